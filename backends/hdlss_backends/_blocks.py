@@ -1,0 +1,63 @@
+"""Work on a matrix, described so that it can run one block of columns at a time."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+Array = Any
+
+# Totals are added in two levels, so that float32 rounding does not grow with the number of blocks.
+_BLOCKS_PER_SUBTOTAL = 64
+
+
+class Partial(NamedTuple):
+    """What a kernel returns for one block."""
+
+    totals: dict[str, Array]  # combined over the blocks
+    columns: dict[str, Array]  # joined along the last axis
+
+
+class Task(NamedTuple):
+    """A call of `kernel(block, **options, **sliced, **shared)` for each block of columns."""
+
+    kernel: Callable[..., Partial]
+    dtype: Any  # each block is converted to this
+    options: dict[str, Any]  # hashable Python values
+    sliced: dict[str, Array]  # arrays with one entry per column on their last axis
+    shared: dict[str, Array]  # arrays that every block gets whole
+    combine: str = "add"  # the standard's function that merges two totals
+
+    def cut(self, span: slice) -> "Task":
+        """The same task for some of the columns."""
+        sliced = {name: array[..., span] for name, array in self.sliced.items()}
+        return Task(self.kernel, self.dtype, self.options, sliced, self.shared, self.combine)
+
+    def run(self, xp: Any, block: Array) -> Partial:
+        block = xp.astype(block, self.dtype, copy=False)
+        return self.kernel(block, **self.options, **self.sliced, **self.shared)
+
+
+def spans(length: int, width: int) -> list[slice]:
+    """Consecutive slices of at most `width` that cover `length`."""
+    return [slice(start, min(start + width, length)) for start in range(0, length, width)]
+
+
+def fold(xp: Any, partials: Iterable[Partial], combine: str) -> Partial:
+    """Merge the results of consecutive blocks, in order, so that a result never depends on timing."""
+
+    def merge(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+        if not first or not second:
+            return first or second
+        return {name: getattr(xp, combine)(first[name], second[name]) for name in first}
+
+    total: dict[str, Array] = {}
+    subtotal: dict[str, Array] = {}
+    pieces = []
+    for partial in partials:
+        subtotal = merge(subtotal, partial.totals)
+        pieces.append(partial.columns)
+        if len(pieces) % _BLOCKS_PER_SUBTOTAL == 0:
+            total, subtotal = merge(total, subtotal), {}
+    columns = pieces[0]
+    if len(pieces) > 1:
+        columns = {name: xp.concat([piece[name] for piece in pieces], axis=-1) for name in columns}
+    return Partial(merge(total, subtotal), columns)

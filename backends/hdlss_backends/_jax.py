@@ -1,0 +1,154 @@
+"""JAX."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+
+from ._blocks import Array, Partial, Task, fold
+from ._records import announce_records_to
+from ._standard import Backend
+
+_BLOCK_COLUMNS = 4096
+_LOOPED_ENTRIES = 2**21
+
+
+def _traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _looped(task: Task, matrix: Array) -> Partial:
+    """On a CPU, a loop over cache-sized blocks is several times faster than the plain form."""
+    count, remainder = divmod(matrix.shape[-1], _BLOCK_COLUMNS)
+
+    def window(array: Array, index: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, index * _BLOCK_COLUMNS, _BLOCK_COLUMNS, axis=-1)
+
+    def run(index: Array) -> Partial:
+        sliced = {name: window(array, index) for name, array in task.sliced.items()}
+        return task._replace(sliced=sliced).run(jnp, window(matrix, index))
+
+    def step(totals: dict[str, Array], index: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        partial = run(index)
+        return jax.tree.map(getattr(jnp, task.combine), totals, partial.totals), partial.columns
+
+    neutral = 0 if task.combine == "add" else -jnp.inf
+    start = jax.tree.map(lambda a: jnp.full(a.shape, neutral, a.dtype), jax.eval_shape(run, 0).totals)
+    totals, stacked = lax.scan(step, start, jnp.arange(count))
+    columns = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
+    partials = [Partial(totals, columns)]
+    if remainder:
+        rest = slice(count * _BLOCK_COLUMNS, None)
+        partials.append(task.cut(rest).run(jnp, matrix[..., rest]))
+    return fold(jnp, partials, task.combine)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
+    kernel, dtype, options, combine, may_loop = static
+    task = Task(kernel, dtype, dict(options), sliced, shared, combine)
+    if not may_loop:
+        return task.run(jnp, matrix)
+    return lax.platform_dependent(
+        matrix, cpu=functools.partial(_looped, task), default=functools.partial(task.run, jnp)
+    )
+
+
+class JaxBackend(Backend):
+    def adopt(self, array: Array) -> Array:
+        # On explicit axes every contraction must state its layout; the compiler should choose instead.
+        sharding = jax.typeof(array).sharding if _traced(array) else array.sharding
+        if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
+            return array
+        if _traced(array) or not jax.sharding.get_abstract_mesh().empty:
+            raise TypeError(
+                "X is sharded over Explicit mesh axes; under jit or set_mesh they must be Auto. Build the "
+                "mesh with jax.make_mesh(..., axis_types=(jax.sharding.AxisType.Auto,))."
+            )
+        mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+        return jax.device_put(array, NamedSharding(mesh, sharding.spec))
+
+    def device(self, array: Array) -> Any:
+        # Arrays made with no device follow their operands, also across shards and traces.
+        if _traced(array) or len(array.devices()) > 1 or not array.committed:
+            return None
+        return array.device
+
+    def place(self, values: np.ndarray, device: str | None) -> Array:
+        platform, _, index = (device or jax.default_backend()).partition(":")
+        return jax.device_put(values, jax.devices(platform)[int(index or 0)])
+
+    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        if isinstance(values, np.ndarray):
+            values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return super().asarray(values, like, dtype)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def synchronize(self, array: Array) -> None:
+        jax.block_until_ready(array)
+
+    def widest_float(self, like: Array) -> Any:
+        return jax.dtypes.canonicalize_dtype(jnp.float64)
+
+    def memory(self, like: Array) -> int:
+        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in like.devices()]
+        return sum(limits) if all(limits) else super().memory(like)
+
+    def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:
+        return jax.default_matmul_precision("highest")
+
+    def readable(self, array: Array) -> bool:
+        return not _traced(array)
+
+    def tracks_gradient(self, array: Array) -> bool:
+        return _traced(array)
+
+    def stop_gradient(self, array: Array) -> Array:
+        return lax.stop_gradient(array) if _traced(array) else array
+
+    def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
+        if not _traced(array):
+            return super().on_host(function, array)
+        return jax.pure_callback(
+            lambda values: np.asarray(function(np.asarray(values, np.float64)), values.dtype),
+            jax.ShapeDtypeStruct(array.shape, array.dtype),
+            lax.stop_gradient(array),
+            vmap_method="expand_dims",
+        )
+
+    def iterate(
+        self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None
+    ) -> Any:
+        while count and not _traced(state):
+            if done is not None and done(state):
+                return state
+            state, count = step(state), count - 1
+
+        # A scan, because a while loop has no reverse-mode derivative.
+        def guarded(state: Any, _: None) -> tuple[Any, None]:
+            return step(state) if done is None else lax.cond(done(state), lambda s: s, step, state), None
+
+        return lax.scan(guarded, state, length=count)[0] if count else state
+
+    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+        # A loop would gather a sharded array, and a trace does not always show whether it is one.
+        devices = jax.device_count() if _traced(matrix) else len(matrix.devices())
+        large = matrix.shape[-1] >= 2 * _BLOCK_COLUMNS and math.prod(matrix.shape) >= _LOOPED_ENTRIES
+        static = (task.kernel, task.dtype, tuple(task.options.items()), task.combine, large and devices == 1)
+        yield _sweep(static, task.sliced, task.shared, matrix), matrix.shape[-1]
+
+    def _count(self, indices: Array, size: int) -> Array:
+        return jnp.bincount(indices, length=size)
+
+
+announce_records_to(jax.tree_util.register_dataclass)
+JAX = JaxBackend("jax", jnp)

@@ -1,0 +1,211 @@
+"""The adapter for any library that follows the array API standard, and the base of the others."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._blocks import Array, Partial, Task, fold, spans
+from ._selection import cutoff_by_bisection
+
+# Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
+_CACHED_ENTRIES = 2**18
+_CPU_ENTRIES = 2**23
+_CPU_COLUMNS = 4096
+_DEVICE_ENTRIES = 2**26
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Backend:
+    """Every method has a default written in the standard alone."""
+
+    def __init__(self, name: str, xp: Any) -> None:
+        self.name = name
+        self.xp = xp
+
+    # Arrays, devices and types
+
+    def adopt(self, array: Array) -> Array:
+        """A user's array in the form that the library computes with, without a copy."""
+        return array
+
+    def device(self, array: Array) -> Any:
+        """The device on which to create arrays that will meet this one."""
+        return array.device
+
+    def on_cpu(self, array: Array) -> bool:
+        """Whether blocks should fit a cache, and a few columns are cheaper to read than all of them."""
+        return False
+
+    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        """Host values on the device of `like`."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    def place(self, values: np.ndarray, device: str | None) -> Array:
+        """Host values on a device named as on a command line."""
+        if device not in (None, "cpu"):
+            raise ValueError(f"{self.name} has no device {device!r}; use cpu.")
+        return self.xp.asarray(values)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.from_dlpack(array, device="cpu")
+
+    def synchronize(self, array: Array) -> None:
+        """Wait until the array has been computed."""
+
+    def widest_float(self, like: Array) -> Any:
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device(like), kind="real floating")
+        return floats.get("float64", self.xp.float32)
+
+    def float_type(self, array: Array) -> Any:
+        """The type to compute in: float32 if it holds every value, and None for data that is not real."""
+        xp = self.xp
+        if xp.isdtype(array.dtype, "bool"):
+            return xp.float32
+        if xp.isdtype(array.dtype, "integral"):
+            return xp.float32 if xp.iinfo(array.dtype).bits <= 16 else self.widest_float(array)
+        if xp.isdtype(array.dtype, "real floating"):
+            return xp.float32 if xp.finfo(array.dtype).bits <= 32 else xp.float64
+        return None
+
+    def memory(self, like: Array) -> int:
+        """The bytes that the device of `like` can hold."""
+        import psutil
+
+        limits = [psutil.virtual_memory().total]
+        for path in _CGROUP_LIMITS:
+            with suppress(OSError, ValueError):
+                limits.append(int(Path(path).read_text()))
+        return min(limits)
+
+    def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:
+        """The context of a whole computation on data of this shape: full precision, and thread settings."""
+        # Non-finite values are found from the results and reported with their place.
+        return np.errstate(all="ignore")
+
+    # Tracing and gradients
+
+    def readable(self, array: Array) -> bool:
+        """Whether Python can branch on the array's values."""
+        return True
+
+    def tracks_gradient(self, array: Array) -> bool:
+        return False
+
+    def stop_gradient(self, array: Array) -> Array:
+        return array
+
+    def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a host function of Python values, which a tracer should not look into."""
+        return function(*arguments)
+
+    def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
+        """Apply an elementwise NumPy function to a few values."""
+        values = function(self.to_host(array).astype(np.float64))
+        return self.asarray(values, array, array.dtype)
+
+    def iterate(
+        self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None
+    ) -> Any:
+        """Apply `step` up to `count` times. Steps taken after `done` must be harmless."""
+        for _ in range(count):
+            if done is not None:
+                finished = done(state)
+                if self.readable(finished) and bool(finished):
+                    break
+            state = step(state)
+        return state
+
+    # Passes over a matrix
+
+    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+        """The result and the width of each block of columns, in order."""
+        *batch, n_rows, n_columns = matrix.shape
+        if batch and batch[0] > 1 and self.on_cpu(matrix) and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
+            yield self._by_problem(task, matrix), n_columns
+            return
+        rows = math.prod([*batch, n_rows])
+        if self.on_cpu(matrix):
+            widest = max(_CACHED_ENTRIES // rows, min(_CPU_COLUMNS, max(_CPU_ENTRIES // rows, 16)))
+            # The product of a block must outweigh adding its n x n result to the total.
+            widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
+        else:
+            widest = max(_DEVICE_ENTRIES // rows, 16)
+        count = -(-n_columns // widest)
+        count += -count % self.workers() if math.prod(matrix.shape) > _CACHED_ENTRIES else 0
+
+        def run(span: slice) -> tuple[Partial, int]:
+            return task.cut(span).run(self.xp, matrix[..., span]), span.stop - span.start
+
+        yield from self.map(run, spans(n_columns, -(-n_columns // count)))
+
+    def sweep(self, task: Task, matrix: Array) -> Partial:
+        """The result for all the columns."""
+        return fold(self.xp, (partial for partial, _ in self.blocks(task, matrix)), task.combine)
+
+    def _by_problem(self, task: Task, matrix: Array) -> Partial:
+        """Split a large batch by problems, since blocks of columns would be a few entries wide."""
+
+        def part(arrays: dict[str, Array], span: slice) -> dict[str, Array]:
+            return {
+                name: array[span, ...] if array.ndim == matrix.ndim and array.shape[0] > 1 else array
+                for name, array in arrays.items()
+            }
+
+        def run(span: slice) -> Partial:
+            cut = task._replace(sliced=part(task.sliced, span), shared=part(task.shared, span))
+            return self.sweep(cut, matrix[span, ...])
+
+        def join(results: list[dict[str, Array]]) -> dict[str, Array]:
+            return {name: self.xp.concat([result[name] for result in results], axis=0) for name in results[0]}
+
+        problems_at_once = max(1, _CACHED_ENTRIES // math.prod(matrix.shape[1:]))
+        partials = list(self.map(run, spans(matrix.shape[0], problems_at_once)))
+        return Partial(join([p.totals for p in partials]), join([p.columns for p in partials]))
+
+    def workers(self) -> int:
+        """How many calls `map` runs at once."""
+        return 1
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        for item in items:
+            yield function(item)
+
+    # Numerical building blocks
+
+    def linalg(self, name: str, *arrays: Array) -> Any:
+        """Call one of the standard's solvers on small matrices."""
+        return getattr(self.xp.linalg, name)(*arrays)
+
+    def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        """The `count` largest eigenvalues, ascending, and their vectors in columns."""
+        values, vectors = self.linalg("eigh", matrix)
+        return values[..., -count:], vectors[..., -count:]
+
+    def column_squares(self, block: Array) -> Array:
+        """The sum of squares of each column, as a row."""
+        return self.xp.sum(block * block, axis=-2, keepdims=True)
+
+    def take_rows(self, tables: Array, indices: Array) -> Array:
+        """For each row of `indices`, those entries of the same row of `tables`."""
+        return self.xp.take_along_axis(tables, indices, axis=-1)
+
+    def mass_cutoff(self, values: Array, mass: Array) -> Array:
+        """The smallest of the largest values whose sum reaches `mass`; zero if they all fall short."""
+        return cutoff_by_bisection(self.xp, values, mass, self.iterate)
+
+    def histogram(self, indices: Array, n_bins: int) -> Array:
+        """Counts (..., n_bins) of the integers in each row."""
+        xp, device = self.xp, self.device(indices)
+        batch = indices.shape[:-1]
+        size = math.prod(batch) * n_bins
+        starts = xp.reshape(xp.arange(0, size, n_bins, dtype=indices.dtype, device=device), (*batch, 1))
+        return xp.reshape(self._count(xp.reshape(indices + starts, (-1,)), size), (*batch, n_bins))
+
+    def _count(self, indices: Array, size: int) -> Array:
+        edges = self.xp.arange(size + 1, dtype=indices.dtype, device=self.device(indices))
+        positions = self.xp.searchsorted(self.xp.sort(indices), edges)
+        return positions[1:] - positions[:-1]

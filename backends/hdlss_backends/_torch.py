@@ -1,0 +1,145 @@
+"""PyTorch."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+
+from ._blocks import Array, Partial, Task
+from ._records import announce_records_to
+from ._selection import cutoff_by_sampling, cutoff_by_sorting
+from ._settings import SharedSetting
+from ._standard import Backend
+
+# Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
+LIMITED_DEVICES = ("mps",)
+
+
+@contextmanager
+def _exact_float32_products() -> Iterator[None]:
+    switches = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    reduced = [(s, s.fp32_precision) for s in switches if s.fp32_precision in ("tf32", "bf16")]
+    try:
+        for switch, _ in reduced:
+            switch.fp32_precision = "ieee"
+        yield
+    finally:
+        for switch, precision in reduced:
+            switch.fp32_precision = precision
+
+
+_PRECISION = SharedSetting(_exact_float32_products)
+
+
+@torch.compiler.assume_constant_result
+def _call_untraced(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+class TorchBackend(Backend):
+    def adopt(self, array: Array) -> Array:
+        if array.layout != torch.strided:
+            raise TypeError("Sparse tensors are not supported; pass a SciPy sparse array or X.to_dense().")
+        if isinstance(array, torch.masked.MaskedTensor):
+            raise TypeError("Masked tensors are not supported; pass X.to_tensor(nan) and missing='mean'.")
+        return array
+
+    def on_cpu(self, array: Array) -> bool:
+        return array.device.type == "cpu" and self.readable(array)
+
+    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        if isinstance(values, np.ndarray):
+            # A fresh copy: PyTorch takes no reversed, read-only or foreign-endian memory.
+            values = np.array(values, dtype=values.dtype.newbyteorder("="), order="C")
+        return torch.as_tensor(values, dtype=dtype, device=like.device)
+
+    def place(self, values: np.ndarray, device: str | None) -> Array:
+        return torch.as_tensor(values, device=device)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+
+    def synchronize(self, array: Array) -> None:
+        if array.device.type != "cpu":
+            torch.accelerator.synchronize(array.device)
+
+    def widest_float(self, like: Array) -> Any:
+        return torch.float32 if like.device.type in LIMITED_DEVICES else torch.float64
+
+    def float_type(self, array: Array) -> Any:
+        if array.dtype.is_floating_point:
+            return torch.float64 if array.dtype == torch.float64 else torch.float32
+        return super().float_type(array)
+
+    def memory(self, like: Array) -> int:
+        if like.device.type == "cuda":
+            return torch.cuda.get_device_properties(like.device).total_memory
+        return super().memory(like)
+
+    @contextmanager
+    def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
+        device_type = "cpu" if like.device.type == "meta" else like.device.type
+        with torch.autocast(device_type, enabled=False):
+            if torch.compiler.is_compiling():
+                yield
+            else:
+                with _PRECISION.hold():
+                    yield
+
+    def readable(self, array: Array) -> bool:
+        if torch.compiler.is_compiling():
+            return False
+        return not (array.is_meta or is_fake(array) or torch._C._functorch.is_functorch_wrapped_tensor(array))
+
+    def tracks_gradient(self, array: Array) -> bool:
+        if array.requires_grad or torch.compiler.is_compiling():
+            return array.requires_grad
+        return not self.readable(array) or forward_ad.unpack_dual(array).tangent is not None
+
+    def stop_gradient(self, array: Array) -> Array:
+        return array.detach()
+
+    def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _call_untraced(function, *arguments)
+
+    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+        # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
+        if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
+            yield from super().blocks(task, matrix)
+        else:
+            yield task.run(self.xp, matrix), matrix.shape[-1]
+
+    def linalg(self, name: str, *arrays: Array) -> Any:
+        device = arrays[0].device
+        if device.type not in LIMITED_DEVICES:
+            return super().linalg(name, *arrays)
+        result = super().linalg(name, *(array.cpu() for array in arrays))
+        return result.to(device) if torch.is_tensor(result) else tuple(part.to(device) for part in result)
+
+    def mass_cutoff(self, values: Array, mass: Array) -> Array:
+        if self.on_cpu(values):
+            return torch.from_numpy(cutoff_by_sampling(values.numpy(force=True), mass.numpy(force=True)))
+        return cutoff_by_sorting(self.xp, values, mass, self.widest_float(values))
+
+    def _count(self, indices: Array, size: int) -> Array:
+        return indices.new_zeros(size).scatter_add(0, indices.long(), torch.ones_like(indices))
+
+
+def _register(cls: type, arrays: list[str], static: list[str]) -> None:
+    def flatten(value: Any) -> tuple[list[Any], Any]:
+        return [getattr(value, name) for name in arrays], tuple(getattr(value, name) for name in static)
+
+    def unflatten(leaves: Any, context: Any) -> Any:
+        return cls(**dict(zip(arrays + static, [*leaves, *context], strict=True)))
+
+    _pytree.register_pytree_node(cls, flatten, unflatten)
+
+
+announce_records_to(_register)
+TORCH = TorchBackend("torch", array_api_compat.torch)

@@ -1,0 +1,55 @@
+"""Statistics for wide data: few samples, very many features."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from ._decomposition.augmented import augmented_pca
+from ._decomposition.automatic_sparse import automatic_sparse_pca
+from ._decomposition.bias_adjusted import bias_adjusted_pca
+from ._decomposition.clustering import ClusterResult, cluster
+from ._decomposition.cross_data import cross_data_pca
+from ._decomposition.diagonal_thresholding import diagonal_thresholding_pca
+from ._decomposition.empirical_bayes import empirical_bayes_pca
+from ._decomposition.iterative_thresholding import iterative_thresholding_pca
+from ._decomposition.loading import load
+from ._decomposition.noise_reduced import noise_reduced_pca
+from ._decomposition.ordinary import pca
+from ._decomposition.regularized import regularized_pca
+from ._decomposition.result import BiasAdjustedResult, IterativeResult, PCAResult
+from ._decomposition.thresholded import thresholded_pca
+from ._errors import HdlssWarning, TooLargeError
+from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
+from ._inference.lfd import LFDResult, lfd_test
+from ._inference.lfd_power import lfd_power
+from ._inference.per_feature import cai_liu_xia_test, cai_xia_test, feng_test
+from ._inference.permutation import MeanTestResult
+from ._inference.spike_count import count_spikes
+from ._inference.srivastava import srivastava_test
+from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
+from ._matrix import DataOptions
+
+if TYPE_CHECKING:
+    from . import datasets as datasets
+    from . import estimators as estimators
+    from . import metrics as metrics
+    from . import nn as nn
+    from . import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BiasAdjustedResult", "ClusterResult", "DataOptions", "HdlssWarning", "IntervalResult", "IterativeResult",
+    "LFDResult", "MeanTestResult", "PCAResult", "TooLargeError", "augmented_pca", "automatic_sparse_pca",
+    "bai_saranadasa_test", "bias_adjusted_pca", "cai_liu_xia_test", "cai_xia_test", "chen_qin_test", "cluster",
+    "contribution_ratio_interval", "count_spikes", "cross_data_pca", "diagonal_thresholding_pca",
+    "eigenvalue_interval", "empirical_bayes_pca", "feng_test", "iterative_thresholding_pca", "lfd_power",
+    "lfd_test", "load", "noise_reduced_pca", "pca", "regularized_pca", "schott_test", "srivastava_test",
+    "thresholded_pca",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("datasets", "estimators", "metrics", "nn", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

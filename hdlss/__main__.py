@@ -1,0 +1,53 @@
+"""`python -m hdlss`: automatic sparse PCA of the leukaemia data."""
+
+import argparse
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdlss_backends import BACKEND_NAMES, backend_named, to_host
+
+from . import automatic_sparse_pca
+from .datasets import load_leukemia
+
+_OMEGA = 0.1
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m hdlss", description="Fit automatic sparse PCA to 66 leukaemia samples, as Yata and Aoshima do."
+    )
+    parser.add_argument("--backend", choices=BACKEND_NAMES, default="numpy", help="the array library (default: numpy)")
+    parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the library's own)")
+    options = parser.parse_args(arguments)
+    leukemia = load_leukemia(balanced=True)
+    try:
+        backend = backend_named(options.backend)
+    except ImportError as error:
+        extra = "cuda12" if options.backend == "cupy" else options.backend
+        parser.error(f'{error}. In the hdlss checkout, run: pip install ".[{extra}]"')
+    try:
+        X = backend.place(leukemia.X.astype(np.float32), options.device)
+    except Exception as error:  # each framework has its own types for a device that is not there
+        parser.error(f"{options.backend} cannot use the device {options.device or 'it defaults to'}: {error}")
+
+    for _ in range(2):  # the first fit also loads and compiles
+        started = time.perf_counter()
+        fit = automatic_sparse_pca(X, 2, omega=_OMEGA, feature_names=leukemia.feature_names.tolist())
+        backend.synchronize(fit.scores)
+        seconds = time.perf_counter() - started
+
+    n_samples, n_features = leukemia.X.shape
+    agreeing = int(np.sum((to_host(fit.scores)[:, 0] > 0) == (leukemia.y == "T")))
+    print(f"Leukaemia: {n_samples} samples x {n_features} genes, on {options.backend} ({X.device})")
+    print("Noise-reduced eigenvalues:", ", ".join(f"{value:.2f}" for value in to_host(fit.eigenvalues)))
+    print(f"Support sizes at omega {_OMEGA}:", " and ".join(map(str, to_host(fit.support_size))))
+    for component in range(2):
+        print(f"Top genes of component {component}:", ", ".join(fit.top_features(component, 5)))
+    print(f"B/T separation by the sign of the first score: {max(agreeing, n_samples - agreeing)} of {n_samples}")
+    print(f"Time of one fit: {1000 * seconds:.1f} ms")
+
+
+if __name__ == "__main__":
+    main()

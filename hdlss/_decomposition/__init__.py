@@ -1,0 +1,1 @@
+"""The decompositions, one in each file, and their result."""

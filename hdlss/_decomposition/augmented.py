@@ -1,0 +1,57 @@
+"""Two-stage sparse PCA: reconstructions of AUGSPCA and CORSPCA in Ma's Tables 1 and 2."""
+
+import math
+from statistics import NormalDist
+from typing import Any, Unpack
+
+from .._errors import check_choice, happens, warn
+from .._linalg.vectors import count_true, unit_rows
+from .._matrix import DataOptions, centred
+from .diagonal_thresholding import diagonal_start
+from .result import PCAResult
+from .steps import Count, finish, principal_axes
+
+
+def _normal_quantile(upper_tail: float) -> float:
+    return -NormalDist().inv_cdf(upper_tail)
+
+
+def augmented_pca(
+    X: Any,
+    n_components: Count = 2,
+    *,
+    rule: str = "covariance",
+    alpha: float = 3.0,
+    noise_variance: float | None = None,
+    min_features: int = 10,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> PCAResult:
+    """Diagonal thresholding, a second choice of features from its scores, and PCA on those.
+
+    Ma names these methods without specifying them, so both are reconstructions, checked against Ma's
+    Table 1. Other arguments are as in `diagonal_thresholding_pca`.
+
+    Args:
+        rule: `"covariance"` adds the features that covary with the scores (AUGSPCA). `"correlation"`
+            keeps those that correlate with any score (CORSPCA).
+    """
+    check_choice("rule", rule, ("covariance", "correlation"))
+    with centred(X, standardize, missing, options, variances=True) as data:
+        xp, n_samples, n_features = data.xp, data.n_samples, data.n_features
+        start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
+        count = start.axes.values.shape[-1]
+        # Each feature's covariance with each score at unit variance.
+        squares = data.combine_samples(unit_rows(start.axes.scores)) ** 2 / (n_samples - 1)
+        if rule == "covariance":
+            level = math.sqrt(2 * math.log(n_features) / n_samples) + math.sqrt(count / n_samples)
+            selected = start.selected | (xp.sum(squares, axis=-2) > level**2 * start.noise_variance)
+        else:
+            level = data.backend.constant(_normal_quantile, 1 / (2 * n_features)) / math.sqrt(n_samples)
+            selected = xp.max(squares, axis=-2) > level**2 * data.variances
+            too_few = count_true(selected, data.dtype) < count
+            if happens(too_few):
+                warn("Too few features correlate with the scores, so the result is that of diagonal thresholding.")
+            selected = xp.where(too_few, start.selected, selected)
+        return finish(data, "augmented_pca", *principal_axes(data, count, selected), PCAResult)

@@ -1,0 +1,61 @@
+"""Automatic sparse PCA: Yata and Aoshima, Sections 3.2 and 5.1."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from hdlss_backends import is_array, to_host
+
+from .._errors import check_number
+from .._linalg.thresholds import keep_mass
+from .._linalg.vectors import unit_rows
+from .._matrix import CentredMatrix, DataOptions, centred
+from .noise_reduced import noise_reduced_axes
+from .result import PCAResult
+from .steps import Count, choose_count, finish
+
+Omega = float | Sequence[float]
+
+
+def _checked_omegas(omega: Any, count: int) -> list[float]:
+    omega = to_host(omega).tolist() if is_array(omega) else omega
+    omegas = omega if isinstance(omega, list | tuple) else [omega] * count
+    if len(omegas) != count:
+        raise ValueError(f"omega must be one value, or one for each of the {count} components, not {len(omegas)}.")
+    return [check_number("omega", value, 0, 1, "(]") for value in omegas]
+
+
+def fit_automatic_sparse(data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool) -> PCAResult:
+    count = choose_count(data, n_components, data.n_samples - 2)
+    mass = data.asarray(_checked_omegas(omega, count))[:, None]
+    values, directions, _ = noise_reduced_axes(data, count)
+    directions = keep_mass(directions, data.xp.broadcast_to(mass, (*values.shape, 1)))  # steps 4 and 5; (5.2)
+    if normalize:
+        directions = unit_rows(directions)  # Remark 5
+    scores = data.project(directions, sparse=True)  # (5.3)
+    return finish(data, "automatic_sparse_pca", values, directions, scores, PCAResult)
+
+
+def automatic_sparse_pca(
+    X: Any,
+    n_components: Count = 2,
+    *,
+    omega: Omega = 1.0,
+    normalize: bool = False,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> PCAResult:
+    """Sparse directions and noise-reduced eigenvalues, with no threshold to tune (Yata and Aoshima).
+
+    Each noise-reduced direction keeps its largest entries, until their squares sum to `omega`. Entries
+    that tie with the last are kept too. Other arguments are as in `pca`.
+
+    Args:
+        n_components: At most n - 2, or `"auto"`.
+        omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
+            directions. Smaller values keep only their strongest features.
+        normalize: Whether to scale the components to unit length. Otherwise their squared length is
+            just above `omega`.
+    """
+    with centred(X, standardize, missing, options) as data:
+        return fit_automatic_sparse(data, n_components, omega, normalize)

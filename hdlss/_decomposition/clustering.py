@@ -1,0 +1,88 @@
+"""Clustering on shrunken scores: Yata and Aoshima, Section 5.2."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from hdlss_backends import Array, namespace, record
+
+from .._errors import check_integer, happens, warn
+from .._linalg.k_means import k_means, nearest_centre
+from .._linalg.vectors import positions, zero_unless
+from .._matrix import DataOptions, centred
+from .._results import describe
+from .automatic_sparse import Omega, fit_automatic_sparse
+from .result import PCAResult
+from .steps import warn_if_noise
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusterResult:
+    """Clusters of samples.
+
+    Attributes:
+        labels: Each sample's cluster (..., n), from 0. Labels rise with the score that is clustered first.
+        pca: The automatic sparse PCA whose scores were clustered.
+        centers: The points (..., n_clusters, m) in score space that define the clusters.
+    """
+
+    labels: Array
+    pca: PCAResult
+    centers: Array
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def predict(self, X: Any) -> Array:
+        """The cluster whose centre is nearest to each new sample's scores."""
+        scores = self.pca.transform(X)
+        return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
+
+
+def cluster(
+    X: Any,
+    n_clusters: int = 2,
+    *,
+    omega: Omega = 0.1,
+    component: int | None = None,
+    n_components: int | None = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> ClusterResult:
+    """Cluster samples on the scores of `automatic_sparse_pca` (Yata and Aoshima, Section 5).
+
+    Two clusters are split by the sign of one score. More are found by k-means on the leading scores,
+    from fixed starts. It finds the strongest structure, which need not be the classes that you know.
+    Other arguments are as in `automatic_sparse_pca`.
+
+    Args:
+        n_clusters: At least 2.
+        component: For two clusters, the score whose sign splits them; the default is 0, the first.
+        n_components: The number of scores for k-means; the default is `n_clusters - 1`. Giving it
+            selects k-means for two clusters as well.
+    """
+    n_clusters = check_integer("n_clusters", n_clusters, 2)
+    by_sign = n_clusters == 2 and n_components is None
+    if component is not None and not by_sign:
+        raise ValueError("component chooses the score of the sign rule: use it with two clusters and no n_components.")
+    if by_sign:
+        count = 1 + check_integer("component", 0 if component is None else component, 0)
+    else:
+        count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
+    with centred(X, standardize, missing, options, variances=True) as data:
+        xp = data.xp
+        data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
+        fit = fit_automatic_sparse(data, count, omega, normalize=False)
+        warn_if_noise(data, data.eigenpairs(1).values)
+        scores = data.backend.stop_gradient(fit.scores)
+        if by_sign:
+            size = xp.mean(xp.abs(scores), axis=-2, keepdims=True)
+            positive = zero_unless(positions(count, scores) == count - 1, size)
+            centres = xp.concat([-positive, positive], axis=-2)
+        else:
+            centres = k_means(scores, n_clusters)
+        labels = nearest_centre(scores, centres)
+        if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
+            warn(f"The scores take too few distinct values to fill {n_clusters} clusters.")
+        return ClusterResult(labels, fit, centres)

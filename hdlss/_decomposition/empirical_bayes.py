@@ -1,0 +1,80 @@
+"""Empirical-Bayes directions: the idea of Zhong, Su and Fan (2022), with a noise level for each feature."""
+
+from typing import Any, Unpack
+
+from hdlss_backends import Array
+
+from .._errors import check_integer, happens, warn
+from .._linalg.normal_means import posterior_moments
+from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
+from .._matrix import CentredMatrix, DataOptions, centred
+from .result import PCAResult
+from .steps import Count, choose_count, finish, leading_eigenpairs, noise_reduced_eigenvalues, warn_if_noise
+
+_FEWEST_FEATURES = 50
+
+
+def _trigamma(x: float) -> float:
+    from scipy.special import polygamma
+
+    return float(polygamma(1, x))
+
+
+def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
+    """Each feature's residual standard deviation (..., 1, d), drawn toward the others'; zero if constant."""
+    xp, varying = data.xp, data.variances > 0
+    degrees = data.n_samples - 1 - loadings.shape[-2]
+    squares = (data.n_samples - 1) * data.variances
+    residual = xp.maximum(squares - xp.sum(loadings**2, axis=-2), 16 * epsilon(squares) * squares) / degrees
+
+    def mean(values: Array) -> Array:
+        return xp.sum(zero_unless(varying, values), axis=-1, keepdims=True) / data.n_varying
+
+    logs = xp.log(xp.where(residual > 0, residual, 1.0))
+    true_spread = mean((logs - mean(logs)) ** 2) - data.backend.constant(_trigamma, degrees / 2)
+    prior_degrees = 1 + 2 / xp.clip(true_spread, 1e-6, None)
+    prior_variance = xp.exp(mean(logs) + 1 / degrees - 1 / prior_degrees)
+    moderated = (prior_degrees * prior_variance + degrees * residual) / (prior_degrees + degrees)
+    return sqrt_or_zero(zero_unless(varying, moderated))[..., None, :]
+
+
+def empirical_bayes_pca(
+    X: Any,
+    n_components: Count = 2,
+    *,
+    n_rounds: int = 3,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> PCAResult:
+    """Directions that adapt to any sparsity, with no tuning parameter.
+
+    Each loading is the truth plus noise of known size, so their distribution can be learnt from the
+    loadings, and each replaced by its posterior mean. Components have unit length and no exact zeros.
+    The eigenvalues are the noise-reduced ones. Other arguments are as in `pca`.
+
+    Args:
+        n_components: At most n - 2, or `"auto"`.
+        n_rounds: How often to estimate the directions. Between rounds the scores are refined.
+    """
+    n_rounds = check_integer("n_rounds", n_rounds, 1)
+    with centred(X, standardize, missing, options, variances=True) as data:
+        xp = data.xp
+        sample_values, vectors = leading_eigenpairs(data, choose_count(data, n_components, data.n_samples - 2))
+        values = noise_reduced_eigenvalues(data, sample_values)
+        warn_if_noise(data, sample_values[..., :1])
+        if happens(data.n_varying < _FEWEST_FEATURES):
+            warn(f"Fewer than {_FEWEST_FEATURES} features vary, too few to learn a prior from; prefer pca.")
+        loadings = data.combine_samples(vectors)
+        noise = _noise_levels(data, loadings)
+        inverse_noise = divide_or_zero(1.0, noise)
+        for rounds_left in range(n_rounds - 1, -1, -1):
+            means, variances = posterior_moments(loadings * inverse_noise, noise > 0)
+            directions = noise * means
+            if rounds_left:
+                # The second term removes what each sample's own noise has added to its score.
+                echo = xp.sum(noise**2 * variances, axis=-1, keepdims=True)
+                vectors = orthonormal_rows(data.project(directions) - echo * vectors, fallback=vectors)
+                loadings = data.combine_samples(vectors)
+        directions = unit_rows(directions)
+        return finish(data, "empirical_bayes_pca", values, directions, data.project(directions), PCAResult)

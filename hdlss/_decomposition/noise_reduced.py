@@ -1,0 +1,29 @@
+"""The noise-reduction method: Yata and Aoshima, Section 2.3."""
+
+from typing import Any, Unpack
+
+from .._matrix import CentredMatrix, DataOptions, centred
+from .result import PCAResult
+from .steps import Axes, Count, choose_count, finish, leading_eigenpairs, noise_reduced_eigenvalues
+
+
+def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
+    """Steps 1 to 3 of Section 3.2."""
+    sample_values, vectors = leading_eigenpairs(data, count)
+    values = noise_reduced_eigenvalues(data, sample_values)
+    weights = vectors / data.xp.sqrt((data.n_samples - 1) * values)[..., None]
+    scores = (data.n_samples - 1) * sample_values[..., None] * weights
+    return Axes(values, data.combine_samples(weights), scores)
+
+
+def noise_reduced_pca(
+    X: Any, n_components: Count = 2, *, standardize: bool = False, missing: str = "raise", **options: Unpack[DataOptions]
+) -> PCAResult:
+    """PCA with the noise taken out of its eigenvalues (Yata and Aoshima, equation 1.3).
+
+    The directions are those of `pca`, lengthened so that their inner product with the true ones is
+    near one. At most n - 2 components exist. Arguments are as in `pca`.
+    """
+    with centred(X, standardize, missing, options) as data:
+        count = choose_count(data, n_components, data.n_samples - 2)
+        return finish(data, "noise_reduced_pca", *noise_reduced_axes(data, count), PCAResult)

@@ -1,0 +1,69 @@
+"""Sparse PCA with an L1 penalty: the problem in Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
+
+from typing import Any, Unpack
+
+from hdlss_backends import Array, backend_of
+
+from .._errors import check_number, happens, name_components, warn
+from .._linalg.spectrum import eigenpairs
+from .._linalg.thresholds import soft
+from .._linalg.vectors import orthonormal_rows, squared_norms, unit_rows
+from .._matrix import DataOptions, centred
+from .iteration import iterate_directions
+from .result import IterativeResult
+from .steps import Count, choose_count, finish, principal_axes, sample_variances, warn_if_noise
+
+
+def _nearest_orthonormal(rows: Array) -> Array:
+    """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
+    xp, count = backend_of(rows).xp, rows.shape[-2]
+    basis = orthonormal_rows(rows)
+    small = rows @ basis.mT
+    upper, lower = xp.concat([0 * small, small], axis=-1), xp.concat([small.mT, 0 * small], axis=-1)
+    vectors = eigenpairs(xp.concat([upper, lower], axis=-2), count).vectors
+    return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
+
+
+def regularized_pca(
+    X: Any,
+    n_components: Count = 2,
+    *,
+    penalty: float = 0.1,
+    tolerance: float = 1e-3,
+    max_iterations: int = 500,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> IterativeResult:
+    """Sparse PCA by alternating soft thresholding and rotation (Zou, Hastie and Tibshirani 2006).
+
+    The eigenvalues are the sample variances along the components. Other arguments are as in `pca`.
+
+    Args:
+        penalty: In [0, 1). Each component's threshold, as a share of its largest entry at the start.
+        tolerance: The iteration stops when no unit-length component moves farther than this.
+        max_iterations: The most steps to take. Stopping here gives a warning.
+    """
+    penalty = check_number("penalty", penalty, 0, 1, "[)")
+    tolerance = check_number("tolerance", tolerance, 0)
+    with centred(X, standardize, missing, options, variances=True) as data:
+        xp = data.xp
+        values, directions, _ = principal_axes(data, choose_count(data, n_components))
+        warn_if_noise(data, values[..., :1])
+        product = values[..., None] * directions
+        levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
+
+        def step(sparse: Array, _: Array) -> tuple[Array, Array]:
+            rotated = _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
+            updated = soft(data.times_covariance(rotated), levels)
+            emptied = xp.all(updated == 0, axis=-1, keepdims=True)
+            if happens(emptied):
+                warn(f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.")
+            updated = xp.where(emptied, sparse, updated)
+            movement = squared_norms(unit_rows(updated) - unit_rows(sparse))[..., 0]
+            return updated, xp.max(movement, axis=-1) <= tolerance**2
+
+        sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
+        directions = unit_rows(sparse)
+        scores = data.project(directions, sparse=True)
+        return finish(data, "regularized_pca", sample_variances(scores), directions, scores, IterativeResult, **report)

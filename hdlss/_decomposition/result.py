@@ -1,0 +1,222 @@
+"""What a decomposition returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
+
+from .._errors import check_integer, happens
+from .._linalg.spectrum import eigenpairs, rounding_level
+from .._linalg.vectors import divide_or_zero, sqrt_or_zero, zero_unless
+from .._matrix import check_same_place, project_new_samples
+from .._matrix.faults import check_memory
+from .._matrix.storage import InMemory
+from .._results import STATIC, describe
+from .archive import write_archive
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class PCAResult:
+    """A fitted decomposition of n samples and d features into m components.
+
+    Arrays have the library, device and floating type of the input, and its leading batch axes.
+
+    Attributes:
+        components: Directions (..., m, d). The entry of largest magnitude in each row is positive.
+        eigenvalues: The method's own estimates (..., m), in the units of the (standardised) data.
+        scores: The centred training data times the components, (..., n, m).
+        contribution_ratio: Eigenvalues over the total variance; it estimates the population's share.
+        explained_variance_ratio: The share of the sample variance that each component adds to the
+            earlier ones (Zou, Hastie and Tibshirani 2006).
+        mean: Feature means (..., d).
+        scale: Feature standard deviations (..., d); one where not standardised or constant.
+        method: The name of the function that made the fit.
+        missing: How `transform` treats NaN unless told otherwise.
+        feature_names: A tuple of d names, or None.
+    """
+
+    components: Array
+    eigenvalues: Array
+    scores: Array
+    contribution_ratio: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    method: str = field(metadata=STATIC)
+    missing: str = field(metadata=STATIC)
+    feature_names: tuple[str, ...] | None = field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    @property
+    def n_components(self) -> int:
+        """The number of components, m."""
+        return int(self.components.shape[-2])
+
+    @property
+    def support_size(self) -> Array:
+        """The number of non-zero entries in each component, (..., m)."""
+        return namespace(self.components).count_nonzero(self.components, axis=-1)
+
+    @property
+    def loadings(self) -> Array:
+        """Each component times the root of its eigenvalue, (..., m, d)."""
+        return sqrt_or_zero(self.eigenvalues)[..., None] * self.components
+
+    def transform(
+        self, X: Any, *, missing: str | None = None, like: Array | None = None, progress: bool = True
+    ) -> Array:
+        """Scores (..., n, m) of new samples. The training samples already have `scores`.
+
+        Args:
+            X: Samples in rows, in the fit's library. A data frame's columns are matched by name.
+            missing: With `"mean"`, a sample with NaN is fitted on the features that it has, and keeps
+                its scale. The default is the fit's own setting.
+            like: Pass `fit.components` to send host data to the fit's device, a block at a time.
+            progress: Whether long work shows a bar.
+        """
+        return project_new_samples(
+            X,
+            self.components,
+            self.mean,
+            self.scale,
+            missing=self.missing if missing is None else missing,
+            names=self.feature_names,
+            like=like,
+            progress=progress,
+        )
+
+    def inverse_transform(self, scores: Array) -> Array:
+        """The samples (..., n, d) in the span of the components that have these scores.
+
+        Components need not be orthonormal, so this is more than their product with the scores.
+        """
+        backend = backend_of(self.components)
+        xp = backend.xp
+        if not is_array(scores):
+            scores = backend.asarray(np.array(scores, float), self.components, self.components.dtype)
+        check_same_place("scores", scores, self.components)
+        if scores.ndim < 2 or scores.shape[-1] != self.n_components:
+            raise ValueError(f"scores must have shape (..., n, {self.n_components}), not {tuple(scores.shape)}.")
+        if backend.float_type(scores) is None or happens(~xp.isfinite(scores)):
+            raise ValueError("scores must be finite real numbers.")
+        with backend.computing(self.components, ()):
+            values, vectors = eigenpairs(self.components @ self.components.mT, self.n_components)
+            inverse = divide_or_zero(1.0, zero_unless(values > rounding_level(values), values))
+            coefficients = (xp.astype(scores, values.dtype) @ vectors.mT * inverse[..., None, :]) @ vectors
+            samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
+        return xp.astype(samples, backend.float_type(scores), copy=False)
+
+    def top_features(self, component: int = 0, count: int = 10) -> list[Any]:
+        """Up to `count` features with non-zero entries in a component, the largest magnitude first.
+
+        They are names if the fit has names, and else column indices. A batch gives nested lists.
+        """
+        count = check_integer("count", count, 1)
+        if check_integer("component", component, -self.n_components) >= self.n_components:
+            raise ValueError(f"component must be below {self.n_components}, counting from 0, not {component}.")
+        xp = namespace(self.components)
+        magnitudes = xp.abs(self.components[..., component, :])
+        order = xp.argsort(-magnitudes, axis=-1, stable=True)[..., : min(count, magnitudes.shape[-1])]
+
+        def listed(indices: np.ndarray, used: np.ndarray) -> list[Any]:
+            if indices.ndim > 1:
+                return [listed(*pair) for pair in zip(indices, used, strict=True)]
+            return [self.feature_names[i] if self.feature_names else i for i in indices[used].tolist()]
+
+        return listed(to_host(order), to_host(xp.take_along_axis(magnitudes, order, axis=-1) > 0))
+
+    def signal_covariance(self, features: Sequence[int] | Sequence[str] | Array) -> Array:
+        """The low-rank part (..., k, k) of the covariance on some features (Yata and Aoshima, A.2).
+
+        `features` holds names, column indices, or a boolean mask. Units are those of `eigenvalues`.
+        """
+        storage = InMemory(self.components, self.components.dtype)
+        indices = self._indices(to_host(features))
+        check_memory(storage, (*storage.shape[:-2], len(indices), len(indices)), 1, "Ask for fewer features.")
+        with storage.backend.computing(self.components, ()):
+            chosen = storage.take(self.components, indices)
+            return chosen.mT @ (self.eigenvalues[..., None] * chosen)
+
+    def _indices(self, features: np.ndarray) -> np.ndarray:
+        width = self.components.shape[-1]
+        if features.ndim != 1 or not features.size or features.dtype.kind not in "biuUOT":
+            raise ValueError("features must be a non-empty list of names or indices, or a boolean mask.")
+        if features.dtype.kind == "b":
+            if len(features) != width:
+                raise ValueError(f"A mask of features must have length {width}, not {len(features)}.")
+            return np.flatnonzero(features)
+        if features.dtype.kind in "iu":
+            if features.min() < -width or features.max() >= width:
+                raise ValueError(f"Feature indices must be below {width}.")
+            return features.astype(np.int64) % width
+        position = {name: index for index, name in enumerate(self.feature_names or ())}
+        unknown = [name for name in features.tolist() if name not in position]
+        if unknown:
+            raise ValueError(f"The fit has no features named {unknown[:10]}; see fit.feature_names.")
+        if len(position) < width and sum(np.isin(self.feature_names or (), features)) > len(set(features)):
+            raise ValueError("Some of those names belong to several features; pass indices instead.")
+        return np.array([position[name] for name in features.tolist()])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
+        write_archive(self, path)
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class IterativeResult(PCAResult):
+    """A decomposition found by iteration.
+
+    Attributes:
+        n_iterations: The steps taken, for each problem.
+        converged: Whether the stopping rule was met, for each problem.
+    """
+
+    n_iterations: Array
+    converged: Array
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class BiasAdjustedResult(PCAResult):
+    """A PCA whose `transform` puts new samples on the scale of the training scores.
+
+    Attributes:
+        shrinkage: The factors (..., m) that `transform` divides by, in (0, 1].
+        raw_shrinkage: The method's factors as its formula gives them, before tied components are pooled,
+            values above one are capped, and undetected components are left alone.
+        direction_cosine: The estimated cosine between each sample and population direction.
+        score_correlation: The estimated correlation between each sample and population score.
+        detected: Whether each component is above the detection edge.
+    """
+
+    shrinkage: Array
+    raw_shrinkage: Array
+    direction_cosine: Array
+    score_correlation: Array
+    detected: Array
+
+    def transform(
+        self,
+        X: Any,
+        *,
+        adjust: bool = True,
+        missing: str | None = None,
+        like: Array | None = None,
+        progress: bool = True,
+    ) -> Array:
+        """Corrected scores of new samples; `adjust=False` gives the plain projection.
+
+        Never pass the training samples, which were not shrunken: they have `scores`.
+        """
+        scores = super().transform(X, missing=missing, like=like, progress=progress)
+        if not adjust:
+            return scores
+        return scores / namespace(scores).astype(self.shrinkage[..., None, :], scores.dtype)

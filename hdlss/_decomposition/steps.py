@@ -1,0 +1,138 @@
+"""The first and last steps, which all decompositions share."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from hdlss_backends import Array
+
+from .._errors import check_integer, first_true, happens, in_problem, name_components, warn
+from .._linalg import spikes
+from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
+from .._linalg.vectors import diagonal, divide_or_zero, epsilon, positive_signs, squared_norms, zero_unless
+from .._matrix import CentredMatrix
+from .result import PCAResult
+
+Count = int | Literal["auto"]
+Result = TypeVar("Result", bound=PCAResult)
+
+# An eigenvalue within this many roundings of the largest has fewer than three right digits.
+_IMPRECISE = 500
+
+
+def choose_count(
+    data: CentredMatrix, n_components: Count, limit: int | None = None, count_spikes: Callable[[], Array] | None = None
+) -> int:
+    """Check the number of components, or find it. `limit` is the most that the samples allow."""
+    limit = data.n_samples - 1 if limit is None else limit
+    maximum = min(limit, data.n_features)
+    if isinstance(n_components, str):
+        if n_components != "auto":
+            raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
+        data.require_samples(4, "n_components='auto'")
+        counts = count_spikes() if count_spikes else spikes.tracy_widom_count(data.eigenvalues())
+        if not data.backend.readable(counts):
+            raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
+        found = int(data.xp.max(counts))
+        if found == 0:
+            warn("No spike stands out of the noise in X, so n_components='auto' fits one component.")
+        count = max(1, min(found, maximum))
+    else:
+        count = check_integer("n_components", n_components, 1)
+    if count > maximum:
+        raise ValueError(
+            f"n_components={count} is too many for n_samples={data.n_samples} and n_features={data.n_features}: "
+            f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
+        )
+    data.require_room_for(count)
+    return count
+
+
+def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array | None = None) -> None:
+    """Refuse components that are rounding error, and warn of those that are close to it."""
+    hint = " Features in very different units need standardize=True, or float64."
+    largest = values[..., :1] if largest is None else largest
+    vanishing = values <= rounding_level(largest, data.max_rank)
+    if happens(vanishing):
+        *batch, rank = first_true(vanishing)
+        raise ValueError(
+            f"n_components={values.shape[-1]} is more than the rank of {subject}{in_problem(tuple(batch))}, "
+            f"which is {rank} at this precision. Ask for at most {rank}.{hint}"
+        )
+    imprecise = values <= _IMPRECISE * epsilon(values) * largest
+    if happens(imprecise):
+        warn(f"Rounding leaves few right digits in {name_components(imprecise)}, beside a far larger one.{hint}")
+
+
+def leading_eigenpairs(data: CentredMatrix, count: int, features: Array | None = None) -> Eigenpairs:
+    pairs = data.eigenpairs(count, features)
+    check_rank(data, pairs.values, "the centred data" if features is None else "the selected features")
+    return pairs
+
+
+def noise_reduced_eigenvalues(data: CentredMatrix, sample_values: Array) -> Array:
+    values = noise_reduced(sample_values, data.total_variance, data.n_samples)
+    tied = values <= rounding_level(sample_values, data.max_rank)
+    if happens(tied):
+        raise ValueError(
+            f"The noise-reduced eigenvalue is zero for {name_components(tied)}: all the later sample "
+            "eigenvalues equal it, so no direction stands out. Ask for fewer components."
+        )
+    return values
+
+
+class Axes(NamedTuple):
+    """Ordinary principal components, in the working unit."""
+
+    values: Array  # (..., m)
+    directions: Array  # (..., m, d)
+    scores: Array  # (..., m, n)
+
+
+def principal_axes(data: CentredMatrix, count: int, features: Array | None = None) -> Axes:
+    """PCA of all the features, or of those marked true, with zeros for the others."""
+    values, vectors = leading_eigenpairs(data, count, features)
+    lengths = data.xp.sqrt((data.n_samples - 1) * values)[..., None]
+    directions = data.combine_samples(vectors / lengths)
+    if features is not None:
+        directions = zero_unless(features[..., None, :], directions)
+    return Axes(values, directions, lengths * vectors)
+
+
+def sample_variances(scores: Array) -> Array:
+    return squared_norms(scores)[..., 0] / (scores.shape[-1] - 1)
+
+
+def warn_if_noise(data: CentredMatrix, largest_eigenvalue: Array) -> None:
+    """For methods that assume a spike. Needs the variances."""
+    share = largest_eigenvalue / data.total_variance
+    if happens(spikes.within_white_noise(share, data.n_samples - 1, data.n_varying)):
+        warn("No spike stands out: X looks like pure noise, and this result describes nothing but that noise.")
+
+
+def finish(
+    data: CentredMatrix,
+    method: str,
+    values: Array,
+    directions: Array,
+    scores: Array,
+    result: type[Result],
+    **fields: Any,
+) -> Result:
+    """Fix the signs, return to the data's units, and build the result. Arguments are as in `Axes`."""
+    xp, moments = data.xp, data.moments
+    signs = positive_signs(directions)
+    _, triangle = data.backend.linalg("qr", scores.mT)
+    added_squares = divide_or_zero(diagonal(triangle) ** 2, squared_norms(directions)[..., 0])
+    return result(
+        components=directions * signs,
+        eigenvalues=values * moments.unit**2,
+        scores=(scores * signs * moments.unit[..., None]).mT,
+        contribution_ratio=values / moments.total_variance,
+        explained_variance_ratio=added_squares / (data.n_samples - 1) / moments.total_variance,
+        mean=moments.mean[..., 0, :],
+        scale=(xp.ones_like(moments.mean) if moments.scale is None else moments.scale)[..., 0, :],
+        method=method,
+        missing=data.missing,
+        feature_names=data.feature_names,
+        **fields,
+    )

@@ -1,0 +1,91 @@
+"""Warnings, and the checks that many functions share."""
+
+import importlib
+import math
+import numbers
+import operator
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, is_array, to_host
+
+
+class HdlssWarning(UserWarning):
+    """The result is finite, but there is a reason to doubt it."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The request needs more memory than the device has."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the library."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("hdlss", "hdlss_backends"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HdlssWarning, stacklevel=level)
+
+
+def happens(condition: Array) -> bool:
+    """Whether any entry is true. Under tracing it is not known, and the answer is no."""
+    backend = backend_of(condition)
+    return backend.readable(condition) and bool(backend.xp.any(condition))
+
+
+def may_happen(condition: Array) -> bool:
+    """Whether any entry is true. Under tracing it is not known, and the answer is yes."""
+    return not backend_of(condition).readable(condition) or happens(condition)
+
+
+def first_true(condition: Array) -> tuple[int, ...]:
+    return tuple(int(index) for index in np.argwhere(to_host(condition))[0])
+
+
+def in_problem(batch_index: tuple[int, ...]) -> str:
+    """Words that place a fault in a batch; none without one."""
+    return f" of problem {list(batch_index)}" if batch_index else ""
+
+
+def name_components(condition: Array) -> str:
+    """Words for the components at which a condition (..., m) holds in any problem."""
+    found = to_host(condition)
+    indices = np.flatnonzero(found.reshape(-1, found.shape[-1]).any(axis=0))
+    return f"component{'s' * (len(indices) > 1)} {', '.join(map(str, indices))} (counting from 0)"
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool | float) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if operator.index(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return operator.index(value)
+
+
+def check_number(name: str, value: Any, low: float, high: float = math.inf, ends: str = "()") -> float:
+    """A real number in an interval whose `ends` are written as in mathematics."""
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    number = float(value)
+    if not (low < number < high or (number == low and ends[0] == "[") or (number == high and ends[1] == "]")):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}.")
+    return number
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module}, from the extra "{extra}". In the hdlss checkout, run: pip install ".[{extra}]"'
+        ) from error

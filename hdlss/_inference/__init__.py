@@ -1,0 +1,1 @@
+"""Intervals, spike counts and tests of means."""

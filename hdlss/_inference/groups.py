@@ -1,0 +1,112 @@
+"""Group labels: their checks, and the arrays that the statistics need for any assignment of them."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, is_array, to_host
+
+from .._linalg.vectors import positions
+from .._matrix import CentredMatrix
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or label is np.ma.masked or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def encode(labels: Any, n_samples: int, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Each sample's group, numbered in the sorted order of the names, and those names."""
+    if is_array(labels):
+        if not backend_of(labels).readable(labels):
+            raise ValueError(f"{name} must have known values: under tracing, close over it instead of passing it.")
+        labels = labels if np.ma.isMaskedArray(labels) else to_host(labels)
+    if isinstance(labels, str | set | dict) or not hasattr(labels, "__len__") or len(getattr(labels, "shape", [0])) != 1:
+        raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
+    values = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
+    values = [value.item() if is_array(value) and not _is_missing(value) and value.ndim == 0 else value for value in values]
+    if len(values) != n_samples:
+        raise ValueError(f"{name} has {len(values)} labels, but X has {n_samples} samples; give one for each row.")
+    for row, value in enumerate(values):
+        if isinstance(value, list) or is_array(value) and value.ndim:
+            raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
+        if _is_missing(value):
+            raise ValueError(f"{name} has a missing label at row {row}; label that sample or remove it.")
+    names = list(dict.fromkeys(values))
+    with suppress(TypeError):  # labels of mixed types stay in order of appearance
+        names = sorted(names)
+    numbers = {name: number for number, name in enumerate(names)}
+    return np.array([numbers[value] for value in values]), names
+
+
+def contrast_weights(sizes: np.ndarray) -> np.ndarray:
+    """Weights (k - 1, k) for a sample of each group. Over the samples they give Wang and Xu's JC."""
+    weights = np.zeros((len(sizes) - 1, len(sizes)))
+    for row, earlier in enumerate(np.cumsum(sizes)[:-1]):
+        weights[row, : row + 1], weights[row, row + 1] = 1 / earlier, -1 / sizes[row + 1]
+        weights[row] /= math.sqrt(1 / earlier + 1 / sizes[row + 1])
+    return weights
+
+
+def members(assignments: Array, n_groups: int, like: Array) -> Array:
+    """Indicators (k, P, n) of each group, for assignments (P, n)."""
+    xp = backend_of(like).xp
+    return xp.astype(assignments == positions(n_groups, assignments, assignments.dtype)[:, None, None], like.dtype)
+
+
+class Groups:
+    """The observed labels. An assignment is a row of group numbers, one for each sample."""
+
+    def __init__(self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False) -> None:
+        self.codes, self.names = encode(labels, data.n_samples, "groups")
+        self.sizes = tuple(np.bincount(self.codes).tolist())
+        self.count = len(self.sizes)
+        if self.count < 2:
+            raise ValueError(f"groups has only one group, {self.names[0]!r}; {test} compares at least two.")
+        if only_two and self.count > 2:
+            raise ValueError(
+                f"{test} compares two groups, but groups has {self.count}. Use lfd_test, schott_test or cai_xia_test."
+            )
+        if min(self.sizes) < smallest:
+            name = self.names[int(np.argmin(self.sizes))]
+            raise ValueError(f"Group {name!r} is too small: {test} needs {smallest} samples in each, not {min(self.sizes)}.")
+        self._data = data
+        self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
+
+    def on_device(self, assignments: np.ndarray) -> Array:
+        return self._data.backend.asarray(assignments, self._data.storage.like)
+
+    def observed(self) -> Array:
+        return self.on_device(self.codes[None])
+
+    def contrasts(self, assignments: Array) -> Array:
+        """Orthonormal group contrasts (k - 1, P, n)."""
+        xp = self._data.xp
+        flat = xp.take(self._weights, xp.reshape(assignments, (-1,)), axis=1)
+        return xp.reshape(flat, (self.count - 1, *assignments.shape))
+
+    def within_basis(self) -> Array:
+        """Orthonormal contrasts (n - k, n) within the observed groups: Wang and Xu's J-tilde."""
+        basis = []
+        for group, size in enumerate(self.sizes):
+            rows = np.zeros((size - 1, len(self.codes)))
+            rows[:, self.codes == group] = contrast_weights(np.ones(size))
+            basis.append(rows)
+        return self._data.asarray(np.concatenate(basis))
+
+
+def times(vectors: Array, matrix: Array) -> Array:
+    """Vectors (k, P, n) times a matrix (..., n, r), as one large product: (..., k, P, r)."""
+    xp = backend_of(matrix).xp
+    product = xp.reshape(vectors, (-1, vectors.shape[-1])) @ matrix
+    return xp.reshape(product, (*matrix.shape[:-2], *vectors.shape[:-1], matrix.shape[-1]))
+
+
+def inner_products(first: Array, second: Array) -> Array:
+    """For two sets of vectors (..., k, P, n), the matrices (..., P, k, k) of their inner products."""
+    xp = backend_of(first).xp
+    return xp.moveaxis(xp.vecdot(first[..., :, None, :, :], second[..., None, :, :, :]), -1, -3)

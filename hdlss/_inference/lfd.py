@@ -1,0 +1,166 @@
+"""The least favorable direction test of Wang and Xu."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, record, to_host
+
+from .._errors import check_integer, first_true, happens, in_problem, warn
+from .._linalg import spectrum
+from .._linalg.limit_laws import largest_eigenvalue_tail
+from .._linalg.spikes import ratio_count
+from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
+from .._matrix import CentredMatrix, DataOptions, centred
+from .groups import Groups, inner_products, times
+from .permutation import MeanTestResult, asymptotic_result, make_plan, permutation_result
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class LFDResult(MeanTestResult):
+    """The result of `lfd_test`.
+
+    Attributes:
+        direction: The unit vector (..., d) along which the groups differ most with no spread within them.
+        standardized_statistic: The paper's Q, if asymptotic; otherwise None.
+        n_spikes: The number of spikes used for Q, if asymptotic; otherwise None.
+    """
+
+    direction: Array
+    standardized_statistic: Array | None
+    n_spikes: Array | None
+
+
+def _too_few_features(data: CentredMatrix, count: int) -> ValueError:
+    return ValueError(
+        f"lfd_test needs at least n - 1 = {data.n_samples - 1} features that vary, but X has {count}. "
+        "With so few features, use classical MANOVA, or schott_test."
+    )
+
+
+def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
+    problem = first_true(deficient)[:-1]
+    n_varying = int(to_host(data.n_varying)[problem][0])
+    if n_varying < data.n_samples - 1:
+        return _too_few_features(data, n_varying)
+    gram = to_host(data.gram())[problem]
+    lengths = np.diag(gram)[:, None] + np.diag(gram)
+    duplicates = np.argwhere(np.triu(lengths - 2 * gram <= 100 * np.finfo(gram.dtype).eps * lengths, 1))
+    if len(duplicates):
+        pairs = "; ".join(f"{first} and {second}" for first, second in duplicates[:5])
+        return ValueError(f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each.")
+    return ValueError(
+        f"The samples{in_problem(problem)} are linearly dependent, as after centring within batches, regressing "
+        "out covariates, or with too few independent features. Test the data from before that step, with strata; "
+        "for few features use classical MANOVA. Features in very different units need standardize=True."
+    )
+
+
+def _inverse_gram(data: CentredMatrix) -> Array:
+    """The pseudo-inverse of the centred Gram matrix. Formula (2.4) inverts the raw one, which may be singular."""
+    degrees = data.n_samples - 1
+    if data.n_features < degrees:
+        raise _too_few_features(data, data.n_features)
+    gram, values = data.gram(), data.eigenvalues()
+    if happens(values[..., -1:] == 0):
+        raise _explain_rank(data, values[..., -1:] == 0)
+    if happens(values[..., -1] < 500 * epsilon(values) * values[..., 0]):
+        warn("The samples are nearly dependent, so rounding leaves few right digits in the statistic; use float64.")
+    # Filling the one null direction, along which no contrast lies, makes the matrix invertible.
+    return data.backend.linalg("inv", gram + 1 / data.n_samples)
+
+
+def _smallest_eigenvalue(data: CentredMatrix, matrices: Array) -> Array:
+    xp = data.xp
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0]
+    if matrices.shape[-1] > 2:
+        return data.backend.linalg("eigvalsh", matrices)[..., 0]
+    first, second, between = matrices[..., 0, 0], matrices[..., 1, 1], matrices[..., 0, 1]
+    largest = (first + second) / 2 + xp.sqrt(((first - second) / 2) ** 2 + between**2)
+    return (first * second - between**2) / largest
+
+
+def _standardize(data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None) -> tuple[Array, Array]:
+    """The paper's Q, and the number of spikes that it uses."""
+    xp, degrees = data.xp, data.n_samples - groups.count
+    basis = groups.within_basis()
+    within = basis @ data.gram() @ basis.mT
+    values = spectrum.eigenvalues(within)
+    count = ratio_count(values, data.n_samples)
+    if n_spikes is not None:
+        count = xp.full_like(count, n_spikes)
+    noise_trace = xp.sum(zero_unless(positions(degrees, values) >= count[..., None], values), axis=-1) / degrees
+    # The leave-two-out products w_ij, from one inverse.
+    inverse = data.backend.linalg("inv", within)
+    own, off_diagonal = diagonal(inverse), identity(degrees, inverse) == 0
+    determinants = xp.where(off_diagonal, own[..., :, None] * own[..., None, :] - inverse**2, 1.0)
+    squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (degrees * (degrees - 1))
+    noise_features = data.n_varying[..., 0] - xp.astype(count, data.dtype)
+    return (statistic - (noise_features - degrees) / noise_features * noise_trace) / xp.sqrt(squared_trace), count[()]
+
+
+def lfd_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    n_spikes: int | None = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> LFDResult:
+    """Test whether groups differ in mean, along the least favorable direction (Wang and Xu, 2.3).
+
+    It projects the variation within groups away, and so stays powerful when features are strongly
+    correlated. It needs at least n - 1 features and no duplicate samples.
+
+    Args:
+        X: Data of shape (..., n_samples, n_features). All problems of a batch share the groups.
+        groups: One label for each sample, of any type and in any order.
+        method: `"permutation"`, or the paper's `"asymptotic"` form, which does not hold its level.
+        n_resamples: The number of permutations. If no more assignments exist, all are enumerated.
+        rng: A seed or NumPy generator. It gives the same permutations on every backend.
+        strata: One label for each sample, such as a batch or pair. Labels are exchanged only within one.
+        n_spikes: For the asymptotic form, instead of the paper's estimate.
+        standardize: Whether to divide each feature by its standard deviation over all samples.
+        missing: `"raise"`, or `"mean"` to put the feature's overall mean for NaN and masked entries.
+        **options: See `DataOptions`.
+    """
+    with centred(X, standardize, missing, options, variances=True, widest=True) as data:
+        labels = Groups(data, groups, "lfd_test", smallest=2)
+        plan = make_plan(labels, method, n_resamples, rng, strata)
+        if n_spikes is not None and not plan.asymptotic:
+            raise ValueError("n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out.")
+        if n_spikes is not None and check_integer("n_spikes", n_spikes, 0) >= data.n_samples - labels.count:
+            raise ValueError(f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}.")
+        inverse, variance = _inverse_gram(data), data.moments.unit**2
+
+        def reduced(assignments: Array) -> Array:
+            contrasts = labels.contrasts(assignments)
+            return inner_products(times(contrasts, inverse), contrasts)
+
+        def statistic(assignments: Array) -> Array:
+            return variance / _smallest_eigenvalue(data, reduced(assignments))
+
+        standardized = count = None
+        if plan.asymptotic:
+            observed = statistic(labels.observed())[..., 0]
+            standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes)
+            tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)
+            result = asymptotic_result(data, observed, data.backend.on_host(tail, standardized))
+            standardized = data.output(standardized)
+        else:
+            result = permutation_result(data, labels, plan, statistic)
+        best = spectrum.eigenpairs(-reduced(labels.observed())[..., 0, :, :], 1).vectors
+        direction = unit_rows(data.combine_samples(best @ labels.contrasts(labels.observed())[:, 0, :] @ inverse))
+        direction = data.output((direction * positive_signs(direction))[..., 0, :])
+        shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        return LFDResult(**shared, direction=direction, standardized_statistic=standardized, n_spikes=count)

@@ -1,0 +1,165 @@
+"""Tests that studentise each feature, and so read the data again for each batch of permutations."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, backend_of, is_array, namespace, spans
+
+from .._errors import happens
+from .._linalg.vectors import epsilon
+from .._matrix import CentredMatrix, DataOptions, centred, check_same_place
+from .._matrix.faults import check_memory
+from .groups import Groups, members, times
+from .permutation import MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result
+
+_PERMUTATIONS_PER_PASS = 1024
+_CACHED_ENTRIES = 2**17
+
+Sizes = tuple[int, ...]
+
+
+def _cai_xia(columns: Array, squares: Array, indicators: Array, sizes: Sizes) -> Array:
+    xp, n_samples = namespace(columns), sum(sizes)
+    sums = times(indicators, columns)
+    means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
+    within = backend_of(columns).column_squares(columns) - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
+    distance = sum(
+        sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
+        for a, b in itertools.combinations(range(len(sizes)), 2)
+    )
+    # The floor keeps constant features at zero, and those that are constant within groups finite.
+    floor = 8 * n_samples * epsilon(columns)
+    return (n_samples - len(sizes)) * xp.max(distance / xp.clip(within, floor, None), axis=-1)
+
+
+def _feng(columns: Array, squares: Array, indicators: Array, sizes: Sizes) -> Array:
+    xp = namespace(columns)
+    sums, sums_of_squares = times(indicators, columns), times(indicators, squares)
+    means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
+    first, second = (
+        (sums_of_squares[..., group, :, :] - size * means[group] ** 2) / (size - 1) for group, size in enumerate(sizes)
+    )
+    distance = (means[0] - means[1]) ** 2 - first / sizes[0] - second / sizes[1]
+    return xp.sum(distance / xp.clip(first + second * sizes[0] / sizes[1], 16 * epsilon(columns), None), axis=-1)
+
+
+def _in_pieces(columns: Array, *, formula: Callable[..., Array], indicators: Array, sizes: Sizes) -> Partial:
+    """Apply a formula to a few assignments at a time, so that its arrays are no larger than the block."""
+    entries = len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
+    at_once = max(sum(sizes) // len(sizes), _CACHED_ENTRIES // entries)
+    # Stacked as rows, so that the groups' axis is not taken for an axis of the batch.
+    stacked = namespace(columns).reshape(indicators, (len(sizes), -1, sum(sizes)))
+    squares = columns**2
+    pieces = [formula(columns, squares, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)]
+    return Partial({"statistic": namespace(columns).concat(pieces, axis=-1)}, {})
+
+
+def _evaluate(data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array) -> Array:
+    indicators = data.xp.reshape(members(assignments, groups.count, data.moments.unit), (-1, data.n_samples))
+    options = {"formula": formula, "sizes": groups.sizes}
+    return data.reduce_features(_in_pieces, options, {"indicators": indicators}, combine)["statistic"]
+
+
+def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTestResult:
+    xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
+    if not plan.asymptotic:
+        return permutation_result(data, groups, plan, statistic, _PERMUTATIONS_PER_PASS)
+    if happens(data.n_varying < 2):
+        raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
+    observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
+    expected = xp.exp(-(observed - 2 * log_features + xp.log(log_features)) / 2) / math.sqrt(math.pi)
+    return asymptotic_result(data, observed, -xp.expm1(-expected))
+
+
+def _times_precision(data: CentredMatrix, precision: Any) -> Array:
+    if not is_array(precision) or isinstance(precision, np.ndarray):
+        precision = data.asarray(precision.toarray() if hasattr(precision, "toarray") else np.asarray(precision))
+    check_same_place("precision", precision, data.storage.like)
+    if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):
+        raise ValueError(f"precision must be a finite {data.n_features} x {data.n_features} matrix.")
+    check_memory(data.storage, data.storage.shape, 3, "Leave precision out.")
+    return data.project(data.xp.astype(precision, data.dtype, copy=False)).mT
+
+
+def _maximum_test(
+    X: Any, groups: Any, test: str, resampling: tuple[Any, ...], precision: Any, missing: str, options: DataOptions
+) -> MeanTestResult:
+    with centred(X, precision is None, missing, options) as data:
+        labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
+        method, n_resamples, rng, strata = resampling
+        plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
+        if precision is None:
+            return _maximum_result(data, labels, plan)
+        transformed = _times_precision(data, precision)
+    with centred(transformed, True, "raise", {"progress": options.get("progress", True)}) as data:
+        return _maximum_result(data, labels, plan)
+
+
+def cai_xia_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    precision: Array | None = None,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of any number of groups by the feature that differs most (Cai and Xia 2014).
+
+    It suits a few large differences, and ignores the features' units. The asymptotic form is for two
+    groups. Other arguments are as in `lfd_test`.
+
+    Args:
+        precision: A d x d inverse covariance, by which each sample is multiplied before each feature
+            is divided by its pooled variance. The default is the identity.
+    """
+    return _maximum_test(X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, missing, options)
+
+
+def cai_liu_xia_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    precision: Array | None = None,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups by the feature that differs most (Cai, Liu and Xia 2014).
+
+    This is `cai_xia_test` for two groups, and has its arguments.
+    """
+    return _maximum_test(X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, missing, options)
+
+
+def feng_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups by a sum of studentised differences (Feng, Zou, Wang and Zhu 2015).
+
+    It ignores the features' units. By permutation only. Arguments are as in `lfd_test`.
+    """
+    with centred(X, True, missing, options) as data:
+        labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
+        plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)
+        statistic = functools.partial(_evaluate, data, labels, _feng, "add")
+        return permutation_result(data, labels, plan, statistic, _PERMUTATIONS_PER_PASS)

@@ -1,0 +1,103 @@
+"""The one engine behind every test: permutation or asymptotic p-values, and their result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, record
+
+from .._errors import check_choice, check_integer
+from .._linalg.vectors import count_true, epsilon, median
+from .._matrix import CentredMatrix
+from .._matrix.faults import check_memory
+from .._results import STATIC, describe
+from .assignments import all_assignments, count_assignments, random_assignments
+from .groups import Groups, encode
+
+Statistic = Callable[[Array], Array]  # from assignments (P, n) to values (..., P)
+
+_CACHED_ENTRIES = 2**17
+_DEVICE_ENTRIES = 2**22
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanTestResult:
+    """A test of equal group means, with one entry in each array for each problem of a batch.
+
+    Attributes:
+        statistic: Large values speak against equal means.
+        pvalue: Never zero.
+        null_distribution: The statistic for each relabelling, (..., count); None if asymptotic.
+        method: `"permutation"`, `"exact"` when all assignments were enumerated, or `"asymptotic"`.
+    """
+
+    statistic: Array
+    pvalue: Array
+    null_distribution: Array | None
+    method: str = field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class Plan(NamedTuple):
+    """How to get the p-value."""
+
+    asymptotic: bool
+    n_resamples: int
+    rng: np.random.Generator
+    strata: np.ndarray
+
+
+def make_plan(groups: Groups, method: str, n_resamples: int, rng: Any, strata: Any, has_limit: bool = True) -> Plan:
+    check_choice("method", method, ("permutation", "asymptotic"))
+    if method == "asymptotic" and not has_limit:
+        raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
+    if method == "asymptotic" and strata is not None:
+        raise ValueError("strata restricts permutations, so it needs method='permutation'.")
+    blocks = np.zeros_like(groups.codes) if strata is None else encode(strata, len(groups.codes), "strata")[0]
+    if count_assignments(groups.codes, blocks) == 1:
+        raise ValueError("Every stratum holds a single group, so no labels can be exchanged; check strata.")
+    return Plan(method == "asymptotic", check_integer("n_resamples", n_resamples, 1), np.random.default_rng(rng), blocks)
+
+
+def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> MeanTestResult:
+    smallest = float(data.xp.finfo(data.storage.dtype).smallest_normal)
+    pvalue = data.xp.clip(pvalue, smallest, 1.0)
+    return MeanTestResult(data.output(statistic), data.output(pvalue), None, "asymptotic")
+
+
+def permutation_result(
+    data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic, batch: int | None = None
+) -> MeanTestResult:
+    """Rank the observed statistic among relabellings, which are evaluated `batch` at a time."""
+    xp = data.xp
+    if batch is None:
+        entries = _CACHED_ENTRIES if data.backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
+        batch = max(16, entries // (math.prod(data.batch) * data.n_samples * groups.count))
+    distinct = count_assignments(groups.codes, plan.strata)
+    exact = distinct <= plan.n_resamples
+    count = min(distinct, plan.n_resamples)
+    check_memory(data.storage, (*data.batch, count), 6, "Use fewer resamples.")
+    observed = statistic(groups.observed())
+    if exact:
+        batches = all_assignments(groups.codes, plan.strata, batch)
+    else:
+        batches = random_assignments(groups.codes, plan.strata, count, batch, plan.rng)
+    pieces = []
+    with data.storage.progress.stage("Permuting") as report:
+        for assignments in batches:
+            pieces.append(statistic(groups.on_device(assignments)))
+            report(len(assignments) / count)
+    null = xp.concat(pieces, axis=-1)
+    # Equivalent labellings give statistics that differ by rounding, and must count as ties.
+    eps = epsilon(null)
+    typical = median(xp.abs(null - median(null)))
+    reached = count_true(null >= observed - (32 * eps * xp.abs(observed) + math.sqrt(eps) * typical), null.dtype)
+    pvalue = xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
+    method = "exact" if exact else "permutation"
+    return MeanTestResult(data.output(observed[..., 0]), data.output(pvalue[..., 0]), data.output(null), method)

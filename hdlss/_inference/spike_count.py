@@ -1,0 +1,59 @@
+"""The number of spikes, by five rules."""
+
+from typing import Any, Unpack
+
+from hdlss_backends import Array
+
+from .._decomposition.cross_data import cross_spectrum, split_samples
+from .._decomposition.diagonal_thresholding import count_diagonal_spikes, screen
+from .._errors import check_choice, warn
+from .._linalg import spikes
+from .._linalg.spectrum import rounding_level
+from .._linalg.vectors import first_true_index, zero_unless
+from .._matrix import DataOptions, centred
+
+_METHODS = ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
+
+
+def count_spikes(
+    X: Any,
+    method: str = "tracy_widom",
+    *,
+    rng: Any = 0,
+    first_half: Any = None,
+    alpha: float = 3.0,
+    noise_variance: float | None = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> Array:
+    """The number of eigenvalues that stand out of the noise: an integer for each problem.
+
+    `rng` and `first_half` are those of `cross_data_pca`, `alpha` and `noise_variance` those of
+    `diagonal_thresholding_pca`, and the other arguments those of `pca`.
+
+    Args:
+        method: `"tracy_widom"` tests each eigenvalue at 1 %, and allows unequal and correlated noise.
+            `"ratio"` is Wang and Xu's, for very strong spikes. `"cross_data"` is Aoshima and Yata's
+            (2018), for more than 20 samples. `"diagonal"` is Ma's (3.12), for sparse spikes. `"spiked"`
+            is Lee, Zou and Wright's, for white noise.
+    """
+    check_choice("method", method, _METHODS)
+    with centred(X, standardize, missing, options, variances=method in ("diagonal", "spiked")) as data:
+        degrees = data.n_samples - 1
+        data.require_samples(4, "Counting spikes")
+        if method == "tracy_widom":
+            return spikes.tracy_widom_count(data.eigenvalues())
+        if method == "ratio":
+            return spikes.ratio_count(data.eigenvalues(), data.n_samples)[()]
+        if method == "diagonal":
+            return count_diagonal_spikes(data, screen(data, alpha, noise_variance))
+        if method == "spiked":
+            rescaled = spikes.rescale_to_unit_noise(data.eigenvalues(), degrees, data.n_varying)
+            return first_true_index(~spikes.population_spikes(rescaled, data.n_varying / degrees)[0])
+        split = split_samples(data, rng, first_half)
+        if data.n_samples <= 20 and data.backend.readable(data.storage.like):
+            warn("With 20 samples or fewer, method='cross_data' finds spikes in pure noise; prefer 'tracy_widom'.")
+        values, _ = cross_spectrum(data, split, min(min(split.sizes) - 1, data.n_features))
+        values = zero_unless(values > rounding_level(values), values)
+        return spikes.cross_data_count(values, data.n_samples, min(split.sizes))

@@ -1,0 +1,149 @@
+"""Tests built on the squared distance between group means, which need only the Gram matrix."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from hdlss_backends import Array
+
+from .._linalg.limit_laws import normal_tail
+from .._linalg.vectors import demean, diagonal, epsilon, identity
+from .._matrix import CentredMatrix, DataOptions, centred
+from .groups import Groups, inner_products, members, times
+from .permutation import MeanTestResult, Plan, Statistic, asymptotic_result, make_plan, permutation_result
+
+
+def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array], Array]]:
+    """The Gram matrix less its mean eigenvalue, and a root that is safe for its variance estimates.
+
+    The statistics ignore that shift, and in wide data it would otherwise cancel most of their digits.
+    """
+    xp, gram = data.xp, data.gram()
+    level = xp.sum(diagonal(gram), axis=-1)[..., None, None] / (data.n_samples - 1)
+    gram = gram - level * demean(identity(data.n_samples, gram))
+    floor = epsilon(gram) * (xp.mean(gram**2, axis=(-2, -1))[..., None] + epsilon(gram) ** 0.5)
+    return gram, lambda variance: xp.sqrt(xp.maximum(variance, floor))
+
+
+def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
+    xp, (gram, safe_root) = data.xp, _levelled_gram(data)
+    between_degrees, degrees = groups.count - 1, data.n_samples - groups.count
+    total_squares = xp.sum(gram**2, axis=(-2, -1))[..., None]
+
+    def statistic(assignments: Array) -> Array:
+        contrasts = groups.contrasts(assignments)
+        images = times(contrasts, gram)
+        between = inner_products(images, contrasts)
+        between_trace = xp.sum(diagonal(between), axis=-1)
+        within_trace = -between_trace  # the levelled matrix has no trace
+        within_squares = total_squares - 2 * xp.sum(xp.vecdot(images, images), axis=-2) + xp.sum(between**2, axis=(-2, -1))
+        spread = (within_squares - within_trace**2 / degrees) / ((degrees + 2) * (degrees - 1))
+        variance = 2 * spread * (data.n_samples - 1) / (between_degrees * degrees)
+        return (between_trace / between_degrees - within_trace / degrees) / safe_root(variance)
+
+    return statistic
+
+
+def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
+    xp, (gram, safe_root), sizes = data.xp, _levelled_gram(data), groups.sizes
+    own_products, squared_gram = diagonal(gram)[..., None, :], gram**2
+
+    def statistic(assignments: Array) -> Array:
+        indicators = members(assignments, 2, gram)
+        images = times(indicators, gram)
+        sums = inner_products(images, indicators)
+        squares = inner_products(times(indicators, squared_gram), indicators)
+
+        def block_squares(a: int, b: int) -> Array:
+            """The sum of squares of the products of two groups, each centred on its own mean."""
+            rows = xp.vecdot(images[..., b, :, :] ** 2, indicators[a, ...]) / sizes[b]
+            columns = xp.vecdot(images[..., a, :, :] ** 2, indicators[b, ...]) / sizes[a]
+            return squares[..., a, b] - rows - columns + sums[..., a, b] ** 2 / (sizes[a] * sizes[b])
+
+        distance = -2 * sums[..., 0, 1] / (sizes[0] * sizes[1])
+        variance = 4 * block_squares(0, 1) / float(sizes[0] * sizes[1] * (sizes[0] - 1) * (sizes[1] - 1))
+        for group, size in enumerate(map(float, sizes)):
+            total = sums[..., group, group]
+            lengths = (own_products - 2 * images[..., group, :, :] / size + total[..., None] / size**2) * indicators[group, ...]
+            trace = xp.sum(lengths, axis=-1)
+            squared_trace = (
+                (size - 1) * (size - 2) * block_squares(group, group) - size * (size - 1) * xp.vecdot(lengths, lengths) + trace**2
+            ) / (size * (size - 1) * (size - 2) * (size - 3))
+            distance = distance + total / size**2 - trace / (size * (size - 1))
+            variance = variance + 2 * squared_trace / (size * (size - 1))
+        return distance / safe_root(variance)
+
+    return statistic
+
+
+def _normal_test(data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic) -> MeanTestResult:
+    if not plan.asymptotic:
+        return permutation_result(data, groups, plan, statistic)
+    observed = statistic(groups.observed())[..., 0]
+    return asymptotic_result(data, observed, data.backend.on_host(normal_tail, observed))
+
+
+def schott_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of any number of groups by their sums of squares (Schott 2007).
+
+    It suits many small differences in weakly correlated features. Arguments are as in `lfd_test`.
+    """
+    with centred(X, standardize, missing, options, widest=True) as data:
+        labels = Groups(data, groups, "schott_test", smallest=2)
+        plan = make_plan(labels, method, n_resamples, rng, strata)
+        return _normal_test(data, labels, plan, _schott(data, labels))
+
+
+def bai_saranadasa_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups by their squared distance (Bai and Saranadasa 1996).
+
+    Its statistic is that of `schott_test` for two groups. Arguments are as in `lfd_test`.
+    """
+    with centred(X, standardize, missing, options, widest=True) as data:
+        labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
+        plan = make_plan(labels, method, n_resamples, rng, strata)
+        return _normal_test(data, labels, plan, _schott(data, labels))
+
+
+def chen_qin_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups of at least four samples (Chen and Qin 2010).
+
+    The asymptotic form allows unequal covariances. The variance estimate is one that ignores a shift of
+    the data, which the original does not. Arguments are as in `lfd_test`.
+    """
+    with centred(X, standardize, missing, options, widest=True) as data:
+        labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
+        plan = make_plan(labels, method, n_resamples, rng, strata)
+        return _normal_test(data, labels, plan, _chen_qin(data, labels))

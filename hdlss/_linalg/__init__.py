@@ -1,0 +1,1 @@
+"""Spectra, thresholds and distributions. Nothing here handles data."""

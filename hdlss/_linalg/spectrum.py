@@ -1,0 +1,62 @@
+"""Eigenpairs of symmetric matrices, with gradients that survive ties."""
+
+import math
+from typing import NamedTuple
+
+from hdlss_backends import Array, backend_of, namespace
+
+from .vectors import divide_or_zero, epsilon, positions, sqrt_or_zero, zero_unless
+
+
+class Eigenpairs(NamedTuple):
+    values: Array  # (..., m), descending
+    vectors: Array  # (..., m, size), orthonormal rows
+
+
+def eigenpairs(matrix: Array, count: int) -> Eigenpairs:
+    """The `count` largest eigenvalues, and their vectors.
+
+    A library's own gradient is not finite when any two eigenvalues tie, even discarded ones. So a
+    gradient-free copy is decomposed, and the first-order change of the kept pairs is added to it.
+    """
+    backend = backend_of(matrix)
+    xp, fixed = backend.xp, backend.stop_gradient(matrix)
+    differentiable = backend.tracks_gradient(matrix)
+    values, columns = backend.largest_eigh(fixed, matrix.shape[-1] if differentiable else count)
+    values, vectors = xp.flip(values, axis=-1), xp.flip(columns.mT, axis=-2)
+    if not differentiable:
+        return Eigenpairs(values, vectors)
+    coupling = vectors[..., :count, :] @ (matrix - fixed) @ vectors.mT
+    gaps = values[..., :count, None] - values[..., None, :]
+    gaps = zero_unless(xp.abs(gaps) > rounding_level(values)[..., None], gaps)
+    return Eigenpairs(
+        values[..., :count] + xp.linalg.diagonal(coupling[..., :count]),
+        vectors[..., :count, :] + divide_or_zero(coupling, gaps) @ vectors,
+    )
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """All the eigenvalues, descending."""
+    backend = backend_of(matrix)
+    if backend.tracks_gradient(matrix):
+        return eigenpairs(matrix, matrix.shape[-1]).values
+    return backend.xp.flip(backend.linalg("eigvalsh", matrix), axis=-1)
+
+
+def rounding_level(values: Array, size: int | None = None) -> Array:
+    """The level (..., 1) below which the eigenvalues of a computed Gram matrix are rounding error."""
+    return (4 + math.sqrt(size or values.shape[-1])) * epsilon(values) * namespace(values).abs(values[..., :1])
+
+
+def matrix_root(matrix: Array) -> Array:
+    """The symmetric root of a positive semidefinite matrix."""
+    values, vectors = eigenpairs(matrix, matrix.shape[-1])
+    roots = sqrt_or_zero(zero_unless(values > rounding_level(values), values))
+    return vectors.mT @ (roots[..., None] * vectors)
+
+
+def noise_reduced(values: Array, total_variance: Array, n_samples: int) -> Array:
+    """Each leading eigenvalue less the mean of those after it: (1.3) of Yata and Aoshima."""
+    xp = namespace(values)
+    remainder = xp.clip(total_variance - xp.cumulative_sum(values, axis=-1), 0.0, None)
+    return values - remainder / (n_samples - 2 - positions(values.shape[-1], values, values.dtype))

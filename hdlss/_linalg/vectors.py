@@ -1,0 +1,140 @@
+"""Operations on sets of vectors, which are always the rows of an array."""
+
+from hdlss_backends import Array, backend_of, namespace
+
+from .._errors import may_happen
+
+
+def epsilon(array: Array) -> float:
+    return float(namespace(array).finfo(array.dtype).eps)
+
+
+def tie_tolerance(array: Array) -> float:
+    """Equal columns give results that differ by about this share, as products round by position."""
+    return 32 * epsilon(array)
+
+
+def zero_unless(condition: Array, values: Array) -> Array:
+    return namespace(values).where(condition, values, 0.0)
+
+
+def divide_or_zero(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or zero where the denominator is; the gradient stays finite there."""
+    xp = namespace(denominator)
+    usable = denominator != 0
+    return zero_unless(usable, numerator / xp.where(usable, denominator, 1.0))
+
+
+def sqrt_or_zero(values: Array) -> Array:
+    """The root, or zero where the value is not positive; the gradient stays finite there."""
+    xp = namespace(values)
+    vanishing = values <= 0
+    return xp.where(vanishing, 0.0, xp.sqrt(xp.where(vanishing, 1.0, values)))
+
+
+def count_true(condition: Array, dtype: object) -> Array:
+    xp = namespace(condition)
+    return xp.sum(xp.astype(condition, dtype), axis=-1, keepdims=True)
+
+
+def positions(length: int, like: Array, dtype: object = None) -> Array:
+    """0, 1, ... on the device of `like`."""
+    backend = backend_of(like)
+    return backend.xp.arange(length, dtype=dtype, device=backend.device(like))
+
+
+def identity(size: int, like: Array) -> Array:
+    backend = backend_of(like)
+    return backend.xp.eye(size, dtype=like.dtype, device=backend.device(like))
+
+
+def diagonal(matrix: Array) -> Array:
+    return namespace(matrix).linalg.diagonal(matrix)
+
+
+def demean(rows: Array) -> Array:
+    return rows - namespace(rows).mean(rows, axis=-1, keepdims=True)
+
+
+def squared_norms(rows: Array) -> Array:
+    return namespace(rows).sum(rows * rows, axis=-1, keepdims=True)
+
+
+def unit_rows(rows: Array) -> Array:
+    """Rows of unit length; a zero row stays zero."""
+    return rows * divide_or_zero(1.0, sqrt_or_zero(squared_norms(rows)))
+
+
+def tail_sums(values: Array) -> Array:
+    """For each entry, its sum with all that follow."""
+    xp = namespace(values)
+    return xp.flip(xp.cumulative_sum(xp.flip(values, axis=-1), axis=-1), axis=-1)
+
+
+def first_true_index(condition: Array) -> Array:
+    """The position of the first true entry in each row, or the row's length."""
+    xp, length = namespace(condition), condition.shape[-1]
+    return xp.min(xp.where(condition, positions(length, condition), length), axis=-1)
+
+
+def orthonormal_rows(rows: Array, fallback: Array | None = None) -> Array:
+    """Gram-Schmidt, which unlike Householder QR keeps exact zeros and works on shards.
+
+    A row that depends on the earlier ones is replaced by that row of `fallback`, or else by zeros.
+    """
+    xp = namespace(rows)
+    basis: list[Array] = []
+
+    def residual(row: Array) -> tuple[Array, Array]:
+        row = unit_rows(row)
+        if basis:
+            earlier = xp.concat(basis, axis=-2)
+            for _ in range(2):  # the second round removes the rounding error of the first
+                row = row - (row @ earlier.mT) @ earlier
+        return row, squared_norms(row) <= epsilon(row)
+
+    for index in range(rows.shape[-2]):
+        row, dependent = residual(rows[..., index : index + 1, :])
+        if may_happen(dependent):
+            spare = xp.zeros_like(row) if fallback is None else residual(fallback[..., index : index + 1, :])[0]
+            row = xp.where(dependent, spare, row)
+        basis.append(unit_rows(row))
+    return xp.concat(basis, axis=-2)
+
+
+def subspace_distance(first: Array, second: Array) -> Array:
+    """The squared sine of the largest angle between the spans of two sets of orthonormal rows."""
+    backend = backend_of(first)
+    residual = first - (first @ second.mT) @ second
+    return backend.linalg("eigvalsh", residual @ residual.mT)[..., -1]
+
+
+def positive_signs(rows: Array) -> Array:
+    """Signs (..., m, 1) that make each row's largest entry positive; among ties, the first."""
+    backend = backend_of(rows)
+    xp, rows = backend.xp, backend.stop_gradient(rows)
+    high, low = xp.max(rows, axis=-1, keepdims=True), -xp.min(rows, axis=-1, keepdims=True)
+    level = xp.maximum(high, low) * (1 - tie_tolerance(rows))
+    positive = high >= level
+    if may_happen(positive & (low >= level)):
+        positive = (first_true_index(rows >= level) <= first_true_index(-rows >= level))[..., None]
+    return 2 * xp.astype(positive, rows.dtype) - 1
+
+
+def median(values: Array, among: Array | None = None) -> Array:
+    """The median (..., 1) of each row, or of the entries at which `among` is true."""
+    xp, length = namespace(values), values.shape[-1]
+    if among is None:
+        middle = xp.sort(values, axis=-1, stable=False)[..., (length - 1) // 2 : length // 2 + 1]
+    else:
+        ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
+        count = count_true(among, positions(1, values).dtype)
+        ranks = xp.broadcast_to(xp.concat([(count - 1) // 2, count // 2], axis=-1), (*values.shape[:-1], 2))
+        middle = xp.take_along_axis(ordered, ranks, axis=-1)
+    return xp.mean(middle, axis=-1, keepdims=True)
+
+
+def look_up(table: Array, indices: Array) -> Array:
+    """The entries of a one-dimensional table, in the shape of `indices`."""
+    xp = namespace(table)
+    return xp.reshape(xp.take(table, xp.reshape(indices, (-1,)), axis=0), indices.shape)

@@ -1,0 +1,67 @@
+"""Explain a pass whose result is not usable. The extra pass that this takes happens only on an error."""
+
+from hdlss_backends import Array, Task, to_host
+
+from .._errors import TooLargeError, first_true, happens, in_problem
+from . import kernels
+from .storage import Storage
+
+_ALWAYS_AFFORDABLE_BYTES = 2**27
+
+
+def _inspect(storage: Storage, missing: bool) -> dict[str, Array]:
+    return storage.sweep(Task(kernels.inspect, storage.dtype, {"missing": missing}, {}, {}), "Checking")
+
+
+def _bits(storage: Storage) -> int:
+    return int(storage.backend.xp.finfo(storage.dtype).bits)
+
+
+def check_finite(result: Array, storage: Storage, missing: bool) -> None:
+    if not happens(~storage.backend.xp.isfinite(result)):
+        return
+    found = _inspect(storage, missing)
+    faults = [("infinity", "infinity", "Remove it, or set it to NaN and pass missing='mean'.")]
+    if not missing:
+        faults.append(("nan", "NaN or a masked entry", "Pass missing='mean' to treat such entries as absent."))
+    for key, words, fix in faults:
+        rows = to_host(found[key])
+        if (rows < storage.shape[-2]).any():
+            place = first_true(rows < storage.shape[-2])
+            where = f"row {rows[place]}, column {place[-1]}{in_problem(place[:-1])}"
+            raise ValueError(f"X contains {words} at {where}. {fix}")
+    raise ValueError(f"The values of X are so large that float{_bits(storage)} overflows; rescale X.")
+
+
+def check_variance(mean_variance: Array, storage: Storage, missing: bool) -> None:
+    limits = storage.backend.xp.finfo(storage.dtype)
+    vanishing = mean_variance < float(limits.smallest_normal) / float(limits.eps)
+    if not happens(vanishing):
+        return
+    problem = first_true(vanishing)[:-1]
+    if to_host(_inspect(storage, missing)["varies"])[problem].any():
+        raise ValueError(f"The values of X{in_problem(problem)} vary too little for float{_bits(storage)}; rescale X.")
+    raise ValueError(f"X{in_problem(problem)} has no variance: all its samples are the same. Check the input.")
+
+
+def check_observed(empty: Array) -> None:
+    """`empty` (..., n, 1) marks the samples that have no entry."""
+    if happens(empty):
+        *batch, row, _ = first_true(empty)
+        raise ValueError(f"Nothing is observed in row {row}{in_problem(tuple(batch))} of X; remove that sample.")
+
+
+def check_memory(storage: Storage, shape: tuple[int, ...], copies: int, fix: str) -> None:
+    """Refuse work on `copies` arrays of this shape that the device could not hold."""
+    size = _bits(storage) // 8
+    for length in shape:
+        size *= length
+    if size * copies <= _ALWAYS_AFFORDABLE_BYTES or not storage.backend.readable(storage.like):
+        return
+    available = storage.backend.memory(storage.like)
+    if size * copies > available:
+        raise TooLargeError(
+            f"This needs a working matrix of {' x '.join(f'{length:,}' for length in shape)} "
+            f"({size / 1e9:,.1f} GB, and about {size * copies / 1e9:,.1f} GB in all), "
+            f"but there are {available / 1e9:,.1f} GB of memory. {fix}"
+        )

@@ -1,0 +1,119 @@
+"""What each pass computes from one dense block of whole columns.
+
+Per-feature arrays are rows, (..., 1, width). With `missing`, NaN marks an absent entry.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from hdlss_backends import Array, Partial, backend_of, namespace
+
+from .._linalg.vectors import first_true_index, sqrt_or_zero, zero_unless
+
+
+def _column_sums(block: Array) -> Array:
+    # As a product, which is faster than a sum across rows in every library.
+    return namespace(block).ones_like(block[..., :1]).mT @ block
+
+
+def _anchor(block: Array, missing: bool) -> Array:
+    """An entry of each column. Subtracting it is exact for values near it, and zeroes a constant column."""
+    backend = backend_of(block)
+    xp, block = backend.xp, backend.stop_gradient(block)
+    if not missing:
+        return block[..., :1, :]
+    largest = xp.max(xp.where(xp.isnan(block), -xp.inf, block), axis=-2, keepdims=True)
+    return zero_unless(largest > -xp.inf, largest)
+
+
+def subtract(block: Array, mean: Array, missing: bool) -> Array:
+    if not missing:
+        return block - mean
+    xp = namespace(block)
+    return xp.where(xp.isnan(block), 0.0, block - mean)
+
+
+def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares: bool) -> Partial:
+    """Means and scales, and on request the Gram matrix and each column's sum of squares."""
+    backend = backend_of(block)
+    xp, n_samples = backend.xp, block.shape[-2]
+    totals, columns = {}, {}
+    anchor = _anchor(block, missing)
+    centred = subtract(block, anchor, missing)
+    if missing:
+        observed = xp.astype(~xp.isnan(block), block.dtype)
+        counts = _column_sums(observed)
+        offset = _column_sums(centred) / xp.clip(counts, 1.0, None)
+        centred = centred - observed * offset
+        degrees = xp.clip(counts - 1, 1.0, None)
+        totals["observed"] = xp.sum(observed, axis=-1, keepdims=True)
+    else:
+        offset = _column_sums(centred) / n_samples
+        centred -= offset
+        degrees = n_samples - 1
+    columns["mean"] = anchor + offset
+    if standardize:
+        # Dividing by the largest entry first keeps the squares in range for a column of any size.
+        peak = xp.max(xp.abs(backend.stop_gradient(centred)), axis=-2, keepdims=True)
+        constant = peak == 0
+        peak = xp.where(constant, 1.0, peak)
+        centred = centred / peak
+        spread = xp.where(constant, 1.0, sqrt_or_zero(backend.column_squares(centred) / degrees))
+        centred = centred / spread
+        columns["scale"] = peak * spread
+    if gram:
+        totals["gram"] = centred @ centred.mT
+    if squares:
+        columns["squares"] = backend.column_squares(centred)
+    return Partial(totals, columns)
+
+
+def combine_samples(block: Array, *, missing: bool, mean: Array, weights: Array) -> Partial:
+    return Partial({}, {"product": weights @ subtract(block, mean, missing)})
+
+
+def project(block: Array, *, missing: bool, mean: Array, directions: Array) -> Partial:
+    return Partial({"product": (subtract(block, mean, missing) @ directions.mT).mT}, {})
+
+
+def weighted_columns(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
+    return Partial({}, {"columns": subtract(block, mean, missing) * factors})
+
+
+def weighted_gram(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
+    weighted = subtract(block, mean, missing) * factors
+    return Partial({"gram": weighted @ weighted.mT}, {})
+
+
+def scatter(block: Array, *, missing: bool, mean: Array, factors: Array, included: Array) -> Partial:
+    """Sums and products over the included samples, for a block of the transposed data."""
+    samples = subtract(block.mT, mean, missing) * factors * included.mT
+    return Partial({"sums": _column_sums(samples), "products": samples.mT @ samples}, {})
+
+
+def project_observed(block: Array, *, mean: Array, directions: Array, components: Array) -> Partial:
+    """A projection with absent entries, and for each sample the overlap of the components on what it has."""
+    xp = namespace(block)
+    observed = xp.astype(~xp.isnan(block), block.dtype)
+    pairs = components[..., :, None, :] * components[..., None, :, :]
+    overlap = observed @ xp.reshape(pairs, (*pairs.shape[:-3], -1, pairs.shape[-1])).mT
+    product = project(block, missing=True, mean=mean, directions=directions).totals
+    return Partial({**product, "overlap": overlap, "absent": xp.sum(1 - observed, axis=-1, keepdims=True)}, {})
+
+
+def inspect(block: Array, *, missing: bool) -> Partial:
+    """For an error message: each column's first NaN and first infinity, and whether it varies."""
+    xp = namespace(block)
+    columns = {
+        "nan": first_true_index(xp.isnan(block).mT),
+        "infinity": first_true_index(xp.isinf(block).mT),
+        "varies": xp.any(subtract(block, _anchor(block, missing), missing) != 0, axis=-2),
+    }
+    return Partial({}, columns)
+
+
+def on_standardized(
+    block: Array, *, kernel: Callable[..., Partial], missing: bool, mean: Array, scale: Array, **arguments: Any
+) -> Partial:
+    columns = subtract(block, mean, missing) / scale
+    return kernel(columns - _column_sums(columns) / block.shape[-2], **arguments)

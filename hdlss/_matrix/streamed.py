@@ -1,0 +1,112 @@
+"""Host data that is read one slab at a time: files, masked arrays, and arrays bound for a device."""
+
+import math
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans
+
+from .._errors import warn
+from .storage import SLAB_ENTRIES, Report, Storage
+
+_LARGEST_SLAB_BYTES = 2**30
+
+
+def plain_array(values: Any) -> np.ndarray:
+    """A dense NumPy array of a type that every library takes, with NaN for masked entries."""
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, NUMPY.float_type(values)))
+    values = np.asarray(values)
+    portable = values.dtype.kind in "biuf" and values.dtype.itemsize <= 4 and values.dtype != np.uint32
+    return values if portable else values.astype(NUMPY.float_type(values), copy=False)
+
+
+def read_failure(span: slice | None, transposed: bool, cause: BaseException | None) -> OSError:
+    axis = "rows" if transposed else "columns"
+    block = "a block" if span is None else f"the block of {axis} {span.start} to {span.stop - 1}"
+    return OSError(f"Could not read {block} of X, so there is no result: {cause!r}")
+
+
+def _check_mapping(source: Any) -> None:
+    """Reading a mapping past the end of a shortened file would kill the process."""
+    mapping = source
+    while isinstance(mapping, np.ndarray):
+        mapping = mapping.base
+    if isinstance(source, np.memmap) and isinstance(mapping, mmap.mmap):
+        start = source.offset - source.offset % mmap.ALLOCATIONGRANULARITY
+        if mapping.size() < start + len(mapping):
+            raise EOFError(f"{source.filename} is shorter than when it was mapped")
+
+
+class Streamed(Storage):
+    """`source` has a shape, a NumPy dtype and slicing. Slabs go to the library and device of `like`."""
+
+    def __init__(self, source: Any, like: Array | None, transposed: bool = False) -> None:
+        like = np.empty(0) if like is None else like
+        backend = backend_of(like)
+        narrow = NUMPY.float_type(source) == np.float32
+        *batch, n_rows, n_columns = source.shape
+        shape = (*batch, n_columns, n_rows) if transposed else source.shape
+        super().__init__(shape, backend.xp.float32 if narrow else backend.widest_float(like), like)
+        self.source = source
+        self.is_transposed = transposed
+        self._width: int | None = None
+
+    def transposed(self) -> Storage:
+        return type(self)(self.source, self.like, not self.is_transposed)
+
+    def slab_width(self) -> int:
+        """Whole chunks if memory allows, so that a pass decompresses each chunk once."""
+        column_entries = math.prod(self.shape[:-1])
+        width = max(16, SLAB_ENTRIES // column_entries)
+        chunks = getattr(self.source, "chunks", None)
+        chunk = chunks[-2 if self.is_transposed else -1] if chunks else 1
+        if not isinstance(chunk, int) or chunk == 1:
+            return width
+        affordable = _LARGEST_SLAB_BYTES // (column_entries * self.source.dtype.itemsize)
+        widest = max(width, min(self.shape[-1] // 8, affordable))
+        if min(chunk, self.shape[-1]) <= widest:
+            return chunk * max(1, width // chunk)
+        rereads = -(-min(chunk, self.shape[-1]) // widest)
+        if rereads > 2 and getattr(self.source, "compression", True):
+            axis = "rows" if self.is_transposed else "columns"
+            warn(
+                f"X has chunks of shape {chunks}, so a pass decodes each one {rereads} times. "
+                f"Store it in chunks of at most {widest} {axis}."
+            )
+        return widest
+
+    def read(self, span: slice, local_columns: np.ndarray | None) -> Any:
+        _check_mapping(self.source)
+        slab = self.source[..., span, :] if self.is_transposed else self.source[..., span]
+        if local_columns is not None:
+            slab = slab[..., local_columns]
+        # An array in memory needs no conversion until its blocks are cut.
+        if self.backend is not NUMPY or type(slab) not in (np.ndarray, np.memmap):
+            slab = plain_array(slab)
+        return np.asarray(slab).mT if self.is_transposed else np.asarray(slab)
+
+    def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
+        return self.blocks_of(task, self.backend.asarray(slab, self.like), total_columns, report)
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        self._width = self._width or self.slab_width()
+        total_columns = self.shape[-1] if columns is None else len(columns)
+        for span in spans(self.shape[-1], self._width):
+            part, local_columns = span, None
+            if columns is not None:
+                part = slice(*np.searchsorted(columns, [span.start, span.stop]).tolist())
+                if part.start == part.stop:
+                    continue
+                span = slice(int(columns[part.start]), int(columns[part.stop - 1]) + 1)
+                local_columns = columns[part] - span.start
+            try:
+                slab = self.read(span, local_columns)
+            except Exception as error:
+                raise read_failure(span, self.is_transposed, error) from error
+            yield from self.run(task.cut(part), slab, total_columns, report)

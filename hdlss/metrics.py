@@ -1,0 +1,60 @@
+"""Distances between estimated and true directions, on any backend and for batches."""
+
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, is_array
+
+from ._errors import happens
+from ._linalg.vectors import orthonormal_rows, squared_norms, subspace_distance, unit_rows
+from ._matrix import check_same_place
+
+__all__ = ["direction_error", "subspace_loss"]
+
+
+def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
+    """Both as floating rows in the estimate's library. NumPy truths are moved there."""
+    estimate = estimate if is_array(estimate) else np.asarray(estimate)
+    backend = backend_of(estimate)
+    xp, dtype = backend.xp, backend.float_type(estimate)
+    if dtype is None:
+        raise TypeError(f"Directions must hold real numbers, not {estimate.dtype}; for a fit, pass fit.components.")
+    if not is_array(truth) or isinstance(truth, np.ndarray):
+        truth = backend.asarray(np.asarray(truth), estimate, dtype)
+    check_same_place("truth", truth, estimate)
+    if min(estimate.ndim, truth.ndim) == 0 or estimate.shape[-1] != truth.shape[-1]:
+        raise ValueError(f"Directions must be rows of one length, not {tuple(estimate.shape)} and {tuple(truth.shape)}.")
+    if happens(~xp.isfinite(estimate)) or happens(~xp.isfinite(truth)):
+        raise ValueError("Directions must be finite.")
+    first, second = (xp.astype(rows if rows.ndim > 1 else rows[None, :], dtype) for rows in (estimate, truth))
+    return first, second
+
+
+def subspace_loss(estimate: Array, truth: Array) -> Array:
+    """The squared sine of the largest angle between two subspaces (Ma, 2.1), in [0, 1].
+
+    Each is spanned by the rows of an array (..., m, d), or by one vector. Subspaces of different
+    dimension have loss 1.
+    """
+    rows = _as_rows(estimate, truth)
+    backend = backend_of(rows[0])
+    with backend.computing(rows[0], ()):
+        first, second = (orthonormal_rows(part) for part in rows)
+        loss = backend.xp.maximum(subspace_distance(first, second), subspace_distance(second, first))
+    return backend.xp.clip(loss, 0.0, 1.0)
+
+
+def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -> Array:
+    """The squared distance (..., m) of each row from the true one, with the better sign.
+
+    This is the error in Yata and Aoshima's Section 4. `normalize` scales both to unit length first.
+    Two single vectors give one number.
+    """
+    first, second = _as_rows(estimate, truth)
+    if first.shape[-2] != second.shape[-2]:
+        raise ValueError(f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones.")
+    if normalize:
+        first, second = unit_rows(first), unit_rows(second)
+    errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[..., 0]
+    return errors[..., 0][()] if np.ndim(estimate) == np.ndim(truth) == 1 else errors

@@ -1,0 +1,136 @@
+"""Libraries, methods and data that many tests share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+import hdlss
+from hdlss_backends import backend_named, is_array, to_host
+
+
+@dataclasses.dataclass(frozen=True)
+class Library:
+    name: str
+    convert: Callable
+    unavailable: Callable = lambda: None
+    dtype: type = np.float64
+
+    def __call__(self, values):
+        return self.convert(np.asarray(values, self.dtype))
+
+    @property
+    def tolerance(self):
+        return 1e-7 if self.dtype == np.float64 else 2e-3
+
+
+def _on(backend, device):
+    return lambda values: backend_named(backend).place(values, device)
+
+
+def _strict(device):
+    def convert(values):
+        import array_api_strict
+
+        return array_api_strict.asarray(values, device=array_api_strict.Device(device))
+
+    return convert
+
+
+def _needs_gpu(backend):
+    @functools.cache
+    def reason():
+        try:
+            backend_named(backend).place(np.zeros(1), "cuda")
+        except Exception:
+            return f"{backend} finds no CUDA device"
+
+    return reason
+
+
+LIBRARIES = [
+    Library("numpy", np.asarray),
+    Library("torch", _on("torch", "cpu")),
+    Library("jax", _on("jax", "cpu")),
+    Library("strict-device1", _strict("device1")),
+    Library("strict-no-float64", _strict("no_float64"), dtype=np.float32),
+    Library("cupy", _on("cupy", "cuda"), _needs_gpu("cupy")),
+    Library("torch-cuda", _on("torch", "cuda"), _needs_gpu("torch")),
+    Library("jax-cuda", _on("jax", "cuda"), _needs_gpu("jax")),
+]
+
+DECOMPOSITIONS = {
+    name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("pca")
+}
+MEAN_TESTS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("_test")}
+EXPRESSION_DATA = ["all_leukemia", "colon", "golub", "srbct"]
+COMPLETE_DATA = [*EXPRESSION_DATA, "gasoline", "hapmap3_ceu_tsi"]
+
+
+def _with_groups(test, **options):
+    def run(X, **more):
+        return test(X, np.arange(np.shape(X)[-2]) % 2, n_resamples=49, rng=0, **options, **more)
+
+    return run
+
+
+# Every public function of data, and each of its methods, as a function of the data alone.
+ANALYSES = {
+    **DECOMPOSITIONS,
+    "spiked": functools.partial(hdlss.bias_adjusted_pca, method="spiked"),
+    "general": functools.partial(hdlss.bias_adjusted_pca, method="general"),
+    "correlation": functools.partial(hdlss.augmented_pca, rule="correlation"),
+    "theoretical": functools.partial(hdlss.iterative_thresholding_pca, thresholding="scad", stopping="theoretical"),
+    "cluster": hdlss.cluster,
+    "k_means": functools.partial(hdlss.cluster, n_clusters=3),
+    "ratio_interval": hdlss.contribution_ratio_interval,
+    "heteroscedastic": functools.partial(hdlss.contribution_ratio_interval, method="heteroscedastic"),
+    "eigenvalue_interval": hdlss.eigenvalue_interval,
+    "cross_data_interval": functools.partial(hdlss.eigenvalue_interval, method="cross_data"),
+    **{
+        f"count_{method}": functools.partial(hdlss.count_spikes, method=method)
+        for method in ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
+    },
+    **{name: _with_groups(test) for name, test in MEAN_TESTS.items()},
+    "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),
+    "schott_asymptotic": _with_groups(hdlss.schott_test, method="asymptotic"),
+    "cai_xia_asymptotic": _with_groups(hdlss.cai_xia_test, method="asymptotic"),
+}
+
+
+def spiked(n_samples=30, n_features=200, seed=0):
+    """Two strong, sparse and well separated spikes, around a mean that is not zero."""
+    rng = np.random.default_rng(seed)
+    directions = np.zeros((2, n_features))
+    directions[0, :8], directions[1, 8:16] = rng.uniform(0.5, 1.5, (2, 8)) * rng.choice([-1, 1], (2, 8))
+    factors = np.linalg.qr(rng.standard_normal((n_samples, 2)))[0] * np.sqrt(n_samples) * [7, 4]
+    return factors @ directions + rng.standard_normal((n_samples, n_features)) + rng.uniform(-2, 2, n_features)
+
+
+def arrays_of(result, prefix=""):
+    """All the arrays in a result, by name."""
+    if is_array(result):
+        return {prefix or "value": result}
+    found = {}
+    for field in dataclasses.fields(result):
+        value = getattr(result, field.name)
+        if is_array(value) or dataclasses.is_dataclass(value):
+            found |= arrays_of(value, f"{prefix}.{field.name}".lstrip("."))
+    return found
+
+
+def assert_close(actual, expected, tolerance=1e-8, name=""):
+    """Equal in shape, and in value to within a share of the largest expected entry."""
+    actual, expected = to_host(actual).astype(float), to_host(expected).astype(float)
+    assert actual.shape == expected.shape, name
+    assert np.isfinite(actual).all(), name
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=name)
+
+
+def assert_same(actual, expected, tolerance=1e-8, ignore=()):
+    actual, expected = arrays_of(actual), arrays_of(expected)
+    assert actual.keys() == expected.keys()
+    for name in expected:
+        if name.rpartition(".")[-1] not in ignore:
+            assert_close(actual[name], expected[name], tolerance, name)

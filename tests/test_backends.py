@@ -1,0 +1,94 @@
+"""Every analysis gives the same answer on every library, and leaves it there."""
+
+import numpy as np
+import pytest
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
+
+import hdlss
+from hdlss_backends import backend_of, is_array, to_host
+
+BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_libraries_agree_and_results_stay_in_place(library, name):
+    X = library(BATCH)
+    result = ANALYSES[name](X)
+    assert_same(result, ANALYSES[name](BATCH), library.tolerance)
+    np.testing.assert_array_equal(to_host(X), BATCH.astype(library.dtype))
+    for field, array in arrays_of(result).items():
+        assert type(array) is type(X), field
+        assert array.device == X.device, field
+        assert to_host(array).dtype.kind != "f" or array.dtype == X.dtype, field
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_batch_is_its_problems_one_by_one(name):
+    batch = np.stack([BATCH, BATCH[::-1]])
+    together = arrays_of(ANALYSES[name](batch))
+    for index in [(0, 0), (0, 2), (1, 0)]:
+        for field, alone in arrays_of(ANALYSES[name](batch[index])).items():
+            assert_close(together[field][index], alone, name=field)
+
+
+@pytest.mark.parametrize("name", ["automatic_sparse_pca", "empirical_bayes_pca", "cai_xia_test", "lfd_test"])
+def test_a_batch_large_enough_to_be_split_by_problems(name):
+    batch = np.stack([spiked(30, 3000, seed) for seed in range(25)])
+    together = arrays_of(ANALYSES[name](batch))
+    for field, alone in arrays_of(ANALYSES[name](batch[23])).items():
+        assert_close(together[field][23], alone, name=field)
+
+
+@pytest.mark.parametrize("name", ["automatic_sparse_pca", "cai_xia_test"])
+def test_libraries_agree_on_data_of_many_blocks(library, name):
+    X = spiked(24, 90_001)
+    assert_same(ANALYSES[name](library(X)), ANALYSES[name](X), library.tolerance)
+
+
+@pytest.mark.parametrize("name", ["automatic_sparse_pca", "cross_data_pca", "bias_adjusted_pca"])
+def test_libraries_agree_on_tall_standardized_data_with_gaps(library, name):
+    X = spiked(60, 20)
+    X[::7, ::3] = np.nan
+    fit, expected = (DECOMPOSITIONS[name](data, standardize=True, missing="mean") for data in (library(X), X))
+    assert_same(fit, expected, library.tolerance)
+    assert_close(fit.transform(library(X)), expected.transform(X), library.tolerance)
+
+
+def test_the_methods_of_a_fit_work_on_every_library(library):
+    X = spiked()
+    fit, expected = hdlss.automatic_sparse_pca(library(X)), hdlss.automatic_sparse_pca(X)
+    for use in [
+        lambda fit, X: fit.transform(X),
+        lambda fit, X: fit.transform(to_host(X).tolist()),
+        lambda fit, X: fit.inverse_transform(fit.scores),
+        lambda fit, X: fit.signal_covariance([0, 9, 3]),
+        lambda fit, X: fit.loadings,
+        lambda fit, X: fit.support_size,
+        lambda fit, X: hdlss.metrics.subspace_loss(fit.components, np.eye(2, 200)),
+        lambda fit, X: hdlss.metrics.direction_error(fit.components, np.eye(2, 200)),
+    ]:
+        value = use(fit, library(X))
+        assert is_array(value)
+        assert backend_of(value).name == backend_of(fit.scores).name
+        assert_close(value, use(expected, X), library.tolerance)
+    assert fit.top_features(1, 5) == expected.top_features(1, 5)
+    assert "automatic_sparse_pca" in repr(fit)
+
+
+def test_host_data_is_sent_to_the_library_of_like(library):
+    X, like = spiked(), library([0])
+    fit = hdlss.automatic_sparse_pca(X, like=like)
+    assert (type(fit.components), fit.components.device) == (type(like), like.device)
+    assert_same(fit, hdlss.automatic_sparse_pca(X), library.tolerance)
+    assert_close(fit.transform(X, like=fit.components), fit.scores, library.tolerance)
+
+
+@pytest.mark.parametrize("length", [50, 20_000])
+@pytest.mark.parametrize("share", [1e-6, 0.03, 0.4, 0.999, 1.5])
+def test_every_adapter_finds_the_cutoff_of_a_full_sort(library, length, share):
+    values = np.random.default_rng(0).standard_normal((2, length)).astype(library.dtype) ** 2
+    mass = share * values.sum(axis=1, keepdims=True)
+    ordered = np.sort(values)[:, ::-1].astype(float)
+    expected = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
+    found = backend_of(library(values)).mass_cutoff(library(values), library(mass))
+    np.testing.assert_allclose(to_host(found), expected, rtol=library.tolerance)
