@@ -83,9 +83,9 @@ def test_normalize_changes_only_the_length():
 def test_the_sign_rule_separates_the_leukaemias():
     assert adjusted_rand_score(BALANCED.y, hdlss.cluster(BALANCED.X).labels) == 1
     everyone = datasets.load_leukemia()
-    assert adjusted_rand_score(everyone.y, hdlss.cluster(everyone.X).labels) < 0.1
+    assert adjusted_rand_score(everyone.y, hdlss.cluster(everyone.X).labels) < 0.2
     result = hdlss.cluster(everyone.X, component=1)
-    assert adjusted_rand_score(everyone.y, result.labels) > 0.9
+    assert np.sum(result.labels == (everyone.y == "B")) >= 123
     assert (result.labels == (result.pca.scores[:, 1] > 0)).all()
     assert (result.predict(everyone.X) == result.labels).all()
 

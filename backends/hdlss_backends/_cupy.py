@@ -11,7 +11,7 @@ import numpy as np
 
 from ._blocks import Array
 from ._selection import cutoff_by_sorting
-from ._standard import Backend
+from ._standard import Backend, amended
 
 
 class CupyBackend(Backend):
@@ -47,4 +47,4 @@ class CupyBackend(Backend):
         return cupy.bincount(indices, minlength=size)
 
 
-CUPY = CupyBackend("cupy", array_api_compat.cupy)
+CUPY = CupyBackend("cupy", amended(array_api_compat.cupy, clip=cupy.clip))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ _CPU_ENTRIES = 2**23
 _CPU_COLUMNS = 4096
 _DEVICE_ENTRIES = 2**26
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def amended(xp: ModuleType, **functions: Callable[..., Any]) -> ModuleType:
+    """A copy of a namespace with native functions for some that array-api-compat emulates slowly."""
+    copy = ModuleType(f"hdlss_backends.{xp.__name__}")
+    vars(copy).update({name: value for name, value in vars(xp).items() if name != "__name__"}, **functions)
+    return copy
 
 
 class Backend:

@@ -15,7 +15,7 @@ from ._blocks import Array, Partial, Task
 from ._records import announce_records_to
 from ._selection import cutoff_by_sampling, cutoff_by_sorting
 from ._settings import SharedSetting
-from ._standard import Backend
+from ._standard import Backend, amended
 
 # Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
 LIMITED_DEVICES = ("mps",)
@@ -42,6 +42,15 @@ def _call_untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
+def _fresh(array: Array) -> Array:
+    """A loop's state may not share memory, nor change its strides."""
+    return array.clone(memory_format=torch.contiguous_format)
+
+
+def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
+    return torch.cumsum(array, axis, dtype=dtype)
+
+
 class TorchBackend(Backend):
     def adopt(self, array: Array) -> Array:
         if array.layout != torch.strided:
@@ -57,7 +66,8 @@ class TorchBackend(Backend):
         if isinstance(values, np.ndarray):
             # A fresh copy: PyTorch takes no reversed, read-only or foreign-endian memory.
             values = np.array(values, dtype=values.dtype.newbyteorder("="), order="C")
-        return torch.as_tensor(values, dtype=dtype, device=like.device)
+        host = torch.as_tensor(values, dtype=dtype, device="cpu")
+        return host if host.device == like.device else host.to(like.device, copy=True)
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         return torch.as_tensor(values, device=device)
@@ -108,6 +118,23 @@ class TorchBackend(Backend):
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return _call_untraced(function, *arguments)
 
+    def iterate(
+        self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None
+    ) -> Any:
+        leaves, structure = _pytree.tree_flatten(state)
+        if not torch.compiler.is_compiling():
+            return super().iterate(step, state, count, done)
+
+        # A loop in the graph, since hundreds of unrolled steps take minutes to compile.
+        def going(index: Array, *leaves: Array) -> Array:
+            return index < count if done is None else (index < count) & ~done(structure.unflatten(leaves))
+
+        def body(index: Array, *leaves: Array) -> tuple[Array, ...]:
+            return index + 1, *map(_fresh, _pytree.tree_leaves(step(structure.unflatten(leaves))))
+
+        start = leaves[0].new_zeros((), dtype=torch.int64)
+        return structure.unflatten(torch.while_loop(going, body, (start, *map(_fresh, leaves)))[1:])
+
     def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
         if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
@@ -142,4 +169,4 @@ def _register(cls: type, arrays: list[str], static: list[str]) -> None:
 
 
 announce_records_to(_register)
-TORCH = TorchBackend("torch", array_api_compat.torch)
+TORCH = TorchBackend("torch", amended(array_api_compat.torch, clip=torch.clamp, cumulative_sum=_cumulative_sum))

@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple, Unpack
 
-from hdlss_backends import Array, namespace
+from hdlss_backends import Array
 
 from .._errors import check_integer, check_number, happens, warn
 from .._linalg.spectrum import rounding_level
 from .._linalg.thresholds import at_least
-from .._linalg.vectors import count_true, median, positions
+from .._linalg.vectors import count_true, last_true_count, median
 from .._matrix import CentredMatrix, DataOptions, centred
 from .result import PCAResult
 from .steps import Axes, Count, choose_count, finish, principal_axes
@@ -65,18 +65,13 @@ def above_noise(data: CentredMatrix, levels: Array, selected: Array) -> Array:
     return levels > (1 + xp.sqrt(size / data.n_samples) + margin) ** 2
 
 
-def _last_true(condition: Array) -> Array:
-    xp = namespace(condition)
-    return xp.max(xp.where(condition, positions(condition.shape[-1], condition) + 1, 0), axis=-1)
-
-
 def count_diagonal_spikes(data: CentredMatrix, found: Screen, separated: bool = False) -> Array:
     """The count (3.12); if `separated`, the largest dimension within it that has a clear gap (3.15)."""
     levels = reduced_levels(data, *found, data.max_rank + 1)
     spikes = above_noise(data, levels[..., :-1], found.selected)
     if separated:
         spikes = spikes & (levels[..., :1] - 1 <= _LARGEST_GAP_RATIO * (levels[..., :-1] - levels[..., 1:]))
-    return _last_true(spikes)
+    return last_true_count(spikes)
 
 
 def diagonal_start(

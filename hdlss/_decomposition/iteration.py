@@ -35,4 +35,4 @@ def iterate_directions(
         )
     if happens(~converged):
         warn(f"The fit did not converge in {max_iterations} iterations. Raise max_iterations, or use fewer components.")
-    return directions, {"n_iterations": n_iterations[()], "converged": converged[()]}
+    return directions, {"n_iterations": n_iterations, "converged": converged}

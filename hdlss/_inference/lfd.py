@@ -101,7 +101,7 @@ def _standardize(data: CentredMatrix, groups: Groups, statistic: Array, n_spikes
     determinants = xp.where(off_diagonal, own[..., :, None] * own[..., None, :] - inverse**2, 1.0)
     squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (degrees * (degrees - 1))
     noise_features = data.n_varying[..., 0] - xp.astype(count, data.dtype)
-    return (statistic - (noise_features - degrees) / noise_features * noise_trace) / xp.sqrt(squared_trace), count[()]
+    return (statistic - (noise_features - degrees) / noise_features * noise_trace) / xp.sqrt(squared_trace), count
 
 
 def lfd_test(

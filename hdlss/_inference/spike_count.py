@@ -45,7 +45,7 @@ def count_spikes(
         if method == "tracy_widom":
             return spikes.tracy_widom_count(data.eigenvalues())
         if method == "ratio":
-            return spikes.ratio_count(data.eigenvalues(), data.n_samples)[()]
+            return spikes.ratio_count(data.eigenvalues(), data.n_samples)
         if method == "diagonal":
             return count_diagonal_spikes(data, screen(data, alpha, noise_variance))
         if method == "spiked":

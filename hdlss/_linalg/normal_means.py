@@ -32,13 +32,15 @@ def posterior_moments(observed: Array, usable: Array) -> tuple[Array, Array]:
 
     # The floors keep products out of the subnormal range, where arithmetic is very slow.
     likelihood = xp.exp(xp.clip(log_likelihood, -40.0, None))
+    # Computed apart, because a loop under torch.compile may not use two views of one array.
+    transposed = xp.exp(xp.clip(log_likelihood.mT, -40.0, None))
     shares = counts / xp.clip(xp.sum(counts, axis=-1, keepdims=True), 1.0, None)
 
     def em_step(prior: Array) -> Array:
-        return xp.clip(prior * ((shares / (prior @ likelihood.mT)) @ likelihood), 1e-19, None)
+        return xp.clip(prior * ((shares / (prior @ transposed)) @ likelihood), 1e-19, None)
 
     prior = backend.iterate(em_step, xp.ones_like(shares[..., : atoms.shape[0]]), _EM_STEPS)
-    evidence = prior @ likelihood.mT
+    evidence = prior @ transposed
     shifts = atoms - centres[:, None]
     shift = prior @ (likelihood * shifts).mT / evidence
     variance = prior @ (likelihood * shifts**2).mT / evidence - shift**2

@@ -9,60 +9,73 @@ from .vectors import (
     divide_or_zero,
     epsilon,
     first_true_index,
+    last_true_count,
     positions,
     sqrt_or_zero,
     tail_sums,
     zero_unless,
 )
 
-_TRACY_WIDOM_ONE_PERCENT = 2.0234
+_ONE_PERCENT_POINT = 2.0234
+_DOMINANT = 10.0
 _RESCALING_STEPS = 200
 
 
-def _exceeds_noise(relative: Array, n_values: Array | float, n_features: Array) -> Array:
-    """Whether an eigenvalue, over the mean of `n_values`, passes the 1 % point for white noise."""
+def _tracy_widom_statistic(relative: Array, n_values: Array | float, n_features: Array) -> Array:
+    """Standardise an eigenvalue, given over the mean of `n_values`, as the largest one of white noise."""
     feature_root = sqrt_or_zero(n_features - 0.5)
     value_root = sqrt_or_zero(n_values + 0 * n_features - 0.5)
     root_sum = feature_root + value_root
     spread = root_sum * (divide_or_zero(1.0, feature_root) + divide_or_zero(1.0, value_root)) ** (1 / 3)
-    return relative * n_features - root_sum**2 > _TRACY_WIDOM_ONE_PERCENT * spread
+    return divide_or_zero(relative * n_features - root_sum**2, spread)
 
 
 def within_white_noise(share: Array, degrees: int, n_features: Array) -> Array:
     """Whether white noise could give the largest eigenvalue this share of the total variance."""
     # With few samples or features the limit law would accept any share, even all of it.
-    return ~_exceeds_noise(share * degrees, degrees, n_features) & (share < 0.5)
+    return (_tracy_widom_statistic(share * degrees, degrees, n_features) <= _ONE_PERCENT_POINT) & (share < 0.5)
+
+
+def _following(values: Array) -> Array:
+    return namespace(values).concat([values[..., 1:], 0 * values[..., :1]], axis=-1)
 
 
 def tracy_widom_count(values: Array) -> Array:
-    """Test the eigenvalues in turn, at 1 %, as Patterson, Price and Reich (2006) do."""
-    xp, length = namespace(values), values.shape[-1]
+    """Test the eigenvalues in turn, at 1 %, as Patterson, Price and Reich (2006) do.
+
+    Their test fits the noise to a set that includes the eigenvalue, so a dominant spike hides itself.
+    Testing therefore starts after the last wide gap that the later eigenvalues alone cannot explain.
+    """
+    xp, index = namespace(values), positions(values.shape[-1], values)
     nonzero = values > 0
-    remaining = count_true(nonzero, values.dtype) - positions(length, values, values.dtype)
-    # Centred on the smallest eigenvalue, so that the spread of a tight bulk does not cancel.
+    rank = count_true(nonzero, values.dtype)
+    remaining = rank - xp.astype(index, values.dtype)
+    # Measured from the smallest eigenvalue, so that the spread of a tight bulk does not cancel.
     excess = zero_unless(nonzero, values - xp.min(xp.where(nonzero, values, xp.inf), axis=-1, keepdims=True))
     spread = remaining * tail_sums(excess**2) - tail_sums(excess) ** 2
-    sums = tail_sums(values)
-    effective_features = divide_or_zero((remaining + 2) * sums**2, spread)
-    significant = _exceeds_noise(divide_or_zero(remaining * values, sums), remaining, effective_features)
-    distinct = excess > 100 * epsilon(values) * values[..., :1]
-    return first_true_index(~(significant & distinct))
+    mean = divide_or_zero(tail_sums(values), remaining)
+    effective_features = divide_or_zero((remaining + 2) * (remaining * mean) ** 2, spread)
+    statistic = _tracy_widom_statistic(divide_or_zero(values, mean), remaining, effective_features)
+    significant = (statistic > _ONE_PERCENT_POINT) & (excess > 100 * epsilon(values) * values[..., :1])
+
+    against_later = _tracy_widom_statistic(divide_or_zero(values, _following(mean)), remaining, _following(effective_features))
+    dominant = (values > 2 * _following(values)) & (against_later > _DOMINANT) & (2 * (remaining - 1) > rank)
+    return first_true_index(~significant & (index >= last_true_count(dominant)[..., None]))
 
 
 def ratio_count(values: Array, n_samples: int) -> Array:
     """The place of the largest ratio of neighbours, if it reaches the root of n (Wang and Xu, Remark 3)."""
     xp = namespace(values)
-    ratios = divide_or_zero(values, xp.concat([values[..., 1:], 0 * values[..., :1]], axis=-1))
-    return xp.where(xp.max(ratios, axis=-1) >= math.sqrt(n_samples), xp.argmax(ratios, axis=-1) + 1, 0)
+    ratios = divide_or_zero(values, _following(values))
+    return (xp.argmax(ratios, axis=-1) + 1) * xp.astype(xp.max(ratios, axis=-1) >= math.sqrt(n_samples), positions(1, values).dtype)
 
 
 def cross_data_count(singular_values: Array, n_samples: int, smaller_half: int) -> Array:
     """The rule of Aoshima and Yata (2018), on all the cross-data singular values."""
     xp, length = namespace(singular_values), singular_values.shape[-1]
     sums = tail_sums(singular_values**2)
-    following = xp.concat([sums[..., 1:], 0 * sums[..., :1]], axis=-1)
     margin = 1 + (1 + positions(length, sums, sums.dtype)) * math.sqrt(math.log(n_samples) / n_samples)
-    return xp.clip(first_true_index((following * margin > sums) | (sums == 0)), None, smaller_half - 2)
+    return xp.clip(first_true_index((_following(sums) * margin > sums) | (sums == 0)), None, smaller_half - 2)
 
 
 def population_spikes(rescaled: Array, aspect: Array) -> tuple[Array, Array]:

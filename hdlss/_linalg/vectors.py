@@ -77,6 +77,12 @@ def first_true_index(condition: Array) -> Array:
     return xp.min(xp.where(condition, positions(length, condition), length), axis=-1)
 
 
+def last_true_count(condition: Array) -> Array:
+    """The length of each row up to its last true entry."""
+    xp = namespace(condition)
+    return xp.max(xp.where(condition, positions(condition.shape[-1], condition) + 1, 0), axis=-1)
+
+
 def orthonormal_rows(rows: Array, fallback: Array | None = None) -> Array:
     """Gram-Schmidt, which unlike Householder QR keeps exact zeros and works on shards.
 

@@ -265,6 +265,8 @@ def centred(
     for keyword in options:
         if keyword not in ("feature_names", "like", "progress"):
             raise TypeError(f"Unexpected keyword argument {keyword!r}.")
+    if standardize not in (True, False):
+        raise TypeError(f"standardize must be True or False, not {standardize!r}.")
     storage, names = open_storage(X, missing, options.get("like"))
     if options.get("feature_names") is not None:
         names = _checked_names(options["feature_names"], storage.shape[-1])

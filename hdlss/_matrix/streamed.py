@@ -92,7 +92,9 @@ class Streamed(Storage):
         return np.asarray(slab).mT if self.is_transposed else np.asarray(slab)
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
-        return self.blocks_of(task, self.backend.asarray(slab, self.like), total_columns, report)
+        # Narrow types travel as they are, and are converted on the device a block at a time.
+        dtype = task.dtype if slab.dtype.itemsize > 4 and self.backend is not NUMPY else None
+        return self.blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         self._width = self._width or self.slab_width()

@@ -1,0 +1,77 @@
+"""What can be checked of the GPU path with no GPU. Real devices run in `test_backends.py`."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import torch
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, spiked
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import hdlss
+import hdlss_backends
+from hdlss_backends import _torch
+
+X = spiked().astype(np.float32)
+FEW_STEPS = {name: {"max_iterations": 3} for name in ("iterative_thresholding_pca", "regularized_pca", "theoretical")}
+# These two take their p-value from SciPy, and so read the one statistic.
+HOST_PVALUES = ("lfd_asymptotic", "schott_asymptotic")
+
+
+@pytest.mark.parametrize("name", [name for name in ANALYSES if name not in HOST_PVALUES])
+def test_nothing_leaves_the_device_or_reads_a_value(name):
+    with FakeTensorMode():
+        tensor = torch.empty(30, 200, device="cpu:1")
+        result = ANALYSES[name](tensor, **FEW_STEPS.get(name, {}))
+        arrays = list(arrays_of(result).values())
+        if name in DECOMPOSITIONS:
+            arrays += [result.transform(tensor, missing="mean"), result.inverse_transform(result.scores)]
+        assert {array.device for array in arrays} == {tensor.device}
+
+
+@pytest.mark.parametrize("name", [*DECOMPOSITIONS, "lfd_test", "cai_xia_test", "heteroscedastic", "k_means"])
+def test_lowers_for_cuda_with_every_product_at_full_precision(name):
+    function = jax.jit(lambda X: jax.tree.leaves(ANALYSES[name](X)))
+    program = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct((30, 90_000), np.float32))
+    products = [line for line in program.mlir_module().splitlines() if "dot_general" in line and "stablehlo." in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_devices_without_solvers_use_the_host_and_no_float64(monkeypatch):
+    monkeypatch.setattr(_torch, "LIMITED_DEVICES", ("cpu",))
+    assert hdlss.pca(torch.tensor(X).long()).scores.dtype == torch.float32
+    for name in ("automatic_sparse_pca", "iterative_thresholding_pca", "lfd_test"):
+        assert_same(ANALYSES[name](torch.tensor(X)), ANALYSES[name](X), 1e-3)
+
+
+def test_every_name_that_cupy_needs_exists():
+    cupy = pytest.importorskip("cupy", reason="needs the cuda12 or cuda13 extra, though no driver")
+    from hdlss_backends import _cupy
+
+    files = [*Path(hdlss.__file__).parent.rglob("*.py"), *Path(hdlss_backends.__file__).parent.glob("*.py")]
+    source = "\n".join(file.read_text() for file in files)
+    names = set(re.findall(r"(?:\bxp|namespace\(\w+\))\.((?:linalg\.)?[a-z]\w*)", source))
+    names |= {f"linalg.{name}" for name in re.findall(r'linalg\("(\w+)"', source)}
+    assert {"vecdot", "linalg.eigh"} <= names
+    adapter = inspect.getsource(_cupy)
+    for root, paths in [(_cupy.CUPY.xp, names), (cupy, re.findall(r"\bcupy\.([\w.]*\w)", adapter))]:
+        for path in paths:
+            value = root
+            for part in path.split("."):
+                value = getattr(value, part)
+    with _cupy.cupyx.errstate(linalg="raise"):
+        assert hasattr(cupy.cuda.Device, "mem_info")
+
+
+def test_sharded_arrays_are_never_gathered():
+    script = Path(__file__).with_name("sharded_checks.py")
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run([sys.executable, script], env=os.environ | flags, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]

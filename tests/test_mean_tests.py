@@ -1,0 +1,180 @@
+"""The mean tests: their statistics, limit laws, level and power."""
+
+import literal
+import literal_statistics
+import numpy as np
+import pytest
+from scipy import stats
+from support import COMPLETE_DATA, MEAN_TESTS, assert_close, spiked
+
+import hdlss
+from hdlss._linalg.limit_laws import largest_eigenvalue_tail
+
+X = spiked(20, 70)
+every_test = pytest.mark.parametrize("name", MEAN_TESTS)
+MANY_GROUPS = ("lfd_test", "schott_test", "cai_xia_test")
+
+
+def labels(*sizes):
+    return np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [*((name, (7, 13)) for name in MEAN_TESTS), *((n, s) for n in MANY_GROUPS for s in [(4, 9, 7), (2, 5, 6, 7)])],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "prepare",
+    [np.asarray, literal.centre, lambda X: literal.centre(X, True), lambda X: 1e-9 * X, lambda X: 1e9 * X],
+    ids=["raw", "centred", "standardised", "small", "large"],
+)
+def test_statistic_is_the_literal_one(name, sizes, prepare):
+    data, groups = prepare(X), labels(*sizes)
+    found = MEAN_TESTS[name](data, groups, n_resamples=1).statistic
+    assert_close(found, getattr(literal_statistics, name)(data, groups))
+
+
+@pytest.mark.parametrize("name", [name for name in MEAN_TESTS if name != "lfd_test"])
+@pytest.mark.parametrize("data", [X[:, :6], X[:, :18], X[[*range(18), 0, 1]]], ids=["tall", "n-2", "duplicates"])
+def test_statistic_is_the_literal_one_below_full_rank(name, data):
+    groups = labels(9, 11)
+    assert_close(MEAN_TESTS[name](data, groups, n_resamples=1).statistic, getattr(literal_statistics, name)(data, groups), 1e-6)
+
+
+def test_the_direction_is_the_least_favorable_one(real_data):
+    data, groups = real_data("srbct")
+    statistic, direction = literal_statistics.lfd_with_direction(data, groups)
+    result = hdlss.lfd_test(data, groups, rng=0)
+    assert_close(result.statistic, statistic)
+    assert_close(result.direction, literal.signed([direction])[0])
+    assert result.pvalue == 1 / 10_000
+
+
+@pytest.mark.parametrize("n_spikes", [0, 2, None])
+def test_the_asymptotic_lfd_statistic_is_the_literal_one(n_spikes):
+    groups = labels(5, 8, 7)
+    result = hdlss.lfd_test(X, groups, method="asymptotic", n_spikes=n_spikes)
+    assert result.n_spikes == (2 if n_spikes is None else n_spikes)
+    assert_close(result.standardized_statistic, literal_statistics.lfd_standardized(X, groups, result.n_spikes))
+    assert_close(result.pvalue, largest_eigenvalue_tail(result.standardized_statistic, 2))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 6])
+def test_the_limit_law_matches_simulation(size):
+    noise = np.random.default_rng(0).standard_normal((40_000, size, size))
+    largest = np.linalg.eigvalsh((noise + noise.mT) / np.sqrt(2))[:, -1]
+    levels = np.array([0.9, 0.5, 0.05])
+    np.testing.assert_allclose(largest_eigenvalue_tail(np.quantile(largest, 1 - levels), size), levels, atol=0.006)
+
+
+def test_the_limit_law_has_its_closed_form_for_three_groups():
+    x = np.array([-2, 0, 3.25, 8])
+    tail = stats.norm.sf(x) + np.exp(-(x**2) / 4) * stats.norm.cdf(x / np.sqrt(2)) / np.sqrt(2)
+    np.testing.assert_allclose(largest_eigenvalue_tail(x, 2), tail, rtol=1e-8)
+    assert tail[2] == pytest.approx(0.05, abs=1e-3)
+
+
+def test_the_other_asymptotic_pvalues():
+    groups = labels(9, 11)
+    for test in (hdlss.schott_test, hdlss.bai_saranadasa_test, hdlss.chen_qin_test):
+        result = test(X, groups, method="asymptotic")
+        assert result.null_distribution is None
+        assert_close(result.pvalue, stats.norm.sf(result.statistic))
+    result = hdlss.cai_liu_xia_test(X, groups, method="asymptotic")
+    shifted = result.statistic - 2 * np.log(70) + np.log(np.log(70))
+    assert_close(result.pvalue, 1 - np.exp(-np.exp(-shifted / 2) / np.sqrt(np.pi)))
+    assert hdlss.schott_test(X + 1e4 * groups[:, None], groups, method="asymptotic").pvalue > 0
+
+
+def test_a_precision_matrix_transforms_the_samples():
+    groups, precision = labels(6, 7, 7), np.linalg.inv(0.5 ** np.abs(np.subtract.outer(*[np.arange(70)] * 2)))
+    found = hdlss.cai_xia_test(X, groups, precision=precision, n_resamples=9).statistic
+    assert_close(found, literal_statistics.cai_xia_test(X @ precision, groups))
+
+
+@every_test
+def test_ignores_shift_order_and_constant_features(name):
+    groups, order = labels(9, 11), np.random.default_rng(1).permutation(20)
+    changed = np.hstack([X[order, ::-1] + 1e3, np.full((20, 30), 0.1)])
+    results = [MEAN_TESTS[name](*given, n_resamples=9) for given in [(X, groups), (changed, groups[order])]]
+    assert_close(results[1].statistic, results[0].statistic)
+
+
+@every_test
+def test_a_feature_that_equals_the_labels_gives_the_smallest_pvalue(name):
+    groups = labels(9, 11)
+    result = MEAN_TESTS[name](np.column_stack([X, 1e3 * groups]), groups, n_resamples=99, rng=0)
+    assert np.isfinite(result.null_distribution).all()
+    assert result.pvalue == 0.01 or name == "srivastava_test"
+
+
+@every_test
+@pytest.mark.parametrize("data", COMPLETE_DATA)
+def test_level_with_random_labels_on_real_data(real_data, name, data):
+    """A batch shares its permutations, so the runs are made in independent batches."""
+    values, rng, rejected = real_data(data)[0][:, :400], np.random.default_rng(0), []
+    for _ in range(20):
+        batch = np.stack([values[rng.choice(len(values), 16, replace=False)] for _ in range(25)])
+        rejected.append(MEAN_TESTS[name](batch, np.arange(16) < 7, n_resamples=39, rng=rng).pvalue <= 0.05)
+    assert np.mean(rejected) == pytest.approx(0.05, abs=3.3 * np.sqrt(0.05 * 0.95 / 500))
+
+
+def spiked_alternative(size, d, snr, sparse):
+    """The group means and variances of Wang and Xu's Tables 1 to 4."""
+    means = np.zeros((3, d))
+    if sparse:
+        means[0, : d // 5] = means[1, d // 5 : 2 * d // 5] = 1
+    else:
+        means[0], means[1] = 1, -1
+    means *= np.sqrt(snr * np.sqrt(d - 2) / (size * np.sum(literal.centre(means) ** 2)))
+    return means, np.r_[1.5 * d, d, np.ones(d - 2)]
+
+
+def power(test, means, variances, size, runs=600):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(len(means)), size)
+    batches = (rng.standard_normal((runs // 6, len(groups), len(variances))) for _ in range(6))
+    return np.mean([test(b * np.sqrt(variances) + means[groups], groups, n_resamples=99, rng=rng).pvalue <= 0.05 for b in batches])
+
+
+@pytest.mark.parametrize(
+    ("size", "d", "snr", "sparse", "published"),
+    [
+        (10, 100, 5, False, (0.484, 0.067, 0.146)),
+        (25, 200, 5, False, (0.570, 0.034, 0.122)),
+        (10, 75, 10, True, (0.784, 0.086, 0.467)),
+        (25, 100, 8, True, (0.477, 0.061, 0.367)),
+    ],
+)
+def test_published_powers(size, d, snr, sparse, published):
+    found = [power(MEAN_TESTS[name], *spiked_alternative(size, d, snr, sparse), size) for name in MANY_GROUPS]
+    np.testing.assert_allclose(found, published, atol=0.08)
+
+
+@pytest.mark.parametrize("n_groups", [2, 3])
+def test_lfd_power_matches_simulation(n_groups):
+    means, variances = spiked_alternative(20, 1000, 4, sparse=False)
+    predicted = hdlss.lfd_power(means[:n_groups], [20] * n_groups, variances, n_spikes=2)
+    assert predicted == pytest.approx(power(hdlss.lfd_test, means[:n_groups], variances, 20), abs=0.08)
+    assert 0.3 < predicted < 0.9
+
+
+def test_lfd_power_is_the_level_with_no_difference_and_follows_a_rotation():
+    assert hdlss.lfd_power(np.ones((4, 99)), [5, 6, 7, 8], alpha=0.1) == pytest.approx(0.1, abs=1e-3)
+    (means, variances), turn = spiked_alternative(10, 50, 5, sparse=True), stats.ortho_group.rvs(50, random_state=0)
+    turned = hdlss.lfd_power(means @ turn, [10] * 3, turn.T * variances @ turn, n_spikes=2)
+    assert turned == pytest.approx(hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (X[[*range(19), 4]], "duplicate samples: rows 4 and 19"),
+        (X[:, :10], "classical MANOVA"),
+        (np.hstack([X[:, :10], np.ones((20, 50))]), "X has 10.*classical MANOVA"),
+        (np.vstack([literal.centre(X[:10]), literal.centre(X[10:])]), "linearly dependent"),
+    ],
+)
+def test_lfd_explains_a_singular_gram_matrix(data, message):
+    with pytest.raises(ValueError, match=message):
+        hdlss.lfd_test(data, labels(9, 11))
