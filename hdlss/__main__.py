@@ -16,9 +16,12 @@ _OMEGA = 0.1
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m hdlss", description="Fit automatic sparse PCA to 66 leukaemia samples, as Yata and Aoshima do."
+        prog="python -m hdlss",
+        description="Fit automatic sparse PCA to 66 leukaemia samples, as Yata and Aoshima do.",
     )
-    parser.add_argument("--backend", choices=BACKEND_NAMES, default="numpy", help="the array library (default: numpy)")
+    parser.add_argument(
+        "--backend", choices=BACKEND_NAMES, default="numpy", help="the array library (default: numpy)"
+    )
     parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the library's own)")
     options = parser.parse_args(arguments)
     leukemia = load_leukemia(balanced=True)
@@ -45,7 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"Support sizes at omega {_OMEGA}:", " and ".join(map(str, to_host(fit.support_size))))
     for component in range(2):
         print(f"Top genes of component {component}:", ", ".join(fit.top_features(component, 5)))
-    print(f"B/T separation by the sign of the first score: {max(agreeing, n_samples - agreeing)} of {n_samples}")
+    print(
+        f"B/T separation by the sign of the first score: {max(agreeing, n_samples - agreeing)} of {n_samples}"
+    )
     print(f"Time of one fit: {1000 * seconds:.1f} ms")
 
 

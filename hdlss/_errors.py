@@ -74,7 +74,9 @@ def check_integer(name: str, value: Any, minimum: int) -> int:
 
 def check_number(name: str, value: Any, low: float, high: float = math.inf, ends: str = "()") -> float:
     """A real number in an interval whose `ends` are written as in mathematics."""
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) or (is_array(value) and value.ndim == 0)
+    ):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     number = float(value)
     if not (low < number < high or (number == low and ends[0] == "[") or (number == high and ends[1] == "]")):

@@ -50,7 +50,9 @@ class Progress:
             from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-            self._bar = tqdm(desc=description, total=1.0, initial=done, bar_format=layout, leave=False, miniters=0)
+            self._bar = tqdm(
+                desc=description, total=1.0, initial=done, bar_format=layout, leave=False, miniters=0
+            )
         self._bar.set_description_str(description, refresh=False)
         self._bar.n = done
         self._bar.last_print_n = 0.0

@@ -18,7 +18,9 @@ def _summary(value: Any) -> str:
         backend = backend_of(value)
         if math.prod(value.shape) > _SHOWN_ENTRIES or not backend.readable(value):
             return f"<{backend.name} {str(value.dtype).rpartition('.')[-1]} {tuple(value.shape)}>"
-        text = np.array2string(backend.to_host(value), separator=", ", formatter={"float_kind": "{:.5g}".format})
+        text = np.array2string(
+            backend.to_host(value), separator=", ", formatter={"float_kind": "{:.5g}".format}
+        )
         return " ".join(text.split())
     if isinstance(value, tuple) and len(value) > _SHOWN_ENTRIES:
         return f"({value[0]!r}, ... {len(value) - 1} more)"
@@ -27,5 +29,7 @@ def _summary(value: Any) -> str:
 
 def describe(result: Any) -> str:
     """A result's fields, one on a line, with large arrays as their shapes."""
-    lines = [f"    {field.name}={_summary(getattr(result, field.name))},\n" for field in dataclasses.fields(result)]
+    lines = [
+        f"    {field.name}={_summary(getattr(result, field.name))},\n" for field in dataclasses.fields(result)
+    ]
     return f"{type(result).__name__}(\n{''.join(lines)})"

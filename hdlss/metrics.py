@@ -19,12 +19,16 @@ def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
     backend = backend_of(estimate)
     xp, dtype = backend.xp, backend.float_type(estimate)
     if dtype is None:
-        raise TypeError(f"Directions must hold real numbers, not {estimate.dtype}; for a fit, pass fit.components.")
+        raise TypeError(
+            f"Directions must hold real numbers, not {estimate.dtype}; for a fit, pass fit.components."
+        )
     if not is_array(truth) or isinstance(truth, np.ndarray):
         truth = backend.asarray(np.asarray(truth), estimate, dtype)
     check_same_place("truth", truth, estimate)
     if min(estimate.ndim, truth.ndim) == 0 or estimate.shape[-1] != truth.shape[-1]:
-        raise ValueError(f"Directions must be rows of one length, not {tuple(estimate.shape)} and {tuple(truth.shape)}.")
+        raise ValueError(
+            f"Directions must be rows of one length, not {tuple(estimate.shape)} and {tuple(truth.shape)}."
+        )
     if happens(~xp.isfinite(estimate)) or happens(~xp.isfinite(truth)):
         raise ValueError("Directions must be finite.")
     first, second = (xp.astype(rows if rows.ndim > 1 else rows[None, :], dtype) for rows in (estimate, truth))
@@ -53,8 +57,12 @@ def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -
     """
     first, second = _as_rows(estimate, truth)
     if first.shape[-2] != second.shape[-2]:
-        raise ValueError(f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones.")
+        raise ValueError(
+            f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones."
+        )
     if normalize:
         first, second = unit_rows(first), unit_rows(second)
-    errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[..., 0]
+    errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[
+        ..., 0
+    ]
     return errors[..., 0][()] if np.ndim(estimate) == np.ndim(truth) == 1 else errors

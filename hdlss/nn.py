@@ -37,22 +37,32 @@ class Projection(torch.nn.Module):
     def from_fit(cls, fit: PCAResult) -> Self:
         """A module with a copy of a fit from any backend, in the fit's floating type."""
         if not isinstance(fit, PCAResult):
-            raise TypeError(f"fit must be a decomposition's result, not a {type(fit).__name__}; an estimator has result_.")
+            raise TypeError(
+                f"fit must be a decomposition's result, not a {type(fit).__name__}; an estimator has result_."
+            )
         if fit.components.ndim != 2:
-            raise ValueError(f"Projection holds one fit, not a batch of shape {tuple(fit.components.shape[:-2])}.")
+            raise ValueError(
+                f"Projection holds one fit, not a batch of shape {tuple(fit.components.shape[:-2])}."
+            )
         module = cls(fit.components.shape[1], fit.n_components, missing=fit.missing)
         for name, default in list(module.named_buffers()):
             value = getattr(fit, name, None)
             if value is None:
                 value = default.to(module.components)
-            setattr(module, name, value.detach().clone() if torch.is_tensor(value) else torch.tensor(to_host(value)))
+            setattr(
+                module,
+                name,
+                value.detach().clone() if torch.is_tensor(value) else torch.tensor(to_host(value)),
+            )
         return module
 
     def forward(self, inputs: "torch.Tensor") -> "torch.Tensor":
         rows = inputs.reshape(-1, inputs.shape[-1])
         if rows.shape[0] == 0:
             return inputs.new_zeros((*inputs.shape[:-1], self.components.shape[0]))
-        scores = project_new_samples(rows, self.components, self.mean, self.scale, missing=self.missing, progress=False)
+        scores = project_new_samples(
+            rows, self.components, self.mean, self.scale, missing=self.missing, progress=False
+        )
         scores = (scores / self.shrinkage).to(scores.dtype).unflatten(0, inputs.shape[:-1] or (1,))
         # A model cast to half precision expects its own type back.
         scores = scores.to(inputs.dtype) if inputs.dtype == self.components.dtype else scores

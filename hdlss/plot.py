@@ -1,4 +1,4 @@
-"""Plots of results from any backend. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of results from any backend. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from typing import Any
 
@@ -29,12 +29,16 @@ def _text(label: Any) -> str:
 
 def _check_fit(fit: PCAResult, *components: int) -> None:
     if not isinstance(fit, PCAResult):
-        raise TypeError(f"Pass a decomposition's result, not a {type(fit).__name__}; an estimator has result_.")
+        raise TypeError(
+            f"Pass a decomposition's result, not a {type(fit).__name__}; an estimator has result_."
+        )
     if fit.components.ndim != 2:
         raise ValueError(f"Plot one fit at a time, not a batch of shape {tuple(fit.components.shape[:-2])}.")
     for component in components:
         if check_integer("component", component, 0) >= fit.n_components:
-            raise ValueError(f"The fit has no component {component}: it has {fit.n_components}, counted from 0.")
+            raise ValueError(
+                f"The fit has no component {component}: it has {fit.n_components}, counted from 0."
+            )
 
 
 def _members(groups: Any, count: int, name: str) -> dict[Any, np.ndarray]:
@@ -75,7 +79,11 @@ def scores(
         for label, rows in members.items():
             style = styles.setdefault(label, len(styles))
             colour = "black" if is_new and label is None else f"C{style % 10}"
-            look = {"facecolors": "none", "edgecolors": colour} if is_new else {"color": colour, "alpha": 0.7, "linewidths": 0}
+            look = (
+                {"facecolors": "none", "edgecolors": colour}
+                if is_new
+                else {"color": colour, "alpha": 0.7, "linewidths": 0}
+            )
             marker = _MARKERS[style // 10 % len(_MARKERS)]
             handles.append(ax.scatter(*points[rows][:, list(components)].T, marker=marker, **look))
             unnamed = "new" if is_new else "training"
@@ -93,7 +101,7 @@ def scores(
 def scree(fit: PCAResult, *, ax: Axes | None = None) -> Axes:
     """The method's eigenvalues, beside the raw sample variance along each component.
 
-    For fits with the directions of `pca`, such as `noise_reduced_pca`, the raw values are the eigenvalues of `pca`.
+    For `noise_reduced_pca` and `bias_adjusted_pca`, the raw values are the eigenvalues of `pca`.
     """
     _check_fit(fit)
     lengths = np.linalg.norm(to_host(fit.components), axis=1)
@@ -110,10 +118,14 @@ def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | 
     """The `count` largest loadings of one component, with the features' names."""
     _check_fit(fit, component)
     values = to_host(fit.loadings[component, :])
-    shown = np.argsort(-np.abs(values), kind="stable")[: min(check_integer("count", count, 1), np.count_nonzero(values))]
+    shown = np.argsort(-np.abs(values), kind="stable")[
+        : min(check_integer("count", count, 1), np.count_nonzero(values))
+    ]
     ax = _axes(ax)
     ax.barh(np.arange(len(shown)), values[shown], color=np.where(values[shown] > 0, "C0", "C1"))
-    ax.set_yticks(np.arange(len(shown)), [_text(fit.feature_names[i] if fit.feature_names else i) for i in shown])
+    ax.set_yticks(
+        np.arange(len(shown)), [_text(fit.feature_names[i] if fit.feature_names else i) for i in shown]
+    )
     ax.set(xlabel=f"Loading on component {component}", ylim=(len(shown) - 0.4, -0.6))
     ax.axvline(0, color="black", linewidth=0.8)
     return ax
@@ -128,7 +140,11 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
         raise ValueError(f"Plot one test at a time, not a batch of shape {null.shape[:-1]}.")
     ax = _axes(ax)
     ax.hist(null, bins, color="0.7", label=f"{len(null):,} relabellings")
-    ax.axvline(float(to_host(result.statistic)), color="C3", label=f"observed, p = {float(to_host(result.pvalue)):.2g}")
+    ax.axvline(
+        float(to_host(result.statistic)),
+        color="C3",
+        label=f"observed, p = {float(to_host(result.pvalue)):.2g}",
+    )
     ax.set(xlabel="Statistic", ylabel="Count")
     ax.legend()
     return ax

@@ -4,7 +4,27 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
+
 from support import LIBRARIES
+
+
+def pytest_configure(config):
+    # The workers inherit this. They use every core already, and idle BLAS threads would slow them.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def two_threads():
+    """BLAS on two threads, so that large fits take the threaded path."""
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    before = [library.num_threads for library in libraries]
+    for library in libraries:
+        library.set_num_threads(2)
+    yield
+    for library, count in zip(libraries, before, strict=True):
+        library.set_num_threads(count)
 
 
 @pytest.fixture(params=LIBRARIES, ids=lambda library: library.name)

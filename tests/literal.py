@@ -132,7 +132,9 @@ def _posterior(z):
         prior = counts @ posterior / counts.sum()
     mean = posterior @ atoms
     variance = posterior @ atoms**2 - mean**2
-    return np.where(inside, np.interp(z, centres, mean), z), np.where(inside, np.interp(z, centres, variance), 1)
+    return np.where(inside, np.interp(z, centres, mean), z), np.where(
+        inside, np.interp(z, centres, variance), 1
+    )
 
 
 def empirical_bayes_pca(X, m):

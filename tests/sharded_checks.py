@@ -6,9 +6,9 @@ import re
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 import hdlss
+from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 N_SAMPLES, N_FEATURES = 26, 100_000
 X = spiked(N_SAMPLES, N_FEATURES).astype(np.float32)
@@ -25,7 +25,9 @@ def transfers(program):
     found = []
     pattern = r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
     for shapes, kind in re.findall(pattern, program.as_text()):
-        found += [(kind, tuple(map(int, filter(None, s.split(","))))) for s in re.findall(r"\[([\d,]*)\]", shapes)]
+        found += [
+            (kind, tuple(map(int, filter(None, s.split(","))))) for s in re.findall(r"\[([\d,]*)\]", shapes)
+        ]
     return found
 
 

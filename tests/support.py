@@ -60,9 +60,7 @@ LIBRARIES = [
     Library("jax-cuda", _on("jax", "cuda"), _needs_gpu("jax")),
 ]
 
-DECOMPOSITIONS = {
-    name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("pca")
-}
+DECOMPOSITIONS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("pca")}
 MEAN_TESTS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("_test")}
 EXPRESSION_DATA = ["all_leukemia", "colon", "golub", "srbct"]
 COMPLETE_DATA = [*EXPRESSION_DATA, "gasoline", "hapmap3_ceu_tsi"]
@@ -81,7 +79,9 @@ ANALYSES = {
     "spiked": functools.partial(hdlss.bias_adjusted_pca, method="spiked"),
     "general": functools.partial(hdlss.bias_adjusted_pca, method="general"),
     "correlation": functools.partial(hdlss.augmented_pca, rule="correlation"),
-    "theoretical": functools.partial(hdlss.iterative_thresholding_pca, thresholding="scad", stopping="theoretical"),
+    "theoretical": functools.partial(
+        hdlss.iterative_thresholding_pca, thresholding="scad", stopping="theoretical"
+    ),
     "cluster": hdlss.cluster,
     "k_means": functools.partial(hdlss.cluster, n_clusters=3),
     "ratio_interval": hdlss.contribution_ratio_interval,
@@ -105,7 +105,9 @@ def spiked(n_samples=30, n_features=200, seed=0):
     directions = np.zeros((2, n_features))
     directions[0, :8], directions[1, 8:16] = rng.uniform(0.5, 1.5, (2, 8)) * rng.choice([-1, 1], (2, 8))
     factors = np.linalg.qr(rng.standard_normal((n_samples, 2)))[0] * np.sqrt(n_samples) * [7, 4]
-    return factors @ directions + rng.standard_normal((n_samples, n_features)) + rng.uniform(-2, 2, n_features)
+    return (
+        factors @ directions + rng.standard_normal((n_samples, n_features)) + rng.uniform(-2, 2, n_features)
+    )
 
 
 def arrays_of(result, prefix=""):
@@ -125,7 +127,9 @@ def assert_close(actual, expected, tolerance=1e-8, name=""):
     actual, expected = to_host(actual).astype(float), to_host(expected).astype(float)
     assert actual.shape == expected.shape, name
     assert np.isfinite(actual).all(), name
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=name)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=name
+    )
 
 
 def assert_same(actual, expected, tolerance=1e-8, ignore=()):

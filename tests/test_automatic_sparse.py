@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
-from support import assert_close, spiked
 
 import hdlss
 from hdlss import datasets
 from hdlss.metrics import direction_error
 from hdlss_backends import to_host
+from support import assert_close, spiked
 
 SUPPORT_SIZES = {
     True: {0.1: [17, 50], 0.2: [52, 134], 0.5: [381, 640]},
@@ -60,7 +60,9 @@ def test_ties_at_the_threshold_are_all_kept(library):
     X = spiked(30, 67)
     tripled = np.hstack([X, -X, X])
     for omega in (0.01, 0.3, 1.0):
-        first, second, third = np.split(to_host(hdlss.automatic_sparse_pca(library(tripled), omega=omega).components), 3, 1)
+        first, second, third = np.split(
+            to_host(hdlss.automatic_sparse_pca(library(tripled), omega=omega).components), 3, 1
+        )
         assert_close(second, -first, library.tolerance)
         assert_close(third, first, library.tolerance)
         assert (first.max(axis=1) == np.abs(first).max(axis=1)).all()
@@ -73,7 +75,9 @@ def test_without_noise_every_feature_is_kept(library):
 
 
 def test_normalize_changes_only_the_length():
-    plain, normalized = (hdlss.automatic_sparse_pca(spiked(), omega=0.4, normalize=flag) for flag in (False, True))
+    plain, normalized = (
+        hdlss.automatic_sparse_pca(spiked(), omega=0.4, normalize=flag) for flag in (False, True)
+    )
     lengths = np.linalg.norm(plain.components, axis=1)
     assert (lengths**2 >= 0.4).all()
     assert_close(normalized.components, plain.components / lengths[:, None])

@@ -4,10 +4,10 @@ import ml_dtypes
 import numpy as np
 import pytest
 import torch
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 import hdlss
 from hdlss_backends import to_host
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 X = spiked()
 every_analysis = pytest.mark.parametrize("name", ANALYSES)
@@ -43,11 +43,15 @@ def test_constant_columns_get_exact_zeros(library, standardize):
 
 
 # Ma's thresholds depend on the number of features by definition.
-@pytest.mark.parametrize("name", [n for n in ANALYSES if not any(w in n for w in ("olding", "augm", "corr", "theor"))])
+@pytest.mark.parametrize(
+    "name", [n for n in ANALYSES if not any(w in n for w in ("olding", "augm", "corr", "theor"))]
+)
 def test_constant_features_change_nothing(name):
     padded = arrays_of(ANALYSES[name](np.hstack([X, np.full((30, 50), 0.1)])))
     for field, expected in arrays_of(ANALYSES[name](X)).items():
-        assert_close(padded[field][..., :200] if expected.shape[-1:] == (200,) else padded[field], expected, name=field)
+        assert_close(
+            padded[field][..., :200] if expected.shape[-1:] == (200,) else padded[field], expected, name=field
+        )
 
 
 @pytest.mark.parametrize("name", DECOMPOSITIONS)
@@ -68,7 +72,9 @@ def test_narrow_and_integer_types(framework, dtype):
         given = values.astype(ml_dtypes.bfloat16 if dtype == "bfloat16" else dtype)
         given = pytest.importorskip("jax.numpy").asarray(given) if framework == "jax" else given
     fit = hdlss.automatic_sparse_pca(given)
-    assert to_host(fit.scores).dtype == (np.float64 if dtype == "int64" and framework != "jax" else np.float32)
+    assert to_host(fit.scores).dtype == (
+        np.float64 if dtype == "int64" and framework != "jax" else np.float32
+    )
     assert_same(fit, hdlss.automatic_sparse_pca(values.astype(float)), 1e-4)
     assert_close(fit.transform(given), fit.scores, 1e-4)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 import hdlss
 from hdlss_backends import backend_of, is_array, to_host
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, spiked
 
 import hdlss
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, spiked
 
 X = spiked()
 
@@ -94,7 +94,10 @@ def test_a_component_near_rounding_error_gets_a_warning():
         (hdlss.pca, {"standardize": "no"}, TypeError, "True or False"),
         (hdlss.pca, {"feature_names": ["a"]}, ValueError, "200 features"),
         (hdlss.pca, {"like": "cuda"}, TypeError, "like must be an array"),
-        *((hdlss.automatic_sparse_pca, {"omega": o}, ValueError, r"\(0, 1\]") for o in (0, 1.01, np.nan, [1, -1])),
+        *(
+            (hdlss.automatic_sparse_pca, {"omega": o}, ValueError, r"\(0, 1\]")
+            for o in (0, 1.01, np.nan, [1, -1])
+        ),
         (hdlss.automatic_sparse_pca, {"omega": [1, 1, 1]}, ValueError, "each of the 2"),
         (hdlss.automatic_sparse_pca, {"omega": "1"}, TypeError, "real number"),
         (hdlss.thresholded_pca, {"threshold": -1}, ValueError, "threshold"),
@@ -140,7 +143,11 @@ def test_a_noise_estimate_of_zero_points_to_the_fix(name):
 
 
 SPIKE_ASSUMED = [
-    *(name for name in DECOMPOSITIONS if name not in ("pca", "noise_reduced_pca", "automatic_sparse_pca", "thresholded_pca")),
+    *(
+        name
+        for name in DECOMPOSITIONS
+        if name not in ("pca", "noise_reduced_pca", "automatic_sparse_pca", "thresholded_pca")
+    ),
     *("spiked", "general", "correlation", "theoretical", "cluster", "k_means"),
     *("ratio_interval", "heteroscedastic", "eigenvalue_interval", "cross_data_interval"),
 ]
@@ -173,7 +180,11 @@ def test_misuse_of_a_fit():
 
 @pytest.mark.parametrize(
     ("shape", "message"),
-    [((10**6, 10**7), r"1,000,000 x 1,000,000 \(4,000.0 GB"), ((10**7, 10**6), "4,000.0 GB"), ((10, 10**12), "8,000.0 GB")],
+    [
+        ((10**6, 10**7), r"1,000,000 x 1,000,000 \(4,000.0 GB"),
+        ((10**7, 10**6), "4,000.0 GB"),
+        ((10, 10**12), "8,000.0 GB"),
+    ],
 )
 def test_work_that_cannot_fit_is_refused_before_any_read(shape, message):
     with pytest.raises(hdlss.TooLargeError, match=message):

@@ -1,11 +1,11 @@
 """Scores of new samples."""
 
-import literal
 import numpy as np
 import pytest
-from support import COMPLETE_DATA, assert_close, assert_same, spiked
 
 import hdlss
+import literal
+from support import COMPLETE_DATA, assert_close, assert_same, spiked
 
 METHODS = ("jackknife", "spiked", "general")
 X = spiked(30, 900)
@@ -13,7 +13,12 @@ X = spiked(30, 900)
 
 @pytest.mark.parametrize("data", ["wide", "tall", "duplicates", "zero score", "colon", "srbct", "gasoline"])
 def test_the_jackknife_equals_real_refits(real_data, data):
-    made = {"wide": X, "tall": X[:, :20], "duplicates": X[[*range(30), 0, 0, 5]], "zero score": np.vstack([X, X.mean(axis=0)])}
+    made = {
+        "wide": X,
+        "tall": X[:, :20],
+        "duplicates": X[[*range(30), 0, 0, 5]],
+        "zero score": np.vstack([X, X.mean(axis=0)]),
+    }
     data = made[data] if data in made else real_data(data)[0]
     expected = literal.jackknife_factors(data, 2)
     assert_close(hdlss.bias_adjusted_pca(data).raw_shrinkage, expected, 1e-9)
@@ -54,6 +59,7 @@ def test_general_is_the_literal_formula():
     assert_close(hdlss.bias_adjusted_pca(X, method="general", n_spikes=3).shrinkage, factors)
 
 
+@pytest.mark.filterwarnings("ignore:Below the detection edge")
 @pytest.mark.parametrize("method", METHODS)
 def test_published_factors_and_cosines(method):
     """Tables 1 and 2 of Lee, Zou and Wright, at gamma = 20."""
@@ -71,7 +77,9 @@ def test_held_out_genotypes_have_the_training_spread(real_data, method):
     for _ in range(20):
         training, held_out = np.split(data[rng.permutation(191)], [127])
         fit = hdlss.bias_adjusted_pca(training, 1, method=method, standardize=True)
-        ratios.append([fit.transform(held_out, adjust=adjust).std() / fit.scores.std() for adjust in (True, False)])
+        ratios.append(
+            [fit.transform(held_out, adjust=adjust).std() / fit.scores.std() for adjust in (True, False)]
+        )
     np.testing.assert_allclose(np.mean(ratios, axis=0), [1, 0.3], rtol=0.1)
 
 

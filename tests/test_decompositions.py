@@ -2,12 +2,12 @@
 
 import functools
 
-import literal
 import numpy as np
 import pytest
-from support import COMPLETE_DATA, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 import hdlss
+import literal
+from support import COMPLETE_DATA, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 every_decomposition = pytest.mark.parametrize("name", DECOMPOSITIONS)
 
@@ -88,7 +88,9 @@ def test_fields_mean_what_they_say(name):
     assert_close(fit.scores, (X - fit.mean) @ fit.components.T)
     assert_close(fit.transform(X) * getattr(fit, "shrinkage", 1), fit.scores)
     assert_close(fit.support_size, (fit.components != 0).sum(axis=1))
-    assert_close(fit.signal_covariance([4, 9, -1]), (fit.loadings.T @ fit.loadings)[np.ix_([4, 9, -1], [4, 9, -1])])
+    assert_close(
+        fit.signal_covariance([4, 9, -1]), (fit.loadings.T @ fit.loadings)[np.ix_([4, 9, -1], [4, 9, -1])]
+    )
     first, second = literal.unit(fit.components) @ literal.centre(X).T
     added = [first @ first, second @ second - (first @ second) ** 2 / (first @ first)]
     assert_close(fit.explained_variance_ratio, added / np.sum(literal.centre(X) ** 2))

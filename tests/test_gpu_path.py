@@ -11,15 +11,17 @@ import jax
 import numpy as np
 import pytest
 import torch
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, spiked
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import hdlss
 import hdlss_backends
 from hdlss_backends import _torch
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, spiked
 
 X = spiked().astype(np.float32)
-FEW_STEPS = {name: {"max_iterations": 3} for name in ("iterative_thresholding_pca", "regularized_pca", "theoretical")}
+FEW_STEPS = {
+    name: {"max_iterations": 3} for name in ("iterative_thresholding_pca", "regularized_pca", "theoretical")
+}
 # These two take their p-value from SciPy, and so read the one statistic.
 HOST_PVALUES = ("lfd_asymptotic", "schott_asymptotic")
 
@@ -39,7 +41,9 @@ def test_nothing_leaves_the_device_or_reads_a_value(name):
 def test_lowers_for_cuda_with_every_product_at_full_precision(name):
     function = jax.jit(lambda X: jax.tree.leaves(ANALYSES[name](X)))
     program = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct((30, 90_000), np.float32))
-    products = [line for line in program.mlir_module().splitlines() if "dot_general" in line and "stablehlo." in line]
+    products = [
+        line for line in program.mlir_module().splitlines() if "dot_general" in line and "stablehlo." in line
+    ]
     assert products
     assert all("HIGHEST" in line for line in products)
 

@@ -1,12 +1,12 @@
 """Ma's method: its options, and cells of its Table 1."""
 
-import literal
 import numpy as np
 import pytest
-from support import assert_close, spiked
 
 import hdlss
+import literal
 from hdlss import datasets
+from support import assert_close, spiked
 
 X = spiked(60) + np.random.default_rng(1).standard_normal((60, 1)) * np.linspace(0, 0.6, 200)
 
@@ -25,7 +25,9 @@ def test_each_thresholding_is_the_literal_one(rule):
 def test_the_theoretical_rule_takes_the_steps_of_its_formula():
     noise, selected = literal.diagonal_set(X)
     first, second, third = np.maximum(literal.pca(X[:, selected], 3)[0] / noise, 1)
-    steps = 1.1 * first / (second - third) * ((1 + 1 / np.log(2)) * np.log(60) + np.log((first - 1) ** 2 / first))
+    steps = (
+        1.1 * first / (second - third) * ((1 + 1 / np.log(2)) * np.log(60) + np.log((first - 1) ** 2 / first))
+    )
     fit = hdlss.iterative_thresholding_pca(X, stopping="theoretical")
     assert fit.n_iterations == np.ceil(steps)
     assert_close(fit.components, literal.iterative_thresholding_pca(X, 2, steps=np.ceil(steps))[1])
@@ -53,7 +55,11 @@ def test_auto_stops_at_the_last_clear_gap():
 @pytest.mark.filterwarnings("ignore:Few features")
 @pytest.mark.parametrize(
     ("signal", "spike", "published"),
-    [("peak", 100, (0.0019, 0.0032, 0.0016)), ("peak", 2, (0.0927, 0.1887, 0.1176)), ("sing", 10, (0.0161, 0.0233, 0.0154))],
+    [
+        ("peak", 100, (0.0019, 0.0032, 0.0016)),
+        ("peak", 2, (0.0927, 0.1887, 0.1176)),
+        ("sing", 10, (0.0161, 0.0233, 0.0154)),
+    ],
 )
 def test_published_losses(signal, spike, published):
     truth, losses = datasets.to_wavelets(datasets.make_signal(signal)), []

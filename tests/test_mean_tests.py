@@ -1,14 +1,14 @@
 """The mean tests: their statistics, limit laws, level and power."""
 
-import literal
-import literal_statistics
 import numpy as np
 import pytest
 from scipy import stats
-from support import COMPLETE_DATA, MEAN_TESTS, assert_close, spiked
 
 import hdlss
+import literal
+import literal_statistics
 from hdlss._linalg.limit_laws import largest_eigenvalue_tail
+from support import COMPLETE_DATA, MEAN_TESTS, assert_close, spiked
 
 X = spiked(20, 70)
 every_test = pytest.mark.parametrize("name", MEAN_TESTS)
@@ -21,7 +21,10 @@ def labels(*sizes):
 
 @pytest.mark.parametrize(
     ("name", "sizes"),
-    [*((name, (7, 13)) for name in MEAN_TESTS), *((n, s) for n in MANY_GROUPS for s in [(4, 9, 7), (2, 5, 6, 7)])],
+    [
+        *((name, (7, 13)) for name in MEAN_TESTS),
+        *((n, s) for n in MANY_GROUPS for s in [(4, 9, 7), (2, 5, 6, 7)]),
+    ],
     ids=str,
 )
 @pytest.mark.parametrize(
@@ -36,10 +39,16 @@ def test_statistic_is_the_literal_one(name, sizes, prepare):
 
 
 @pytest.mark.parametrize("name", [name for name in MEAN_TESTS if name != "lfd_test"])
-@pytest.mark.parametrize("data", [X[:, :6], X[:, :18], X[[*range(18), 0, 1]]], ids=["tall", "n-2", "duplicates"])
+@pytest.mark.parametrize(
+    "data", [X[:, :6], X[:, :18], X[[*range(18), 0, 1]]], ids=["tall", "n-2", "duplicates"]
+)
 def test_statistic_is_the_literal_one_below_full_rank(name, data):
     groups = labels(9, 11)
-    assert_close(MEAN_TESTS[name](data, groups, n_resamples=1).statistic, getattr(literal_statistics, name)(data, groups), 1e-6)
+    assert_close(
+        MEAN_TESTS[name](data, groups, n_resamples=1).statistic,
+        getattr(literal_statistics, name)(data, groups),
+        1e-6,
+    )
 
 
 def test_the_direction_is_the_least_favorable_one(real_data):
@@ -56,7 +65,9 @@ def test_the_asymptotic_lfd_statistic_is_the_literal_one(n_spikes):
     groups = labels(5, 8, 7)
     result = hdlss.lfd_test(X, groups, method="asymptotic", n_spikes=n_spikes)
     assert result.n_spikes == (2 if n_spikes is None else n_spikes)
-    assert_close(result.standardized_statistic, literal_statistics.lfd_standardized(X, groups, result.n_spikes))
+    assert_close(
+        result.standardized_statistic, literal_statistics.lfd_standardized(X, groups, result.n_spikes)
+    )
     assert_close(result.pvalue, largest_eigenvalue_tail(result.standardized_statistic, 2))
 
 
@@ -65,7 +76,9 @@ def test_the_limit_law_matches_simulation(size):
     noise = np.random.default_rng(0).standard_normal((40_000, size, size))
     largest = np.linalg.eigvalsh((noise + noise.mT) / np.sqrt(2))[:, -1]
     levels = np.array([0.9, 0.5, 0.05])
-    np.testing.assert_allclose(largest_eigenvalue_tail(np.quantile(largest, 1 - levels), size), levels, atol=0.006)
+    np.testing.assert_allclose(
+        largest_eigenvalue_tail(np.quantile(largest, 1 - levels), size), levels, atol=0.006
+    )
 
 
 def test_the_limit_law_has_its_closed_form_for_three_groups():
@@ -134,7 +147,12 @@ def spiked_alternative(size, d, snr, sparse):
 def power(test, means, variances, size, runs=600):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(len(means)), size)
     batches = (rng.standard_normal((runs // 6, len(groups), len(variances))) for _ in range(6))
-    return np.mean([test(b * np.sqrt(variances) + means[groups], groups, n_resamples=99, rng=rng).pvalue <= 0.05 for b in batches])
+    return np.mean(
+        [
+            test(b * np.sqrt(variances) + means[groups], groups, n_resamples=99, rng=rng).pvalue <= 0.05
+            for b in batches
+        ]
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,16 +170,21 @@ def test_published_powers(size, d, snr, sparse, published):
 
 
 @pytest.mark.parametrize("n_groups", [2, 3])
-def test_lfd_power_matches_simulation(n_groups):
-    means, variances = spiked_alternative(20, 1000, 4, sparse=False)
-    predicted = hdlss.lfd_power(means[:n_groups], [20] * n_groups, variances, n_spikes=2)
-    assert predicted == pytest.approx(power(hdlss.lfd_test, means[:n_groups], variances, 20), abs=0.08)
+@pytest.mark.parametrize(("size", "d", "n_spikes"), [(20, 1000, 0), (60, 600, 2)])
+def test_lfd_power_matches_simulation(n_groups, size, d, n_spikes):
+    means, variances = spiked_alternative(size, d, 4, sparse=False)
+    variances[n_spikes:] = 1
+    predicted = hdlss.lfd_power(means[:n_groups], [size] * n_groups, variances, n_spikes=n_spikes)
+    assert predicted == pytest.approx(power(hdlss.lfd_test, means[:n_groups], variances, size), abs=0.08)
     assert 0.3 < predicted < 0.9
 
 
 def test_lfd_power_is_the_level_with_no_difference_and_follows_a_rotation():
     assert hdlss.lfd_power(np.ones((4, 99)), [5, 6, 7, 8], alpha=0.1) == pytest.approx(0.1, abs=1e-3)
-    (means, variances), turn = spiked_alternative(10, 50, 5, sparse=True), stats.ortho_group.rvs(50, random_state=0)
+    (means, variances), turn = (
+        spiked_alternative(10, 50, 5, sparse=True),
+        stats.ortho_group.rvs(50, random_state=0),
+    )
     turned = hdlss.lfd_power(means @ turn, [10] * 3, turn.T * variances @ turn, n_spikes=2)
     assert turned == pytest.approx(hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2))
 

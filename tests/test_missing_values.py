@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 import hdlss
+from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 
 def with_gaps(X, share=0.1):
@@ -42,7 +42,10 @@ def test_an_empty_column_is_constant_and_an_empty_row_is_an_error():
     data[:, 50] = data[1:, 51] = np.nan
     fit = hdlss.automatic_sparse_pca(data, standardize=True, missing="mean")
     assert not fit.components[:, 50:52].any()
-    assert_close(fit.scores, hdlss.automatic_sparse_pca(np.delete(X, [50, 51], 1), standardize=True, missing="mean").scores)
+    assert_close(
+        fit.scores,
+        hdlss.automatic_sparse_pca(np.delete(X, [50, 51], 1), standardize=True, missing="mean").scores,
+    )
     data[17] = np.nan
     for call in (lambda: hdlss.pca(data, missing="mean"), lambda: fit.transform(data)):
         with pytest.raises(ValueError, match="row 17"):
@@ -73,6 +76,9 @@ def test_a_sample_that_lacks_a_whole_support_is_an_error():
 
 def test_all_of_hapmap3(real_data):
     genotypes = np.ma.masked_equal(real_data("hapmap3")[0].astype(np.int8), -1)
-    fit, dense = hdlss.bias_adjusted_pca(genotypes, 3, standardize=True, missing="mean"), genotypes.astype(float).filled(np.nan)
+    fit, dense = (
+        hdlss.bias_adjusted_pca(genotypes, 3, standardize=True, missing="mean"),
+        genotypes.astype(float).filled(np.nan),
+    )
     assert_close(fit.scores, hdlss.pca(filled(dense) / np.nanstd(dense, axis=0, ddof=1), 3).scores, 1e-4)
     assert (fit.shrinkage > 0.8).all()

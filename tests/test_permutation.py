@@ -4,17 +4,17 @@ import itertools
 import tracemalloc
 
 import jax.numpy as jnp
-import literal_statistics
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import torch
 from scipy import stats
-from support import MEAN_TESTS, assert_close, assert_same, spiked
 
 import hdlss
+import literal_statistics
 from hdlss._inference.assignments import random_assignments
+from support import MEAN_TESTS, assert_close, assert_same, spiked
 
 X = spiked(12, 40)
 GROUPS = np.array([1, 0, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0])
@@ -37,14 +37,17 @@ def test_enumeration_equals_scipys(name):
 @pytest.mark.parametrize("name", ["lfd_test", "schott_test", "cai_xia_test"])
 def test_renamed_groups_count_as_ties(name, dtype):
     groups = np.arange(9) // 3
-    result = MEAN_TESTS[name]((X[:9] + 50 * np.eye(3, 40)[groups] ** 2 + 20 * groups[:, None]).astype(dtype), groups)
+    result = MEAN_TESTS[name](
+        (X[:9] + 50 * np.eye(3, 40)[groups] ** 2 + 20 * groups[:, None]).astype(dtype), groups
+    )
     assert result.pvalue == pytest.approx(6 / 1680)
 
 
 def test_pairs_are_exchanged_within_themselves():
     pairs, groups = np.tile(np.arange(6), 2), np.arange(12) // 6
     expected = [
-        literal_statistics.lfd_test(X, np.r_[flips, 1 - np.array(flips)]) for flips in itertools.product((0, 1), repeat=6)
+        literal_statistics.lfd_test(X, np.r_[flips, 1 - np.array(flips)])
+        for flips in itertools.product((0, 1), repeat=6)
     ]
     assert_close(np.sort(hdlss.lfd_test(X, groups, strata=pairs).null_distribution), np.sort(expected))
     sampled = hdlss.lfd_test(X, groups, strata=[f"p{pair}" for pair in pairs], n_resamples=63, rng=0)
@@ -54,7 +57,10 @@ def test_pairs_are_exchanged_within_themselves():
 @pytest.mark.parametrize("strata", [np.zeros(6, int), np.array([1, 0, 1, 0, 0, 1])])
 def test_random_assignments_are_uniform_and_ignore_the_batch_size(strata):
     codes = np.array([0, 0, 1, 1, 1, 2])
-    small, large = (np.vstack(list(random_assignments(codes, strata, 6000, batch, np.random.default_rng(0)))) for batch in (7, 9999))
+    small, large = (
+        np.vstack(list(random_assignments(codes, strata, 6000, batch, np.random.default_rng(0))))
+        for batch in (7, 9999)
+    )
     np.testing.assert_array_equal(small, large)
     counts = np.unique(large, axis=0, return_counts=True)[1]
     assert len(counts) == (18 if strata.any() else 60)
@@ -65,7 +71,12 @@ def test_strata_keep_a_batch_effect_from_passing_as_a_difference():
     batches = np.arange(40) // 20
     groups = (np.arange(40) % 20 < 3) ^ (batches == 1)
     data = np.random.default_rng(0).standard_normal((40, 300)) + batches[:, None]
-    assert hdlss.schott_test(data, groups, rng=0).pvalue < 0.001 < 0.05 < hdlss.schott_test(data, groups, rng=0, strata=batches).pvalue
+    assert (
+        hdlss.schott_test(data, groups, rng=0).pvalue
+        < 0.001
+        < 0.05
+        < hdlss.schott_test(data, groups, rng=0, strata=batches).pvalue
+    )
 
 
 def test_memory_grows_only_by_the_null_distribution():
@@ -100,7 +111,9 @@ NAMES = np.array(["case", "control"])[GROUPS]
     ids=lambda groups: type(groups).__name__,
 )
 def test_labels_of_any_type(groups):
-    assert_same(hdlss.feng_test(X, groups, n_resamples=99, rng=1), hdlss.feng_test(X, GROUPS, n_resamples=99, rng=1))
+    assert_same(
+        hdlss.feng_test(X, groups, n_resamples=99, rng=1), hdlss.feng_test(X, GROUPS, n_resamples=99, rng=1)
+    )
 
 
 @every_test
@@ -123,7 +136,11 @@ def test_bad_labels(name):
 @pytest.mark.parametrize(
     ("name", "arguments", "message"),
     [
-        *((name, {"groups": np.arange(12) % 3}, "two groups") for name in MEAN_TESTS if name not in ("lfd_test", "schott_test", "cai_xia_test")),
+        *(
+            (name, {"groups": np.arange(12) % 3}, "two groups")
+            for name in MEAN_TESTS
+            if name not in ("lfd_test", "schott_test", "cai_xia_test")
+        ),
         ("chen_qin_test", {"groups": np.arange(12) < 3}, "needs 4 samples"),
         ("feng_test", {"method": "asymptotic"}, "no asymptotic form"),
         ("lfd_test", {"strata": GROUPS}, "no labels can be exchanged"),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 import hdlss
+from support import DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 X = spiked(20, 40)
 NAMES = tuple(f"gène ${index}" for index in range(40))
@@ -21,13 +21,19 @@ def path(tmp_path):
     return tmp_path / "fit"
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 50 features")
 @pytest.mark.parametrize("name", DECOMPOSITIONS)
 @pytest.mark.parametrize("data", [X, np.stack([X, 2 * X]).astype(np.float32)], ids=["one", "batch"])
 def test_a_fit_comes_back_whole(name, data, path):
     fit = DECOMPOSITIONS[name](data, feature_names=NAMES, missing="mean")
     fit.save(path)
     loaded = hdlss.load(path)
-    assert (type(loaded), loaded.method, loaded.missing, loaded.feature_names) == (type(fit), name, "mean", NAMES)
+    assert (type(loaded), loaded.method, loaded.missing, loaded.feature_names) == (
+        type(fit),
+        name,
+        "mean",
+        NAMES,
+    )
     for field, array in arrays_of(fit).items():
         np.testing.assert_array_equal(getattr(loaded, field), array, strict=True)
     assert os.listdir(path.parent) == ["fit"]
@@ -37,7 +43,9 @@ def test_a_fit_comes_back_whole(name, data, path):
 def test_a_fit_moves_between_libraries(library, name, path):
     expected = DECOMPOSITIONS[name](X)
     expected.save(path)
-    assert_close(hdlss.load(path, like=library(X)).transform(library(X)), expected.transform(X), library.tolerance)
+    assert_close(
+        hdlss.load(path, like=library(X)).transform(library(X)), expected.transform(X), library.tolerance
+    )
     DECOMPOSITIONS[name](library(X)).save(path)
     assert_close(hdlss.load(path).transform(X), expected.transform(X), library.tolerance)
 

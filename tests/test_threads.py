@@ -6,13 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from support import assert_same, spiked
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hdlss
 from hdlss_backends import NUMPY, backend_named
+from support import assert_same, spiked
 
 X = spiked(40, 20_000)
+pytestmark = pytest.mark.usefixtures("two_threads")
 
 
 def limits():

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
-from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 import hdlss
+from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
 
 X = spiked(14, 60, seed=3)
 every_decomposition = pytest.mark.parametrize("name", DECOMPOSITIONS)
@@ -30,7 +30,9 @@ def with_ties(data):
 @every_decomposition
 def test_gradcheck(name):
     tensor = torch.tensor(X, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda data: outputs(name, data), tensor, fast_mode=True, atol=1e-7, rtol=1e-4)
+    assert torch.autograd.gradcheck(
+        lambda data: outputs(name, data), tensor, fast_mode=True, atol=1e-7, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["automatic_sparse_pca", "cross_data_pca", "bias_adjusted_pca"])
@@ -52,7 +54,9 @@ def test_gradients_are_right_when_discarded_eigenvalues_tie(name):
     data, step = with_ties(X), 1e-6 * np.random.default_rng(0).standard_normal((19, 60))
     tensor = torch.tensor(data, requires_grad=True)
     loss(name, tensor).backward()
-    assert_close(np.sum(tensor.grad.numpy() * step), (loss(name, data + step) - loss(name, data - step)) / 2, 1e-4)
+    assert_close(
+        np.sum(tensor.grad.numpy() * step), (loss(name, data + step) - loss(name, data - step)) / 2, 1e-4
+    )
     with jax.enable_x64():
         assert_close(jax.jit(jax.grad(lambda data: loss(name, data)))(data), tensor.grad, 1e-6)
 
@@ -101,4 +105,6 @@ def test_torch_compiles_a_fit_with_its_gradient_and_transform():
 
 def test_torch_vmap():
     batch = np.stack([X, 2 * X[::-1]])
-    assert_same(torch.vmap(hdlss.automatic_sparse_pca)(torch.tensor(batch)), hdlss.automatic_sparse_pca(batch))
+    assert_same(
+        torch.vmap(hdlss.automatic_sparse_pca)(torch.tensor(batch)), hdlss.automatic_sparse_pca(batch)
+    )

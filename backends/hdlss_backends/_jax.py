@@ -100,7 +100,7 @@ class JaxBackend(Backend):
         return jax.dtypes.canonicalize_dtype(jnp.float64)
 
     def memory(self, like: Array) -> int:
-        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in like.devices()]
+        limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in like.devices()]
         return sum(limits) if all(limits) else super().memory(like)
 
     def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:

@@ -169,4 +169,6 @@ def _register(cls: type, arrays: list[str], static: list[str]) -> None:
 
 
 announce_records_to(_register)
-TORCH = TorchBackend("torch", amended(array_api_compat.torch, clip=torch.clamp, cumulative_sum=_cumulative_sum))
+TORCH = TorchBackend(
+    "torch", amended(array_api_compat.torch, clip=torch.clamp, cumulative_sum=_cumulative_sum)
+)

@@ -62,16 +62,22 @@ class ArchiveReader:
         member = self._archive.getinfo(f"{name}.npy")
         with self._archive.open(member) as file:
             old = np.lib.format.read_magic(file) == (1, 0)
-            shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+            shape, _, dtype = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )(file)
             claimed = file.tell() + math.prod(shape) * dtype.itemsize
         if dtype.kind not in "biuf":
             raise ValueError(f"{name!r} does not hold numbers")
         expansion = 1 if member.compress_type == zipfile.ZIP_STORED else _LARGEST_EXPANSION
         if claimed != member.file_size or claimed > self._file_size * expansion:
-            raise ValueError(f"the header of {name!r} claims a size of {claimed:,} bytes, which the file does not hold")
+            raise ValueError(
+                f"the header of {name!r} claims a size of {claimed:,} bytes, which the file does not hold"
+            )
         return shape, dtype
 
     def array(self, name: str) -> np.ndarray:
         _, dtype = self.header(name)
         with self._archive.open(f"{name}.npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
+            return np.lib.format.read_array(file, allow_pickle=False).astype(
+                dtype.newbyteorder("="), copy=False
+            )

@@ -52,6 +52,9 @@ def augmented_pca(
             selected = xp.max(squares, axis=-2) > level**2 * data.variances
             too_few = count_true(selected, data.dtype) < count
             if happens(too_few):
-                warn("Too few features correlate with the scores, so the result is that of diagonal thresholding.")
+                warn(
+                    "Too few features correlate with the scores, "
+                    "so the result is that of diagonal thresholding."
+                )
             selected = xp.where(too_few, start.selected, selected)
         return finish(data, "augmented_pca", *principal_axes(data, count, selected), PCAResult)

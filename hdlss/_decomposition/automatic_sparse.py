@@ -20,11 +20,15 @@ def _checked_omegas(omega: Any, count: int) -> list[float]:
     omega = to_host(omega).tolist() if is_array(omega) else omega
     omegas = omega if isinstance(omega, list | tuple) else [omega] * count
     if len(omegas) != count:
-        raise ValueError(f"omega must be one value, or one for each of the {count} components, not {len(omegas)}.")
+        raise ValueError(
+            f"omega must be one value, or one for each of the {count} components, not {len(omegas)}."
+        )
     return [check_number("omega", value, 0, 1, "(]") for value in omegas]
 
 
-def fit_automatic_sparse(data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool) -> PCAResult:
+def fit_automatic_sparse(
+    data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool
+) -> PCAResult:
     count = choose_count(data, n_components, data.n_samples - 2)
     mass = data.asarray(_checked_omegas(omega, count))[:, None]
     values, directions, _ = noise_reduced_axes(data, count)

@@ -54,7 +54,9 @@ def _jackknife(data: CentredMatrix, count: int) -> tuple[Array, Array]:
     xp = data.xp
     values, vectors = data.eigenvalues(), data.eigenpairs(data.max_rank).vectors
     index = positions(data.max_rank, values)
-    later_mean = (tail_sums(values) - values) / xp.clip(data.n_samples - 2 - xp.astype(index, values.dtype), 1.0, None)
+    later_mean = (tail_sums(values) - values) / xp.clip(
+        data.n_samples - 2 - xp.astype(index, values.dtype), 1.0, None
+    )
     plain, pooled = [], []
     for component in range(count):
         own = values[..., component : component + 1]
@@ -64,7 +66,9 @@ def _jackknife(data: CentredMatrix, count: int) -> tuple[Array, Array]:
         is_last = count_true(tied & (index > component), values.dtype) == 0
         factor = xp.sqrt(left_out_variance(values, vectors, component, tied) / own)
         plain.append(zero_unless(is_last, factor))
-        mixing = tied | (distance * (data.n_samples - 1) < 2 * (own - later_mean[..., component : component + 1]))
+        mixing = tied | (
+            distance * (data.n_samples - 1) < 2 * (own - later_mean[..., component : component + 1])
+        )
         mixing = mixing & (values > own / 2)
         if may_happen(mixing & ~alone):
             joint = xp.sum(zero_unless(mixing, values), axis=-1, keepdims=True)

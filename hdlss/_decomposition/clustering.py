@@ -65,7 +65,9 @@ def cluster(
     n_clusters = check_integer("n_clusters", n_clusters, 2)
     by_sign = n_clusters == 2 and n_components is None
     if component is not None and not by_sign:
-        raise ValueError("component chooses the score of the sign rule: use it with two clusters and no n_components.")
+        raise ValueError(
+            "component chooses the score of the sign rule: use it with two clusters and no n_components."
+        )
     if by_sign:
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:

@@ -31,17 +31,25 @@ def split_samples(data: CentredMatrix, rng: Any, first_half: Any) -> Split:
         mask = list(data.backend.constant(_random_half, data.n_samples, rng))
     else:
         mask = to_host(first_half).tolist() if is_array(first_half) else list(first_half)
-        if np.shape(mask) != (data.n_samples,) or not all(isinstance(entry, bool | np.bool_) for entry in mask):
-            raise ValueError(f"first_half must be a boolean mask with one entry for each of the {data.n_samples} samples.")
+        if np.shape(mask) != (data.n_samples,) or not all(
+            isinstance(entry, bool | np.bool_) for entry in mask
+        ):
+            raise ValueError(
+                f"first_half must be a boolean mask with one entry for each of the {data.n_samples} samples."
+            )
     sizes = int(sum(mask)), data.n_samples - int(sum(mask))
     if min(sizes) < 2:
-        raise ValueError(f"first_half splits the samples {sizes[0]} to {sizes[1]}, but each half needs at least 2.")
+        raise ValueError(
+            f"first_half splits the samples {sizes[0]} to {sizes[1]}, but each half needs at least 2."
+        )
     return Split(data.backend.asarray([bool(entry) for entry in mask], data.storage.like), sizes)
 
 
 def bias_factor(sizes: tuple[int, int]) -> float:
     """The factor that makes the first singular value unbiased: the root of (n1 - 1)(n2 - 1), over c."""
-    return math.prod(math.sqrt((n - 1) / 2) * math.exp(math.lgamma((n - 1) / 2) - math.lgamma(n / 2)) for n in sizes)
+    return math.prod(
+        math.sqrt((n - 1) / 2) * math.exp(math.lgamma((n - 1) / 2) - math.lgamma(n / 2)) for n in sizes
+    )
 
 
 def cross_spectrum(data: CentredMatrix, split: Split, count: int) -> tuple[Array, Array]:
@@ -54,7 +62,9 @@ def cross_spectrum(data: CentredMatrix, split: Split, count: int) -> tuple[Array
     if data.is_tall:
         first, second = (matrix_root(data.covariance(half)) for half in halves)
         cross = first @ second
-        joined = xp.concat([xp.concat([0 * cross, cross], axis=-1), xp.concat([cross.mT, 0 * cross], axis=-1)], axis=-2)
+        joined = xp.concat(
+            [xp.concat([0 * cross, cross], axis=-1), xp.concat([cross.mT, 0 * cross], axis=-1)], axis=-2
+        )
         values, vectors = eigenpairs(joined, count)
         return values, vectors @ xp.concat([first, second], axis=-2)
     gram = data.gram()

@@ -82,7 +82,9 @@ def diagonal_start(
     if n_components != "auto":
         choose_count(data, n_components)  # refuse a bad request before reading the data
     found = screen(data, alpha, noise_variance)
-    count = choose_count(data, n_components, count_spikes=lambda: count_diagonal_spikes(data, found, separated=True))
+    count = choose_count(
+        data, n_components, count_spikes=lambda: count_diagonal_spikes(data, found, separated=True)
+    )
     # With weak spikes the set is often empty, or one noise feature.
     fewest = min(max(min_features, 2 * count - 1), data.n_features)
     floor = xp.sort(data.variances, axis=-1, stable=False)[..., data.n_features - fewest, None]

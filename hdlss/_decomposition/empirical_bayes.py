@@ -60,7 +60,9 @@ def empirical_bayes_pca(
     n_rounds = check_integer("n_rounds", n_rounds, 1)
     with centred(X, standardize, missing, options, variances=True) as data:
         xp = data.xp
-        sample_values, vectors = leading_eigenpairs(data, choose_count(data, n_components, data.n_samples - 2))
+        sample_values, vectors = leading_eigenpairs(
+            data, choose_count(data, n_components, data.n_samples - 2)
+        )
         values = noise_reduced_eigenvalues(data, sample_values)
         warn_if_noise(data, sample_values[..., :1])
         if happens(data.n_varying < _FEWEST_FEATURES):

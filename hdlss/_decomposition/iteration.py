@@ -9,7 +9,10 @@ from .._matrix import CentredMatrix
 
 
 def iterate_directions(
-    data: CentredMatrix, step: Callable[[Array, Array], tuple[Array, Array]], start: Array, max_iterations: int
+    data: CentredMatrix,
+    step: Callable[[Array, Array], tuple[Array, Array]],
+    start: Array,
+    max_iterations: int,
 ) -> tuple[Array, dict[str, Array]]:
     """Repeat `directions, stop = step(directions, iteration)`, freezing each problem once it stops.
 
@@ -34,5 +37,8 @@ def iterate_directions(
             advance, (start, zeros, zeros != 0), max_iterations, lambda state: xp.all(state[2])
         )
     if happens(~converged):
-        warn(f"The fit did not converge in {max_iterations} iterations. Raise max_iterations, or use fewer components.")
+        warn(
+            f"The fit did not converge in {max_iterations} iterations. Raise max_iterations, "
+            "or use fewer components."
+        )
     return directions, {"n_iterations": n_iterations, "converged": converged}

@@ -23,7 +23,9 @@ def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Arr
         init = data.asarray(np.asarray(init, float))
     check_same_place("init", init, data.storage.like)
     if tuple(init.shape) not in (shape, shape[-2:]):
-        raise ValueError(f"init must have shape {shape}, with one direction in each row, not {tuple(init.shape)}.")
+        raise ValueError(
+            f"init must have shape {shape}, with one direction in each row, not {tuple(init.shape)}."
+        )
     directions = orthonormal_rows(xp.broadcast_to(xp.astype(init, data.dtype), shape))
     if happens(~(squared_norms(directions) > 0.5)):
         raise ValueError("The rows of init must be finite and linearly independent.")
@@ -37,7 +39,12 @@ def _theoretical_iterations(data: CentredMatrix, start: Start) -> Array:
     levels = data.backend.stop_gradient(levels)
     first, gap = levels[..., 0], levels[..., -2] - levels[..., -1]
     strength = xp.log(xp.clip((first - 1) ** 2 / first, 1.0, None))
-    return 1.1 * first / xp.clip(gap, epsilon(gap), None) * ((1 + 1 / math.log(2)) * math.log(data.n_samples) + strength)
+    return (
+        1.1
+        * first
+        / xp.clip(gap, epsilon(gap), None)
+        * ((1 + 1 / math.log(2)) * math.log(data.n_samples) + strength)
+    )
 
 
 def iterative_thresholding_pca(
@@ -110,4 +117,6 @@ def iterative_thresholding_pca(
             )
         scores = data.project(directions, sparse=True)
         values = sample_variances(scores)
-        return finish(data, "iterative_thresholding_pca", values, directions, scores, IterativeResult, **report)
+        return finish(
+            data, "iterative_thresholding_pca", values, directions, scores, IterativeResult, **report
+        )

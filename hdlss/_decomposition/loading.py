@@ -47,7 +47,9 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
         ValueError: The file is damaged, is not a saved fit, or comes from a newer version.
     """
     if like is not None and not is_array(like):
-        raise TypeError(f"like must be an array of the library and device to use, not a {type(like).__name__}.")
+        raise TypeError(
+            f"like must be an array of the library and device to use, not a {type(like).__name__}."
+        )
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -89,7 +91,12 @@ def _read(reader: ArchiveReader) -> tuple[type[PCAResult], dict[str, Any], dict[
 def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> int:
     (*batch, count, n_features), float_type = headers["components"]
     *_, n_samples, _ = headers["scores"][0]
-    tails = {"components": (count, n_features), "scores": (n_samples, count), "n_iterations": (), "converged": ()}
+    tails = {
+        "components": (count, n_features),
+        "scores": (n_samples, count),
+        "n_iterations": (),
+        "converged": (),
+    }
     tails |= {"mean": (n_features,), "scale": (n_features,)}
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")

@@ -17,7 +17,12 @@ def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
 
 
 def noise_reduced_pca(
-    X: Any, n_components: Count = 2, *, standardize: bool = False, missing: str = "raise", **options: Unpack[DataOptions]
+    X: Any,
+    n_components: Count = 2,
+    *,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
 ) -> PCAResult:
     """PCA with the noise taken out of its eigenvalues (Yata and Aoshima, equation 1.3).
 

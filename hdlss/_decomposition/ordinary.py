@@ -8,7 +8,12 @@ from .steps import Count, choose_count, finish, principal_axes
 
 
 def pca(
-    X: Any, n_components: Count = 2, *, standardize: bool = False, missing: str = "raise", **options: Unpack[DataOptions]
+    X: Any,
+    n_components: Count = 2,
+    *,
+    standardize: bool = False,
+    missing: str = "raise",
+    **options: Unpack[DataOptions],
 ) -> PCAResult:
     """Ordinary PCA, exact, through the smaller of the Gram and covariance matrices.
 

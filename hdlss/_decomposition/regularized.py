@@ -1,4 +1,4 @@
-"""Sparse PCA with an L1 penalty: the problem in Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
+"""Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
 
 from typing import Any, Unpack
 
@@ -66,4 +66,6 @@ def regularized_pca(
         sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
         directions = unit_rows(sparse)
         scores = data.project(directions, sparse=True)
-        return finish(data, "regularized_pca", sample_variances(scores), directions, scores, IterativeResult, **report)
+        return finish(
+            data, "regularized_pca", sample_variances(scores), directions, scores, IterativeResult, **report
+        )

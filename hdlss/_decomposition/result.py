@@ -103,7 +103,9 @@ class PCAResult:
             scores = backend.asarray(np.array(scores, float), self.components, self.components.dtype)
         check_same_place("scores", scores, self.components)
         if scores.ndim < 2 or scores.shape[-1] != self.n_components:
-            raise ValueError(f"scores must have shape (..., n, {self.n_components}), not {tuple(scores.shape)}.")
+            raise ValueError(
+                f"scores must have shape (..., n, {self.n_components}), not {tuple(scores.shape)}."
+            )
         if backend.float_type(scores) is None or happens(~xp.isfinite(scores)):
             raise ValueError("scores must be finite real numbers.")
         with backend.computing(self.components, ()):
@@ -120,7 +122,9 @@ class PCAResult:
         """
         count = check_integer("count", count, 1)
         if check_integer("component", component, -self.n_components) >= self.n_components:
-            raise ValueError(f"component must be below {self.n_components}, counting from 0, not {component}.")
+            raise ValueError(
+                f"component must be below {self.n_components}, counting from 0, not {component}."
+            )
         xp = namespace(self.components)
         magnitudes = xp.abs(self.components[..., component, :])
         order = xp.argsort(-magnitudes, axis=-1, stable=True)[..., : min(count, magnitudes.shape[-1])]

@@ -20,7 +20,10 @@ _IMPRECISE = 500
 
 
 def choose_count(
-    data: CentredMatrix, n_components: Count, limit: int | None = None, count_spikes: Callable[[], Array] | None = None
+    data: CentredMatrix,
+    n_components: Count,
+    limit: int | None = None,
+    count_spikes: Callable[[], Array] | None = None,
 ) -> int:
     """Check the number of components, or find it. `limit` is the most that the samples allow."""
     limit = data.n_samples - 1 if limit is None else limit
@@ -40,7 +43,8 @@ def choose_count(
         count = check_integer("n_components", n_components, 1)
     if count > maximum:
         raise ValueError(
-            f"n_components={count} is too many for n_samples={data.n_samples} and n_features={data.n_features}: "
+            f"n_components={count} is too many for n_samples={data.n_samples} and "
+            f"n_features={data.n_features}: "
             f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
         )
     data.require_room_for(count)
@@ -60,7 +64,10 @@ def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array 
         )
     imprecise = values <= _IMPRECISE * epsilon(values) * largest
     if happens(imprecise):
-        warn(f"Rounding leaves few right digits in {name_components(imprecise)}, beside a far larger one.{hint}")
+        warn(
+            f"Rounding leaves few right digits in {name_components(imprecise)}, "
+            f"beside a far larger one.{hint}"
+        )
 
 
 def leading_eigenpairs(data: CentredMatrix, count: int, features: Array | None = None) -> Eigenpairs:
@@ -106,7 +113,9 @@ def warn_if_noise(data: CentredMatrix, largest_eigenvalue: Array) -> None:
     """For methods that assume a spike. Needs the variances."""
     share = largest_eigenvalue / data.total_variance
     if happens(spikes.within_white_noise(share, data.n_samples - 1, data.n_varying)):
-        warn("No spike stands out: X looks like pure noise, and this result describes nothing but that noise.")
+        warn(
+            "No spike stands out: X looks like pure noise, and this result describes nothing but that noise."
+        )
 
 
 def finish(

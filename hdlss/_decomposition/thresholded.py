@@ -33,4 +33,6 @@ def thresholded_pca(
         magnitudes = xp.abs(directions)
         level = xp.clip(xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         directions = unit_rows(zero_unless(at_least(magnitudes, level), directions))
-        return finish(data, "thresholded_pca", values, directions, data.project(directions, sparse=True), PCAResult)
+        return finish(
+            data, "thresholded_pca", values, directions, data.project(directions, sparse=True), PCAResult
+        )

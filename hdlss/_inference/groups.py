@@ -23,16 +23,27 @@ def encode(labels: Any, n_samples: int, name: str) -> tuple[np.ndarray, list[Any
     """Each sample's group, numbered in the sorted order of the names, and those names."""
     if is_array(labels):
         if not backend_of(labels).readable(labels):
-            raise ValueError(f"{name} must have known values: under tracing, close over it instead of passing it.")
+            raise ValueError(
+                f"{name} must have known values: under tracing, close over it instead of passing it."
+            )
         labels = labels if np.ma.isMaskedArray(labels) else to_host(labels)
-    if isinstance(labels, str | set | dict) or not hasattr(labels, "__len__") or len(getattr(labels, "shape", [0])) != 1:
+    if (
+        isinstance(labels, str | set | dict)
+        or not hasattr(labels, "__len__")
+        or len(getattr(labels, "shape", [0])) != 1
+    ):
         raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
     values = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
-    values = [value.item() if is_array(value) and not _is_missing(value) and value.ndim == 0 else value for value in values]
+    values = [
+        value.item() if is_array(value) and not _is_missing(value) and value.ndim == 0 else value
+        for value in values
+    ]
     if len(values) != n_samples:
-        raise ValueError(f"{name} has {len(values)} labels, but X has {n_samples} samples; give one for each row.")
+        raise ValueError(
+            f"{name} has {len(values)} labels, but X has {n_samples} samples; give one for each row."
+        )
     for row, value in enumerate(values):
-        if isinstance(value, list) or is_array(value) and value.ndim:
+        if isinstance(value, list) or (is_array(value) and value.ndim):
             raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
         if _is_missing(value):
             raise ValueError(f"{name} has a missing label at row {row}; label that sample or remove it.")
@@ -55,13 +66,17 @@ def contrast_weights(sizes: np.ndarray) -> np.ndarray:
 def members(assignments: Array, n_groups: int, like: Array) -> Array:
     """Indicators (k, P, n) of each group, for assignments (P, n)."""
     xp = backend_of(like).xp
-    return xp.astype(assignments == positions(n_groups, assignments, assignments.dtype)[:, None, None], like.dtype)
+    return xp.astype(
+        assignments == positions(n_groups, assignments, assignments.dtype)[:, None, None], like.dtype
+    )
 
 
 class Groups:
     """The observed labels. An assignment is a row of group numbers, one for each sample."""
 
-    def __init__(self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False) -> None:
+    def __init__(
+        self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
+    ) -> None:
         self.codes, self.names = encode(labels, data.n_samples, "groups")
         self.sizes = tuple(np.bincount(self.codes).tolist())
         self.count = len(self.sizes)
@@ -69,11 +84,15 @@ class Groups:
             raise ValueError(f"groups has only one group, {self.names[0]!r}; {test} compares at least two.")
         if only_two and self.count > 2:
             raise ValueError(
-                f"{test} compares two groups, but groups has {self.count}. Use lfd_test, schott_test or cai_xia_test."
+                f"{test} compares two groups, but groups has {self.count}. Use lfd_test, "
+                "schott_test or cai_xia_test."
             )
         if min(self.sizes) < smallest:
             name = self.names[int(np.argmin(self.sizes))]
-            raise ValueError(f"Group {name!r} is too small: {test} needs {smallest} samples in each, not {min(self.sizes)}.")
+            raise ValueError(
+                f"Group {name!r} is too small: {test} needs {smallest} samples in each, "
+                f"not {min(self.sizes)}."
+            )
         self._data = data
         self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
 

@@ -75,7 +75,9 @@ def _first_spike(data: CentredMatrix, method: str) -> _Spike:
     return _Spike(eigenvalue, xp.clip(data.total_variance[..., 0] - eigenvalue, 0.0, None))
 
 
-def _result(data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str) -> IntervalResult:
+def _result(
+    data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str
+) -> IntervalResult:
     variance = data.moments.unit**2
     noise_levels = None if spike.noise_levels is None else spike.noise_levels * variance
     estimate, low, high = ends
@@ -155,4 +157,6 @@ def eigenvalue_interval(
             pivot = spike.eigenvalue
             bounds = f_bounds(data.n_samples - 1, level, pivot, None, shortest=False)
         ends = (spike.eigenvalue, pivot / bounds.high, pivot / bounds.low)
-        return _result(data, tuple(end * data.moments.unit[..., 0] ** 2 for end in ends), spike, level, method)
+        return _result(
+            data, tuple(end * data.moments.unit[..., 0] ** 2 for end in ends), spike, level, method
+        )

@@ -52,10 +52,14 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
     duplicates = np.argwhere(np.triu(lengths - 2 * gram <= 100 * np.finfo(gram.dtype).eps * lengths, 1))
     if len(duplicates):
         pairs = "; ".join(f"{first} and {second}" for first, second in duplicates[:5])
-        return ValueError(f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each.")
+        return ValueError(
+            f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each."
+        )
     return ValueError(
-        f"The samples{in_problem(problem)} are linearly dependent, as after centring within batches, regressing "
-        "out covariates, or with too few independent features. Test the data from before that step, with strata; "
+        f"The samples{in_problem(problem)} are linearly dependent, as after centring within batches, "
+        "regressing "
+        "out covariates, or with too few independent features. Test the data from before that step, "
+        "with strata; "
         "for few features use classical MANOVA. Features in very different units need standardize=True."
     )
 
@@ -69,7 +73,10 @@ def _inverse_gram(data: CentredMatrix) -> Array:
     if happens(values[..., -1:] == 0):
         raise _explain_rank(data, values[..., -1:] == 0)
     if happens(values[..., -1] < 500 * epsilon(values) * values[..., 0]):
-        warn("The samples are nearly dependent, so rounding leaves few right digits in the statistic; use float64.")
+        warn(
+            "The samples are nearly dependent, so rounding leaves few right digits in the statistic; "
+            "use float64."
+        )
     # Filling the one null direction, along which no contrast lies, makes the matrix invertible.
     return data.backend.linalg("inv", gram + 1 / data.n_samples)
 
@@ -85,7 +92,9 @@ def _smallest_eigenvalue(data: CentredMatrix, matrices: Array) -> Array:
     return (first * second - between**2) / largest
 
 
-def _standardize(data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None) -> tuple[Array, Array]:
+def _standardize(
+    data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None
+) -> tuple[Array, Array]:
     """The paper's Q, and the number of spikes that it uses."""
     xp, degrees = data.xp, data.n_samples - groups.count
     basis = groups.within_basis()
@@ -94,14 +103,20 @@ def _standardize(data: CentredMatrix, groups: Groups, statistic: Array, n_spikes
     count = ratio_count(values, data.n_samples)
     if n_spikes is not None:
         count = xp.full_like(count, n_spikes)
-    noise_trace = xp.sum(zero_unless(positions(degrees, values) >= count[..., None], values), axis=-1) / degrees
+    noise_trace = (
+        xp.sum(zero_unless(positions(degrees, values) >= count[..., None], values), axis=-1) / degrees
+    )
     # The leave-two-out products w_ij, from one inverse.
     inverse = data.backend.linalg("inv", within)
     own, off_diagonal = diagonal(inverse), identity(degrees, inverse) == 0
     determinants = xp.where(off_diagonal, own[..., :, None] * own[..., None, :] - inverse**2, 1.0)
-    squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (degrees * (degrees - 1))
+    squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (
+        degrees * (degrees - 1)
+    )
     noise_features = data.n_varying[..., 0] - xp.astype(count, data.dtype)
-    return (statistic - (noise_features - degrees) / noise_features * noise_trace) / xp.sqrt(squared_trace), count
+    return (statistic - (noise_features - degrees) / noise_features * noise_trace) / xp.sqrt(
+        squared_trace
+    ), count
 
 
 def lfd_test(
@@ -138,9 +153,13 @@ def lfd_test(
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:
-            raise ValueError("n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out.")
+            raise ValueError(
+                "n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out."
+            )
         if n_spikes is not None and check_integer("n_spikes", n_spikes, 0) >= data.n_samples - labels.count:
-            raise ValueError(f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}.")
+            raise ValueError(
+                f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}."
+            )
         inverse, variance = _inverse_gram(data), data.moments.unit**2
 
         def reduced(assignments: Array) -> Array:
@@ -160,7 +179,9 @@ def lfd_test(
         else:
             result = permutation_result(data, labels, plan, statistic)
         best = spectrum.eigenpairs(-reduced(labels.observed())[..., 0, :, :], 1).vectors
-        direction = unit_rows(data.combine_samples(best @ labels.contrasts(labels.observed())[:, 0, :] @ inverse))
+        direction = unit_rows(
+            data.combine_samples(best @ labels.contrasts(labels.observed())[:, 0, :] @ inverse)
+        )
         direction = data.output((direction * positive_signs(direction))[..., 0, :])
         shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         return LFDResult(**shared, direction=direction, standardized_statistic=standardized, n_spikes=count)

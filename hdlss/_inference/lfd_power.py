@@ -18,8 +18,13 @@ _LOG2_POINTS = 15
 def _noise_part(means: np.ndarray, covariance: np.ndarray, n_spikes: int) -> tuple[np.ndarray, np.ndarray]:
     """The means in the covariance's eigenvectors, and its eigenvalues, both without the spikes."""
     n_features = means.shape[1]
-    if covariance.shape not in ((), (n_features,), (n_features, n_features)) or not np.isfinite(covariance).all():
-        raise ValueError(f"covariance must be finite: one variance, {n_features} variances, or a full matrix.")
+    if (
+        covariance.shape not in ((), (n_features,), (n_features, n_features))
+        or not np.isfinite(covariance).all()
+    ):
+        raise ValueError(
+            f"covariance must be finite: one variance, {n_features} variances, or a full matrix."
+        )
     if covariance.ndim == 2:
         if np.abs(covariance - covariance.T).max() > 1e-5 * np.abs(covariance).max():
             raise ValueError("covariance must be symmetric.")
@@ -38,7 +43,9 @@ def _exceedance(signal: np.ndarray, alpha: float) -> float:
     from scipy import optimize, special, stats
 
     size = len(signal)
-    critical = optimize.brentq(lambda x: float(largest_eigenvalue_tail(np.array(x), size)) - alpha, -20, 60 + size)
+    critical = optimize.brentq(
+        lambda x: float(largest_eigenvalue_tail(np.array(x), size)) - alpha, -20, 60 + size
+    )
     if size == 1:
         return float(normal_tail((critical - signal[0, 0]) / math.sqrt(2)))
     # The matrix's mean diagonal is an independent normal, so only the rest needs quasi-random points.
@@ -60,6 +67,7 @@ def lfd_power(
 
     The theorem's random projection is replaced by its expectation: it removes the spikes, and the same
     share of every other direction. This is a calculation for planning, and runs on the host.
+    With spikes it overstates the power unless n_spikes * d is well below n^2.
 
     Args:
         means: The groups' true means, (k, d).
@@ -72,7 +80,9 @@ def lfd_power(
     sizes = np.array([check_integer("A group's size", size, 2) for size in group_sizes])
     means = to_host(means).astype(float)
     if means.ndim != 2 or len(means) != len(sizes) or len(sizes) < 2 or not np.isfinite(means).all():
-        raise ValueError(f"means must be finite, with one row for each of at least two groups, not {means.shape}.")
+        raise ValueError(
+            f"means must be finite, with one row for each of at least two groups, not {means.shape}."
+        )
     degrees, n_features = sizes.sum() - len(sizes), means.shape[1]
     if n_features < sizes.sum() - 1:
         raise ValueError(f"The test needs at least n - 1 = {sizes.sum() - 1} features, not {n_features}.")

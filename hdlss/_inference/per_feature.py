@@ -27,7 +27,9 @@ def _cai_xia(columns: Array, squares: Array, indicators: Array, sizes: Sizes) ->
     xp, n_samples = namespace(columns), sum(sizes)
     sums = times(indicators, columns)
     means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
-    within = backend_of(columns).column_squares(columns) - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
+    within = backend_of(columns).column_squares(columns) - sum(
+        size * mean**2 for size, mean in zip(sizes, means, strict=True)
+    )
     distance = sum(
         sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
         for a, b in itertools.combinations(range(len(sizes)), 2)
@@ -42,10 +44,13 @@ def _feng(columns: Array, squares: Array, indicators: Array, sizes: Sizes) -> Ar
     sums, sums_of_squares = times(indicators, columns), times(indicators, squares)
     means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
     first, second = (
-        (sums_of_squares[..., group, :, :] - size * means[group] ** 2) / (size - 1) for group, size in enumerate(sizes)
+        (sums_of_squares[..., group, :, :] - size * means[group] ** 2) / (size - 1)
+        for group, size in enumerate(sizes)
     )
     distance = (means[0] - means[1]) ** 2 - first / sizes[0] - second / sizes[1]
-    return xp.sum(distance / xp.clip(first + second * sizes[0] / sizes[1], 16 * epsilon(columns), None), axis=-1)
+    return xp.sum(
+        distance / xp.clip(first + second * sizes[0] / sizes[1], 16 * epsilon(columns), None), axis=-1
+    )
 
 
 def _in_pieces(columns: Array, *, formula: Callable[..., Array], indicators: Array, sizes: Sizes) -> Partial:
@@ -55,11 +60,15 @@ def _in_pieces(columns: Array, *, formula: Callable[..., Array], indicators: Arr
     # Stacked as rows, so that the groups' axis is not taken for an axis of the batch.
     stacked = namespace(columns).reshape(indicators, (len(sizes), -1, sum(sizes)))
     squares = columns**2
-    pieces = [formula(columns, squares, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)]
+    pieces = [
+        formula(columns, squares, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)
+    ]
     return Partial({"statistic": namespace(columns).concat(pieces, axis=-1)}, {})
 
 
-def _evaluate(data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array) -> Array:
+def _evaluate(
+    data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array
+) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.moments.unit), (-1, data.n_samples))
     options = {"formula": formula, "sizes": groups.sizes}
     return data.reduce_features(_in_pieces, options, {"indicators": indicators}, combine)["statistic"]
@@ -78,7 +87,9 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTest
 
 def _times_precision(data: CentredMatrix, precision: Any) -> Array:
     if not is_array(precision) or isinstance(precision, np.ndarray):
-        precision = data.asarray(precision.toarray() if hasattr(precision, "toarray") else np.asarray(precision))
+        precision = data.asarray(
+            precision.toarray() if hasattr(precision, "toarray") else np.asarray(precision)
+        )
     check_same_place("precision", precision, data.storage.like)
     if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):
         raise ValueError(f"precision must be a finite {data.n_features} x {data.n_features} matrix.")
@@ -87,7 +98,13 @@ def _times_precision(data: CentredMatrix, precision: Any) -> Array:
 
 
 def _maximum_test(
-    X: Any, groups: Any, test: str, resampling: tuple[Any, ...], precision: Any, missing: str, options: DataOptions
+    X: Any,
+    groups: Any,
+    test: str,
+    resampling: tuple[Any, ...],
+    precision: Any,
+    missing: str,
+    options: DataOptions,
 ) -> MeanTestResult:
     with centred(X, precision is None, missing, options) as data:
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
@@ -121,7 +138,9 @@ def cai_xia_test(
         precision: A d x d inverse covariance, by which each sample is multiplied before each feature
             is divided by its pooled variance. The default is the identity.
     """
-    return _maximum_test(X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, missing, options)
+    return _maximum_test(
+        X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, missing, options
+    )
 
 
 def cai_liu_xia_test(
@@ -140,7 +159,9 @@ def cai_liu_xia_test(
 
     This is `cai_xia_test` for two groups, and has its arguments.
     """
-    return _maximum_test(X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, missing, options)
+    return _maximum_test(
+        X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, missing, options
+    )
 
 
 def feng_test(

@@ -53,7 +53,9 @@ class Plan(NamedTuple):
     strata: np.ndarray
 
 
-def make_plan(groups: Groups, method: str, n_resamples: int, rng: Any, strata: Any, has_limit: bool = True) -> Plan:
+def make_plan(
+    groups: Groups, method: str, n_resamples: int, rng: Any, strata: Any, has_limit: bool = True
+) -> Plan:
     check_choice("method", method, ("permutation", "asymptotic"))
     if method == "asymptotic" and not has_limit:
         raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
@@ -62,7 +64,12 @@ def make_plan(groups: Groups, method: str, n_resamples: int, rng: Any, strata: A
     blocks = np.zeros_like(groups.codes) if strata is None else encode(strata, len(groups.codes), "strata")[0]
     if count_assignments(groups.codes, blocks) == 1:
         raise ValueError("Every stratum holds a single group, so no labels can be exchanged; check strata.")
-    return Plan(method == "asymptotic", check_integer("n_resamples", n_resamples, 1), np.random.default_rng(rng), blocks)
+    return Plan(
+        method == "asymptotic",
+        check_integer("n_resamples", n_resamples, 1),
+        np.random.default_rng(rng),
+        blocks,
+    )
 
 
 def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> MeanTestResult:
@@ -97,7 +104,11 @@ def permutation_result(
     # Equivalent labellings give statistics that differ by rounding, and must count as ties.
     eps = epsilon(null)
     typical = median(xp.abs(null - median(null)))
-    reached = count_true(null >= observed - (32 * eps * xp.abs(observed) + math.sqrt(eps) * typical), null.dtype)
+    reached = count_true(
+        null >= observed - (32 * eps * xp.abs(observed) + math.sqrt(eps) * typical), null.dtype
+    )
     pvalue = xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
     method = "exact" if exact else "permutation"
-    return MeanTestResult(data.output(observed[..., 0]), data.output(pvalue[..., 0]), data.output(null), method)
+    return MeanTestResult(
+        data.output(observed[..., 0]), data.output(pvalue[..., 0]), data.output(null), method
+    )

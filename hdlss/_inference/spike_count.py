@@ -53,7 +53,10 @@ def count_spikes(
             return first_true_index(~spikes.population_spikes(rescaled, data.n_varying / degrees)[0])
         split = split_samples(data, rng, first_half)
         if data.n_samples <= 20 and data.backend.readable(data.storage.like):
-            warn("With 20 samples or fewer, method='cross_data' finds spikes in pure noise; prefer 'tracy_widom'.")
+            warn(
+                "With 20 samples or fewer, method='cross_data' finds spikes in pure noise; "
+                "prefer 'tracy_widom'."
+            )
         values, _ = cross_spectrum(data, split, min(min(split.sizes) - 1, data.n_features))
         values = zero_unless(values > rounding_level(values), values)
         return spikes.cross_data_count(values, data.n_samples, min(split.sizes))

@@ -44,7 +44,9 @@ def srivastava_test(
             level = xp.vecdot(coordinates * inverse_values, coordinates)[..., None]
             deviations = coordinates * (divide_or_zero(inverse_values, level) - 1)
             singular = unexplained <= epsilon(values) ** 0.75
-            ratio = xp.where(singular, xp.vecdot(deviations, deviations), divide_or_zero(explained, unexplained))
+            ratio = xp.where(
+                singular, xp.vecdot(deviations, deviations), divide_or_zero(explained, unexplained)
+            )
             return (data.n_samples - 2) * ratio
 
         return permutation_result(data, labels, plan, statistic)

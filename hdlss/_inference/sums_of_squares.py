@@ -35,7 +35,9 @@ def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
         between = inner_products(images, contrasts)
         between_trace = xp.sum(diagonal(between), axis=-1)
         within_trace = -between_trace  # the levelled matrix has no trace
-        within_squares = total_squares - 2 * xp.sum(xp.vecdot(images, images), axis=-2) + xp.sum(between**2, axis=(-2, -1))
+        within_squares = (
+            total_squares - 2 * xp.sum(xp.vecdot(images, images), axis=-2) + xp.sum(between**2, axis=(-2, -1))
+        )
         spread = (within_squares - within_trace**2 / degrees) / ((degrees + 2) * (degrees - 1))
         variance = 2 * spread * (data.n_samples - 1) / (between_degrees * degrees)
         return (between_trace / between_degrees - within_trace / degrees) / safe_root(variance)
@@ -63,10 +65,14 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
         variance = 4 * block_squares(0, 1) / float(sizes[0] * sizes[1] * (sizes[0] - 1) * (sizes[1] - 1))
         for group, size in enumerate(map(float, sizes)):
             total = sums[..., group, group]
-            lengths = (own_products - 2 * images[..., group, :, :] / size + total[..., None] / size**2) * indicators[group, ...]
+            lengths = (
+                own_products - 2 * images[..., group, :, :] / size + total[..., None] / size**2
+            ) * indicators[group, ...]
             trace = xp.sum(lengths, axis=-1)
             squared_trace = (
-                (size - 1) * (size - 2) * block_squares(group, group) - size * (size - 1) * xp.vecdot(lengths, lengths) + trace**2
+                (size - 1) * (size - 2) * block_squares(group, group)
+                - size * (size - 1) * xp.vecdot(lengths, lengths)
+                + trace**2
             ) / (size * (size - 1) * (size - 2) * (size - 3))
             distance = distance + total / size**2 - trace / (size * (size - 1))
             variance = variance + 2 * squared_trace / (size * (size - 1))

@@ -14,7 +14,9 @@ def _distances(points: Array, centres: Array) -> Array:
 
 def _rows(points: Array, indices: Array) -> Array:
     xp = namespace(points)
-    return xp.take_along_axis(points, xp.broadcast_to(indices[..., None], (*indices.shape, points.shape[-1])), axis=-2)
+    return xp.take_along_axis(
+        points, xp.broadcast_to(indices[..., None], (*indices.shape, points.shape[-1])), axis=-2
+    )
 
 
 def nearest_centre(points: Array, centres: Array) -> Array:
@@ -48,7 +50,9 @@ def k_means(points: Array, n_clusters: int) -> Array:
         counts = xp.sum(members, axis=-1, keepdims=True)
         return xp.where(counts > 0, members @ points / xp.clip(counts, 1.0, None), centres), centres
 
-    centres, _ = backend.iterate(step, (centres, centres + 1), _STEPS, lambda state: xp.all(state[0] == state[1]))
+    centres, _ = backend.iterate(
+        step, (centres, centres + 1), _STEPS, lambda state: xp.all(state[0] == state[1])
+    )
     best = xp.argmin(xp.sum(xp.min(_distances(points, centres), axis=-1), axis=-1), axis=-1, keepdims=True)
     is_best = positions(centres.shape[-3], best) == best
     centres = xp.sum(xp.astype(is_best, centres.dtype)[..., None, None] * centres, axis=-3)

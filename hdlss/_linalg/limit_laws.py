@@ -51,7 +51,9 @@ def largest_eigenvalue_tail(statistic: np.ndarray, size: int) -> np.ndarray:
 
     def tail(value: float) -> float:
         # From the eigenvalues of the missing part, so that a tiny tail keeps its digits.
-        missing = np.linalg.eigvals(np.linalg.solve(whole, _pfaffian_part(min(max(value, lowest), 1e3), size)))
+        missing = np.linalg.eigvals(
+            np.linalg.solve(whole, _pfaffian_part(min(max(value, lowest), 1e3), size))
+        )
         changes = np.maximum(np.abs(missing) ** 2 - 2 * missing.real, np.nextafter(-1, 0))
         return float(np.clip(-np.expm1(np.sum(np.log1p(changes)) / 4), 0, 1))
 

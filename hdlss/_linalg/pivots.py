@@ -9,7 +9,7 @@ from hdlss_backends import Array, backend_of
 
 from .vectors import look_up, positions
 
-# Rows run over 1 / (the denominator's degrees of freedom). Those are at least 2, and row 0 is infinity.
+# Rows run over 1 / (the denominator's degrees of freedom), from 0 to 1/2, and are densest near 0.
 _ROWS = 65
 _LARGEST_INVERSE = 0.5
 _LOGIT_REACH = 16.0
@@ -22,15 +22,17 @@ class Bounds(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def _table(degrees: int, level: float, n_rows: int) -> np.ndarray:
-    """For every way to share the tails of F(degrees, .): log low, log high, and the log ratio of densities."""
+    """For each way to share the tails of F(degrees, .): log low, log high, and the log ratio of densities."""
     from scipy import special
 
     logits = np.linspace(-_LOGIT_REACH, _LOGIT_REACH, 8193 if n_rows == 1 else 513)
     lower, upper = (1 - level) * special.expit(logits), (1 - level) * special.expit(-logits)
     rows = []
-    for inverse in np.linspace(0, _LARGEST_INVERSE, n_rows):
+    for inverse in _LARGEST_INVERSE * np.linspace(0, 1, n_rows) ** 2:
         if inverse == 0:
-            ends = np.stack([special.gammaincinv(degrees / 2, lower), special.gammainccinv(degrees / 2, upper)])
+            ends = np.stack(
+                [special.gammaincinv(degrees / 2, lower), special.gammainccinv(degrees / 2, upper)]
+            )
             ends *= 2 / degrees
             decay = degrees * ends / 2
         else:
@@ -42,7 +44,9 @@ def _table(degrees: int, level: float, n_rows: int) -> np.ndarray:
     return np.moveaxis(np.array(rows), 1, 0)
 
 
-def f_bounds(degrees: int, level: float, odds: Array, inverse_degrees: Array | None, shortest: bool) -> Bounds:
+def f_bounds(
+    degrees: int, level: float, odds: Array, inverse_degrees: Array | None, shortest: bool
+) -> Bounds:
     """Bounds that hold F(degrees, 1 / inverse_degrees) with probability `level`; None means chi-squared.
 
     They have equal tails, or if `shortest` they minimise odds / (low + odds) - odds / (high + odds).
@@ -54,15 +58,15 @@ def f_bounds(degrees: int, level: float, odds: Array, inverse_degrees: Array | N
     tables = [backend.asarray(part.ravel(), odds, odds.dtype) for part in host_table]
     column = xp.zeros_like(odds, dtype=positions(1, odds).dtype)
     if inverse_degrees is not None:
-        place = xp.clip(inverse_degrees / _LARGEST_INVERSE, 0.0, 1.0) * (_ROWS - 1)
-        row = xp.clip(xp.astype(backend.stop_gradient(place), column.dtype), 0, _ROWS - 2)
+        place = xp.clip(inverse_degrees / _LARGEST_INVERSE, 0.0, 1.0) * (_ROWS - 1) ** 2
+        row = xp.clip(xp.astype(xp.sqrt(backend.stop_gradient(place)), column.dtype), 0, _ROWS - 2)
+        row_share = (place - xp.astype(row**2, place.dtype)) / xp.astype(2 * row + 1, place.dtype)
 
     def entries(column: Array) -> list[Array]:
         if inverse_degrees is None:
             return [look_up(table, column) for table in tables]
-        share = place - xp.astype(row, place.dtype)
         index = row * width + column
-        return [(1 - share) * look_up(table, index) + share * look_up(table, index + width) for table in tables]
+        return [(1 - row_share) * look_up(t, index) + row_share * look_up(t, index + width) for t in tables]
 
     def slope(log_low: Array, log_high: Array, log_densities: Array) -> Array:
         # Zero at the shortest interval, where density * (bound + odds)^2 is the same at both ends.

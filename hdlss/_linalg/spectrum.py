@@ -45,7 +45,9 @@ def eigenvalues(matrix: Array) -> Array:
 
 def rounding_level(values: Array, size: int | None = None) -> Array:
     """The level (..., 1) below which the eigenvalues of a computed Gram matrix are rounding error."""
-    return (4 + math.sqrt(size or values.shape[-1])) * epsilon(values) * namespace(values).abs(values[..., :1])
+    return (
+        (4 + math.sqrt(size or values.shape[-1])) * epsilon(values) * namespace(values).abs(values[..., :1])
+    )
 
 
 def matrix_root(matrix: Array) -> Array:

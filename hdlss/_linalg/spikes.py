@@ -33,7 +33,9 @@ def _tracy_widom_statistic(relative: Array, n_values: Array | float, n_features:
 def within_white_noise(share: Array, degrees: int, n_features: Array) -> Array:
     """Whether white noise could give the largest eigenvalue this share of the total variance."""
     # With few samples or features the limit law would accept any share, even all of it.
-    return (_tracy_widom_statistic(share * degrees, degrees, n_features) <= _ONE_PERCENT_POINT) & (share < 0.5)
+    return (_tracy_widom_statistic(share * degrees, degrees, n_features) <= _ONE_PERCENT_POINT) & (
+        share < 0.5
+    )
 
 
 def _following(values: Array) -> Array:
@@ -58,7 +60,9 @@ def tracy_widom_count(values: Array) -> Array:
     statistic = _tracy_widom_statistic(divide_or_zero(values, mean), remaining, effective_features)
     significant = (statistic > _ONE_PERCENT_POINT) & (excess > 100 * epsilon(values) * values[..., :1])
 
-    against_later = _tracy_widom_statistic(divide_or_zero(values, _following(mean)), remaining, _following(effective_features))
+    against_later = _tracy_widom_statistic(
+        divide_or_zero(values, _following(mean)), remaining, _following(effective_features)
+    )
     dominant = (values > 2 * _following(values)) & (against_later > _DOMINANT) & (2 * (remaining - 1) > rank)
     return first_true_index(~significant & (index >= last_true_count(dominant)[..., None]))
 
@@ -67,7 +71,9 @@ def ratio_count(values: Array, n_samples: int) -> Array:
     """The place of the largest ratio of neighbours, if it reaches the root of n (Wang and Xu, Remark 3)."""
     xp = namespace(values)
     ratios = divide_or_zero(values, _following(values))
-    return (xp.argmax(ratios, axis=-1) + 1) * xp.astype(xp.max(ratios, axis=-1) >= math.sqrt(n_samples), positions(1, values).dtype)
+    return (xp.argmax(ratios, axis=-1) + 1) * xp.astype(
+        xp.max(ratios, axis=-1) >= math.sqrt(n_samples), positions(1, values).dtype
+    )
 
 
 def cross_data_count(singular_values: Array, n_samples: int, smaller_half: int) -> Array:
@@ -97,7 +103,9 @@ def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array) -> Arr
         total, _ = state
         detected, spikes = population_spikes(total * shares, aspect)
         inflation = xp.sum(zero_unless(detected, total * shares - spikes + 1), axis=-1, keepdims=True)
-        noise_share = xp.clip(xp.sum(zero_unless(~detected, shares), axis=-1, keepdims=True), epsilon(values), None)
+        noise_share = xp.clip(
+            xp.sum(zero_unless(~detected, shares), axis=-1, keepdims=True), epsilon(values), None
+        )
         return xp.maximum((n_features - inflation) / noise_share, total), total
 
     def settled(state: tuple[Array, Array]) -> Array:

@@ -36,7 +36,9 @@ def scad(values: Array, level: Array) -> Array:
     xp = namespace(values)
     size = xp.abs(values)
     between = ((_SCAD_SHAPE - 1) * values - xp.sign(values) * _SCAD_SHAPE * level) / (_SCAD_SHAPE - 2)
-    return xp.where(size <= 2 * level, soft(values, level), xp.where(size <= _SCAD_SHAPE * level, between, values))
+    return xp.where(
+        size <= 2 * level, soft(values, level), xp.where(size <= _SCAD_SHAPE * level, between, values)
+    )
 
 
 THRESHOLDINGS: dict[str, Thresholding] = {"hard": hard, "soft": soft, "scad": scad}

@@ -102,7 +102,9 @@ def orthonormal_rows(rows: Array, fallback: Array | None = None) -> Array:
     for index in range(rows.shape[-2]):
         row, dependent = residual(rows[..., index : index + 1, :])
         if may_happen(dependent):
-            spare = xp.zeros_like(row) if fallback is None else residual(fallback[..., index : index + 1, :])[0]
+            spare = (
+                xp.zeros_like(row) if fallback is None else residual(fallback[..., index : index + 1, :])[0]
+            )
             row = xp.where(dependent, spare, row)
         basis.append(unit_rows(row))
     return xp.concat(basis, axis=-2)

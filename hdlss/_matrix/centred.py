@@ -52,7 +52,12 @@ class CentredMatrix:
     """
 
     def __init__(
-        self, storage: Storage, names: tuple[str, ...] | None, standardize: bool, missing: str, variances: bool
+        self,
+        storage: Storage,
+        names: tuple[str, ...] | None,
+        standardize: bool,
+        missing: str,
+        variances: bool,
     ) -> None:
         self.storage = storage
         self.backend, self.xp, self.dtype = storage.backend, storage.backend.xp, storage.dtype
@@ -71,7 +76,9 @@ class CentredMatrix:
 
     def require_samples(self, count: int, purpose: str) -> None:
         if self.n_samples < count:
-            raise ValueError(f"{purpose} needs at least {count} samples, but X has n_samples={self.n_samples}.")
+            raise ValueError(
+                f"{purpose} needs at least {count} samples, but X has n_samples={self.n_samples}."
+            )
 
     def require_room_for(self, n_directions: int) -> None:
         shape = (*self.batch, n_directions, self.n_features)
@@ -131,7 +138,9 @@ class CentredMatrix:
         variances = found["squares"][..., 0, :] / degrees / fixed_total if "squares" in found else None
         if gram:
             self._gram = found["gram"] / fixed_total[..., None]
-        self._moments = Moments(found["mean"], found.get("scale"), xp.sqrt(fixed_total), total / fixed_total, variances)
+        self._moments = Moments(
+            found["mean"], found.get("scale"), xp.sqrt(fixed_total), total / fixed_total, variances
+        )
         return self._moments
 
     # Products
@@ -145,8 +154,12 @@ class CentredMatrix:
         ones = self.xp.ones_like(self.moments.mean)
         return self._rescaled(ones if features is None else zero_unless(features[..., None, :], ones))
 
-    def _task(self, kernel: Callable[..., Partial], sliced: dict[str, Array], shared: dict[str, Array]) -> Task:
-        return Task(kernel, self.dtype, {"missing": self._has_gaps}, {"mean": self.moments.mean, **sliced}, shared)
+    def _task(
+        self, kernel: Callable[..., Partial], sliced: dict[str, Array], shared: dict[str, Array]
+    ) -> Task:
+        return Task(
+            kernel, self.dtype, {"missing": self._has_gaps}, {"mean": self.moments.mean, **sliced}, shared
+        )
 
     def combine_samples(self, weights: Array) -> Array:
         """Weighted sums (..., m, d) of the centred samples, for weights (..., m, n)."""
@@ -160,7 +173,9 @@ class CentredMatrix:
         """Scores (..., m, n) on directions (..., m, d). If they are `sparse`, only their support is read."""
         columns = self.storage.support(directions) if sparse else None
         scale = self.moments.scale
-        task = self._task(kernels.project, {"directions": directions if scale is None else directions / scale}, {})
+        task = self._task(
+            kernels.project, {"directions": directions if scale is None else directions / scale}, {}
+        )
         return demean(self.storage.sweep(task, "Scores", columns)["product"]) / self.moments.unit[..., None]
 
     def times_covariance(self, directions: Array, sparse: bool = False) -> Array:
@@ -200,10 +215,18 @@ class CentredMatrix:
         if samples is None and self._covariance is not None:
             return self._covariance
         xp = self.xp
-        included = self.asarray(np.ones(self.n_samples)) if samples is None else xp.astype(samples, self.dtype)
+        included = (
+            self.asarray(np.ones(self.n_samples)) if samples is None else xp.astype(samples, self.dtype)
+        )
         count = xp.sum(included, axis=-1)[..., None, None]
         shared = {"mean": self.moments.mean, "factors": self._factors(None)}
-        task = Task(kernels.scatter, self.dtype, {"missing": self._has_gaps}, {"included": included[..., None, :]}, shared)
+        task = Task(
+            kernels.scatter,
+            self.dtype,
+            {"missing": self._has_gaps},
+            {"included": included[..., None, :]},
+            shared,
+        )
         by_rows = self.storage.transposed()
         by_rows.progress = self.storage.progress
         found = by_rows.sweep(task, "Covariance")
@@ -244,7 +267,9 @@ class CentredMatrix:
 def _checked_names(names: Any, n_features: int) -> tuple[str, ...]:
     if isinstance(names, str) or len(names) != n_features:
         given = "one string" if isinstance(names, str) else f"{len(names)} names"
-        raise ValueError(f"feature_names must have one name for each of the {n_features} features, not {given}.")
+        raise ValueError(
+            f"feature_names must have one name for each of the {n_features} features, not {given}."
+        )
     return tuple(str(name) for name in (names if isinstance(names, list | tuple) else to_host(names)))
 
 

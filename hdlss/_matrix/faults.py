@@ -23,7 +23,9 @@ def check_finite(result: Array, storage: Storage, missing: bool) -> None:
     found = _inspect(storage, missing)
     faults = [("infinity", "infinity", "Remove it, or set it to NaN and pass missing='mean'.")]
     if not missing:
-        faults.append(("nan", "NaN or a masked entry", "Pass missing='mean' to treat such entries as absent."))
+        faults.append(
+            ("nan", "NaN or a masked entry", "Pass missing='mean' to treat such entries as absent.")
+        )
     for key, words, fix in faults:
         rows = to_host(found[key])
         if (rows < storage.shape[-2]).any():
@@ -40,15 +42,21 @@ def check_variance(mean_variance: Array, storage: Storage, missing: bool) -> Non
         return
     problem = first_true(vanishing)[:-1]
     if to_host(_inspect(storage, missing)["varies"])[problem].any():
-        raise ValueError(f"The values of X{in_problem(problem)} vary too little for float{_bits(storage)}; rescale X.")
-    raise ValueError(f"X{in_problem(problem)} has no variance: all its samples are the same. Check the input.")
+        raise ValueError(
+            f"The values of X{in_problem(problem)} vary too little for float{_bits(storage)}; rescale X."
+        )
+    raise ValueError(
+        f"X{in_problem(problem)} has no variance: all its samples are the same. Check the input."
+    )
 
 
 def check_observed(empty: Array) -> None:
     """`empty` (..., n, 1) marks the samples that have no entry."""
     if happens(empty):
         *batch, row, _ = first_true(empty)
-        raise ValueError(f"Nothing is observed in row {row}{in_problem(tuple(batch))} of X; remove that sample.")
+        raise ValueError(
+            f"Nothing is observed in row {row}{in_problem(tuple(batch))} of X; remove that sample."
+        )
 
 
 def check_memory(storage: Storage, shape: tuple[int, ...], copies: int, fix: str) -> None:

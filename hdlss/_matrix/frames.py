@@ -25,7 +25,9 @@ def _positions(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
             "Add them, filled with NaN if they were not measured, and pass missing='mean'."
         )
     if len(set(wanted)) < len(wanted):
-        raise ValueError("The fit's feature names repeat, so columns cannot be matched by name; pass an array.")
+        raise ValueError(
+            "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
+        )
     return [position[name] for name in wanted]
 
 
@@ -39,7 +41,9 @@ def read_frame(native: Any, wanted: Sequence[str] | None = None) -> tuple[np.nda
         repeated = [str(name) for name, count in Counter(native.columns).items() if count > 1]
         raise ValueError(f"X repeats the column names {_some(repeated)}; make them unique.") from error
     except TypeError as error:
-        raise TypeError(f"Cannot read a {type(native).__name__}; collect it into a data frame first.") from error
+        raise TypeError(
+            f"Cannot read a {type(native).__name__}; collect it into a data frame first."
+        ) from error
     names: tuple[str, ...] | None = tuple(map(str, frame.columns))
     if frame.columns == list(range(len(frame.columns))):
         names = None  # the positions that pandas uses when it was given no names

@@ -21,7 +21,9 @@ def open_storage(
     """The storage of `X`, and its column names if it has any. `wanted` picks a frame's columns by name."""
     check_choice("missing", missing, ("raise", "mean"))
     if like is not None and not is_array(like):
-        raise TypeError(f"like must be an array of the library and device to use, not a {type(like).__name__}.")
+        raise TypeError(
+            f"like must be an array of the library and device to use, not a {type(like).__name__}."
+        )
     names = None
     if not is_array(X) and is_frame(X):
         X, names = read_frame(X, wanted)
@@ -49,8 +51,13 @@ def open_storage(
 
 def _open_on_device(X: Array, like: Array | None) -> Storage:
     backend = backend_of(X)
-    if like is not None and (backend_of(like).name, backend_of(like).device(like)) != (backend.name, backend.device(X)):
-        raise ValueError(f"like sends host data to a device, but X is a {backend.name} array; move X yourself.")
+    if like is not None and (backend_of(like).name, backend_of(like).device(like)) != (
+        backend.name,
+        backend.device(X),
+    ):
+        raise ValueError(
+            f"like sends host data to a device, but X is a {backend.name} array; move X yourself."
+        )
     X = backend.adopt(X)
     _check_layout(X, backend.float_type(X))
     return InMemory(X, backend.float_type(X))
@@ -75,7 +82,9 @@ def _host_source(X: Any) -> Any:
         try:
             X = np.ma.array(X) if any(np.ma.isMaskedArray(row) for row in X) else np.asarray(X)
         except ValueError as error:
-            raise ValueError("The rows of X differ in length; give every sample the same features.") from error
+            raise ValueError(
+                "The rows of X differ in length; give every sample the same features."
+            ) from error
     if isinstance(X, np.memmap) or np.ma.is_masked(X):
         return X
     sliceable = hasattr(X, "shape") and isinstance(getattr(X, "dtype", None), np.dtype)
@@ -94,7 +103,9 @@ def _check_layout(X: Any, float_type: Any) -> None:
     if float_type is None and "complex" in str(X.dtype):
         raise TypeError(f"X is complex ({X.dtype}); pass its real and imaginary parts as separate features.")
     if float_type is None:
-        raise TypeError(f"X must hold real numbers, not text, dates or objects ({X.dtype}); convert it first.")
+        raise TypeError(
+            f"X must hold real numbers, not text, dates or objects ({X.dtype}); convert it first."
+        )
     if len(X.shape) < 2:
         raise ValueError(
             f"X must have shape (..., n_samples, n_features), but its shape is {tuple(X.shape)}. "

@@ -98,7 +98,9 @@ def project_observed(block: Array, *, mean: Array, directions: Array, components
     pairs = components[..., :, None, :] * components[..., None, :, :]
     overlap = observed @ xp.reshape(pairs, (*pairs.shape[:-3], -1, pairs.shape[-1])).mT
     product = project(block, missing=True, mean=mean, directions=directions).totals
-    return Partial({**product, "overlap": overlap, "absent": xp.sum(1 - observed, axis=-1, keepdims=True)}, {})
+    return Partial(
+        {**product, "overlap": overlap, "absent": xp.sum(1 - observed, axis=-1, keepdims=True)}, {}
+    )
 
 
 def inspect(block: Array, *, missing: bool) -> Partial:
@@ -113,7 +115,13 @@ def inspect(block: Array, *, missing: bool) -> Partial:
 
 
 def on_standardized(
-    block: Array, *, kernel: Callable[..., Partial], missing: bool, mean: Array, scale: Array, **arguments: Any
+    block: Array,
+    *,
+    kernel: Callable[..., Partial],
+    missing: bool,
+    mean: Array,
+    scale: Array,
+    **arguments: Any,
 ) -> Partial:
     columns = subtract(block, mean, missing) / scale
     return kernel(columns - _column_sums(columns) / block.shape[-2], **arguments)

@@ -17,12 +17,15 @@ def check_same_place(name: str, array: Array, fitted: Array) -> None:
     given, own = backend_of(array), backend_of(fitted)
     if given.name != own.name:
         raise TypeError(
-            f"{name} is {given.name} data, but the fit holds {own.name} arrays. Convert {name} to {own.name}, "
+            f"{name} is {given.name} data, but the fit holds {own.name} arrays. "
+            f"Convert {name} to {own.name}, "
             "or save the fit and load it with like=. transform also takes like=fit.components for host data."
         )
     devices = given.device(array), own.device(fitted)
     if devices[0] is not None and devices[1] is not None and devices[0] != devices[1]:
-        raise ValueError(f"{name} is on device {devices[0]}, but the fit is on {devices[1]}; move {name} there.")
+        raise ValueError(
+            f"{name} is on device {devices[0]}, but the fit is on {devices[1]}; move {name} there."
+        )
 
 
 def _check_shape(storage: Storage, components: Array) -> None:
@@ -84,7 +87,9 @@ def _fitted_on_observed(found: dict[str, Array], components: Array) -> Array:
     count = components.shape[-2]
     complete = components @ components.mT
     lengths = sqrt_or_zero(diagonal(complete))[..., None, :]
-    overlap = xp.reshape(found["overlap"], (*scores.shape, count)) / (lengths[..., None] * lengths[..., None, :])
+    overlap = xp.reshape(found["overlap"], (*scores.shape, count)) / (
+        lengths[..., None] * lengths[..., None, :]
+    )
     overlap = xp.where(incomplete[..., None], overlap, identity(count, overlap))
     if backend.readable(overlap):
         values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))

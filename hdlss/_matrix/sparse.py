@@ -105,7 +105,9 @@ class Sparse(Streamed):
         light = slab.nnz <= _DENSEST * n_rows * width and np.isfinite(slab.data).all()
         if kernel and unbatched and light and self.backend is NUMPY:
             partial = kernel(slab, **task.options, **task.sliced, **task.shared)
-            yield Partial(*({name: a.astype(task.dtype, order="C") for name, a in part.items()} for part in partial))
+            yield Partial(
+                *({name: a.astype(task.dtype, order="C") for name, a in part.items()} for part in partial)
+            )
             report(width / total_columns)
             return
         for span in spans(width, max(1, min(SLAB_ENTRIES // n_rows, -(-self.shape[-1] // 8)))):

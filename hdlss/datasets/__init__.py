@@ -12,6 +12,15 @@ from ._simulations import (
 )
 
 __all__ = [
-    "Dataset", "Simulation", "from_wavelets", "load_leukemia", "make_block_spikes", "make_dense_spike",
-    "make_signal", "make_single_feature_spikes", "make_spiked", "make_two_class_mixture", "to_wavelets",
+    "Dataset",
+    "Simulation",
+    "from_wavelets",
+    "load_leukemia",
+    "make_block_spikes",
+    "make_dense_spike",
+    "make_signal",
+    "make_single_feature_spikes",
+    "make_spiked",
+    "make_two_class_mixture",
+    "to_wavelets",
 ]

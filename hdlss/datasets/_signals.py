@@ -31,7 +31,11 @@ def make_signal(name: str, n_features: int = 2048) -> np.ndarray:
     elif name == "peak":
         from scipy.stats import beta
 
-        curve = 0.7 * beta.pdf(times, 1500, 3000) + 0.5 * beta.pdf(times, 1200, 900) + 0.5 * beta.pdf(times, 600, 160)
+        curve = (
+            0.7 * beta.pdf(times, 1500, 3000)
+            + 0.5 * beta.pdf(times, 1200, 900)
+            + 0.5 * beta.pdf(times, 600, 160)
+        )
     else:
         curve = 1 / np.abs(times - (np.floor(0.37 * n_features) + 0.5) / n_features)
     return curve / np.linalg.norm(curve)
@@ -40,7 +44,9 @@ def make_signal(name: str, n_features: int = 2048) -> np.ndarray:
 def _checked(values: Any, levels: int) -> np.ndarray:
     values = to_host(values)
     if values.ndim == 0 or values.shape[-1] % 2 ** check_integer("levels", levels, 1):
-        raise ValueError(f"An orthogonal transform with {levels} levels needs a length divisible by {2**levels}.")
+        raise ValueError(
+            f"An orthogonal transform with {levels} levels needs a length divisible by {2**levels}."
+        )
     return values
 
 
@@ -50,11 +56,15 @@ def to_wavelets(curves: Any, *, wavelet: str = "sym8", levels: int = 8) -> np.nd
     with warnings.catch_warnings():
         # With periodisation the transform stays orthogonal at any depth.
         warnings.filterwarnings("ignore", "Level value", UserWarning)
-        return np.concatenate(pywt.wavedec(_checked(curves, levels), wavelet, "periodization", levels), axis=-1)
+        return np.concatenate(
+            pywt.wavedec(_checked(curves, levels), wavelet, "periodization", levels), axis=-1
+        )
 
 
 def from_wavelets(coefficients: Any, *, wavelet: str = "sym8", levels: int = 8) -> np.ndarray:
     """The inverse of `to_wavelets`."""
     coefficients = _checked(coefficients, levels)
-    bands = np.split(coefficients, [coefficients.shape[-1] >> level for level in range(levels, 0, -1)], axis=-1)
+    bands = np.split(
+        coefficients, [coefficients.shape[-1] >> level for level in range(levels, 0, -1)], axis=-1
+    )
     return import_extra("pywt", "wavelets").waverec(bands, wavelet, "periodization")

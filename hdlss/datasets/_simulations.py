@@ -42,7 +42,9 @@ def _power(n_features: int, exponent: float) -> int:
     return math.ceil(n_features**exponent - 1e-9)
 
 
-def make_spiked(n_samples: int, components: Any, spikes: Any, *, noise_variance: float = 1.0, rng: Any = None) -> Simulation:
+def make_spiked(
+    n_samples: int, components: Any, spikes: Any, *, noise_variance: float = 1.0, rng: Any = None
+) -> Simulation:
     """Normal factors along given directions, in white noise: model (3.1) of Ma.
 
     Args:
@@ -52,9 +54,14 @@ def make_spiked(n_samples: int, components: Any, spikes: Any, *, noise_variance:
         noise_variance: The same for all features.
         rng: A seed or NumPy generator.
     """
-    components, spikes = np.atleast_2d(np.asarray(components, float)), np.atleast_1d(np.asarray(spikes, float))
+    components, spikes = (
+        np.atleast_2d(np.asarray(components, float)),
+        np.atleast_1d(np.asarray(spikes, float)),
+    )
     if components.ndim != 2 or spikes.shape != components.shape[:1] or not (spikes >= 0).all():
-        raise ValueError(f"Give one non-negative spike for each row of components, whose shape is {components.shape}.")
+        raise ValueError(
+            f"Give one non-negative spike for each row of components, whose shape is {components.shape}."
+        )
     if not np.isfinite(components).all() or np.linalg.matrix_rank(components) < len(components):
         raise ValueError("The rows of components must be finite and linearly independent.")
     components = np.linalg.solve(np.linalg.cholesky(components @ components.T), components)
@@ -65,13 +72,17 @@ def make_spiked(n_samples: int, components: Any, spikes: Any, *, noise_variance:
     return Simulation(X, components, spikes + noise_variance)
 
 
-def make_single_feature_spikes(n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None) -> Simulation:
+def make_single_feature_spikes(
+    n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None
+) -> Simulation:
     """Setting S-i: two features have variances d^(2/3) and d^(1/2), and the others 1.
 
     By default n is the root of d, rounded up, as in the paper.
     """
     n_samples, n_features = _shape(n_samples, n_features)
-    return make_spiked(n_samples, np.eye(2, n_features), [n_features ** (2 / 3) - 1, n_features**0.5 - 1], rng=rng)
+    return make_spiked(
+        n_samples, np.eye(2, n_features), [n_features ** (2 / 3) - 1, n_features**0.5 - 1], rng=rng
+    )
 
 
 def make_block_spikes(n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None) -> Simulation:
@@ -102,7 +113,7 @@ def _mixture(n_features: int) -> tuple[np.ndarray, list[np.ndarray], np.ndarray,
 
 
 def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: Any = None) -> Simulation:
-    """Setting S-iii: two equally likely classes with correlated noise, and means of +1 and -1 on d^(2/3) features."""
+    """Setting S-iii: two equally likely classes in correlated noise, with means +-1 on d^(2/3) features."""
     n_samples, n_features = _shape(n_samples, n_features)
     mean, spectra, direction, eigenvalue = _mixture(n_features)
     rng = np.random.default_rng(rng)

@@ -12,7 +12,19 @@ from .._decomposition.steps import Count
 from .._linalg.thresholds import Thresholding
 from ._base import Decomposition, Estimator
 
-__all__ = ['AugmentedPCA', 'AutomaticSparsePCA', 'BiasAdjustedPCA', 'CrossDataPCA', 'DiagonalThresholdingPCA', 'EmpiricalBayesPCA', 'IterativeThresholdingPCA', 'NoiseReducedPCA', 'RegularizedPCA', 'SparseScoreClustering', 'ThresholdedPCA']
+__all__ = [
+    "AugmentedPCA",
+    "AutomaticSparsePCA",
+    "BiasAdjustedPCA",
+    "CrossDataPCA",
+    "DiagonalThresholdingPCA",
+    "EmpiricalBayesPCA",
+    "IterativeThresholdingPCA",
+    "NoiseReducedPCA",
+    "RegularizedPCA",
+    "SparseScoreClustering",
+    "ThresholdedPCA",
+]
 
 
 class AutomaticSparsePCA(Decomposition):
@@ -20,7 +32,16 @@ class AutomaticSparsePCA(Decomposition):
 
     _function = hdlss.automatic_sparse_pca
 
-    def __init__(self, n_components: Count = 2, *, omega: Omega = 1.0, normalize: bool = False, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        omega: Omega = 1.0,
+        normalize: bool = False,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.omega = omega
         self.normalize = normalize
@@ -34,7 +55,14 @@ class NoiseReducedPCA(Decomposition):
 
     _function = hdlss.noise_reduced_pca
 
-    def __init__(self, n_components: Count = 2, *, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.standardize = standardize
         self.missing = missing
@@ -46,7 +74,15 @@ class ThresholdedPCA(Decomposition):
 
     _function = hdlss.thresholded_pca
 
-    def __init__(self, n_components: Count = 2, *, threshold: float = 0.05, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        threshold: float = 0.05,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.threshold = threshold
         self.standardize = standardize
@@ -59,7 +95,17 @@ class CrossDataPCA(Decomposition):
 
     _function = hdlss.cross_data_pca
 
-    def __init__(self, n_components: Count = 2, *, rng: Any = 0, first_half: Any = None, bias_correction: bool = False, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        rng: Any = 0,
+        first_half: Any = None,
+        bias_correction: bool = False,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.rng = rng
         self.first_half = first_half
@@ -74,7 +120,17 @@ class DiagonalThresholdingPCA(Decomposition):
 
     _function = hdlss.diagonal_thresholding_pca
 
-    def __init__(self, n_components: Count = 2, *, alpha: float = 3.0, noise_variance: float | None = None, min_features: int = 10, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        alpha: float = 3.0,
+        noise_variance: float | None = None,
+        min_features: int = 10,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.alpha = alpha
         self.noise_variance = noise_variance
@@ -89,7 +145,22 @@ class IterativeThresholdingPCA(Decomposition):
 
     _function = hdlss.iterative_thresholding_pca
 
-    def __init__(self, n_components: Count = 2, *, alpha: float = 3.0, gamma: float = 1.5, thresholding: str | Thresholding = "hard", noise_variance: float | None = None, init: Array | None = None, stopping: str = "empirical", max_iterations: int = 200, min_features: int = 10, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        alpha: float = 3.0,
+        gamma: float = 1.5,
+        thresholding: str | Thresholding = "hard",
+        noise_variance: float | None = None,
+        init: Array | None = None,
+        stopping: str = "empirical",
+        max_iterations: int = 200,
+        min_features: int = 10,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.alpha = alpha
         self.gamma = gamma
@@ -113,7 +184,16 @@ class BiasAdjustedPCA(Decomposition):
 
     _function = hdlss.bias_adjusted_pca
 
-    def __init__(self, n_components: Count = 2, *, method: str = "jackknife", n_spikes: int | None = None, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        method: str = "jackknife",
+        n_spikes: int | None = None,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.method = method
         self.n_spikes = n_spikes
@@ -131,7 +211,15 @@ class EmpiricalBayesPCA(Decomposition):
 
     _function = hdlss.empirical_bayes_pca
 
-    def __init__(self, n_components: Count = 2, *, n_rounds: int = 3, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        n_rounds: int = 3,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.n_rounds = n_rounds
         self.standardize = standardize
@@ -144,7 +232,18 @@ class AugmentedPCA(Decomposition):
 
     _function = hdlss.augmented_pca
 
-    def __init__(self, n_components: Count = 2, *, rule: str = "covariance", alpha: float = 3.0, noise_variance: float | None = None, min_features: int = 10, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        rule: str = "covariance",
+        alpha: float = 3.0,
+        noise_variance: float | None = None,
+        min_features: int = 10,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.rule = rule
         self.alpha = alpha
@@ -160,7 +259,17 @@ class RegularizedPCA(Decomposition):
 
     _function = hdlss.regularized_pca
 
-    def __init__(self, n_components: Count = 2, *, penalty: float = 0.1, tolerance: float = 1e-3, max_iterations: int = 500, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_components: Count = 2,
+        *,
+        penalty: float = 0.1,
+        tolerance: float = 1e-3,
+        max_iterations: int = 500,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.penalty = penalty
         self.tolerance = tolerance
@@ -175,7 +284,17 @@ class SparseScoreClustering(ClusterMixin, Estimator):
 
     _function = hdlss.cluster
 
-    def __init__(self, n_clusters: int = 2, *, omega: Omega = 0.1, component: int | None = None, n_components: int | None = None, standardize: bool = False, missing: str = "raise", progress: bool = True) -> None:
+    def __init__(
+        self,
+        n_clusters: int = 2,
+        *,
+        omega: Omega = 0.1,
+        component: int | None = None,
+        n_components: int | None = None,
+        standardize: bool = False,
+        missing: str = "raise",
+        progress: bool = True,
+    ) -> None:
         self.n_clusters = n_clusters
         self.omega = omega
         self.component = component

@@ -18,7 +18,9 @@ def _conventional(X: Any) -> Any:
     if type(X) is np.ndarray or not (hasattr(X, "shape") or is_frame(X)):
         return check_array(X, dtype="numeric", ensure_all_finite=False)
     if len(getattr(X, "shape", (0, 0))) != 2:
-        raise ValueError(f"Estimators take X of shape (n_samples, n_features), not {tuple(X.shape)}. Reshape your data.")
+        raise ValueError(
+            f"Estimators take X of shape (n_samples, n_features), not {tuple(X.shape)}. Reshape your data."
+        )
     return X
 
 
