@@ -89,5 +89,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'This needs {module}, from the extra "{extra}". In the hdlss checkout, run: pip install ".[{extra}]"'
+            f'This needs {module}, from the extra "{extra}". '
+            f'In the hdlss checkout, run: pip install ".[{extra}]"'
         ) from error

@@ -1,4 +1,4 @@
-"""The papers' decompositions, written the slow way with NumPy alone. Each returns (eigenvalues, components)."""
+"""The papers' decompositions, the slow way with NumPy alone. Each returns (eigenvalues, components)."""
 
 import numpy as np
 from scipy import special, stats

@@ -85,10 +85,11 @@ def test_host_data_is_sent_to_the_library_of_like(library):
 
 @pytest.mark.parametrize("length", [50, 20_000])
 @pytest.mark.parametrize("share", [1e-6, 0.03, 0.4, 0.999, 1.5])
-def test_every_adapter_finds_the_cutoff_of_a_full_sort(library, length, share):
-    values = np.random.default_rng(0).standard_normal((2, length)).astype(library.dtype) ** 2
-    mass = share * values.sum(axis=1, keepdims=True)
-    ordered = np.sort(values)[:, ::-1].astype(float)
-    expected = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
-    found = backend_of(library(values)).mass_cutoff(library(values), library(mass))
-    np.testing.assert_allclose(to_host(found), expected, rtol=library.tolerance)
+def test_every_adapter_keeps_what_a_full_sort_would(library, length, share):
+    # Eighths, whose squares and sums are exact, and which tie often.
+    rows = np.round(8 * np.random.default_rng(0).standard_normal((2, length))) / 8
+    mass = np.floor(share * np.sum(rows**2, axis=1, keepdims=True)) + 0.25
+    ordered = np.sort(rows**2)[:, ::-1]
+    cutoff = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
+    found = backend_of(library(rows)).keep_mass(library(rows.copy()), library(mass), 1e-6)
+    np.testing.assert_array_equal(to_host(found), np.where(rows**2 >= cutoff, rows, 0))

@@ -58,9 +58,9 @@ def test_equals_the_literal_rule(real_data, data, method):
     X = made[data] if data in made else real_data(data)[0]
     count = hdlss.count_spikes(X, method, first_half=np.arange(len(X)) % 2 == 0)
     if method == "tracy_widom" and data in ("spiked", "gasoline"):
-        # Dominant spikes, which the plain test misses. It agrees once they are set aside.
+        # Dominant spikes, which the plain test misses. It finds no more once they are set aside.
         assert tracy_widom(X) == 0
-        assert count == tracy_widom(X, start=2) >= 2
+        assert count == tracy_widom(X, start=count) == {"spiked": 2, "gasoline": 4}[data]
     else:
         assert count == RULES[method](X)
 

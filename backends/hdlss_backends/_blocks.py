@@ -52,12 +52,13 @@ def fold(xp: Any, partials: Iterable[Partial], combine: str) -> Partial:
     total: dict[str, Array] = {}
     subtotal: dict[str, Array] = {}
     pieces = []
-    for partial in partials:
+    for count, partial in enumerate(partials, 1):
         subtotal = merge(subtotal, partial.totals)
-        pieces.append(partial.columns)
-        if len(pieces) % _BLOCKS_PER_SUBTOTAL == 0:
+        if partial.columns:
+            pieces.append(partial.columns)
+        if count % _BLOCKS_PER_SUBTOTAL == 0:
             total, subtotal = merge(total, subtotal), {}
-    columns = pieces[0]
+    columns = pieces[0] if pieces else {}
     if len(pieces) > 1:
         columns = {name: xp.concat([piece[name] for piece in pieces], axis=-1) for name in columns}
     return Partial(merge(total, subtotal), columns)

@@ -40,7 +40,7 @@ class CupyBackend(Backend):
         with cupy.cuda.Device(like.device.id), cupyx.errstate(linalg="raise"):
             yield
 
-    def mass_cutoff(self, values: Array, mass: Array) -> Array:
+    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_sorting(self.xp, values, mass, cupy.float64)
 
     def _count(self, indices: Array, size: int) -> Array:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ._blocks import Array
-from ._selection import cutoff_by_sampling
+from ._blocks import Array, Partial, Task, spans
+from ._selection import cutoff_by_sorting, keep_mass_by_sampling
 from ._settings import SharedSetting
 from ._standard import Backend
 
@@ -21,6 +21,8 @@ _THREADED_ENTRIES = 2**19
 # Beyond this, threaded BLAS is as fast, and one n x n result for each thread would take too much memory.
 _THREADED_ROWS = 2048
 _PARTIAL_EIGH_ROWS = 256
+_LONG_ROW = 8192
+_SORTED_AT_ONCE = 2**16
 
 
 @functools.cache
@@ -106,6 +108,24 @@ class NumpyBackend(Backend):
             for future in pending:
                 future.cancel()
 
+    def _run_blocks(self, task: Task, matrix: Array, parts: list[slice]) -> Iterator[tuple[Partial, int]]:
+        if len(parts) == 1:
+            yield from super()._run_blocks(task, matrix, parts)
+            return
+        # Each thread writes its columns in place, which saves joining them and holding them twice.
+        columns: dict[str, Array] = {}
+
+        def run(span: slice) -> tuple[Partial, int]:
+            partial = task.cut(span).run(np, matrix[..., span])
+            for name, piece in partial.columns.items():
+                if name not in columns:
+                    columns.setdefault(name, np.empty((*piece.shape[:-1], matrix.shape[-1]), piece.dtype))
+                columns[name][..., span] = piece
+            return Partial(partial.totals, {}), span.stop - span.start
+
+        yield from self.map(run, parts)
+        yield Partial({}, columns), 0
+
     def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         size = matrix.shape[-1]
         if matrix.ndim == 2 and size >= _PARTIAL_EIGH_ROWS and count <= size // 8:
@@ -115,13 +135,52 @@ class NumpyBackend(Backend):
             # LAPACK can return too few pairs when the subset cuts through a tie.
             if len(values) == count:
                 return values, vectors
-        return super().largest_eigh(matrix, count)
+        solve = functools.partial(super().largest_eigh, count=count)
+        if matrix.ndim == 2 or self.workers() == 1:
+            return solve(matrix)
+        values, vectors = zip(*self.map(solve, np.array_split(matrix, self.workers())), strict=True)
+        return np.concatenate(values), np.concatenate(vectors)
+
+    def row_products(self, first: Array, second: Array) -> Array:
+        # Unlike `@`, `dot` lets other threads run even when its result is small.
+        return np.dot(first, second.T) if first.ndim == second.ndim == 2 else first @ second.mT
 
     def column_squares(self, block: Array) -> Array:
         return np.einsum("...ij,...ij->...j", block, block)[..., None, :]
 
-    def mass_cutoff(self, values: Array, mass: Array) -> Array:
-        return cutoff_by_sampling(values, mass)
+    def column_maxima(self, block: Array) -> Array:
+        return np.fmax.reduce(block, axis=-2, keepdims=True)
+
+    def zero_unless(self, condition: Array, values: Array) -> Array:
+        if values.size < _LONG_ROW or values.dtype not in (np.float32, np.float64):
+            return super().zero_unless(condition, values)
+        # A product of the bits clears NaN too, and is several times faster than `where`.
+        return (values.view(f"i{values.itemsize}") * condition).view(values.dtype)
+
+    def take_columns(self, matrix: Array, columns: np.ndarray) -> Array:
+        # `take` is the faster, but first copies an array that is not contiguous.
+        return np.take(matrix, columns, axis=-1) if matrix.flags.c_contiguous else matrix[..., columns]
+
+    def take_rows(self, tables: Array, indices: Array) -> Array:
+        starts = np.arange(0, tables.size, tables.shape[-1]).reshape(*tables.shape[:-1], 1)
+        return np.take(tables, indices + starts)
+
+    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
+        length, keep_by_sorting = rows.shape[-1], super().keep_mass
+        flat, mass = np.ascontiguousarray(rows).reshape(-1, length), mass.reshape(-1, 1)
+
+        def run(span: slice) -> None:
+            if length <= _LONG_ROW:
+                flat[span] = keep_by_sorting(flat[span], mass[span], tolerance)
+            else:
+                for index in range(span.start, span.stop):
+                    keep_mass_by_sampling(flat[index], mass[index], tolerance)
+
+        list(self.map(run, spans(len(flat), max(1, _SORTED_AT_ONCE // length))))
+        return flat.reshape(rows.shape)
+
+    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
+        return cutoff_by_sorting(np, values, mass, np.float64)
 
     def _count(self, indices: Array, size: int) -> Array:
         return np.bincount(indices, minlength=size)

@@ -1,6 +1,6 @@
 """Ways to find the smallest of the largest values whose sum reaches a given mass.
 
-Each takes non-negative `values` (..., d) and `mass` (..., 1), and returns the cutoff (..., 1).
+A cutoff function takes non-negative `values` (..., d) and `mass` (..., 1), and returns the cutoff (..., 1).
 The cutoff is zero when all the values together fall short.
 """
 
@@ -12,7 +12,6 @@ import numpy as np
 
 from ._blocks import Array
 
-_SHORT_ROW = 8192
 _SAMPLE_SIZE = 2048
 
 
@@ -42,18 +41,19 @@ def cutoff_by_bisection(xp: Any, values: Array, mass: Array, iterate: Callable[.
     return xp.where(reaches(low), cutoff, zero)
 
 
-def cutoff_by_sampling(values: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Sorts only the values above a floor, which is lowered through a sample until they suffice."""
-    length = values.shape[-1]
-    if length <= _SHORT_ROW:
-        return cutoff_by_sorting(np, values, mass, np.float64)
-    cutoffs = np.zeros_like(mass)
-    for index in np.ndindex(values.shape[:-1]):
-        row = values[index]
-        sample = np.sort(row[:: length // _SAMPLE_SIZE])
-        for floor in (sample[-len(sample) // 64], sample[-len(sample) // 8], sample[len(sample) // 2], 0):
-            candidates = np.compress(row >= floor, row)
-            if candidates.sum(dtype=np.float64) >= mass[index][0]:
-                cutoffs[index] = cutoff_by_sorting(np, candidates, mass[index], np.float64)
-                break
-    return cutoffs
+def keep_mass_by_sampling(row: np.ndarray, mass: np.ndarray, tolerance: float) -> None:
+    """Zero in place the entries of one row whose squares are below the cutoff by more than `tolerance`.
+
+    It sorts only the entries above a floor, which is lowered through a sample until they suffice.
+    """
+    sample = np.sort(np.abs(row[:: len(row) // _SAMPLE_SIZE]))
+    for floor in (sample[-len(sample) // 64], sample[-len(sample) // 8], sample[len(sample) // 2], 0):
+        places = np.flatnonzero((row >= floor) | (row <= -floor))
+        squares = row[places] ** 2
+        level = cutoff_by_sorting(np, squares, mass, np.float64) * (1 - tolerance)
+        if floor == 0 or level > floor**2:
+            places = places[squares >= level]
+            kept = row[places]
+            row.fill(0)
+            row[places] = kept
+            return

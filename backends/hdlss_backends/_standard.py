@@ -15,7 +15,7 @@ from ._selection import cutoff_by_bisection
 # Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
 _CACHED_ENTRIES = 2**18
 _CPU_ENTRIES = 2**23
-_CPU_COLUMNS = 4096
+_CPU_COLUMNS = 8192
 _DEVICE_ENTRIES = 2**26
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -145,10 +145,11 @@ class Backend:
         count = -(-n_columns // widest)
         count += -count % self.workers() if math.prod(matrix.shape) > _CACHED_ENTRIES else 0
 
-        def run(span: slice) -> tuple[Partial, int]:
-            return task.cut(span).run(self.xp, matrix[..., span]), span.stop - span.start
+        yield from self._run_blocks(task, matrix, spans(n_columns, -(-n_columns // count)))
 
-        yield from self.map(run, spans(n_columns, -(-n_columns // count)))
+    def _run_blocks(self, task: Task, matrix: Array, parts: list[slice]) -> Iterator[tuple[Partial, int]]:
+        for span in parts:
+            yield task.cut(span).run(self.xp, matrix[..., span]), span.stop - span.start
 
     def sweep(self, task: Task, matrix: Array) -> Partial:
         """The result for all the columns."""
@@ -193,16 +194,37 @@ class Backend:
         values, vectors = self.linalg("eigh", matrix)
         return values[..., -count:], vectors[..., -count:]
 
+    def row_products(self, first: Array, second: Array) -> Array:
+        """The inner product of each row of one block with each row of another."""
+        return first @ second.mT
+
     def column_squares(self, block: Array) -> Array:
         """The sum of squares of each column, as a row."""
         return self.xp.sum(block * block, axis=-2, keepdims=True)
+
+    def column_maxima(self, block: Array) -> Array:
+        """The largest entry of each column apart from NaN, as a row; not finite if there is none."""
+        return self.xp.max(self.xp.where(self.xp.isnan(block), -self.xp.inf, block), axis=-2, keepdims=True)
+
+    def zero_unless(self, condition: Array, values: Array) -> Array:
+        return self.xp.where(condition, values, 0.0)
+
+    def take_columns(self, matrix: Array, columns: np.ndarray) -> Array:
+        return self.xp.take(matrix, self.asarray(columns, matrix), axis=matrix.ndim - 1)
 
     def take_rows(self, tables: Array, indices: Array) -> Array:
         """For each row of `indices`, those entries of the same row of `tables`."""
         return self.xp.take_along_axis(tables, indices, axis=-1)
 
-    def mass_cutoff(self, values: Array, mass: Array) -> Array:
-        """The smallest of the largest values whose sum reaches `mass`; zero if they all fall short."""
+    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
+        """Zero all but the fewest largest entries whose squares sum to `mass`, and their ties.
+
+        It may overwrite `rows`.
+        """
+        squares = self.stop_gradient(rows) ** 2
+        return self.zero_unless(squares >= self._mass_cutoff(squares, mass) * (1 - tolerance), rows)
+
+    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_bisection(self.xp, values, mass, self.iterate)
 
     def histogram(self, indices: Array, n_bins: int) -> Array:

@@ -12,8 +12,9 @@ from torch.autograd import forward_ad
 from torch.utils import _pytree
 
 from ._blocks import Array, Partial, Task
+from ._numpy import NUMPY
 from ._records import announce_records_to
-from ._selection import cutoff_by_sampling, cutoff_by_sorting
+from ._selection import cutoff_by_sorting
 from ._settings import SharedSetting
 from ._standard import Backend, amended
 
@@ -67,7 +68,9 @@ class TorchBackend(Backend):
             # A fresh copy: PyTorch takes no reversed, read-only or foreign-endian memory.
             values = np.array(values, dtype=values.dtype.newbyteorder("="), order="C")
         host = torch.as_tensor(values, dtype=dtype, device="cpu")
-        return host if host.device == like.device else host.to(like.device, copy=True)
+        if host.device == like.device:
+            return host
+        return torch.empty(host.shape, dtype=host.dtype, device=like.device).copy_(host)
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         return torch.as_tensor(values, device=device)
@@ -149,9 +152,14 @@ class TorchBackend(Backend):
         result = super().linalg(name, *(array.cpu() for array in arrays))
         return result.to(device) if torch.is_tensor(result) else tuple(part.to(device) for part in result)
 
-    def mass_cutoff(self, values: Array, mass: Array) -> Array:
-        if self.on_cpu(values):
-            return torch.from_numpy(cutoff_by_sampling(values.numpy(force=True), mass.numpy(force=True)))
+    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
+        if self.on_cpu(rows) and not self.tracks_gradient(rows):
+            return torch.from_numpy(
+                NUMPY.keep_mass(rows.numpy(force=True), mass.numpy(force=True), tolerance)
+            )
+        return super().keep_mass(rows, mass, tolerance)
+
+    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_sorting(self.xp, values, mass, self.widest_float(values))
 
     def _count(self, indices: Array, size: int) -> Array:

@@ -35,8 +35,9 @@ def fit_automatic_sparse(
     directions = keep_mass(directions, data.xp.broadcast_to(mass, (*values.shape, 1)))  # steps 4 and 5; (5.2)
     if normalize:
         directions = unit_rows(directions)  # Remark 5
-    scores = data.project(directions, sparse=True)  # (5.3)
-    return finish(data, "automatic_sparse_pca", values, directions, scores, PCAResult)
+    support = data.support(directions)
+    scores = data.project(directions, support)  # (5.3)
+    return finish(data, "automatic_sparse_pca", values, directions, scores, PCAResult, support)
 
 
 def automatic_sparse_pca(

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from hdlss_backends import Array
 
 from .._errors import check_integer, happens, warn
-from .._linalg.normal_means import posterior_moments
+from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
 from .._matrix import CentredMatrix, DataOptions, centred
 from .result import PCAResult
@@ -59,7 +59,6 @@ def empirical_bayes_pca(
     """
     n_rounds = check_integer("n_rounds", n_rounds, 1)
     with centred(X, standardize, missing, options, variances=True) as data:
-        xp = data.xp
         sample_values, vectors = leading_eigenpairs(
             data, choose_count(data, n_components, data.n_samples - 2)
         )
@@ -71,11 +70,9 @@ def empirical_bayes_pca(
         noise = _noise_levels(data, loadings)
         inverse_noise = divide_or_zero(1.0, noise)
         for rounds_left in range(n_rounds - 1, -1, -1):
-            means, variances = posterior_moments(loadings * inverse_noise, noise > 0)
-            directions = noise * means
+            directions, echo = posterior_means(loadings * inverse_noise, noise)
             if rounds_left:
                 # The second term removes what each sample's own noise has added to its score.
-                echo = xp.sum(noise**2 * variances, axis=-1, keepdims=True)
                 vectors = orthonormal_rows(data.project(directions) - echo * vectors, fallback=vectors)
                 loadings = data.combine_samples(vectors)
         directions = unit_rows(directions)

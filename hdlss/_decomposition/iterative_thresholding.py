@@ -115,7 +115,7 @@ def iterative_thresholding_pca(
                 f"The threshold removed every feature of {name_components(emptied[-1])}, which may be noise; "
                 "the direction before that step is kept. Use fewer components, or a smaller gamma."
             )
-        scores = data.project(directions, sparse=True)
+        scores = data.project(directions, data.support(directions))
         values = sample_variances(scores)
         return finish(
             data, "iterative_thresholding_pca", values, directions, scores, IterativeResult, **report

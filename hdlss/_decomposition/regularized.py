@@ -65,7 +65,7 @@ def regularized_pca(
 
         sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
         directions = unit_rows(sparse)
-        scores = data.project(directions, sparse=True)
+        scores = data.project(directions, data.support(directions))
         return finish(
             data, "regularized_pca", sample_variances(scores), directions, scores, IterativeResult, **report
         )

@@ -145,7 +145,7 @@ class PCAResult:
         indices = self._indices(to_host(features))
         check_memory(storage, (*storage.shape[:-2], len(indices), len(indices)), 1, "Ask for fewer features.")
         with storage.backend.computing(self.components, ()):
-            chosen = storage.take(self.components, indices)
+            chosen = storage.backend.take_columns(self.components, indices)
             return chosen.mT @ (self.eigenvalues[..., None] * chosen)
 
     def _indices(self, features: np.ndarray) -> np.ndarray:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar
 
+import numpy as np
+
 from hdlss_backends import Array
 
 from .._errors import check_integer, first_true, happens, in_problem, name_components, warn
@@ -125,15 +127,21 @@ def finish(
     directions: Array,
     scores: Array,
     result: type[Result],
+    support: np.ndarray | None = None,
     **fields: Any,
 ) -> Result:
     """Fix the signs, return to the data's units, and build the result. Arguments are as in `Axes`."""
     xp, moments = data.xp, data.moments
-    signs = positive_signs(directions)
+    used = directions if support is None else data.backend.take_columns(directions, support)
+    signs = positive_signs(used)
     _, triangle = data.backend.linalg("qr", scores.mT)
-    added_squares = divide_or_zero(diagonal(triangle) ** 2, squared_norms(directions)[..., 0])
+    added_squares = divide_or_zero(diagonal(triangle) ** 2, squared_norms(used)[..., 0])
+    if data.backend.tracks_gradient(directions) or not data.backend.readable(directions):
+        directions = directions * signs
+    else:
+        directions *= signs  # in place, since fresh memory costs more than the product
     return result(
-        components=directions * signs,
+        components=directions,
         eigenvalues=values * moments.unit**2,
         scores=(scores * signs * moments.unit[..., None]).mT,
         contribution_ratio=values / moments.total_variance,

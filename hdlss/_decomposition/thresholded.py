@@ -34,5 +34,10 @@ def thresholded_pca(
         level = xp.clip(xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         directions = unit_rows(zero_unless(at_least(magnitudes, level), directions))
         return finish(
-            data, "thresholded_pca", values, directions, data.project(directions, sparse=True), PCAResult
+            data,
+            "thresholded_pca",
+            values,
+            directions,
+            data.project(directions, data.support(directions)),
+            PCAResult,
         )

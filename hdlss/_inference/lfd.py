@@ -65,7 +65,7 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
 
 
 def _inverse_gram(data: CentredMatrix) -> Array:
-    """The pseudo-inverse of the centred Gram matrix. Formula (2.4) inverts the raw one, which may be singular."""
+    """The pseudo-inverse of the centred Gram matrix. (2.4) inverts the raw one, which may be singular."""
     degrees = data.n_samples - 1
     if data.n_features < degrees:
         raise _too_few_features(data, data.n_features)

@@ -1,39 +1,41 @@
 """Empirical Bayes for many normal means, with a prior fitted on a grid."""
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, Partial, Task, backend_of
 
 from .vectors import median, positions, zero_unless
 
 _REACH = 24  # of the grid, on each side of the median
 _PRIOR_STEP = 0.25
 _BIN_WIDTH = 0.125
+_BINS = round(2 * _REACH / _BIN_WIDTH) + 1
 _EM_STEPS = 200
 
 
-def posterior_moments(observed: Array, usable: Array) -> tuple[Array, Array]:
-    """The posterior mean and variance of each mean, for rows (..., m, d) of observations with unit noise.
+def _locate(scaled: Array, noise: Array, middle: Array) -> Array:
+    """Each observation's place, in bins. Those off the grid go to one more bin past the last."""
+    place = (scaled - (middle - _REACH)) / _BIN_WIDTH
+    inside = (noise > 0) & (place >= 0) & (place <= _BINS - 1)
+    return zero_unless(inside, place - _BINS) + _BINS
 
-    Each row gets its own prior, by maximum likelihood on a histogram of its `usable` (..., 1, d) entries.
-    """
-    backend = backend_of(observed)
-    xp, dtype = backend.xp, observed.dtype
-    n_bins = round(2 * _REACH / _BIN_WIDTH) + 1
-    centres = positions(n_bins, observed, dtype) * _BIN_WIDTH - _REACH
-    atoms = positions(round(2 * _REACH / _PRIOR_STEP) + 1, observed, dtype) * _PRIOR_STEP - _REACH
-    log_likelihood = -((centres[:, None] - atoms) ** 2) / 2
 
-    middle = median(observed, usable)
-    place = (observed - (middle - _REACH)) / _BIN_WIDTH
-    inside = usable & (place >= 0) & (place <= n_bins - 1)
-    place = zero_unless(inside, place)
-    index_type = positions(1, observed).dtype
-    nearest = xp.astype(xp.where(inside, backend.stop_gradient(place) + 0.5, float(n_bins)), index_type)
-    counts = xp.astype(backend.histogram(nearest, n_bins + 1)[..., :n_bins], dtype)
+def _count(scaled: Array, *, noise: Array, middle: Array) -> Partial:
+    backend = backend_of(scaled)
+    place = backend.stop_gradient(_locate(scaled, noise, middle))
+    nearest = backend.xp.astype(place + 0.5, positions(1, scaled).dtype)
+    return Partial({"counts": backend.xp.astype(backend.histogram(nearest, _BINS + 1), scaled.dtype)}, {})
 
+
+def _posterior_tables(counts: Array) -> tuple[Array, Array]:
+    """At each bin, the posterior mean less the observation, and the posterior variance."""
+    backend = backend_of(counts)
+    xp = backend.xp
+    centres = positions(_BINS, counts, counts.dtype) * _BIN_WIDTH - _REACH
+    atoms = positions(round(2 * _REACH / _PRIOR_STEP) + 1, counts, counts.dtype) * _PRIOR_STEP - _REACH
+    shifts = atoms - centres[:, None]
     # The floors keep products out of the subnormal range, where arithmetic is very slow.
-    likelihood = xp.exp(xp.clip(log_likelihood, -40.0, None))
+    likelihood = xp.exp(xp.clip(-(shifts**2) / 2, -40.0, None))
     # Computed apart, because a loop under torch.compile may not use two views of one array.
-    transposed = xp.exp(xp.clip(log_likelihood.mT, -40.0, None))
+    transposed = xp.exp(xp.clip(-((atoms[:, None] - centres) ** 2) / 2, -40.0, None))
     shares = counts / xp.clip(xp.sum(counts, axis=-1, keepdims=True), 1.0, None)
 
     def em_step(prior: Array) -> Array:
@@ -41,15 +43,35 @@ def posterior_moments(observed: Array, usable: Array) -> tuple[Array, Array]:
 
     prior = backend.iterate(em_step, xp.ones_like(shares[..., : atoms.shape[0]]), _EM_STEPS)
     evidence = prior @ transposed
-    shifts = atoms - centres[:, None]
     shift = prior @ (likelihood * shifts).mT / evidence
-    variance = prior @ (likelihood * shifts**2).mT / evidence - shift**2
+    return shift, prior @ (likelihood * shifts**2).mT / evidence - shift**2
 
-    below = xp.astype(backend.stop_gradient(place), index_type)
-    fraction = place - xp.astype(below, dtype)
 
-    def interpolate(table: Array) -> Array:
+def _shrink(scaled: Array, *, noise: Array, middle: Array, shift: Array, variance: Array) -> Partial:
+    backend = backend_of(scaled)
+    xp, place = backend.xp, _locate(scaled, noise, middle)
+    floor = xp.floor(backend.stop_gradient(place))
+    below, fraction = xp.astype(floor, positions(1, scaled).dtype), place - floor
+
+    def interpolate(table: Array, off_grid: float) -> Array:
+        table = xp.concat([table, xp.full_like(middle, off_grid)], axis=-1)
         slopes = xp.concat([table[..., 1:], table[..., -1:]], axis=-1) - table
         return backend.take_rows(table, below) + fraction * backend.take_rows(slopes, below)
 
-    return observed + zero_unless(inside, interpolate(shift)), xp.where(inside, interpolate(variance), 1.0)
+    total_variance = xp.sum(noise**2 * interpolate(variance, 1.0), axis=-1, keepdims=True)
+    return Partial({"variance": total_variance}, {"means": noise * (scaled + interpolate(shift, 0.0))})
+
+
+def posterior_means(scaled: Array, noise: Array) -> tuple[Array, Array]:
+    """Posterior means (..., m, d), and the sum (..., m, 1) of their variances, in the units of `noise`.
+
+    `scaled` holds observations over their standard deviations `noise` (..., 1, d), which are zero for
+    entries to leave out. Each row gets its own prior, by maximum likelihood on a histogram.
+    """
+    backend = backend_of(scaled)
+    sliced, shared = {"noise": noise}, {"middle": median(scaled, noise > 0)}
+    counts = backend.sweep(Task(_count, scaled.dtype, {}, sliced, shared), scaled).totals["counts"]
+    shift, variance = _posterior_tables(counts[..., :_BINS])
+    shared = {**shared, "shift": shift, "variance": variance}
+    found = backend.sweep(Task(_shrink, scaled.dtype, {}, sliced, shared), scaled)
+    return found.columns["means"], found.totals["variance"]

@@ -17,10 +17,8 @@ def at_least(magnitudes: Array, level: Array) -> Array:
 
 
 def keep_mass(rows: Array, mass: Array) -> Array:
-    """Keep the fewest largest entries whose squares sum to `mass` (..., m, 1), and their ties."""
-    backend = backend_of(rows)
-    squares = backend.stop_gradient(rows) ** 2
-    return zero_unless(at_least(squares, backend.mass_cutoff(squares, mass)), rows)
+    """Keep the fewest largest entries whose squares sum to `mass` (..., m, 1), and ties; may overwrite `rows`."""
+    return backend_of(rows).keep_mass(rows, mass, tie_tolerance(rows))
 
 
 def hard(values: Array, level: Array) -> Array:

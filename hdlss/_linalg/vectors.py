@@ -15,7 +15,7 @@ def tie_tolerance(array: Array) -> float:
 
 
 def zero_unless(condition: Array, values: Array) -> Array:
-    return namespace(values).where(condition, values, 0.0)
+    return backend_of(values).zero_unless(condition, values)
 
 
 def divide_or_zero(numerator: Array, denominator: Array) -> Array:
@@ -135,7 +135,8 @@ def median(values: Array, among: Array | None = None) -> Array:
     if among is None:
         middle = xp.sort(values, axis=-1, stable=False)[..., (length - 1) // 2 : length // 2 + 1]
     else:
-        ordered = xp.sort(xp.where(among, values, xp.inf), axis=-1, stable=False)
+        ordered = xp.where(among, values, xp.inf) if may_happen(~among) else values
+        ordered = xp.sort(ordered, axis=-1, stable=False)
         count = count_true(among, positions(1, values).dtype)
         ranks = xp.broadcast_to(xp.concat([(count - 1) // 2, count // 2], axis=-1), (*values.shape[:-1], 2))
         middle = xp.take_along_axis(ordered, ranks, axis=-1)

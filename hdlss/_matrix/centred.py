@@ -169,17 +169,22 @@ class CentredMatrix:
         product = self.storage.sweep(task, "Loadings")["product"]
         return product if self.moments.scale is None else product / self.moments.scale
 
-    def project(self, directions: Array, sparse: bool = False) -> Array:
-        """Scores (..., m, n) on directions (..., m, d). If they are `sparse`, only their support is read."""
-        columns = self.storage.support(directions) if sparse else None
+    def support(self, directions: Array) -> np.ndarray | None:
+        """The features that any direction uses, if they are few enough to be worth reading alone."""
+        return self.storage.support(directions)
+
+    def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
+        """Scores (..., m, n) on directions (..., m, d). With their `support`, only that is read."""
         scale = self.moments.scale
         task = self._task(
             kernels.project, {"directions": directions if scale is None else directions / scale}, {}
         )
-        return demean(self.storage.sweep(task, "Scores", columns)["product"]) / self.moments.unit[..., None]
+        return demean(self.storage.sweep(task, "Scores", support)["product"]) / self.moments.unit[..., None]
 
     def times_covariance(self, directions: Array, sparse: bool = False) -> Array:
-        return self.combine_samples(self.project(directions, sparse) / (self.n_samples - 1))
+        return self.combine_samples(
+            self.project(directions, self.support(directions) if sparse else None) / (self.n_samples - 1)
+        )
 
     def reduce_features(
         self, kernel: Callable[..., Partial], options: dict[str, Any], shared: dict[str, Array], combine: str
@@ -202,7 +207,7 @@ class CentredMatrix:
             self._scan(gram=True)
         if features is None and self._gram is not None:
             return self._gram
-        columns = None if features is None else self.storage.support(features)
+        columns = None if features is None else self.support(features)
         task = self._task(kernels.weighted_gram, {"factors": self._factors(features)}, {})
         gram = demean(demean(self.storage.sweep(task, "Gram matrix", columns)["gram"]).mT)
         if features is None:
@@ -249,7 +254,7 @@ class CentredMatrix:
         `features` restricts the data to those marked true.
         """
         degrees = self.n_samples - 1
-        columns = None if features is None else self.storage.support(features)
+        columns = None if features is None else self.support(features)
         if columns is not None and count <= len(columns) < self.n_samples:
             task = self._task(kernels.weighted_columns, {"factors": self._factors(features)}, {})
             few = demean(self.storage.sweep(task, "Columns", columns)["columns"].mT)

@@ -22,15 +22,12 @@ def _anchor(block: Array, missing: bool) -> Array:
     xp, block = backend.xp, backend.stop_gradient(block)
     if not missing:
         return block[..., :1, :]
-    largest = xp.max(xp.where(xp.isnan(block), -xp.inf, block), axis=-2, keepdims=True)
-    return zero_unless(largest > -xp.inf, largest)
+    largest = backend.column_maxima(block)
+    return zero_unless(xp.isfinite(largest), largest)
 
 
 def subtract(block: Array, mean: Array, missing: bool) -> Array:
-    if not missing:
-        return block - mean
-    xp = namespace(block)
-    return xp.where(xp.isnan(block), 0.0, block - mean)
+    return zero_unless(block == block, block - mean) if missing else block - mean
 
 
 def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares: bool) -> Partial:
@@ -41,12 +38,12 @@ def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares:
     anchor = _anchor(block, missing)
     centred = subtract(block, anchor, missing)
     if missing:
-        observed = xp.astype(~xp.isnan(block), block.dtype)
+        observed = xp.astype(block == block, block.dtype)
         counts = _column_sums(observed)
         offset = _column_sums(centred) / xp.clip(counts, 1.0, None)
-        centred = centred - observed * offset
+        centred -= observed * offset
         degrees = xp.clip(counts - 1, 1.0, None)
-        totals["observed"] = xp.sum(observed, axis=-1, keepdims=True)
+        totals["observed"] = observed @ xp.ones_like(offset).mT
     else:
         offset = _column_sums(centred) / n_samples
         centred -= offset
@@ -57,12 +54,12 @@ def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares:
         peak = xp.max(xp.abs(backend.stop_gradient(centred)), axis=-2, keepdims=True)
         constant = peak == 0
         peak = xp.where(constant, 1.0, peak)
-        centred = centred / peak
+        centred /= peak
         spread = xp.where(constant, 1.0, sqrt_or_zero(backend.column_squares(centred) / degrees))
         centred = centred / spread
         columns["scale"] = peak * spread
     if gram:
-        totals["gram"] = centred @ centred.mT
+        totals["gram"] = backend.row_products(centred, centred)
     if squares:
         columns["squares"] = backend.column_squares(centred)
     return Partial(totals, columns)
@@ -73,7 +70,8 @@ def combine_samples(block: Array, *, missing: bool, mean: Array, weights: Array)
 
 
 def project(block: Array, *, missing: bool, mean: Array, directions: Array) -> Partial:
-    return Partial({"product": (subtract(block, mean, missing) @ directions.mT).mT}, {})
+    product = backend_of(block).row_products(subtract(block, mean, missing), directions)
+    return Partial({"product": product.mT}, {})
 
 
 def weighted_columns(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
@@ -82,7 +80,7 @@ def weighted_columns(block: Array, *, missing: bool, mean: Array, factors: Array
 
 def weighted_gram(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
     weighted = subtract(block, mean, missing) * factors
-    return Partial({"gram": weighted @ weighted.mT}, {})
+    return Partial({"gram": backend_of(block).row_products(weighted, weighted)}, {})
 
 
 def scatter(block: Array, *, missing: bool, mean: Array, factors: Array, included: Array) -> Partial:

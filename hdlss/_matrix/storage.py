@@ -13,6 +13,7 @@ from .._progress import Progress
 Report = Callable[[float], None]
 
 SLAB_ENTRIES = 2**23
+_GATHERED_ENTRIES = 2**19
 
 
 class Storage:
@@ -38,7 +39,7 @@ class Storage:
     def sweep(self, task: Task, label: str, columns: np.ndarray | None = None) -> dict[str, Array]:
         """One pass over all the columns, or over some sorted ones."""
         if columns is not None:
-            sliced = {name: self.take(array, columns) for name, array in task.sliced.items()}
+            sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
             task = task._replace(sliced=sliced)
         with self.progress.stage(label) as report:
             result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
@@ -50,10 +51,7 @@ class Storage:
             return None
         used = self.backend.xp.any(rows != 0, axis=tuple(range(rows.ndim - 1)))
         columns = np.flatnonzero(self.backend.to_host(used))
-        return columns if 0 < len(columns) <= self.shape[-1] // 16 else None
-
-    def take(self, array: Array, columns: np.ndarray) -> Array:
-        return self.backend.xp.take(array, self.backend.asarray(columns, self.like), axis=array.ndim - 1)
+        return columns if 0 < len(columns) <= self.shape[-1] // 6 else None
 
     def blocks_of(self, task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
         for partial, width in self.backend.blocks(task, slab):
@@ -69,10 +67,14 @@ class InMemory(Storage):
         if columns is None:
             yield from self.blocks_of(task, self.like, self.shape[-1], report)
             return
-        for span in spans(len(columns), max(1, SLAB_ENTRIES // math.prod(self.shape[:-1]))):
-            # Indexing, because NumPy's `take` first copies an array that is not contiguous.
-            slab = self.like[..., self.backend.asarray(columns[span], self.like)]
-            yield from self.blocks_of(task.cut(span), slab, len(columns), report)
+
+        def run(span: slice) -> Partial:
+            return self.backend.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
+
+        parts = spans(len(columns), max(self.shape[-2], _GATHERED_ENTRIES // math.prod(self.shape[:-1])))
+        for partial in self.backend.map(run, parts):
+            yield partial
+            report(1 / len(parts))
 
     def transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)

@@ -1,0 +1,107 @@
+"""Automatic sparse PCA beside what one would use instead: time, peak memory and error."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import svds
+from sklearn.decomposition import PCA, SparsePCA
+
+import hdlss
+from hdlss_backends import Array, to_host
+
+from .measure import Bench, add_device_flags, gram, resident_bytes, spiked_data
+from .report import parser_with_parts, table
+
+Peer = Callable[[np.ndarray, int], Array]
+
+SHAPES = {
+    "leukaemia": None,
+    "100x1000000": (100, 1_000_000),
+    "500x200000": (500, 200_000),
+    "2000x50000": (2000, 50_000),
+    "1000x20x2000": (1000, 20, 2000),
+}
+# SparsePCA takes hours on the large shapes, and a loop over a batch is timed on its first problems.
+_LARGEST_FOR_SPARSE_PCA = 2_000_000
+_LOOPED_PROBLEMS = {"SparsePCA": 1, "others": 100}
+
+
+def _estimator(kind: type, **options: object) -> Peer:
+    return lambda X, count: kind(count, random_state=0, **options).fit(X).components_
+
+
+def _lowrank(X: np.ndarray, count: int) -> Array:
+    torch.manual_seed(0)
+    return torch.pca_lowrank(torch.from_numpy(X), max(6, count))[2][..., :count].mT
+
+
+PEERS: dict[str, Peer] = {
+    "PCA": _estimator(PCA),
+    "PCA, arpack": _estimator(PCA, svd_solver="arpack"),
+    "PCA, randomized": _estimator(PCA, svd_solver="randomized"),
+    "PCA, full": _estimator(PCA, svd_solver="full"),
+    "SparsePCA": _estimator(SparsePCA),
+    "svds": lambda X, count: svds(X - X.mean(axis=0), count, rng=0, return_singular_vectors="vh")[2][::-1],
+    "torch.pca_lowrank": _lowrank,
+}
+
+
+def _peer_calls(host: np.ndarray, count: int) -> Iterator[tuple[str, Callable[[], Array], float]]:
+    """Each peer's call, and the factor that scales its time to the whole batch."""
+    for name, peer in PEERS.items():
+        entries = np.prod(host.shape[-2:])
+        if name in ("SparsePCA", "PCA, full") and entries > _LARGEST_FOR_SPARSE_PCA:
+            continue
+        if name == "PCA, randomized" and host.ndim == 2 and max(host.shape) > 500:
+            continue  # the default's own choice here
+        if host.ndim == 2 or peer is _lowrank:
+            yield name, partial(peer, host, count), 1.0
+        else:
+            some = host[: _LOOPED_PROBLEMS.get(name, _LOOPED_PROBLEMS["others"])]
+            yield (
+                name,
+                lambda peer=peer, some=some: np.stack([peer(X, count) for X in some]),
+                len(host) / len(some),
+            )
+
+
+def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterator[list[object]]:
+    if shape is None:
+        count, host, truth = (
+            5,
+            hdlss.datasets.load_leukemia().X[:, : bench.features(12_625)].astype(dtype),
+            None,
+        )
+    elif len(shape) == 2:
+        count, (host, truth) = 5, spiked_data((shape[0], bench.features(shape[1])), dtype)
+    else:
+        count, (host, truth) = 2, spiked_data((bench.features(shape[0]), *shape[1:]), dtype, 2)
+    X = bench.place(host)
+    entries = [("hdlss", bench.call(lambda X: hdlss.automatic_sparse_pca(X, count).components, X), 1.0)]
+    entries += _peer_calls(host, count)
+    seconds = bench.seconds({"gram": bench.call(gram, X), **{name: call for name, call, _ in entries}})
+    yield ["`X @ X.T`", 1000 * seconds["gram"], seconds["gram"] / seconds["hdlss"], "", ""]
+    for name, call, factor in entries:
+        found: list[Array] = []
+        memory = resident_bytes(lambda call=call, found=found: found.append(call())) / host.nbytes
+        loss = "" if truth is None else float(np.mean(hdlss.metrics.subspace_loss(to_host(found[0]), truth)))
+        yield [
+            name,
+            1000 * factor * seconds[name],
+            factor * seconds[name] / seconds["hdlss"],
+            round(memory, 2),
+            loss,
+        ]
+
+
+if __name__ == "__main__":
+    options = add_device_flags(parser_with_parts(__doc__, SHAPES)).parse_args()
+    warnings.simplefilter("ignore", hdlss.HdlssWarning)
+    bench = Bench(options)
+    header = ["", "milliseconds", "time over hdlss's", "peak memory over the input", "subspace loss"]
+    for name, dtype in itertools.product(options.only, (np.float32, np.float64)):
+        table(f"{name}, {dtype.__name__}", header, compare(bench, SHAPES[name], dtype))
