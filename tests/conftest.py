@@ -13,6 +13,8 @@ def pytest_configure(config):
     # The workers inherit this. They use every core already, and idle BLAS threads would slow them.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # The tests' arrays are small, so JAX spends its time compiling.
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture

@@ -76,10 +76,12 @@ def test_jit_of_vmap_returns_the_result_as_a_pytree(name):
 
 
 def test_a_fit_passes_into_jit_with_its_names():
-    fit = hdlss.bias_adjusted_pca(jnp.asarray(X), feature_names=[f"g{i}" for i in range(60)], missing="mean")
+    names = [f"g{index}" for index in range(60)]
+    fit = jax.jit(lambda data: hdlss.bias_adjusted_pca(data, feature_names=names, missing="mean"))(X)
     gappy = jnp.asarray(X).at[0, ::2].set(jnp.nan)
-    assert_close(jax.jit(lambda fit, data: fit.transform(data))(fit, gappy), fit.transform(gappy), 1e-4)
-    assert jax.tree.map(lambda leaf: leaf, fit).feature_names == fit.feature_names
+    expected = jax.tree.map(np.asarray, fit).transform(np.asarray(gappy))
+    assert_close(jax.jit(lambda fit, data: fit.transform(data))(fit, gappy), expected, 1e-4)
+    assert fit.feature_names == tuple(names)
 
 
 def test_auto_under_tracing_is_refused():

@@ -23,6 +23,7 @@ def nearest_centre(points: Array, centres: Array) -> Array:
     """For points (..., n, m) and centres (..., k, m), each point's nearest centre."""
     xp = namespace(points)
     size = xp.max(xp.abs(centres), axis=(-2, -1), keepdims=True)
+    size = xp.where(size > 0, size, 1.0)
     return xp.argmin(_distances(points / size, centres / size), axis=-1)
 
 

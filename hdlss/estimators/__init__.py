@@ -1,5 +1,6 @@
 """Estimators for scikit-learn. Each takes the parameters of its function, and keeps the fit as `result_`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 from sklearn.base import ClusterMixin
@@ -302,6 +303,13 @@ class SparseScoreClustering(ClusterMixin, Estimator):
         self.standardize = standardize
         self.missing = missing
         self.progress = progress
+
+    def _result(self, X: Any) -> hdlss.ClusterResult:
+        if self.n_clusters != 1:
+            return super()._result(X)
+        # A clusterer must take one cluster too, where a search over their number starts.
+        two = hdlss.cluster(X, **self.get_params(deep=False) | {"n_clusters": 2})
+        return replace(two, labels=0 * two.labels, centers=0 * two.centers[:1, :])
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of `X`; `y` is ignored."""

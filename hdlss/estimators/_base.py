@@ -33,10 +33,13 @@ class Estimator(BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored."""
         X = _conventional(X)
-        result = type(self)._function(X, **self.get_params(deep=False))
+        result = self._result(X)
         validate_data(self, X, skip_check_array=True)
         self.result_ = result
         return self
+
+    def _result(self, X: Any) -> Any:
+        return type(self)._function(X, **self.get_params(deep=False))
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)

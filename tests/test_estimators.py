@@ -1,0 +1,86 @@
+"""The estimators in scikit-learn."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import hdlss
+from hdlss import estimators
+from support import assert_close, assert_same, spiked
+
+X = spiked()
+KINDS = [getattr(estimators, name) for name in estimators.__all__]
+TRANSFORMERS = [kind for kind in KINDS if hasattr(kind, "transform")]
+
+DIFFERENT_BY_DESIGN = "fit_transform gives the training scores, and transform corrects new samples"
+EXPECTED_FAILURES = {
+    estimators.BiasAdjustedPCA: dict.fromkeys(
+        ["check_transformer_general", "check_transformer_data_not_an_array"], DIFFERENT_BY_DESIGN
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore")  # the checks' data is tiny noise
+@pytest.mark.parametrize("kind", KINDS)
+def test_passes_the_checks_of_scikit_learn(kind):
+    expected = EXPECTED_FAILURES.get(kind, {})
+    results = check_estimator(kind(), expected_failed_checks=expected, on_fail=None)
+    failed = {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"}
+    assert not failed
+    assert sum(result["status"] == "passed" for result in results) > 35
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_has_the_parameters_and_the_result_of_its_function(kind):
+    parameters = list(inspect.signature(kind._function).parameters.values())[1:-1]
+    assert kind().get_params() == {parameter.name: parameter.default for parameter in parameters} | {"progress": True}
+    assert_same(pickle.loads(pickle.dumps(clone(kind()).fit(X))).result_, kind._function(X), 0)
+
+
+@pytest.mark.parametrize("kind", TRANSFORMERS)
+@pytest.mark.parametrize("output", ["pandas", "polars"])
+def test_frames_in_and_out(kind, output):
+    frame = pd.DataFrame(X, columns=[f"gene {index}" for index in range(200)])
+    model = kind().set_output(transform=output)
+    trained, new = model.fit_transform(frame), model.transform(frame.iloc[:, ::-1])
+    names = [f"{kind.__name__.lower()}{index}" for index in range(2)]
+    assert list(trained.columns) == list(new.columns) == list(model.get_feature_names_out()) == names
+    assert list(model.feature_names_in_) == list(frame.columns)
+    assert_close(trained.to_numpy(), model.scores_)
+    assert_close(new.to_numpy() * getattr(model, "shrinkage_", 1), model.scores_)
+
+
+def test_a_grid_search_over_a_pipeline_tells_b_from_t_cells():
+    data = hdlss.datasets.load_leukemia(balanced=True)
+    pipeline = make_pipeline(estimators.AutomaticSparsePCA(), LogisticRegression())
+    search = GridSearchCV(pipeline, {"automaticsparsepca__omega": [0.1, 1.0]}, cv=3).fit(data.X, data.y)
+    assert search.best_score_ > 0.95
+
+
+def test_arrays_of_any_library_pass_through(library):
+    data, model = library(X), estimators.AutomaticSparsePCA()
+    for scores in (model.fit_transform(data), model.transform(data)):
+        assert type(scores) is type(data)
+        assert_close(scores, hdlss.automatic_sparse_pca(X).scores, library.tolerance)
+
+
+def test_the_clusterer_labels_and_predicts():
+    model = estimators.SparseScoreClustering(3)
+    np.testing.assert_array_equal(model.fit_predict(X), hdlss.cluster(X, 3).labels)
+    np.testing.assert_array_equal(model.predict(X), model.labels_)
+    assert not model.set_params(n_clusters=1).fit(X).predict(X).any()
+
+
+def test_a_failed_refit_leaves_the_estimator_as_it_was():
+    model = estimators.NoiseReducedPCA().fit(X)
+    with pytest.raises(ValueError, match="no variance"):
+        model.fit(np.ones((9, 9)))
+    assert_close(model.transform(X), model.scores_)

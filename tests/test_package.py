@@ -1,0 +1,100 @@
+"""The package as a whole: its names, its imports and its command."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hdlss
+import hdlss_backends
+from hdlss.__main__ import main
+
+ROOT = Path(hdlss.__file__).parent
+FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
+# A module may import from its own layer, and from the layers before it.
+LAYERS = [
+    {"_errors", "_progress", "_results"},
+    {"_linalg"},
+    {"_matrix"},
+    {"_decomposition"},
+    {"_inference"},
+    {"", "__init__", "__main__", "datasets", "estimators", "metrics", "nn", "plot"},
+]
+
+
+def imports(file):
+    package = ".".join(file.relative_to(ROOT.parent).parts[:-1]) if ROOT in file.parents else "hdlss_backends"
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+
+
+def layer(name):
+    return next(index for index, names in enumerate(LAYERS) if name in names)
+
+
+def test_imports_point_one_way():
+    for file in ROOT.rglob("*.py"):
+        own = layer(file.relative_to(ROOT).parts[0].removesuffix(".py"))
+        for module in imports(file):
+            package, part, *_ = [*module.split("."), ""]
+            assert package != "hdlss" or layer(part) <= own, (file, module)
+            assert package != "hdlss_backends" or not part.startswith("_"), (file, module)
+    for file in Path(hdlss_backends.__file__).parent.glob("*.py"):
+        assert "hdlss" not in {module.partition(".")[0] for module in imports(file)}, file
+
+
+def test_no_method_names_a_framework_or_a_storage():
+    files = [file for folder in ("_linalg", "_decomposition", "_inference") for file in (ROOT / folder).glob("*.py")]
+    assert len(files) > 30
+    for file in files:
+        modules = set(imports(file))
+        assert not {module.partition(".")[0] for module in modules} & {*FRAMEWORKS, "h5py", "zarr"}, file
+        assert not modules & {f"hdlss._matrix.{name}" for name in ("sparse", "streamed", "distributed")}, file
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, hdlss; hdlss.pca([[1, 2], [3, 5], [4, 4]]); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "hdlss" in loaded
+    assert not loaded & {*FRAMEWORKS, "sklearn", "scipy.stats", "matplotlib", "pandas"}
+
+
+def test_all_lists_every_public_name_and_each_is_documented():
+    public = {name for name, value in vars(hdlss).items() if callable(value) and not name.startswith("_")}
+    assert public - {"ModuleType"} == set(hdlss.__all__)
+    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.nn, hdlss.plot):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "use"),
+    [
+        ("torch", "torch", lambda: importlib.reload(hdlss.nn)),
+        ("matplotlib.pyplot", "plot", lambda: hdlss.plot.scree(hdlss.pca([[1, 2], [3, 5], [4, 4]]))),
+        ("pywt", "wavelets", lambda: hdlss.datasets.make_signal("poly")),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(monkeypatch, module, extra, use):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
+        use()
+
+
+@pytest.mark.parametrize("backend", ["numpy", "torch", "jax"])
+def test_the_command_prints_the_published_analysis(capsys, backend):
+    main(["--backend", backend, "--device", "cpu"])
+    printed = capsys.readouterr().out
+    for text in ("445.6", "298.2", "17 and 50", "38319_at", "66 of 66", " ms"):
+        assert text in printed
+
+
+def test_the_command_explains_a_device_that_is_not_there(capsys):
+    with pytest.raises(SystemExit):
+        main(["--backend", "torch", "--device", "cuda:99"])
+    assert "cannot use the device cuda:99" in capsys.readouterr().err
