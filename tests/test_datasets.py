@@ -12,7 +12,8 @@ LAGS = np.cbrt(np.abs(np.subtract.outer(np.arange(D), np.arange(D))))
 MEAN = np.arange(D) < 9
 COVARIANCES = {
     datasets.make_single_feature_spikes: np.diag([9, D**0.5, *np.ones(D - 2)]),
-    datasets.make_block_spikes: np.eye(D) + linalg.block_diag(np.ones((9, 9)), np.ones((6, 6)), np.zeros((12, 12))),
+    datasets.make_block_spikes: np.eye(D)
+    + linalg.block_diag(np.ones((9, 9)), np.ones((6, 6)), np.zeros((12, 12))),
     datasets.make_two_class_mixture: (0.3**LAGS + 0.4**LAGS) / 2 + np.outer(MEAN, MEAN),
     datasets.make_dense_spike: (np.eye(D) + 1) / 2,
 }

@@ -50,7 +50,11 @@ def test_imports_point_one_way():
 
 
 def test_no_method_names_a_framework_or_a_storage():
-    files = [file for folder in ("_linalg", "_decomposition", "_inference") for file in (ROOT / folder).glob("*.py")]
+    files = [
+        file
+        for folder in ("_linalg", "_decomposition", "_inference")
+        for file in (ROOT / folder).glob("*.py")
+    ]
     assert len(files) > 30
     for file in files:
         modules = set(imports(file))

@@ -18,7 +18,8 @@ X = spiked()
 
 @pytest.mark.parametrize("data", [X, dask.array.from_array(X, (30, 50))], ids=["memory", "dask"])
 @pytest.mark.parametrize(
-    ("terminal", "long", "progress"), [(True, True, True), (False, True, True), (True, False, True), (True, True, False)]
+    ("terminal", "long", "progress"),
+    [(True, True, True), (False, True, True), (True, False, True), (True, True, False)],
 )
 def test_a_bar_shows_only_for_long_work_on_a_terminal(capsys, monkeypatch, data, terminal, long, progress):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)

@@ -146,7 +146,9 @@ def test_chunks_of_whole_rows_draw_a_warning(tmp_path, narrow_slabs):
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("kind", ["array", "matrix"])
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "lil", "dok", "dia"])
-@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning", "ignore::PendingDeprecationWarning")
+@pytest.mark.filterwarnings(
+    "ignore::scipy.sparse.SparseEfficiencyWarning", "ignore::PendingDeprecationWarning"
+)
 def test_every_sparse_format_gives_the_dense_result(layout, kind, standardize):
     dense = mostly_zeros()
     stored = getattr(scipy.sparse, f"{layout}_{kind}")(dense)
@@ -159,7 +161,9 @@ def test_explicit_zeros_and_duplicates_count_and_are_left_as_they_were():
     dense = mostly_zeros()
     halves = scipy.sparse.csc_array(dense / 2 + (dense == 0) * (np.arange(600) == 7))
     halves.data[halves.data == 1] = 0
-    doubled = scipy.sparse.csc_array((halves.data.repeat(2), halves.indices.repeat(2), 2 * halves.indptr), dense.shape)
+    doubled = scipy.sparse.csc_array(
+        (halves.data.repeat(2), halves.indices.repeat(2), 2 * halves.indptr), dense.shape
+    )
     before = doubled.data.copy()
     for stored in (doubled, doubled.tocoo()):
         assert_same(hdlss.pca(stored, standardize=True), hdlss.pca(dense, standardize=True))

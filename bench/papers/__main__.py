@@ -11,7 +11,8 @@ from . import ishii_yata_aoshima, lee_zou_wright, ma, wang_xu, yata_aoshima
 from .cells import Cell
 
 PAPERS = {
-    paper.__name__.rpartition(".")[2]: paper for paper in (yata_aoshima, ma, wang_xu, lee_zou_wright, ishii_yata_aoshima)
+    paper.__name__.rpartition(".")[2]: paper
+    for paper in (yata_aoshima, ma, wang_xu, lee_zou_wright, ishii_yata_aoshima)
 }
 
 
@@ -58,7 +59,10 @@ if __name__ == "__main__":
             title, cells = f"{name}_{experiment.__name__}", list(experiment(options.quick))
             table(title, ["", "at", "", "ours", "error", "published", "errors off"], map(_row, cells))
             if offs := [abs(cell.errors_off) for cell in cells if cell.errors_off is not None]:
-                print(f"\n{sum(off > 3 for off in offs)} of {len(offs)} cells are over three standard errors off.")
+                print(
+                    f"\n{sum(off > 3 for off in offs)} of {len(offs)} cells are over three standard "
+                    "errors off."
+                )
             if options.figures and experiment in PAPERS[name].SIMULATIONS:
                 options.figures.mkdir(parents=True, exist_ok=True)
                 _plot(cells, options.figures / f"{title}.png")

@@ -25,7 +25,12 @@ class Cell(NamedTuple):
 
 
 def cell(
-    panel: str, series: str, x: float, values: Any, published: str | None = None, published_runs: float = math.inf
+    panel: str,
+    series: str,
+    x: float,
+    values: Any,
+    published: str | None = None,
+    published_runs: float = math.inf,
 ) -> Cell:
     """The mean of our runs. A published mean adds its own simulation error, and that of its rounding."""
     values = np.asarray(values, float).ravel()

@@ -30,7 +30,12 @@ def table_1(quick: bool) -> Iterator[Cell]:
         for group, expected in COLON.items():
             X = data[0][data[1] == group]
             result = hdlss.contribution_ratio_interval(X, standardize=True)
-            found = {"low": result.low, "high": result.high, "eigenvalue": int(result.eigenvalue), "kappa": int(result.kappa)}
+            found = {
+                "low": result.low,
+                "high": result.high,
+                "eigenvalue": int(result.eigenvalue),
+                "kappa": int(result.kappa),
+            }
             for (name, value), text in zip(found.items(), expected, strict=True):
                 yield cell(f"Colon, {group}, by samples", name, len(X), value, text)
 

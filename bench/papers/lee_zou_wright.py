@@ -24,9 +24,13 @@ def tables_1_2(quick: bool) -> Iterator[Cell]:
             fit = hdlss.bias_adjusted_pca(training, method="spiked")
             found["direction", "empirical"].append(np.abs(np.diag(fit.components)))
             found["direction", "estimated"].append(fit.direction_cosine)
-            found["score", "empirical"].append(np.abs(np.diag(np.corrcoef(fit.scores.T, training[:, :2].T), 2)))
+            found["score", "empirical"].append(
+                np.abs(np.diag(np.corrcoef(fit.scores.T, training[:, :2].T), 2))
+            )
             found["score", "estimated"].append(fit.score_correlation)
-            sizes = [np.linalg.norm(scores, axis=0) for scores in (fit.transform(new, adjust=False), fit.scores)]
+            sizes = [
+                np.linalg.norm(scores, axis=0) for scores in (fit.transform(new, adjust=False), fit.scores)
+            ]
             found["shrinkage", "empirical"].append(sizes[0] / sizes[1])
             found["shrinkage", "estimated"].append(fit.shrinkage)
         for ((measure, kind), values), number in itertools.product(found.items(), (1, 2)):

@@ -58,7 +58,27 @@ def table_2(quick: bool) -> Iterator[Cell]:
                 losses[name, count].append(hdlss.metrics.subspace_loss(estimate, draw.components[:count]))
         for (name, count), values in losses.items():
             yield cell(f"Spikes {spikes}: loss by m", name, count, values, rows[count][name], 100)
-        yield cell("Spikes found by (3.12), by the smallest", "count", float(spikes.split()[-1]), counts, "4.00")
+        yield cell(
+            "Spikes found by (3.12), by the smallest", "count", float(spikes.split()[-1]), counts, "4.00"
+        )
 
 
-SIMULATIONS, ANALYSES = [table_1, table_2], []
+def alignments(quick: bool) -> Iterator[Cell]:
+    """The range of Table 1's ITSPCA column when a signal moves against the wavelets' grid."""
+    rng = np.random.default_rng(0)
+    noise, factors = (rng.standard_normal((2 if quick else 20, 1024, d), np.float32) for d in (2048, 1))
+    for row in itertools.islice(published("ma_table_1"), 5, None, 7 if quick else 1):
+        found = defaultdict(list)
+        for shift in (0, 1, 6, 19, 45, 98, 135, 212):
+            direction = to_wavelets(np.roll(make_signal(row["signal"]), shift)).astype(np.float32)
+            fit = hdlss.iterative_thresholding_pca(
+                noise + float(row["spike"]) ** 0.5 * factors * direction, 1
+            )
+            found["loss"].append(hdlss.metrics.subspace_loss(fit.components, direction))
+            found["size"].append(fit.support_size)
+        for measure, runs in found.items():
+            for series, values in [("least", min(runs, key=np.mean)), ("most", max(runs, key=np.mean))]:
+                yield cell(f"{row['signal']}: {measure} by spike", series, float(row["spike"]), values)
+
+
+SIMULATIONS, ANALYSES = [table_1, table_2], [alignments]

@@ -15,7 +15,12 @@ _PERMUTATIONS = 199
 
 
 def _rejections(
-    tests: Mapping[str, Callable], noise: Callable, means: np.ndarray, size: int, quick: bool, rng: np.random.Generator
+    tests: Mapping[str, Callable],
+    noise: Callable,
+    means: np.ndarray,
+    size: int,
+    quick: bool,
+    rng: np.random.Generator,
 ) -> dict[str, list[np.ndarray]]:
     groups, found = np.repeat(np.arange(len(means)), size), {name: [] for name in tests}
     for _ in range(1 if quick else 1000 // _BATCH):
@@ -63,9 +68,13 @@ def figure_1(quick: bool) -> Iterator[Cell]:
     for correlation in np.arange(0, 10, 4 if quick else 1) / 10:
 
         def noise(shape: tuple[int, ...], shared: float = correlation) -> np.ndarray:
-            return (1 - shared) ** 0.5 * rng.standard_normal(shape) + shared**0.5 * rng.standard_normal((*shape[:-1], 1))
+            return (1 - shared) ** 0.5 * rng.standard_normal(shape) + shared**0.5 * rng.standard_normal(
+                (*shape[:-1], 1)
+            )
 
-        found = _rejections(tests, noise, _at_snr(means, 20, 5, np.full(d - 1, 1 - correlation)), 20, quick, rng)
+        found = _rejections(
+            tests, noise, _at_snr(means, 20, 5, np.full(d - 1, 1 - correlation)), 20, quick, rng
+        )
         for name, values in found.items():
             yield cell("Two groups: power by correlation", name, correlation, values)
 

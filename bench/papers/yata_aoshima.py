@@ -31,7 +31,9 @@ def figures_2_3(quick: bool) -> Iterator[Cell]:
     for name, make in SETTINGS.items():
         thresholds = (0.01, 0.015, 0.02) if name == "S-iv" else (0.01, 0.05, 0.1)
         methods = {"automatic sparse": hdlss.automatic_sparse_pca, "PCA": hdlss.pca}
-        methods |= {f"threshold {level}": partial(hdlss.thresholded_pca, threshold=level) for level in thresholds}
+        methods |= {
+            f"threshold {level}": partial(hdlss.thresholded_pca, threshold=level) for level in thresholds
+        }
         axis, sizes = ("n", range(20, 101, 10)) if name == "S-iii" else ("d", WIDTHS)
         for size in sizes:
             draws = [make(size, rng=rng) if axis == "n" else make(None, size, rng=rng) for _ in range(runs)]
@@ -39,7 +41,12 @@ def figures_2_3(quick: bool) -> Iterator[Cell]:
             for method, fit in methods.items():
                 errors = hdlss.metrics.direction_error(fit(X, len(truth)).components, truth)
                 for index in range(len(truth)):
-                    yield cell(f"{name}, direction {index + 1}: squared error by {axis}", method, size, errors[:, index])
+                    yield cell(
+                        f"{name}, direction {index + 1}: squared error by {axis}",
+                        method,
+                        size,
+                        errors[:, index],
+                    )
 
 
 def figure_c1(quick: bool) -> Iterator[Cell]:
@@ -61,14 +68,24 @@ def leukaemia(quick: bool) -> Iterator[Cell]:
         for omega, expected in sizes.items():
             fit = hdlss.automatic_sparse_pca(data.X, omega=omega)
             for index, size in enumerate(expected):
-                yield cell(f"{count} samples: support by omega", f"direction {index + 1}", omega, fit.support_size[index], size)
+                yield cell(
+                    f"{count} samples: support by omega",
+                    f"direction {index + 1}",
+                    omega,
+                    fit.support_size[index],
+                    size,
+                )
             if count == 66:
                 agreeing = np.sum((fit.scores[:, 0] > 0) == (data.y == "T"))
-                yield cell("66 samples: errors by omega", "sign rule", omega, min(agreeing, 66 - agreeing), "0")
+                yield cell(
+                    "66 samples: errors by omega", "sign rule", omega, min(agreeing, 66 - agreeing), "0"
+                )
     X = datasets.load_leukemia(balanced=True).X
     for threshold, angle in [(0.01, "0.154"), (0.05, "0.266")]:
         first, second = hdlss.thresholded_pca(X, threshold=threshold).components
-        yield cell("66 samples: angle by threshold", "thresholded", threshold, math.asin(abs(first @ second)), angle)
+        yield cell(
+            "66 samples: angle by threshold", "thresholded", threshold, math.asin(abs(first @ second)), angle
+        )
 
 
 SIMULATIONS, ANALYSES = [figures_2_3, figure_c1], [leukaemia]
