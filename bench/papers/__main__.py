@@ -28,6 +28,7 @@ def _plot(cells: list[Cell], path: Path) -> None:
     from matplotlib.figure import Figure
 
     panels = list(dict.fromkeys(cell.panel for cell in cells))
+    panels = [panel for panel in panels if len({cell.ours for cell in cells if cell.panel == panel}) > 1]
     columns = len(panels) if len(panels) <= 3 else 3 if len(panels) % 3 == 0 or len(panels) == 5 else 2
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(3.9 * columns + 0.5, 2.8 * rows), layout="constrained")

@@ -17,7 +17,10 @@ def at_least(magnitudes: Array, level: Array) -> Array:
 
 
 def keep_mass(rows: Array, mass: Array) -> Array:
-    """Keep the fewest largest entries whose squares sum to `mass` (..., m, 1), and ties; may overwrite `rows`."""
+    """Keep the fewest largest entries whose squares sum to `mass` (..., m, 1), and their ties.
+
+    It may overwrite `rows`.
+    """
     return backend_of(rows).keep_mass(rows, mass, tie_tolerance(rows))
 
 
