@@ -23,7 +23,8 @@ Call = Callable[[], Any]
 
 # Idle BLAS threads spin after a call, and would take the cores from the next one.
 _PAUSE_SECONDS = 0.25
-_SLOW_SECONDS = 5.0
+_SLOW_SECONDS = 2.5
+_VERY_SLOW_SECONDS = 10.0
 
 
 class Bench:
@@ -63,17 +64,22 @@ class Bench:
 
         return run
 
-    def seconds(self, calls: Mapping[str, Call]) -> dict[str, float]:
-        """Median times of interleaved runs, after a first run of each. Slow calls run three times."""
-        first = {name: self._once(call) for name, call in calls.items()}
+    def seconds(
+        self, calls: Mapping[str, Call], first: Mapping[str, float] | None = None
+    ) -> dict[str, float]:
+        """Median times of interleaved runs. `first` has the times of a first run, if there was one.
+
+        A call that takes seconds runs three more times, and one that takes longer counts by its first run.
+        """
+        first = first or {name: self.once(call) for name, call in calls.items()}
         times: dict[str, list[float]] = {name: [] for name in calls}
         for repeat in range(self.repeats):
             for name, call in calls.items():
-                if repeat < 3 or first[name] < _SLOW_SECONDS:
-                    times[name].append(self._once(call))
-        return {name: statistics.median(values) for name, values in times.items()}
+                if first[name] < (_VERY_SLOW_SECONDS if repeat < 3 else _SLOW_SECONDS):
+                    times[name].append(self.once(call))
+        return {name: statistics.median(values or [first[name]]) for name, values in times.items()}
 
-    def _once(self, call: Call) -> float:
+    def once(self, call: Call) -> float:
         time.sleep(0 if self.quick else _PAUSE_SECONDS)
         started = time.perf_counter()
         call()

@@ -69,33 +69,42 @@ def _peer_calls(host: np.ndarray, count: int) -> Iterator[tuple[str, Callable[[]
             )
 
 
-def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterator[list[object]]:
+def _problem(
+    bench: Bench, shape: tuple[int, ...] | None, dtype: type
+) -> tuple[np.ndarray, int, np.ndarray | None]:
+    """The data, the number of components, and the true directions if they are known."""
     if shape is None:
-        count, host, truth = (
-            5,
-            hdlss.datasets.load_leukemia().X[:, : bench.features(12_625)].astype(dtype),
+        return (
+            hdlss.datasets.load_leukemia(balanced=True).X[:, : bench.features(12_625)].astype(dtype),
+            2,
             None,
         )
-    elif len(shape) == 2:
-        count, (host, truth) = 5, spiked_data((shape[0], bench.features(shape[1])), dtype)
+    if len(shape) == 2:
+        host, truth = spiked_data((shape[0], bench.features(shape[1])), dtype)
     else:
-        count, (host, truth) = 2, spiked_data((bench.features(shape[0]), *shape[1:]), dtype, 2)
+        host, truth = spiked_data((bench.features(shape[0]), *shape[1:]), dtype, 2)
+    return host, len(truth), truth
+
+
+def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterator[list[object]]:
+    host, count, truth = _problem(bench, shape, dtype)
     X = bench.place(host)
-    entries = [("hdlss", bench.call(lambda X: hdlss.automatic_sparse_pca(X, count).components, X), 1.0)]
-    entries += _peer_calls(host, count)
-    seconds = bench.seconds({"gram": bench.call(gram, X), **{name: call for name, call, _ in entries}})
-    yield ["`X @ X.T`", 1000 * seconds["gram"], seconds["gram"] / seconds["hdlss"], "", ""]
-    for name, call, factor in entries:
-        found: list[Array] = []
-        memory = resident_bytes(lambda call=call, found=found: found.append(call())) / host.nbytes
-        loss = "" if truth is None else float(np.mean(hdlss.metrics.subspace_loss(to_host(found[0]), truth)))
-        yield [
-            name,
-            1000 * factor * seconds[name],
-            factor * seconds[name] / seconds["hdlss"],
-            round(memory, 2),
-            loss,
-        ]
+    ours = bench.call(lambda X: hdlss.automatic_sparse_pca(X, count).components, X)
+    ours()  # loads and compiles
+    entries = [("`X @ X.T`", bench.call(gram, X), 1.0), ("hdlss", ours, 1.0), *_peer_calls(host, count)]
+    first, memory, results = {}, {}, {}
+
+    def first_run(name: str, call: Callable[[], Array]) -> None:
+        first[name] = bench.once(lambda: results.update({name: call()}))
+
+    for name, call, _ in entries:
+        memory[name] = resident_bytes(partial(first_run, name, call)) / host.nbytes
+    seconds = bench.seconds({name: call for name, call, _ in entries}, first)
+    for name, _, factor in entries:
+        known = truth is not None and name != "`X @ X.T`"
+        loss = float(np.mean(hdlss.metrics.subspace_loss(to_host(results[name]), truth))) if known else ""
+        time = factor * seconds[name]
+        yield [name, 1000 * time, time / seconds["hdlss"], round(memory[name], 2), loss]
 
 
 if __name__ == "__main__":

@@ -79,9 +79,9 @@ def scikit_learn(bench: Bench) -> Rows:
 
     wide = spiked_data((100, bench.features(1_000_000)))[0]
     yield "automatic_sparse_pca and PCA, 100 x 1,000,000", speed_up(main_fit, PCA(5), wide), "at least 6"
-    leukemia = hdlss.datasets.load_leukemia().X[:, : bench.features(12_625)].astype(np.float32)
-    ratio = speed_up(main_fit, SparsePCA(5, random_state=0), leukemia)
-    yield "automatic_sparse_pca and SparsePCA, leukaemia", ratio, "at least 1000"
+    leukemia = hdlss.datasets.load_leukemia(balanced=True).X[:, : bench.features(12_625)].astype(np.float32)
+    ratio = speed_up(partial(main_fit, n_components=2), SparsePCA(2, random_state=0), leukemia)
+    yield "automatic_sparse_pca and SparsePCA, 66 leukaemias, two components", ratio, "at least 1000"
     ratio = speed_up(
         partial(hdlss.iterative_thresholding_pca, n_components=1),
         PCA(1, svd_solver="full"),

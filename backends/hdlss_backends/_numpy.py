@@ -165,6 +165,21 @@ class NumpyBackend(Backend):
         starts = np.arange(0, tables.size, tables.shape[-1]).reshape(*tables.shape[:-1], 1)
         return np.take(tables, indices + starts)
 
+    def order_statistics(self, values: Array, ranks: Array) -> Array:
+        if values.shape[-1] <= _SORTED_AT_ONCE:
+            return super().order_statistics(values, ranks)
+
+        def select(index: tuple[int, ...]) -> list[Array]:
+            # One rank at a time, since only then is the partition vectorised.
+            row = values[index].copy()
+            found = []
+            for rank in ranks[index]:
+                row.partition(rank)
+                found.append(row[rank])
+            return found
+
+        return np.reshape(list(self.map(select, np.ndindex(values.shape[:-1]))), ranks.shape)
+
     def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
         length, keep_by_sorting = rows.shape[-1], super().keep_mass
         flat, mass = np.ascontiguousarray(rows).reshape(-1, length), mass.reshape(-1, 1)

@@ -216,6 +216,10 @@ class Backend:
         """For each row of `indices`, those entries of the same row of `tables`."""
         return self.xp.take_along_axis(tables, indices, axis=-1)
 
+    def order_statistics(self, values: Array, ranks: Array) -> Array:
+        """For each row, the entries at these places of its ascending order."""
+        return self.xp.take_along_axis(self.xp.sort(values, axis=-1, stable=False), ranks, axis=-1)
+
     def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
         """Zero all but the fewest largest entries whose squares sum to `mass`, and their ties.
 

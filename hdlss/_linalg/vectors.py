@@ -131,15 +131,12 @@ def positive_signs(rows: Array) -> Array:
 
 def median(values: Array, among: Array | None = None) -> Array:
     """The median (..., 1) of each row, or of the entries at which `among` is true."""
-    xp, length = namespace(values), values.shape[-1]
-    if among is None:
-        middle = xp.sort(values, axis=-1, stable=False)[..., (length - 1) // 2 : length // 2 + 1]
-    else:
-        ordered = xp.where(among, values, xp.inf) if may_happen(~among) else values
-        ordered = xp.sort(ordered, axis=-1, stable=False)
-        count = count_true(among, positions(1, values).dtype)
-        ranks = xp.broadcast_to(xp.concat([(count - 1) // 2, count // 2], axis=-1), (*values.shape[:-1], 2))
-        middle = xp.take_along_axis(ordered, ranks, axis=-1)
+    backend = backend_of(values)
+    xp, index_type = backend.xp, positions(1, values).dtype
+    count = xp.full_like(values[..., :1], values.shape[-1], dtype=index_type)
+    if among is not None and may_happen(~among):
+        values, count = xp.where(among, values, xp.inf), 0 * count + count_true(among, index_type)
+    middle = backend.order_statistics(values, xp.concat([(count - 1) // 2, count // 2], axis=-1))
     return xp.mean(middle, axis=-1, keepdims=True)
 
 

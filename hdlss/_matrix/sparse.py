@@ -96,7 +96,14 @@ class Sparse(Streamed):
         return min(_SLAB_COLUMNS, max(16, SLAB_ENTRIES // entries_per_column))
 
     def read(self, span: slice, local_columns: np.ndarray | None) -> Any:
-        return self._by_columns[:, span if local_columns is None else local_columns + span.start]
+        matrix = self._by_columns
+        if local_columns is not None:
+            return matrix[:, local_columns + span.start]
+        # SciPy's own slicing would inspect every entry.
+        starts = matrix.indptr[span.start : span.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        parts = (matrix.data[entries], matrix.indices[entries], starts - starts[0])
+        return scipy.sparse.csc_array(parts, (matrix.shape[0], len(starts) - 1))
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         n_rows, width = slab.shape

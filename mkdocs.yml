@@ -1,0 +1,41 @@
+site_name: hdlss
+site_description: Statistics for wide data
+theme:
+  name: readthedocs
+nav:
+  - Start: index.md
+  - Which method do I want?: choosing.md
+  - Methods:
+      - decompositions.md
+      - spike-counts.md
+      - new-samples.md
+      - missing-values.md
+      - clustering.md
+      - intervals.md
+      - mean-tests.md
+  - Data and tools:
+      - backends.md
+      - storage.md
+      - data-frames.md
+      - scikit-learn.md
+      - plots.md
+      - saving.md
+  - Evidence:
+      - speed.md
+      - papers.md
+  - limits.md
+  - api.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., backends]
+          options:
+            heading_level: 3
+            show_source: false
+            show_root_toc_entry: false
+            separate_signature: true

@@ -1,0 +1,80 @@
+"""The code in the README, the manual, the examples and the benchmarks runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["script"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_blocks_of_a_page_run_in_order(page):
+    """The pages carry their own assertions."""
+    exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page.name, "exec"), {})
+
+
+def example(name):
+    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_the_wavelet_example_beats_pca(capsys):
+    example("wavelets")
+    sparse, plain = map(float, re.findall(r"Loss.*: ([\d.]+)", capsys.readouterr().out))
+    assert sparse < plain / 5
+
+
+def test_the_ancestry_example_restores_the_scale(capsys):
+    example("ancestry")
+    panel, unadjusted, *adjusted = (
+        abs(float(text)) for text in re.findall(r"north +(\S+)", capsys.readouterr().out)
+    )
+    assert unadjusted < panel / 2
+    assert adjusted == pytest.approx([panel, panel], rel=0.15)
+
+
+def test_the_regression_example_gains_from_the_adjustment(capsys):
+    example("regression")
+    plain, adjusted = map(float, re.findall(r"samples ([\d.]+)", capsys.readouterr().out))
+    assert adjusted < 1.2 < 1.4 < plain
+
+
+def test_the_anndata_example_stores_its_fit():
+    assert example("annotated_data")["adata"].obsm["X_sparse_pca"].shape == (66, 2)
+
+
+def test_the_plot_example_writes_its_picture():
+    script = example("plots")
+    script["plt"].close(script["figure"])
+    assert Path("plots.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("module", "part", "row"),
+    [
+        ("speed", "permutations", "permutation_test"),
+        ("peers", "100x1000000", "pca_lowrank"),
+        ("storage", "sparse", "CSR"),
+        ("accuracy", "clusters", "66 leukaemias"),
+        ("papers", "ishii_yata_aoshima", "Coverage by d"),
+    ],
+)
+def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
+    monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])
+    runpy.run_module(f"bench.{module}", run_name="__main__")
+    assert re.search(rf"^\|.*{row}.*\| [\d.]+", capsys.readouterr().out, re.MULTILINE)
