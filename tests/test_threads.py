@@ -12,7 +12,7 @@ import hdlss
 from hdlss_backends import NUMPY, backend_named
 from support import assert_same, spiked
 
-X = spiked(40, 20_000)
+X = spiked(40, 30_000)
 pytestmark = pytest.mark.usefixtures("two_threads")
 
 

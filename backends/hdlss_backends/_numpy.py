@@ -17,7 +17,7 @@ from ._selection import cutoff_by_sorting, keep_mass_by_sampling
 from ._settings import SharedSetting
 from ._standard import Backend
 
-_THREADED_ENTRIES = 2**19
+_THREADED_ENTRIES = 2**20
 # Beyond this, threaded BLAS is as fast, and one n x n result for each thread would take too much memory.
 _THREADED_ROWS = 2048
 _PARTIAL_EIGH_ROWS = 256
