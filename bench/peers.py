@@ -25,7 +25,7 @@ SHAPES = {
     "2000x50000": (2000, 50_000),
     "1000x20x2000": (1000, 20, 2000),
 }
-# SparsePCA takes hours on the large shapes, and a loop over a batch is timed on its first problems.
+# SparsePCA takes minutes even at this size. A loop over a batch is timed on its first problems.
 _LARGEST_FOR_SPARSE_PCA = 2_000_000
 _LOOPED_PROBLEMS = {"SparsePCA": 1, "others": 100}
 
@@ -50,11 +50,13 @@ PEERS: dict[str, Peer] = {
 }
 
 
-def _peer_calls(host: np.ndarray, count: int) -> Iterator[tuple[str, Callable[[], Array], float]]:
+def _peer_calls(
+    host: np.ndarray, count: int, quick: bool
+) -> Iterator[tuple[str, Callable[[], Array], float]]:
     """Each peer's call, and the factor that scales its time to the whole batch."""
     for name, peer in PEERS.items():
         entries = np.prod(host.shape[-2:])
-        if name in ("SparsePCA", "PCA, full") and entries > _LARGEST_FOR_SPARSE_PCA:
+        if name in ("SparsePCA", "PCA, full") and (quick or entries > _LARGEST_FOR_SPARSE_PCA):
             continue
         if name == "PCA, randomized" and host.ndim == 2 and max(host.shape) > 500:
             continue  # the default's own choice here
@@ -91,7 +93,11 @@ def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterato
     X = bench.place(host)
     ours = bench.call(lambda X: hdlss.automatic_sparse_pca(X, count).components, X)
     ours()  # loads and compiles
-    entries = [("`X @ X.T`", bench.call(gram, X), 1.0), ("hdlss", ours, 1.0), *_peer_calls(host, count)]
+    entries = [
+        ("`X @ X.T`", bench.call(gram, X), 1.0),
+        ("hdlss", ours, 1.0),
+        *_peer_calls(host, count, bench.quick),
+    ]
     first, memory, results = {}, {}, {}
 
     def first_run(name: str, call: Callable[[], Array]) -> None:
