@@ -130,7 +130,10 @@ def finish(
     support: np.ndarray | None = None,
     **fields: Any,
 ) -> Result:
-    """Fix the signs, return to the data's units, and build the result. Arguments are as in `Axes`."""
+    """Fix the signs, return to the data's units, and build the result. Arguments are as in `Axes`.
+
+    It may overwrite `directions`. Their `support`, if known, saves reading their zeros.
+    """
     xp, moments = data.xp, data.moments
     used = directions if support is None else data.backend.take_columns(directions, support)
     signs = positive_signs(used)

@@ -9,8 +9,8 @@ import scipy.sparse
 from hdlss_backends import NUMPY, Array, Partial, Task, spans
 
 from . import kernels
-from .storage import SLAB_ENTRIES, Report
-from .streamed import Streamed
+from .storage import Report
+from .streamed import SLAB_ENTRIES, Streamed
 
 # Above this share of stored entries, BLAS on a dense slab beats SciPy's sparse product.
 _DENSEST = 0.05

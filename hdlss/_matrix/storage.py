@@ -12,7 +12,6 @@ from .._progress import Progress
 
 Report = Callable[[float], None]
 
-SLAB_ENTRIES = 2**23
 _GATHERED_ENTRIES = 2**19
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans
 
 from .._errors import warn
-from .storage import SLAB_ENTRIES, Report, Storage
+from .storage import Report, Storage
 
+SLAB_ENTRIES = 2**23
 _LARGEST_SLAB_BYTES = 2**30
 
 
