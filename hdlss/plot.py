@@ -8,8 +8,8 @@ from hdlss_backends import to_host
 
 from ._decomposition.result import PCAResult
 from ._errors import check_integer, import_extra
-from ._inference.groups import encode
 from ._inference.permutation import MeanTestResult
+from ._labels.columns import encode
 
 __all__ = ["loadings", "null_distribution", "scores", "scree"]
 

@@ -18,7 +18,10 @@ FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 LAYERS = [
     {"_errors", "_progress", "_results"},
     {"_linalg"},
+    {"_sources"},
+    {"_labels"},
     {"_matrix"},
+    {"_saving"},
     {"_decomposition"},
     {"_inference"},
     {"", "__init__", "__main__", "datasets", "estimators", "metrics", "nn", "plot"},
@@ -59,7 +62,9 @@ def test_no_method_names_a_framework_or_a_storage():
     for file in files:
         modules = set(imports(file))
         assert not {module.partition(".")[0] for module in modules} & {*FRAMEWORKS, "h5py", "zarr"}, file
-        assert not modules & {f"hdlss._matrix.{name}" for name in ("sparse", "streamed", "distributed")}, file
+        assert not modules & {f"hdlss._sources.{name}" for name in ("sparse", "streamed", "distributed")}, (
+            file
+        )
 
 
 def test_importing_loads_nothing_heavy():

@@ -11,7 +11,7 @@ import torch
 import zarr
 
 import hdlss
-from hdlss._matrix import sparse, streamed
+from hdlss._sources import sparse, streamed
 from support import ANALYSES, MEAN_TESTS, assert_close, assert_same, spiked
 
 X = spiked()

@@ -14,9 +14,9 @@ from .._linalg.spectrum import eigenpairs, rounding_level
 from .._linalg.vectors import divide_or_zero, sqrt_or_zero, zero_unless
 from .._matrix import check_same_place, project_new_samples
 from .._matrix.faults import check_memory
-from .._matrix.storage import InMemory
 from .._results import STATIC, describe
-from .archive import write_archive
+from .._saving.archive import write_archive
+from .._sources.storage import InMemory
 
 
 @record

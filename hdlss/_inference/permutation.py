@@ -10,12 +10,13 @@ import numpy as np
 from hdlss_backends import Array, record
 
 from .._errors import check_choice, check_integer
+from .._labels.columns import encode
 from .._linalg.vectors import count_true, epsilon, median
 from .._matrix import CentredMatrix
 from .._matrix.faults import check_memory
 from .._results import STATIC, describe
 from .assignments import all_assignments, count_assignments, random_assignments
-from .groups import Groups, encode
+from .groups import Groups
 
 Statistic = Callable[[Array], Array]  # from assignments (P, n) to values (..., P)
 

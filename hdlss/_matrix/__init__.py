@@ -1,5 +1,6 @@
 """The centred matrix, through which every method sees its data."""
 
+from . import sparse_kernels as sparse_kernels  # registers its forms
 from .centred import CentredMatrix, DataOptions, centred
 from .new_samples import check_same_place, project_new_samples
 

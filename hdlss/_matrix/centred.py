@@ -12,9 +12,9 @@ from .._linalg import spectrum
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, demean, diagonal, unit_rows, zero_unless
 from .._progress import Progress
+from .._sources.storage import Storage
+from .._sources.table import open_storage
 from . import faults, kernels
-from .inputs import open_storage
-from .storage import Storage
 
 # Running sums down longer columns lose digits in float32.
 _LONG_COLUMN = 8192

@@ -3,8 +3,8 @@
 from hdlss_backends import Array, Task, to_host
 
 from .._errors import TooLargeError, first_true, happens, in_problem
+from .._sources.storage import Storage
 from . import kernels
-from .storage import Storage
 
 _ALWAYS_AFFORDABLE_BYTES = 2**27
 

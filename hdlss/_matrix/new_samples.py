@@ -8,9 +8,9 @@ from hdlss_backends import Array, Task, backend_of
 from .._errors import first_true, happens, in_problem, may_happen
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
 from .._progress import Progress
+from .._sources.storage import Storage
+from .._sources.table import open_storage
 from . import faults, kernels
-from .inputs import open_storage
-from .storage import Storage
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:

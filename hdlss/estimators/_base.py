@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from hdlss_backends import Array
 
-from .._matrix.frames import is_frame
+from .._sources.frames import is_frame
 
 
 def _conventional(X: Any) -> Any:

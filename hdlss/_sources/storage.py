@@ -14,6 +14,9 @@ Report = Callable[[float], None]
 
 _GATHERED_ENTRIES = 2**19
 
+# For some kernels, one that gives the same result from a SciPy sparse block.
+SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
+
 
 class Storage:
     """A matrix (..., rows, columns) that can run a task over blocks of whole columns."""

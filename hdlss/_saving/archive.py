@@ -1,4 +1,4 @@
-"""The file format of a saved fit, which docs/saving.md describes."""
+"""Write a fit's arrays to a `.npz` file, and read them back."""
 
 import dataclasses
 import json

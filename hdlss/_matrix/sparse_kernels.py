@@ -1,20 +1,13 @@
-"""SciPy's sparse arrays: centred implicitly where that is faster, and else one dense slab at a time."""
+"""The kernels that have a faster form on a sparse block, which they centre implicitly."""
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from hdlss_backends import NUMPY, Array, Partial, Task, spans
+from hdlss_backends import Array, Partial
 
+from .._sources.storage import SPARSE_FORMS
 from . import kernels
-from .storage import Report
-from .streamed import SLAB_ENTRIES, Streamed
-
-# Above this share of stored entries, BLAS on a dense slab beats SciPy's sparse product.
-_DENSEST = 0.05
-_SLAB_COLUMNS = 2**18
 
 
 def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
@@ -23,6 +16,8 @@ def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
     Implicit centring cancels digits when a mean is large beside the spread, and only those columns
     can have such a mean. A constant column becomes exactly zero.
     """
+    import scipy.sparse
+
     block = scipy.sparse.csc_array((block.data.astype(np.float64), block.indices, block.indptr), block.shape)
     filled = np.diff(block.indptr) > block.shape[0] / 2
     anchor = np.zeros((1, block.shape[1]))
@@ -73,49 +68,8 @@ def _project(block: Any, *, missing: bool, mean: Array, directions: Array) -> Pa
     return Partial({"product": (block @ directions.T - (mean - anchor) @ directions.T).T}, {})
 
 
-_SPARSE_KERNELS: dict[Callable[..., Partial], Callable[..., Partial]] = {
+SPARSE_FORMS |= {
     kernels.scan: _scan,
     kernels.combine_samples: _combine_samples,
     kernels.project: _project,
 }
-
-
-class Sparse(Streamed):
-    def __init__(self, source: Any, like: Array | None, transposed: bool = False) -> None:
-        super().__init__(source, like, transposed)
-        self._by_columns: Any = None
-
-    def slab_width(self) -> int:
-        # Converted only now, after the checks on shape and memory.
-        matrix = self.source.T if self.is_transposed else self.source
-        self._by_columns = scipy.sparse.csc_array(matrix)
-        if not self._by_columns.has_canonical_format:
-            self._by_columns = self._by_columns.copy()
-            self._by_columns.sum_duplicates()
-        entries_per_column = max(1, self._by_columns.nnz // self.shape[-1])
-        return min(_SLAB_COLUMNS, max(16, SLAB_ENTRIES // entries_per_column))
-
-    def read(self, span: slice, local_columns: np.ndarray | None) -> Any:
-        matrix = self._by_columns
-        if local_columns is not None:
-            return matrix[:, local_columns + span.start]
-        # SciPy's own slicing would inspect every entry.
-        starts = matrix.indptr[span.start : span.stop + 1]
-        entries = slice(starts[0], starts[-1])
-        parts = (matrix.data[entries], matrix.indices[entries], starts - starts[0])
-        return scipy.sparse.csc_array(parts, (matrix.shape[0], len(starts) - 1))
-
-    def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
-        n_rows, width = slab.shape
-        kernel = _SPARSE_KERNELS.get(task.kernel)
-        unbatched = all(array.ndim == 2 for array in task.sliced.values())
-        light = slab.nnz <= _DENSEST * n_rows * width and np.isfinite(slab.data).all()
-        if kernel and unbatched and light and self.backend is NUMPY:
-            partial = kernel(slab, **task.options, **task.sliced, **task.shared)
-            yield Partial(
-                *({name: a.astype(task.dtype, order="C") for name, a in part.items()} for part in partial)
-            )
-            report(width / total_columns)
-            return
-        for span in spans(width, max(1, min(SLAB_ENTRIES // n_rows, -(-self.shape[-1] // 8)))):
-            yield from super().run(task.cut(span), slab[:, span].toarray(), total_columns, report)

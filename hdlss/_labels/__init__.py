@@ -1,0 +1,1 @@
+"""Names and labels of samples and features: matching them, designs, tables and HTML."""

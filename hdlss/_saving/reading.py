@@ -1,0 +1,92 @@
+"""Read a saved fit, and check that its parts belong together."""
+
+import dataclasses
+import json
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .archive import FORMAT_VERSION, ArchiveReader
+
+Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
+
+_KINDS = {"n_iterations": "i", "converged": "b", "detected": "b"}
+# What zipfile, zlib, json and NumPy's header parser raise for damaged bytes.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+class _NewerFormatError(Exception):
+    """The file may be sound, but this version cannot tell."""
+
+
+def read_fit(path: str | os.PathLike[str], results: Mapping[str, type]) -> Parts:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(ArchiveReader(archive, os.fstat(file.fileno()).st_size), results)
+        except _NewerFormatError as error:
+            raise ValueError(
+                f"{path} has format version {error}, which is newer than {FORMAT_VERSION}; upgrade hdlss."
+            ) from None
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is truncated, damaged or not a fit saved by hdlss: {error}.") from error
+
+
+def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
+    version = reader.array("hdlss_format").item()
+    if version > FORMAT_VERSION:
+        raise _NewerFormatError(version)
+    metadata = json.loads(reader.array("metadata").tobytes())
+    if version != FORMAT_VERSION or not isinstance(metadata, dict) or metadata.get("result") not in results:
+        raise ValueError("its version or its kind of result is unknown")
+    result = results[metadata["result"]]
+    names = [field.name for field in dataclasses.fields(result) if not field.metadata.get("static")]
+    n_features = _check_headers({name: reader.header(name) for name in names})
+    arrays = {name: reader.array(name) for name in names}
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds values that are not finite")
+    if any((arrays[name] <= 0).any() for name in ("scale", "shrinkage") if name in arrays):
+        raise ValueError("it holds a scale that is not positive")
+    return result, arrays, _static_fields(metadata, n_features)
+
+
+def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> int:
+    (*batch, count, n_features), float_type = headers["components"]
+    *_, n_samples, _ = headers["scores"][0]
+    tails = {
+        "components": (count, n_features),
+        "scores": (n_samples, count),
+        "n_iterations": (),
+        "converged": (),
+    }
+    tails |= {"mean": (n_features,), "scale": (n_features,)}
+    for name, (shape, dtype) in headers.items():
+        kind = _KINDS.get(name, "f")
+        if shape != (*batch, *tails.get(name, (count,))) or 0 in shape:
+            raise ValueError(f"the shape {shape} of {name!r} does not fit the components")
+        if dtype.kind != kind or (kind == "f" and (dtype != float_type or dtype.itemsize not in (4, 8))):
+            raise ValueError(f"{name!r} has the wrong type, {dtype}")
+    return n_features
+
+
+def _static_fields(metadata: dict[str, Any], n_features: int) -> dict[str, Any]:
+    method, missing, names = (metadata.get(key) for key in ("method", "missing", "feature_names"))
+    named = isinstance(names, list) and len(names) == n_features and all(isinstance(n, str) for n in names)
+    if not isinstance(method, str) or missing not in ("raise", "mean") or not (names is None or named):
+        raise ValueError("its metadata does not fit its arrays")
+    return {"method": method, "missing": missing, "feature_names": None if names is None else tuple(names)}

@@ -1,0 +1,1 @@
+"""What users pass, as blocks of columns with names. `table.py` lists the kinds."""
