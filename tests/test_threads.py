@@ -9,7 +9,7 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hdlss
-from hdlss_backends import NUMPY, backend_named
+from hdlss_backends import NUMPY, backend_named, threads
 from support import assert_same, spiked
 
 X = spiked(40, 30_000)
@@ -53,7 +53,7 @@ def test_fits_in_several_threads_agree():
 
 def test_a_limit_set_by_the_user_is_honoured():
     with threadpool_limits(1), NUMPY.computing(X, X.shape):
-        assert NUMPY.workers() == 1
+        assert threads.count() == 1
 
 
 def test_reduced_precision_is_suspended_for_a_fit():

@@ -21,9 +21,9 @@ class Task(NamedTuple):
 
     kernel: Callable[..., Partial]
     dtype: Any  # each block is converted to this
-    options: dict[str, Any]  # hashable Python values
-    sliced: dict[str, Array]  # arrays with one entry per column on their last axis
-    shared: dict[str, Array]  # arrays that every block gets whole
+    options: dict[str, Any] = {}  # noqa: RUF012  # hashable Python values
+    sliced: dict[str, Array] = {}  # noqa: RUF012  # one entry per column on their last axis
+    shared: dict[str, Array] = {}  # noqa: RUF012  # arrays that every block gets whole
     combine: str = "add"  # the standard's function that merges two totals
 
     def cut(self, span: slice) -> "Task":

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -53,7 +53,7 @@ def _looped(task: Task, matrix: Array) -> Partial:
 @functools.partial(jax.jit, static_argnums=0)
 def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
     kernel, dtype, options, combine, may_loop = static
-    task = Task(kernel, dtype, dict(options), sliced, shared, combine)
+    task = Task(kernel, dtype, options=dict(options), sliced=sliced, shared=shared, combine=combine)
     if not may_loop:
         return task.run(jnp, matrix)
     return lax.platform_dependent(
@@ -139,12 +139,12 @@ class JaxBackend(Backend):
 
         return lax.scan(guarded, state, length=count)[0] if count else state
 
-    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+    def run_whole(self, task: Task, matrix: Array) -> Partial:
         # A loop would gather a sharded array, and a trace does not always show whether it is one.
         devices = jax.device_count() if _traced(matrix) else len(matrix.devices())
         large = matrix.shape[-1] >= 2 * _BLOCK_COLUMNS and math.prod(matrix.shape) >= _LOOPED_ENTRIES
         static = (task.kernel, task.dtype, tuple(task.options.items()), task.combine, large and devices == 1)
-        yield _sweep(static, task.sliced, task.shared, matrix), matrix.shape[-1]
+        return _sweep(static, task.sliced, task.shared, matrix)
 
     def _count(self, indices: Array, size: int) -> Array:
         return jnp.bincount(indices, length=size)

@@ -1,7 +1,7 @@
 """The adapter for any library that follows the array API standard, and the base of the others."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from types import ModuleType
@@ -9,14 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, Partial, Task, fold, spans
+from ._blocks import Array, Partial, Task
 from ._selection import cutoff_by_bisection
 
-# Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
-_CACHED_ENTRIES = 2**18
-_CPU_ENTRIES = 2**23
-_CPU_COLUMNS = 8192
-_DEVICE_ENTRIES = 2**26
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -127,61 +122,9 @@ class Backend:
             state = step(state)
         return state
 
-    # Passes over a matrix
-
-    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
-        """The result and the width of each block of columns, in order."""
-        *batch, n_rows, n_columns = matrix.shape
-        if batch and batch[0] > 1 and self.on_cpu(matrix) and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
-            yield self._by_problem(task, matrix), n_columns
-            return
-        rows = math.prod([*batch, n_rows])
-        if self.on_cpu(matrix):
-            widest = max(_CACHED_ENTRIES // rows, min(_CPU_COLUMNS, max(_CPU_ENTRIES // rows, 16)))
-            # The product of a block must outweigh adding its n x n result to the total.
-            widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
-        else:
-            widest = max(_DEVICE_ENTRIES // rows, 16)
-        count = -(-n_columns // widest)
-        count += -count % self.workers() if math.prod(matrix.shape) > _CACHED_ENTRIES else 0
-
-        yield from self._run_blocks(task, matrix, spans(n_columns, -(-n_columns // count)))
-
-    def _run_blocks(self, task: Task, matrix: Array, parts: list[slice]) -> Iterator[tuple[Partial, int]]:
-        for span in parts:
-            yield task.cut(span).run(self.xp, matrix[..., span]), span.stop - span.start
-
-    def sweep(self, task: Task, matrix: Array) -> Partial:
-        """The result for all the columns."""
-        return fold(self.xp, (partial for partial, _ in self.blocks(task, matrix)), task.combine)
-
-    def _by_problem(self, task: Task, matrix: Array) -> Partial:
-        """Split a large batch by problems, since blocks of columns would be a few entries wide."""
-
-        def part(arrays: dict[str, Array], span: slice) -> dict[str, Array]:
-            return {
-                name: array[span, ...] if array.ndim == matrix.ndim and array.shape[0] > 1 else array
-                for name, array in arrays.items()
-            }
-
-        def run(span: slice) -> Partial:
-            cut = task._replace(sliced=part(task.sliced, span), shared=part(task.shared, span))
-            return self.sweep(cut, matrix[span, ...])
-
-        def join(results: list[dict[str, Array]]) -> dict[str, Array]:
-            return {name: self.xp.concat([result[name] for result in results], axis=0) for name in results[0]}
-
-        problems_at_once = max(1, _CACHED_ENTRIES // math.prod(matrix.shape[1:]))
-        partials = list(self.map(run, spans(matrix.shape[0], problems_at_once)))
-        return Partial(join([p.totals for p in partials]), join([p.columns for p in partials]))
-
-    def workers(self) -> int:
-        """How many calls `map` runs at once."""
-        return 1
-
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        for item in items:
-            yield function(item)
+    def run_whole(self, task: Task, matrix: Array) -> Partial | None:
+        """The result of a pass, if the library must run it as one operation and not block by block."""
+        return None
 
     # Numerical building blocks
 

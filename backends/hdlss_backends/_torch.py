@@ -138,12 +138,11 @@ class TorchBackend(Backend):
         start = leaves[0].new_zeros((), dtype=torch.int64)
         return structure.unflatten(torch.while_loop(going, body, (start, *map(_fresh, leaves)))[1:])
 
-    def blocks(self, task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+    def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
         if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
-            yield from super().blocks(task, matrix)
-        else:
-            yield task.run(self.xp, matrix), matrix.shape[-1]
+            return None
+        return task.run(self.xp, matrix)
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         device = arrays[0].device

@@ -9,7 +9,7 @@ import numpy as np
 from dask.callbacks import Callback
 
 from ._blocks import Array, Partial, Task, fold, spans
-from ._numpy import NUMPY
+from .passes import sweep
 
 _FAN_IN = 4
 # The workers reduce the blocks to at most this many results, which is what travels to the caller.
@@ -33,7 +33,7 @@ class _Argument:
 
 def _run(argument: _Argument, chunk: Any) -> Partial:
     task, local_columns, densify = argument.value
-    return NUMPY.sweep(task, densify(chunk if local_columns is None else chunk[..., local_columns]))
+    return sweep(task, densify(chunk if local_columns is None else chunk[..., local_columns]))
 
 
 def _merge(combine: str, *partials: Partial) -> Partial:

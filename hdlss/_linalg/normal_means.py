@@ -1,6 +1,6 @@
 """Empirical Bayes for many normal means, with a prior fitted on a grid."""
 
-from hdlss_backends import Array, Partial, Task, backend_of
+from hdlss_backends import Array, Partial, Task, backend_of, passes
 
 from .vectors import median, positions, zero_unless
 
@@ -68,10 +68,9 @@ def posterior_means(scaled: Array, noise: Array) -> tuple[Array, Array]:
     `scaled` holds observations over their standard deviations `noise` (..., 1, d), which are zero for
     entries to leave out. Each row gets its own prior, by maximum likelihood on a histogram.
     """
-    backend = backend_of(scaled)
     sliced, shared = {"noise": noise}, {"middle": median(scaled, noise > 0)}
-    counts = backend.sweep(Task(_count, scaled.dtype, {}, sliced, shared), scaled).totals["counts"]
+    counts = passes.sweep(Task(_count, scaled.dtype, sliced=sliced, shared=shared), scaled).totals["counts"]
     shift, variance = _posterior_tables(counts[..., :_BINS])
     shared = {**shared, "shift": shift, "variance": variance}
-    found = backend.sweep(Task(_shrink, scaled.dtype, {}, sliced, shared), scaled)
+    found = passes.sweep(Task(_shrink, scaled.dtype, sliced=sliced, shared=shared), scaled)
     return found.columns["means"], found.totals["variance"]

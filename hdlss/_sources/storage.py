@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of, fold, spans
+from hdlss_backends import Array, Partial, Task, backend_of, fold, passes, spans, threads
 
 from .._progress import Progress
 
@@ -56,7 +56,7 @@ class Storage:
         return columns if 0 < len(columns) <= self.shape[-1] // 6 else None
 
     def blocks_of(self, task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
-        for partial, width in self.backend.blocks(task, slab):
+        for partial, width in passes.blocks(task, slab):
             yield partial
             report(width / total_columns)
 
@@ -71,10 +71,10 @@ class InMemory(Storage):
             return
 
         def run(span: slice) -> Partial:
-            return self.backend.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
+            return passes.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
 
         parts = spans(len(columns), max(self.shape[-2], _GATHERED_ENTRIES // math.prod(self.shape[:-1])))
-        for partial in self.backend.map(run, parts):
+        for partial in threads.each(run, parts):
             yield partial
             report(1 / len(parts))
 

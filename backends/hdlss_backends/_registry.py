@@ -1,0 +1,72 @@
+"""Choose an adapter by the type of an array, and import its framework only then."""
+
+import sys
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from ._blocks import Array
+from ._numpy import NUMPY
+from ._standard import Backend
+
+BACKEND_NAMES = ("numpy", "torch", "jax", "cupy")
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Like `isinstance`, for a class whose module we do not want to import."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
+
+
+def is_array(value: object) -> bool:
+    """Whether some adapter takes this value."""
+    return (
+        is_instance(value, "torch", "Tensor")
+        or is_instance(value, "jax", "Array")
+        or is_instance(value, "cupy", "ndarray")
+        or hasattr(value, "__array_namespace__")
+    )
+
+
+def backend_named(name: str) -> Backend:
+    """The adapter for one of `BACKEND_NAMES`."""
+    # Plain import statements, because `torch.compile` can trace those and not `importlib`.
+    if name == "torch":
+        from ._torch import TORCH
+
+        return TORCH
+    if name == "jax":
+        from ._jax import JAX
+
+        return JAX
+    if name == "cupy":
+        from ._cupy import CUPY
+
+        return CUPY
+    if name == "numpy":
+        return NUMPY
+    raise ValueError(f"Unknown backend {name!r}; choose one of {BACKEND_NAMES}.")
+
+
+def backend_of(array: Array) -> Backend:
+    """The adapter for an array's library."""
+    if is_instance(array, "torch", "Tensor"):
+        return backend_named("torch")
+    if isinstance(array, np.ndarray | np.generic):
+        return NUMPY
+    if is_instance(array, "jax", "Array"):
+        return backend_named("jax")
+    if is_instance(array, "cupy", "ndarray"):
+        return backend_named("cupy")
+    xp = array_api_compat.array_namespace(array)
+    return Backend(xp.__name__, xp)
+
+
+def namespace(array: Array) -> Any:
+    """The array API namespace of an array."""
+    return backend_of(array).xp
+
+
+def to_host(value: Any) -> np.ndarray:
+    """Any array or sequence as a NumPy array."""
+    return backend_of(value).to_host(value) if is_array(value) else np.asarray(value)

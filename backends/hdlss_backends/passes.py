@@ -1,0 +1,91 @@
+"""Run a task over an array of any library, one block of columns at a time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import threads
+from ._blocks import Array, Partial, Task, fold, spans
+from ._registry import backend_of
+
+# Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
+_CACHED_ENTRIES = 2**18
+_CPU_ENTRIES = 2**23
+_CPU_COLUMNS = 8192
+_DEVICE_ENTRIES = 2**26
+
+
+def sweep(task: Task, matrix: Array) -> Partial:
+    """The result for all the columns."""
+    return fold(backend_of(matrix).xp, (partial for partial, _ in blocks(task, matrix)), task.combine)
+
+
+def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
+    """The result and the width of each block of columns, in order."""
+    backend = backend_of(matrix)
+    whole = backend.run_whole(task, matrix)
+    if whole is not None:
+        yield whole, matrix.shape[-1]
+        return
+    on_cpu = backend.on_cpu(matrix)
+    if on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
+        yield _by_problem(task, matrix), matrix.shape[-1]
+        return
+    parts = _block_spans(matrix.shape, on_cpu)
+    if isinstance(matrix, np.ndarray) and len(parts) > 1:
+        yield from _on_threads(task, matrix, parts)
+        return
+    for span in parts:
+        yield task.cut(span).run(backend.xp, matrix[..., span]), span.stop - span.start
+
+
+def _block_spans(shape: tuple[int, ...], on_cpu: bool) -> list[slice]:
+    n_rows, n_columns, rows = *shape[-2:], math.prod(shape[:-1])
+    if on_cpu:
+        widest = max(_CACHED_ENTRIES // rows, min(_CPU_COLUMNS, max(_CPU_ENTRIES // rows, 16)))
+        # The product of a block must outweigh adding its n x n result to the total.
+        widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
+    else:
+        widest = max(_DEVICE_ENTRIES // rows, 16)
+    count = -(-n_columns // widest)
+    count += -count % threads.count() if math.prod(shape) > _CACHED_ENTRIES else 0
+    return spans(n_columns, -(-n_columns // count))
+
+
+def _on_threads(task: Task, matrix: np.ndarray, parts: list[slice]) -> Iterator[tuple[Partial, int]]:
+    # Each thread writes its columns in place, which saves joining them and holding them twice.
+    columns: dict[str, Array] = {}
+
+    def run(span: slice) -> tuple[Partial, int]:
+        partial = task.cut(span).run(np, matrix[..., span])
+        for name, piece in partial.columns.items():
+            if name not in columns:
+                columns.setdefault(name, np.empty((*piece.shape[:-1], matrix.shape[-1]), piece.dtype))
+            columns[name][..., span] = piece
+        return Partial(partial.totals, {}), span.stop - span.start
+
+    yield from threads.each(run, parts)
+    yield Partial({}, columns), 0
+
+
+def _by_problem(task: Task, matrix: Array) -> Partial:
+    """Split a large batch by problems, since blocks of columns would be a few entries wide."""
+    xp = backend_of(matrix).xp
+
+    def part(arrays: dict[str, Array], span: slice) -> dict[str, Array]:
+        return {
+            name: array[span, ...] if array.ndim == matrix.ndim and array.shape[0] > 1 else array
+            for name, array in arrays.items()
+        }
+
+    def run(span: slice) -> Partial:
+        cut = task._replace(sliced=part(task.sliced, span), shared=part(task.shared, span))
+        return sweep(cut, matrix[span, ...])
+
+    def join(results: list[dict[str, Array]]) -> dict[str, Array]:
+        return {name: xp.concat([result[name] for result in results], axis=0) for name in results[0]}
+
+    problems_at_once = max(1, _CACHED_ENTRIES // math.prod(matrix.shape[1:]))
+    partials = list(threads.each(run, spans(matrix.shape[0], problems_at_once)))
+    return Partial(join([p.totals for p in partials]), join([p.columns for p in partials]))

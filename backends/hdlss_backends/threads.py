@@ -1,0 +1,87 @@
+"""Threads for a large fit on the host: one for each block, on single-threaded BLAS."""
+
+import functools
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ._settings import SharedSetting
+
+_THREADED_ENTRIES = 2**20
+# Beyond this, threaded BLAS is as fast, and one n x n result for each thread would take too much memory.
+_THREADED_ROWS = 2048
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _blas_threads() -> list[int]:
+    return [library["num_threads"] or 1 for library in _blas().info()] or [1]
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[int]:
+    """Yields how many threads to use instead: as many as BLAS had, which honours a user's limit."""
+    threads = min(_blas_threads())
+    # Only the thread that set a limit may lift it, and the last fit to end can be on any thread.
+    with ThreadPoolExecutor(1, "hdlss-limit") as keeper:
+        stack = ExitStack()
+        try:
+            keeper.submit(lambda: stack.enter_context(_blas().limit(limits=1))).result()
+            # It has no effect if limits are per thread (MKL, OpenMP) or another thread controls them.
+            yield threads if max(_blas_threads()) == 1 else 1
+        finally:
+            keeper.submit(stack.close).result()
+
+
+_BLAS_LIMIT = SharedSetting(_single_threaded_blas)
+_local = threading.local()
+
+
+@contextmanager
+def for_data(shape: tuple[int, ...]) -> Iterator[None]:
+    """Give `each` a pool, if data of this shape gains from one."""
+    large = math.prod(shape) >= _THREADED_ENTRIES and min(shape[-2:], default=0) <= _THREADED_ROWS
+    with ExitStack() as stack:
+        if large and count() == 1:
+            # Held for the whole call: after any threaded product, idle BLAS threads spin on our cores.
+            workers = stack.enter_context(_BLAS_LIMIT.hold())
+            _local.pool = stack.enter_context(ThreadPoolExecutor(workers, "hdlss"))
+            stack.callback(setattr, _local, "workers", 1)
+            _local.workers = workers
+        yield
+
+
+def count() -> int:
+    """How many calls `each` runs at once."""
+    return getattr(_local, "workers", 1)
+
+
+def each(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Like `map`, on the pool if there is one."""
+    quiet = np.errstate(all="ignore")(function)
+    items = list(items)
+    if count() == 1 or len(items) == 1:
+        yield from map(quiet, items)
+        return
+    # A short queue bounds the memory of waiting results, and the delay after an interrupt.
+    pending: deque[Future[Any]] = deque()
+    try:
+        for item in items:
+            pending.append(_local.pool.submit(quiet, item))
+            if len(pending) > 2 * count():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
