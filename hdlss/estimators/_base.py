@@ -1,6 +1,7 @@
 """The scikit-learn interface that all the estimators share."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,11 +25,16 @@ def _conventional(X: Any) -> Any:
     return X
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Estimator(BaseEstimator):
     """Calls `_function` with the estimator's parameters, and keeps what it returns as `result_`."""
 
     _function: ClassVar[Callable[..., Any]]
-    missing: str
+
+    # As fields, these reach every signature, and an old pickle finds the defaults of new ones on its class.
+    standardize: bool = False
+    missing: str = "raise"
+    progress: bool = True
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored."""

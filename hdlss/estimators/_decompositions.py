@@ -1,0 +1,146 @@
+"""A transformer for each decomposition."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import hdlss
+from hdlss_backends import Array
+
+from .._decomposition.automatic_sparse import Omega
+from .._decomposition.steps import Count
+from .._linalg.thresholds import Thresholding
+from ._base import Decomposition
+
+
+@dataclass(eq=False, repr=False)
+class AutomaticSparsePCA(Decomposition):
+    """`hdlss.automatic_sparse_pca` as a transformer."""
+
+    _function = hdlss.automatic_sparse_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    omega: Omega = 1.0
+    normalize: bool = False
+
+
+@dataclass(eq=False, repr=False)
+class NoiseReducedPCA(Decomposition):
+    """`hdlss.noise_reduced_pca` as a transformer."""
+
+    _function = hdlss.noise_reduced_pca
+
+    n_components: Count = 2
+
+
+@dataclass(eq=False, repr=False)
+class ThresholdedPCA(Decomposition):
+    """`hdlss.thresholded_pca` as a transformer."""
+
+    _function = hdlss.thresholded_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    threshold: float = 0.05
+
+
+@dataclass(eq=False, repr=False)
+class CrossDataPCA(Decomposition):
+    """`hdlss.cross_data_pca` as a transformer."""
+
+    _function = hdlss.cross_data_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    rng: Any = 0
+    first_half: Any = None
+    bias_correction: bool = False
+
+
+@dataclass(eq=False, repr=False)
+class DiagonalThresholdingPCA(Decomposition):
+    """`hdlss.diagonal_thresholding_pca` as a transformer."""
+
+    _function = hdlss.diagonal_thresholding_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    alpha: float = 3.0
+    noise_variance: float | None = None
+    min_features: int = 10
+
+
+@dataclass(eq=False, repr=False)
+class IterativeThresholdingPCA(Decomposition):
+    """`hdlss.iterative_thresholding_pca` as a transformer."""
+
+    _function = hdlss.iterative_thresholding_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    alpha: float = 3.0
+    gamma: float = 1.5
+    thresholding: str | Thresholding = "hard"
+    noise_variance: float | None = None
+    init: Array | None = None
+    stopping: str = "empirical"
+    max_iterations: int = 200
+    min_features: int = 10
+
+
+@dataclass(eq=False, repr=False)
+class BiasAdjustedPCA(Decomposition):
+    """`hdlss.bias_adjusted_pca` as a transformer.
+
+    `fit_transform(X)` gives the training scores, and `transform` the corrected scores of new samples.
+    So, as with `TargetEncoder`, `fit(X).transform(X)` differs from `fit_transform(X)`, and is too large.
+    """
+
+    _function = hdlss.bias_adjusted_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    method: str = "jackknife"
+    n_spikes: int | None = None
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Fit, and return the training scores, which need no correction."""
+        return 1 * self.fit(X).result_.scores
+
+
+@dataclass(eq=False, repr=False)
+class EmpiricalBayesPCA(Decomposition):
+    """`hdlss.empirical_bayes_pca` as a transformer."""
+
+    _function = hdlss.empirical_bayes_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    n_rounds: int = 3
+
+
+@dataclass(eq=False, repr=False)
+class AugmentedPCA(Decomposition):
+    """`hdlss.augmented_pca` as a transformer."""
+
+    _function = hdlss.augmented_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    rule: str = "covariance"
+    alpha: float = 3.0
+    noise_variance: float | None = None
+    min_features: int = 10
+
+
+@dataclass(eq=False, repr=False)
+class RegularizedPCA(Decomposition):
+    """`hdlss.regularized_pca` as a transformer."""
+
+    _function = hdlss.regularized_pca
+
+    n_components: Count = 2
+    _: KW_ONLY
+    penalty: float = 0.1
+    tolerance: float = 1e-3
+    max_iterations: int = 500
