@@ -35,6 +35,7 @@ plugins:
         python:
           paths: [., backends]
           options:
+            force_inspection: true  # the shared arguments are filled in on import
             heading_level: 3
             show_source: false
             show_root_toc_entry: false

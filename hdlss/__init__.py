@@ -27,7 +27,7 @@ from ._inference.permutation import MeanTestResult
 from ._inference.spike_count import count_spikes
 from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
-from ._matrix import DataOptions
+from ._options import DataOptions
 
 if TYPE_CHECKING:
     from . import datasets as datasets

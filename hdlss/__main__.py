@@ -8,7 +8,7 @@ import numpy as np
 
 from hdlss_backends import BACKEND_NAMES, backend_named, to_host
 
-from . import automatic_sparse_pca
+from ._decomposition.automatic_sparse import automatic_sparse_pca
 from .datasets import load_leukemia
 
 _OMEGA = 0.1

@@ -40,10 +40,9 @@ def test_passes_the_checks_of_scikit_learn(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_has_the_parameters_and_the_result_of_its_function(kind):
-    parameters = list(inspect.signature(kind._function).parameters.values())[1:-1]
-    assert kind().get_params() == {parameter.name: parameter.default for parameter in parameters} | {
-        "progress": True
-    }
+    parameters = inspect.signature(kind._function).parameters
+    per_call = {"X", "covariates", "feature_names", "sample_names", "like"}
+    assert kind().get_params() == {name: parameters[name].default for name in parameters.keys() - per_call}
     assert_same(pickle.loads(pickle.dumps(clone(kind()).fit(X))).result_, kind._function(X), 0)
 
 

@@ -2,6 +2,8 @@
 
 import ast
 import importlib.util
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +18,7 @@ ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
-    {"_errors", "_progress", "_results"},
+    {"_docstrings", "_errors", "_options", "_progress", "_results"},
     {"_linalg"},
     {"_sources"},
     {"_labels"},
@@ -34,7 +36,8 @@ def imports(file):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                yield importlib.util.resolve_name("." * node.level + name, package)
 
 
 def layer(name):
@@ -107,3 +110,11 @@ def test_the_command_explains_a_device_that_is_not_there(capsys):
     with pytest.raises(SystemExit):
         main(["--backend", "torch", "--device", "cuda:99"])
     assert "cannot use the device cuda:99" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", [n for n in hdlss.__all__ if inspect.isfunction(getattr(hdlss, n))])
+def test_help_shows_and_explains_every_argument(name):
+    function = getattr(hdlss, name)
+    for parameter in inspect.signature(function).parameters:
+        assert f"    {parameter}: " in function.__doc__
+    assert not re.search(r"\bas\s+in\s+`", function.__doc__)

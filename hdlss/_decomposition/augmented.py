@@ -4,10 +4,12 @@ import math
 from statistics import NormalDist
 from typing import Any, Unpack
 
+from .._docstrings import documented
 from .._errors import check_choice, happens, warn
 from .._linalg.vectors import count_true, unit_rows
-from .._matrix import DataOptions, centred
-from .diagonal_thresholding import diagonal_start
+from .._matrix import centred
+from .._options import DataOptions
+from .diagonal_thresholding import SCREENING, diagonal_start
 from .result import PCAResult
 from .steps import Count, finish, principal_axes
 
@@ -16,6 +18,7 @@ def _normal_quantile(upper_tail: float) -> float:
     return -NormalDist().inv_cdf(upper_tail)
 
 
+@documented(SCREENING)
 def augmented_pca(
     X: Any,
     n_components: Count = 2,
@@ -24,21 +27,19 @@ def augmented_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """Diagonal thresholding, a second choice of features from its scores, and PCA on those.
 
     Ma names these methods without specifying them, so both are reconstructions, checked against Ma's
-    Table 1. Other arguments are as in `diagonal_thresholding_pca`.
+    Table 1.
 
     Args:
         rule: `"covariance"` adds the features that covary with the scores (AUGSPCA). `"correlation"`
             keeps those that correlate with any score (CORSPCA).
     """
     check_choice("rule", rule, ("covariance", "correlation"))
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp, n_samples, n_features = data.xp, data.n_samples, data.n_features
         start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
         count = start.axes.values.shape[-1]

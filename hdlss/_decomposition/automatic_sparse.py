@@ -5,13 +5,20 @@ from typing import Any, Unpack
 
 from hdlss_backends import is_array, to_host
 
+from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.thresholds import keep_mass
 from .._linalg.vectors import unit_rows
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .noise_reduced import noise_reduced_axes
 from .result import PCAResult
 from .steps import Count, choose_count, finish
+
+OMEGA = """
+    omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
+        directions. Smaller values keep only their strongest features.
+"""
 
 Omega = float | Sequence[float]
 
@@ -40,27 +47,24 @@ def fit_automatic_sparse(
     return finish(data, "automatic_sparse_pca", values, directions, scores, PCAResult, support)
 
 
+@documented(OMEGA)
 def automatic_sparse_pca(
     X: Any,
     n_components: Count = 2,
     *,
     omega: Omega = 1.0,
     normalize: bool = False,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """Sparse directions and noise-reduced eigenvalues, with no threshold to tune (Yata and Aoshima).
 
     Each noise-reduced direction keeps its largest entries, until their squares sum to `omega`. Entries
-    that tie with the last are kept too. Other arguments are as in `pca`.
+    that tie with the last are kept too.
 
     Args:
         n_components: At most n - 2, or `"auto"`.
-        omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
-            directions. Smaller values keep only their strongest features.
         normalize: Whether to scale the components to unit length. Otherwise their squared length is
             just above `omega`.
     """
-    with centred(X, standardize, missing, options) as data:
+    with centred(X, options) as data:
         return fit_automatic_sparse(data, n_components, omega, normalize)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array
 
+from .._docstrings import documented
 from .._errors import check_choice, check_integer, happens, may_happen, name_components, warn
 from .._linalg import spikes
 from .._linalg.leave_one_out import left_out_variance
@@ -16,9 +17,10 @@ from .._linalg.vectors import (
     tail_sums,
     zero_unless,
 )
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .result import BiasAdjustedResult
-from .steps import Count, choose_count, finish, principal_axes
+from .steps import COMPONENTS, Count, choose_count, finish, principal_axes
 
 
 class Estimates(NamedTuple):
@@ -77,20 +79,19 @@ def _jackknife(data: CentredMatrix, count: int) -> tuple[Array, Array]:
     return xp.concat(plain, axis=-1), xp.concat(pooled, axis=-1)
 
 
+@documented(COMPONENTS)
 def bias_adjusted_pca(
     X: Any,
     n_components: Count = 2,
     *,
     method: str = "jackknife",
     n_spikes: int | None = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> BiasAdjustedResult:
     """PCA whose `transform` undoes the shrinkage of new samples toward zero (Lee, Zou and Wright).
 
     Components and scores are those of `pca`, and each eigenvalue is that of `pca` times its factor.
-    A component below the detection edge is left as it is, with a warning. Other arguments are as in `pca`.
+    A component below the detection edge is left as it is, with a warning.
 
     Args:
         n_components: At most n - 2, or `"auto"`.
@@ -101,7 +102,7 @@ def bias_adjusted_pca(
             number of detected components if that is larger.
     """
     check_choice("method", method, ("jackknife", "spiked", "general"))
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp, degrees = data.xp, data.n_samples - 1
         count = choose_count(data, n_components, data.n_samples - 2)
         if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= degrees:

@@ -5,12 +5,14 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array, namespace, record
 
+from .._docstrings import documented
 from .._errors import check_integer, happens, warn
 from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
-from .._matrix import DataOptions, centred
+from .._matrix import centred
+from .._options import DataOptions
 from .._results import describe
-from .automatic_sparse import Omega, fit_automatic_sparse
+from .automatic_sparse import OMEGA, Omega, fit_automatic_sparse
 from .result import PCAResult
 from .steps import warn_if_noise
 
@@ -39,6 +41,7 @@ class ClusterResult:
         return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
 
 
+@documented(OMEGA)
 def cluster(
     X: Any,
     n_clusters: int = 2,
@@ -46,15 +49,12 @@ def cluster(
     omega: Omega = 0.1,
     component: int | None = None,
     n_components: int | None = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> ClusterResult:
     """Cluster samples on the scores of `automatic_sparse_pca` (Yata and Aoshima, Section 5).
 
     Two clusters are split by the sign of one score. More are found by k-means on the leading scores,
     from fixed starts. It finds the strongest structure, which need not be the classes that you know.
-    Other arguments are as in `automatic_sparse_pca`.
 
     Args:
         n_clusters: At least 2.
@@ -72,7 +72,7 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp = data.xp
         data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         fit = fit_automatic_sparse(data, count, omega, normalize=False)

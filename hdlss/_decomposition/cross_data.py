@@ -7,11 +7,18 @@ import numpy as np
 
 from hdlss_backends import Array, is_array, to_host
 
+from .._docstrings import documented
 from .._linalg.spectrum import eigenpairs, matrix_root
 from .._linalg.vectors import identity, unit_rows
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .result import PCAResult
 from .steps import Count, check_rank, choose_count, finish, warn_if_noise
+
+SPLIT = """
+    rng: A seed or NumPy generator for the split.
+    first_half: A boolean mask over the samples, instead of a random split.
+"""
 
 
 class Split(NamedTuple):
@@ -79,6 +86,7 @@ def cross_spectrum(data: CentredMatrix, split: Split, count: int) -> tuple[Array
     return values, vectors @ (first + second)
 
 
+@documented(SPLIT)
 def cross_data_pca(
     X: Any,
     n_components: Count = 2,
@@ -86,23 +94,19 @@ def cross_data_pca(
     rng: Any = 0,
     first_half: Any = None,
     bias_correction: bool = False,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """PCA from the products of one half of the samples with the other (Yata and Aoshima 2010).
 
     Noise that is independent between samples cancels, whatever its distribution. The price is a larger
-    variance than `noise_reduced_pca` has. Other arguments are as in `pca`.
+    variance than `noise_reduced_pca` has.
 
     Args:
         n_components: At most the size of the smaller half less one, or `"auto"`.
-        rng: A seed or NumPy generator for the split.
-        first_half: A boolean mask over the samples, instead of a random split.
         bias_correction: Whether to correct the first eigenvalue as Ishii, Yata and Aoshima do. No
             correction is known for the others.
     """
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         split = split_samples(data, rng, first_half)
         count = choose_count(data, n_components, min(split.sizes) - 1)
         values, vectors = cross_spectrum(data, split, count)

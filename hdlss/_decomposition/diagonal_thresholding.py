@@ -5,14 +5,23 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array
 
+from .._docstrings import documented
 from .._errors import check_integer, check_number, happens, warn
 from .._linalg.spectrum import rounding_level
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import count_true, last_true_count, median
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .result import PCAResult
 from .steps import Axes, Count, choose_count, finish, principal_axes
 
+SCREENING = """
+    n_components: An integer, or `"auto"` for Ma's choice (3.15).
+    alpha: The constant of the variance threshold (3.2).
+    noise_variance: In the data's units. The default is the median of the features' variances (2.3).
+    min_features: If fewer pass the threshold, this many of largest variance are used, and never
+        fewer than 2 * n_components - 1.
+"""
 _LARGEST_GAP_RATIO = 15.0  # the constant of (3.15)
 
 
@@ -102,6 +111,7 @@ def diagonal_start(
     return Start(found.noise_variance, selected, axes)
 
 
+@documented(SCREENING)
 def diagonal_thresholding_pca(
     X: Any,
     n_components: Count = 2,
@@ -109,21 +119,12 @@ def diagonal_thresholding_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """PCA on the features whose variance stands above the noise (Ma, Algorithm 2).
 
-    It assumes that all features share one noise level. Other arguments are as in `pca`.
-
-    Args:
-        n_components: An integer, or `"auto"` for Ma's choice (3.15).
-        alpha: The constant of the variance threshold (3.2).
-        noise_variance: In the data's units. The default is the median of the features' variances (2.3).
-        min_features: If fewer pass the threshold, this many of largest variance are used, and never
-            fewer than 2 * n_components - 1.
+    It assumes that all features share one noise level.
     """
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
         return finish(data, "diagonal_thresholding_pca", *start.axes, PCAResult)

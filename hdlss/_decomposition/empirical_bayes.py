@@ -4,12 +4,22 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._docstrings import documented
 from .._errors import check_integer, happens, warn
 from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .result import PCAResult
-from .steps import Count, choose_count, finish, leading_eigenpairs, noise_reduced_eigenvalues, warn_if_noise
+from .steps import (
+    COMPONENTS,
+    Count,
+    choose_count,
+    finish,
+    leading_eigenpairs,
+    noise_reduced_eigenvalues,
+    warn_if_noise,
+)
 
 _FEWEST_FEATURES = 50
 
@@ -38,27 +48,26 @@ def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
     return sqrt_or_zero(zero_unless(varying, moderated))[..., None, :]
 
 
+@documented(COMPONENTS)
 def empirical_bayes_pca(
     X: Any,
     n_components: Count = 2,
     *,
     n_rounds: int = 3,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """Directions that adapt to any sparsity, with no tuning parameter.
 
     Each loading is the truth plus noise of known size, so their distribution can be learnt from the
     loadings, and each replaced by its posterior mean. Components have unit length and no exact zeros.
-    The eigenvalues are the noise-reduced ones. Other arguments are as in `pca`.
+    The eigenvalues are the noise-reduced ones.
 
     Args:
         n_components: At most n - 2, or `"auto"`.
         n_rounds: How often to estimate the directions. Between rounds the scores are refined.
     """
     n_rounds = check_integer("n_rounds", n_rounds, 1)
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         sample_values, vectors = leading_eigenpairs(
             data, choose_count(data, n_components, data.n_samples - 2)
         )

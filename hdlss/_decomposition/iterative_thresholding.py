@@ -7,11 +7,13 @@ import numpy as np
 
 from hdlss_backends import Array, is_array
 
+from .._docstrings import documented
 from .._errors import check_choice, check_number, happens, name_components, warn
 from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
-from .._matrix import CentredMatrix, DataOptions, centred, check_same_place
-from .diagonal_thresholding import Start, diagonal_start, log_size, reduced_levels
+from .._matrix import CentredMatrix, centred, check_same_place
+from .._options import DataOptions
+from .diagonal_thresholding import SCREENING, Start, diagonal_start, log_size, reduced_levels
 from .iteration import iterate_directions
 from .result import IterativeResult
 from .steps import Count, finish, sample_variances
@@ -47,6 +49,7 @@ def _theoretical_iterations(data: CentredMatrix, start: Start) -> Array:
     )
 
 
+@documented(SCREENING)
 def iterative_thresholding_pca(
     X: Any,
     n_components: Count = 2,
@@ -59,14 +62,12 @@ def iterative_thresholding_pca(
     stopping: str = "empirical",
     max_iterations: int = 200,
     min_features: int = 10,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> IterativeResult:
     """An orthonormal basis of a sparse principal subspace, by thresholded orthogonal iteration (Ma).
 
     The eigenvalues are the sample variances along the components. When spikes are close, trust the
-    subspace and not its rows or their order. Other arguments are as in `diagonal_thresholding_pca`.
+    subspace and not its rows or their order.
 
     Args:
         gamma: The constant of the threshold levels (3.3).
@@ -82,7 +83,7 @@ def iterative_thresholding_pca(
     if not callable(thresholding):
         check_choice("thresholding", thresholding, THRESHOLDINGS)
     threshold = THRESHOLDINGS[thresholding] if isinstance(thresholding, str) else thresholding
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp, fixed = data.xp, data.backend.stop_gradient
         start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
         directions = start.axes.directions

@@ -2,9 +2,19 @@
 
 from typing import Any, Unpack
 
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._docstrings import documented
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .result import PCAResult
-from .steps import Axes, Count, choose_count, finish, leading_eigenpairs, noise_reduced_eigenvalues
+from .steps import (
+    COMPONENTS,
+    Axes,
+    Count,
+    choose_count,
+    finish,
+    leading_eigenpairs,
+    noise_reduced_eigenvalues,
+)
 
 
 def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
@@ -16,19 +26,17 @@ def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
     return Axes(values, data.combine_samples(weights), scores)
 
 
+@documented(COMPONENTS)
 def noise_reduced_pca(
     X: Any,
     n_components: Count = 2,
-    *,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """PCA with the noise taken out of its eigenvalues (Yata and Aoshima, equation 1.3).
 
     The directions are those of `pca`, lengthened so that their inner product with the true ones is
-    near one. At most n - 2 components exist. Arguments are as in `pca`.
+    near one. At most n - 2 components exist.
     """
-    with centred(X, standardize, missing, options) as data:
+    with centred(X, options) as data:
         count = choose_count(data, n_components, data.n_samples - 2)
         return finish(data, "noise_reduced_pca", *noise_reduced_axes(data, count), PCAResult)

@@ -4,14 +4,16 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array, backend_of
 
+from .._docstrings import documented
 from .._errors import check_number, happens, name_components, warn
 from .._linalg.spectrum import eigenpairs
 from .._linalg.thresholds import soft
 from .._linalg.vectors import orthonormal_rows, squared_norms, unit_rows
-from .._matrix import DataOptions, centred
+from .._matrix import centred
+from .._options import DataOptions
 from .iteration import iterate_directions
 from .result import IterativeResult
-from .steps import Count, choose_count, finish, principal_axes, sample_variances, warn_if_noise
+from .steps import COMPONENTS, Count, choose_count, finish, principal_axes, sample_variances, warn_if_noise
 
 
 def _nearest_orthonormal(rows: Array) -> Array:
@@ -24,6 +26,7 @@ def _nearest_orthonormal(rows: Array) -> Array:
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
 
 
+@documented(COMPONENTS)
 def regularized_pca(
     X: Any,
     n_components: Count = 2,
@@ -31,13 +34,11 @@ def regularized_pca(
     penalty: float = 0.1,
     tolerance: float = 1e-3,
     max_iterations: int = 500,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> IterativeResult:
     """Sparse PCA by alternating soft thresholding and rotation (Zou, Hastie and Tibshirani 2006).
 
-    The eigenvalues are the sample variances along the components. Other arguments are as in `pca`.
+    The eigenvalues are the sample variances along the components.
 
     Args:
         penalty: In [0, 1). Each component's threshold, as a share of its largest entry at the start.
@@ -46,7 +47,7 @@ def regularized_pca(
     """
     penalty = check_number("penalty", penalty, 0, 1, "[)")
     tolerance = check_number("tolerance", tolerance, 0)
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp = data.xp
         values, directions, _ = principal_axes(data, choose_count(data, n_components))
         warn_if_noise(data, values[..., :1])

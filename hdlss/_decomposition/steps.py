@@ -14,6 +14,10 @@ from .._linalg.vectors import diagonal, divide_or_zero, epsilon, positive_signs,
 from .._matrix import CentredMatrix
 from .result import PCAResult
 
+COMPONENTS = """
+    n_components: How many components to fit, or `"auto"` for the count of `count_spikes`.
+"""
+
 Count = int | Literal["auto"]
 Result = TypeVar("Result", bound=PCAResult)
 

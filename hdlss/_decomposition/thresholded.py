@@ -2,32 +2,33 @@
 
 from typing import Any, Unpack
 
+from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import unit_rows, zero_unless
-from .._matrix import DataOptions, centred
+from .._matrix import centred
+from .._options import DataOptions
 from .result import PCAResult
-from .steps import Count, choose_count, finish, principal_axes
+from .steps import COMPONENTS, Count, choose_count, finish, principal_axes
 
 
+@documented(COMPONENTS)
 def thresholded_pca(
     X: Any,
     n_components: Count = 2,
     *,
     threshold: float = 0.05,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> PCAResult:
     """The directions of `pca` without their small entries, at unit length (Yata and Aoshima, 1.5).
 
-    The eigenvalues are those of `pca`, and so are the other arguments.
+    The eigenvalues are those of `pca`.
 
     Args:
         threshold: Entries of smaller magnitude become zero. The largest entry always stays.
     """
     threshold = check_number("threshold", threshold, 0, ends="[)")
-    with centred(X, standardize, missing, options) as data:
+    with centred(X, options) as data:
         xp = data.xp
         values, directions, _ = principal_axes(data, choose_count(data, n_components))
         magnitudes = xp.abs(directions)

@@ -5,15 +5,21 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array, record
 
-from .._decomposition.cross_data import bias_factor, cross_spectrum, split_samples
+from .._decomposition.cross_data import SPLIT, bias_factor, cross_spectrum, split_samples
 from .._decomposition.steps import warn_if_noise
+from .._docstrings import documented
 from .._errors import check_choice, check_number, happens, warn
 from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced
 from .._linalg.vectors import divide_or_zero, epsilon
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .._results import STATIC, describe
 from .heteroscedastic import fit_unequal_noise
+
+_LEVEL = """
+    confidence_level: In (0, 1).
+"""
 
 
 @record
@@ -85,30 +91,27 @@ def _result(
     return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method)
 
 
+@documented(_LEVEL, SPLIT)
 def contribution_ratio_interval(
     X: Any,
     *,
     confidence_level: float = 0.95,
     method: str = "noise_reduction",
     shortest: bool = True,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> IntervalResult:
     """An interval for the first component's share of the total variance (Ishii, Yata and Aoshima, 3.1).
 
-    It needs as few as four samples, but assumes one dominant spike with normal scores. Other arguments
-    are as in `pca`.
+    It needs as few as four samples, but assumes one dominant spike with normal scores.
 
     Args:
-        confidence_level: In (0, 1).
         method: `"noise_reduction"` is the paper's. `"heteroscedastic"` also holds when samples differ
             in noise level.
         shortest: Whether to give the shortest interval, or the one with equal tails.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ("noise_reduction", "heteroscedastic"))
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp, spike = data.xp, _first_spike(data, method)
         eigenvalue, kappa, energies = spike
         inverse_degrees = None
@@ -122,6 +125,7 @@ def contribution_ratio_interval(
         return _result(data, ends, spike, level, method)
 
 
+@documented(_LEVEL, SPLIT)
 def eigenvalue_interval(
     X: Any,
     *,
@@ -129,21 +133,19 @@ def eigenvalue_interval(
     method: str = "noise_reduction",
     rng: Any = 0,
     first_half: Any = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> IntervalResult:
     """An equal-tailed interval for the first eigenvalue (Ishii, Yata and Aoshima, Corollaries 2.1 and 2.4).
 
-    Assumptions and other arguments are as in `contribution_ratio_interval`.
+    It needs as few as four samples, but assumes one dominant spike with normal scores.
 
     Args:
         method: `"noise_reduction"`, `"heteroscedastic"`, or `"cross_data"`, which holds for any noise
-            and is wider. It splits the samples by `rng` or `first_half`, as `cross_data_pca` does.
+            and is wider. It splits the samples by `rng` or `first_half`.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ("noise_reduction", "cross_data", "heteroscedastic"))
-    with centred(X, standardize, missing, options, variances=True) as data:
+    with centred(X, options, variances=True) as data:
         xp = data.xp
         if method == "cross_data":
             split = split_samples(data, rng, first_half)

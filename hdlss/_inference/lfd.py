@@ -9,14 +9,16 @@ import numpy as np
 
 from hdlss_backends import Array, record, to_host
 
+from .._docstrings import documented
 from .._errors import check_integer, first_true, happens, in_problem, warn
 from .._linalg import spectrum
 from .._linalg.limit_laws import largest_eigenvalue_tail
 from .._linalg.spikes import ratio_count
 from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .groups import Groups, inner_products, times
-from .permutation import MeanTestResult, asymptotic_result, make_plan, permutation_result
+from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
 
 
 @record
@@ -119,6 +121,7 @@ def _standardize(
     ), count
 
 
+@documented(RESAMPLING)
 def lfd_test(
     X: Any,
     groups: Any,
@@ -128,8 +131,6 @@ def lfd_test(
     rng: Any = None,
     strata: Any = None,
     n_spikes: int | None = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> LFDResult:
     """Test whether groups differ in mean, along the least favorable direction (Wang and Xu, 2.3).
@@ -138,18 +139,10 @@ def lfd_test(
     correlated. It needs at least n - 1 features and no duplicate samples.
 
     Args:
-        X: Data of shape (..., n_samples, n_features). All problems of a batch share the groups.
-        groups: One label for each sample, of any type and in any order.
         method: `"permutation"`, or the paper's `"asymptotic"` form, which does not hold its level.
-        n_resamples: The number of permutations. If no more assignments exist, all are enumerated.
-        rng: A seed or NumPy generator. It gives the same permutations on every backend.
-        strata: One label for each sample, such as a batch or pair. Labels are exchanged only within one.
         n_spikes: For the asymptotic form, instead of the paper's estimate.
-        standardize: Whether to divide each feature by its standard deviation over all samples.
-        missing: `"raise"`, or `"mean"` to put the feature's overall mean for NaN and masked entries.
-        **options: See `DataOptions`.
     """
-    with centred(X, standardize, missing, options, variances=True, widest=True) as data:
+    with centred(X, options, variances=True, widest=True) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:

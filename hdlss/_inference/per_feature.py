@@ -10,13 +10,19 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, backend_of, is_array, namespace, spans
 
+from .._docstrings import documented
 from .._errors import happens
 from .._linalg.vectors import epsilon
-from .._matrix import CentredMatrix, DataOptions, centred, check_same_place
+from .._matrix import CentredMatrix, centred, check_same_place
 from .._matrix.faults import check_memory
+from .._options import READING, ReadingOptions
 from .groups import Groups, members, times
-from .permutation import MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result
+from .permutation import RESAMPLING, MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result
 
+_PRECISION = """
+    precision: A d x d inverse covariance, by which each sample is multiplied before each feature
+        is divided by its pooled variance. The default is the identity.
+"""
 _PERMUTATIONS_PER_PASS = 1024
 _CACHED_ENTRIES = 2**17
 
@@ -103,20 +109,20 @@ def _maximum_test(
     test: str,
     resampling: tuple[Any, ...],
     precision: Any,
-    missing: str,
-    options: DataOptions,
+    options: ReadingOptions,
 ) -> MeanTestResult:
-    with centred(X, precision is None, missing, options) as data:
+    with centred(X, options, READING, studentize=precision is None) as data:
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
         method, n_resamples, rng, strata = resampling
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
         if precision is None:
             return _maximum_result(data, labels, plan)
         transformed = _times_precision(data, precision)
-    with centred(transformed, True, "raise", {"progress": options.get("progress", True)}) as data:
+    with centred(transformed, {"progress": options.get("progress", True)}, studentize=True) as data:
         return _maximum_result(data, labels, plan)
 
 
+@documented(RESAMPLING, _PRECISION)
 def cai_xia_test(
     X: Any,
     groups: Any,
@@ -126,23 +132,17 @@ def cai_xia_test(
     rng: Any = None,
     strata: Any = None,
     precision: Array | None = None,
-    missing: str = "raise",
-    **options: Unpack[DataOptions],
+    **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
     """Test equal means of any number of groups by the feature that differs most (Cai and Xia 2014).
 
     It suits a few large differences, and ignores the features' units. The asymptotic form is for two
-    groups. Other arguments are as in `lfd_test`.
-
-    Args:
-        precision: A d x d inverse covariance, by which each sample is multiplied before each feature
-            is divided by its pooled variance. The default is the identity.
+    groups.
     """
-    return _maximum_test(
-        X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, missing, options
-    )
+    return _maximum_test(X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, options)
 
 
+@documented(RESAMPLING, _PRECISION)
 def cai_liu_xia_test(
     X: Any,
     groups: Any,
@@ -152,18 +152,18 @@ def cai_liu_xia_test(
     rng: Any = None,
     strata: Any = None,
     precision: Array | None = None,
-    missing: str = "raise",
-    **options: Unpack[DataOptions],
+    **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by the feature that differs most (Cai, Liu and Xia 2014).
 
-    This is `cai_xia_test` for two groups, and has its arguments.
+    This is `cai_xia_test` for two groups.
     """
     return _maximum_test(
-        X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, missing, options
+        X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, options
     )
 
 
+@documented(RESAMPLING)
 def feng_test(
     X: Any,
     groups: Any,
@@ -172,14 +172,13 @@ def feng_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    missing: str = "raise",
-    **options: Unpack[DataOptions],
+    **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by a sum of studentised differences (Feng, Zou, Wang and Zhu 2015).
 
-    It ignores the features' units. By permutation only. Arguments are as in `lfd_test`.
+    It ignores the features' units. By permutation only.
     """
-    with centred(X, True, missing, options) as data:
+    with centred(X, options, READING, studentize=True) as data:
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")

@@ -18,6 +18,14 @@ from .._results import STATIC, describe
 from .assignments import all_assignments, count_assignments, random_assignments
 from .groups import Groups
 
+RESAMPLING = """
+    groups: One label for each sample, of any type and in any order. All problems of a batch share them.
+    method: `"permutation"`, or `"asymptotic"` for the paper's limit law, where it has one.
+    n_resamples: The number of permutations. If no more assignments exist, all are enumerated.
+    rng: A seed or NumPy generator. It gives the same permutations on every backend.
+    strata: One label for each sample, such as a batch or pair. Labels are exchanged only within one.
+"""
+
 Statistic = Callable[[Array], Array]  # from assignments (P, n) to values (..., P)
 
 _CACHED_ENTRIES = 2**17

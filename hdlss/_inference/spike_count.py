@@ -4,17 +4,20 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
-from .._decomposition.cross_data import cross_spectrum, split_samples
-from .._decomposition.diagonal_thresholding import count_diagonal_spikes, screen
+from .._decomposition.cross_data import SPLIT, cross_spectrum, split_samples
+from .._decomposition.diagonal_thresholding import SCREENING, count_diagonal_spikes, screen
+from .._docstrings import documented
 from .._errors import check_choice, warn
 from .._linalg import spikes
 from .._linalg.spectrum import rounding_level
 from .._linalg.vectors import first_true_index, zero_unless
-from .._matrix import DataOptions, centred
+from .._matrix import centred
+from .._options import DataOptions
 
 _METHODS = ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
 
 
+@documented(SPLIT, SCREENING)
 def count_spikes(
     X: Any,
     method: str = "tracy_widom",
@@ -23,14 +26,9 @@ def count_spikes(
     first_half: Any = None,
     alpha: float = 3.0,
     noise_variance: float | None = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> Array:
     """The number of eigenvalues that stand out of the noise: an integer for each problem.
-
-    `rng` and `first_half` are those of `cross_data_pca`, `alpha` and `noise_variance` those of
-    `diagonal_thresholding_pca`, and the other arguments those of `pca`.
 
     Args:
         method: `"tracy_widom"` tests each eigenvalue at 1 %, and allows unequal and correlated noise.
@@ -39,7 +37,7 @@ def count_spikes(
             is Lee, Zou and Wright's, for white noise.
     """
     check_choice("method", method, _METHODS)
-    with centred(X, standardize, missing, options, variances=method in ("diagonal", "spiked")) as data:
+    with centred(X, options, variances=method in ("diagonal", "spiked")) as data:
         degrees = data.n_samples - 1
         data.require_samples(4, "Counting spikes")
         if method == "tracy_widom":

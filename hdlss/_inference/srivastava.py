@@ -4,12 +4,15 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._docstrings import documented
 from .._linalg.vectors import divide_or_zero, epsilon, zero_unless
-from .._matrix import DataOptions, centred
+from .._matrix import centred
+from .._options import DataOptions
 from .groups import Groups, times
-from .permutation import MeanTestResult, make_plan, permutation_result
+from .permutation import RESAMPLING, MeanTestResult, make_plan, permutation_result
 
 
+@documented(RESAMPLING)
 def srivastava_test(
     X: Any,
     groups: Any,
@@ -18,15 +21,13 @@ def srivastava_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by Hotelling's statistic with a pseudo-inverse (Srivastava 2007).
 
-    By permutation only. Arguments are as in `lfd_test`.
+    By permutation only.
     """
-    with centred(X, standardize, missing, options, widest=True) as data:
+    with centred(X, options, widest=True) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)

@@ -5,11 +5,21 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._docstrings import documented
 from .._linalg.limit_laws import normal_tail
 from .._linalg.vectors import demean, diagonal, epsilon, identity
-from .._matrix import CentredMatrix, DataOptions, centred
+from .._matrix import CentredMatrix, centred
+from .._options import DataOptions
 from .groups import Groups, inner_products, members, times
-from .permutation import MeanTestResult, Plan, Statistic, asymptotic_result, make_plan, permutation_result
+from .permutation import (
+    RESAMPLING,
+    MeanTestResult,
+    Plan,
+    Statistic,
+    asymptotic_result,
+    make_plan,
+    permutation_result,
+)
 
 
 def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array], Array]]:
@@ -88,6 +98,7 @@ def _normal_test(data: CentredMatrix, groups: Groups, plan: Plan, statistic: Sta
     return asymptotic_result(data, observed, data.backend.on_host(normal_tail, observed))
 
 
+@documented(RESAMPLING)
 def schott_test(
     X: Any,
     groups: Any,
@@ -96,20 +107,19 @@ def schott_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> MeanTestResult:
     """Test equal means of any number of groups by their sums of squares (Schott 2007).
 
-    It suits many small differences in weakly correlated features. Arguments are as in `lfd_test`.
+    It suits many small differences in weakly correlated features.
     """
-    with centred(X, standardize, missing, options, widest=True) as data:
+    with centred(X, options, widest=True) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
+@documented(RESAMPLING)
 def bai_saranadasa_test(
     X: Any,
     groups: Any,
@@ -118,20 +128,19 @@ def bai_saranadasa_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by their squared distance (Bai and Saranadasa 1996).
 
-    Its statistic is that of `schott_test` for two groups. Arguments are as in `lfd_test`.
+    Its statistic is that of `schott_test` for two groups.
     """
-    with centred(X, standardize, missing, options, widest=True) as data:
+    with centred(X, options, widest=True) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
+@documented(RESAMPLING)
 def chen_qin_test(
     X: Any,
     groups: Any,
@@ -140,16 +149,14 @@ def chen_qin_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    standardize: bool = False,
-    missing: str = "raise",
     **options: Unpack[DataOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups of at least four samples (Chen and Qin 2010).
 
     The asymptotic form allows unequal covariances. The variance estimate is one that ignores a shift of
-    the data, which the original does not. Arguments are as in `lfd_test`.
+    the data, which the original does not.
     """
-    with centred(X, standardize, missing, options, widest=True) as data:
+    with centred(X, options, widest=True) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _chen_qin(data, labels))

@@ -1,7 +1,7 @@
 """The centred matrix, through which every method sees its data."""
 
 from . import sparse_kernels as sparse_kernels  # registers its forms
-from .centred import CentredMatrix, DataOptions, centred
+from .centred import CentredMatrix, centred
 from .new_samples import check_same_place, project_new_samples
 
-__all__ = ["CentredMatrix", "DataOptions", "centred", "check_same_place", "project_new_samples"]
+__all__ = ["CentredMatrix", "centred", "check_same_place", "project_new_samples"]

@@ -1,8 +1,8 @@
 """The centred matrix: the few products through which every method sees its data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hdlss_backends import Array, Partial, Task, to_host
 from .._linalg import spectrum
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, demean, diagonal, unit_rows, zero_unless
+from .._options import DATA, with_defaults
 from .._progress import Progress
 from .._sources.storage import Storage
 from .._sources.table import open_storage
@@ -20,20 +21,6 @@ from . import faults, kernels
 _LONG_COLUMN = 8192
 _EIGH_COPIES = 6
 _PER_FEATURE_COPIES = 5
-
-
-class DataOptions(TypedDict, total=False):
-    """Keywords that every function of data takes.
-
-    Attributes:
-        feature_names: One name for each feature. The default is a data frame's column names.
-        like: An array. Host data is sent to its library and device, a block at a time.
-        progress: Whether long work shows a bar on a terminal or in a notebook. The default is true.
-    """
-
-    feature_names: Sequence[str] | None
-    like: Array | None
-    progress: bool
 
 
 class Moments(NamedTuple):
@@ -281,20 +268,20 @@ def _checked_names(names: Any, n_features: int) -> tuple[str, ...]:
 @contextmanager
 def centred(
     X: Any,
-    standardize: bool,
-    missing: str,
-    options: DataOptions,
+    given: Mapping[str, Any],
+    allowed: Sequence[str] = DATA,
     *,
     variances: bool = False,
     widest: bool = False,
+    studentize: bool = False,
 ) -> Iterator[CentredMatrix]:
     """Open `X`. A method does all its work inside this context, which fixes precision and threads.
 
     `variances` makes the first pass collect them, and `widest` computes in float64 where the device has it.
+    `studentize` standardises whatever the options say.
     """
-    for keyword in options:
-        if keyword not in ("feature_names", "like", "progress"):
-            raise TypeError(f"Unexpected keyword argument {keyword!r}.")
+    options = with_defaults(given, allowed)
+    standardize, missing = options["standardize"] or studentize, options["missing"]
     if standardize not in (True, False):
         raise TypeError(f"standardize must be True or False, not {standardize!r}.")
     storage, names = open_storage(X, missing, options.get("like"))
