@@ -5,9 +5,30 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+import pytest
 
 import hdlss
 from hdlss_backends import backend_named, is_array, to_host
+
+
+def needs(module):
+    """The module, or a skip of the test (or the file) that asks for it."""
+    return pytest.importorskip(module, reason=f'needs {module}: pip install -e ".[test-all]"')
+
+
+class Optional:
+    """Stands for a framework in a file whose other tests do without it."""
+
+    def __init__(self, module):
+        self._module = module
+
+    def __getattr__(self, name):
+        if name.startswith("_") or name == "pytestmark":  # pytest inspects a file's globals
+            raise AttributeError(name)
+        return getattr(needs(self._module), name)
+
+
+torch, jax, jnp = Optional("torch"), Optional("jax"), Optional("jax.numpy")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +72,8 @@ def _needs_gpu(backend):
 
 LIBRARIES = [
     Library("numpy", np.asarray),
-    Library("torch", _on("torch", "cpu")),
-    Library("jax", _on("jax", "cpu")),
+    Library("torch", _on("torch", "cpu"), lambda: not needs("torch")),
+    Library("jax", _on("jax", "cpu"), lambda: not needs("jax")),
     Library("strict-device1", _strict("device1")),
     Library("strict-no-float64", _strict("no_float64"), dtype=np.float32),
     Library("cupy", _on("cupy", "cuda"), _needs_gpu("cupy")),

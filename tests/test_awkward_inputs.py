@@ -3,11 +3,10 @@
 import ml_dtypes
 import numpy as np
 import pytest
-import torch
 
 import hdlss
 from hdlss_backends import to_host
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, jnp, spiked, torch
 
 X = spiked()
 every_analysis = pytest.mark.parametrize("name", ANALYSES)
@@ -70,7 +69,7 @@ def test_narrow_and_integer_types(framework, dtype):
         given = torch.tensor(values).to(getattr(torch, dtype))
     else:
         given = values.astype(ml_dtypes.bfloat16 if dtype == "bfloat16" else dtype)
-        given = pytest.importorskip("jax.numpy").asarray(given) if framework == "jax" else given
+        given = jnp.asarray(given) if framework == "jax" else given
     fit = hdlss.automatic_sparse_pca(given)
     assert to_host(fit.scores).dtype == (
         np.float64 if dtype == "int64" and framework != "jax" else np.float32
@@ -99,8 +98,9 @@ def read_only(values):
         lambda values: values.view(np.matrix),
     ],
 )
-@pytest.mark.parametrize("like", [None, torch.zeros(1)], ids=["numpy", "to torch"])
-def test_layouts(present, like):
+@pytest.mark.parametrize("to_torch", [False, True])
+def test_layouts(present, to_torch):
+    like = torch.zeros(1) if to_torch else None
     fit = hdlss.automatic_sparse_pca(present(X), like=like)
     assert_same(fit, hdlss.automatic_sparse_pca(X))
     assert_close(fit.transform(present(X), like=like), fit.scores)

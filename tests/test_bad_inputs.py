@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-import torch
 
 import hdlss
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, spiked
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, spiked, torch
 
 X = spiked()
 
@@ -50,10 +49,10 @@ def test_the_place_of_a_nan_is_found_in_every_library(library):
         (X[:1], ValueError, "at least 2 samples"),
         (X[:3], ValueError, "maximum for this method is 1"),
         ([[1, 2], [3]], ValueError, "differ in length"),
-        (list(torch.tensor(X)), TypeError, "stack"),
+        (lambda: list(torch.tensor(X)), TypeError, "stack"),
         (list(np.ma.masked_invalid(with_entry(np.nan))), ValueError, "masked"),
-        (torch.tensor(X).to_sparse(), TypeError, "Sparse tensors"),
-        (torch.tensor(X + 1j), TypeError, "complex"),
+        (lambda: torch.tensor(X).to_sparse(), TypeError, "Sparse tensors"),
+        (lambda: torch.tensor(X + 1j), TypeError, "complex"),
         (np.eye(20), ValueError, "no direction stands out"),
         ((X * 1e20).astype(np.float32), ValueError, "float32 overflows"),
         ((X * 1e-25).astype(np.float32), ValueError, "vary too little for float32"),
@@ -61,7 +60,7 @@ def test_the_place_of_a_nan_is_found_in_every_library(library):
 )
 def test_unusable_data(data, error, message):
     with pytest.raises(error, match=message):
-        hdlss.automatic_sparse_pca(data)
+        hdlss.automatic_sparse_pca(data() if callable(data) else data)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -166,8 +165,6 @@ def test_misuse_of_a_fit():
     for call, error, message in [
         (lambda: fit.transform(X[:, :50]), ValueError, "50 features, but the fit has 200"),
         (lambda: fit.transform(X[0]), ValueError, "Reshape one sample"),
-        (lambda: fit.transform(torch.tensor(X)), TypeError, "torch data, but the fit holds numpy"),
-        (lambda: hdlss.pca(torch.tensor(X)).transform(X), TypeError, "numpy data, but the fit holds torch"),
         (lambda: hdlss.pca(np.stack([X] * 2)).transform(np.stack([X] * 3)), ValueError, "batch shape"),
         (lambda: fit.inverse_transform(np.ones((4, 3))), ValueError, r"\(\.\.\., n, 2\)"),
         (lambda: fit.top_features(2), ValueError, "below 2"),
@@ -189,3 +186,10 @@ def test_misuse_of_a_fit():
 def test_work_that_cannot_fit_is_refused_before_any_read(shape, message):
     with pytest.raises(hdlss.TooLargeError, match=message):
         hdlss.automatic_sparse_pca(np.broadcast_to(np.float32(1), shape))
+
+
+def test_new_samples_from_another_library():
+    with pytest.raises(TypeError, match="torch data, but the fit holds numpy"):
+        hdlss.pca(X).transform(torch.tensor(X))
+    with pytest.raises(TypeError, match="numpy data, but the fit holds torch"):
+        hdlss.pca(torch.tensor(X)).transform(X)

@@ -7,16 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import hdlss
 import hdlss_backends
-from hdlss_backends import _torch
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, spiked
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, jax, needs, spiked, torch
 
 X = spiked().astype(np.float32)
 FEW_STEPS = {
@@ -28,7 +24,7 @@ HOST_PVALUES = ("lfd_asymptotic", "schott_asymptotic")
 
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name not in HOST_PVALUES])
 def test_nothing_leaves_the_device_or_reads_a_value(name):
-    with FakeTensorMode():
+    with needs("torch._subclasses.fake_tensor").FakeTensorMode():
         tensor = torch.empty(30, 200, device="cpu:1")
         result = ANALYSES[name](tensor, **FEW_STEPS.get(name, {}))
         arrays = list(arrays_of(result).values())
@@ -49,7 +45,7 @@ def test_lowers_for_cuda_with_every_product_at_full_precision(name):
 
 
 def test_devices_without_solvers_use_the_host_and_no_float64(monkeypatch):
-    monkeypatch.setattr(_torch, "LIMITED_DEVICES", ("cpu",))
+    monkeypatch.setattr(needs("hdlss_backends._torch"), "LIMITED_DEVICES", ("cpu",))
     assert hdlss.pca(torch.tensor(X).long()).scores.dtype == torch.float32
     for name in ("automatic_sparse_pca", "iterative_thresholding_pca", "lfd_test"):
         assert_same(ANALYSES[name](torch.tensor(X)), ANALYSES[name](X), 1e-3)
@@ -75,6 +71,7 @@ def test_every_name_that_cupy_needs_exists():
 
 
 def test_sharded_arrays_are_never_gathered():
+    needs("jax")
     script = Path(__file__).with_name("sharded_checks.py")
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([sys.executable, script], env=os.environ | flags, capture_output=True, text=True)

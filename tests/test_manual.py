@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from support import needs
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -25,7 +27,10 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_blocks_of_a_page_run_in_order(page):
     """The pages carry their own assertions."""
-    exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page.name, "exec"), {})
+    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
+    for framework in re.findall(r"^import (torch|jax)", code, re.MULTILINE):
+        needs(framework)
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
 
 
 def example(name):
@@ -74,6 +79,8 @@ def test_the_plot_example_writes_its_picture():
     ],
 )
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
+    if module == "peers":
+        needs("torch")
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])
     runpy.run_module(f"bench.{module}", run_name="__main__")

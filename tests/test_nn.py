@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-import torch
 
 import hdlss
-from hdlss.nn import Projection
-from support import DECOMPOSITIONS, assert_close, spiked
+from support import DECOMPOSITIONS, assert_close, needs, spiked
+
+torch = needs("torch")
+Projection = hdlss.nn.Projection
 
 X, NEW = spiked(), torch.tensor(spiked(12, seed=1), dtype=torch.float32)
 FIT = hdlss.bias_adjusted_pca(torch.tensor(X, dtype=torch.float32))

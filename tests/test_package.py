@@ -13,6 +13,7 @@ import pytest
 import hdlss
 import hdlss_backends
 from hdlss.__main__ import main
+from support import needs
 
 ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
@@ -80,7 +81,7 @@ def test_importing_loads_nothing_heavy():
 def test_all_lists_every_public_name_and_each_is_documented():
     public = {name for name, value in vars(hdlss).items() if callable(value) and not name.startswith("_")}
     assert public - {"ModuleType"} == set(hdlss.__all__)
-    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.nn, hdlss.plot):
+    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.plot):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
@@ -100,6 +101,7 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, module, extra, u
 
 @pytest.mark.parametrize("backend", ["numpy", "torch", "jax"])
 def test_the_command_prints_the_published_analysis(capsys, backend):
+    needs(backend)
     main(["--backend", backend, "--device", "cpu"])
     printed = capsys.readouterr().out
     for text in ("445.6", "298.2", "17 and 50", "38319_at", "66 of 66", " ms"):
@@ -107,6 +109,7 @@ def test_the_command_prints_the_published_analysis(capsys, backend):
 
 
 def test_the_command_explains_a_device_that_is_not_there(capsys):
+    needs("torch")
     with pytest.raises(SystemExit):
         main(["--backend", "torch", "--device", "cuda:99"])
     assert "cannot use the device cuda:99" in capsys.readouterr().err

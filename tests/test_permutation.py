@@ -3,18 +3,16 @@
 import itertools
 import tracemalloc
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import torch
 from scipy import stats
 
 import hdlss
 import literal_statistics
 from hdlss._inference.assignments import random_assignments
-from support import MEAN_TESTS, assert_close, assert_same, spiked
+from support import MEAN_TESTS, assert_close, assert_same, jnp, spiked, torch
 
 X = spiked(12, 40)
 GROUPS = np.array([1, 0, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0])
@@ -104,13 +102,14 @@ NAMES = np.array(["case", "control"])[GROUPS]
         pd.array(GROUPS, dtype="Int64"),
         pl.Series(NAMES),
         pl.Series(NAMES, dtype=pl.Categorical),
-        torch.tensor(GROUPS),
-        list(torch.tensor(GROUPS)),
-        jnp.asarray(GROUPS),
+        lambda: torch.tensor(GROUPS),
+        lambda: list(torch.tensor(GROUPS)),
+        lambda: jnp.asarray(GROUPS),
     ],
     ids=lambda groups: type(groups).__name__,
 )
 def test_labels_of_any_type(groups):
+    groups = groups() if callable(groups) else groups
     assert_same(
         hdlss.feng_test(X, groups, n_resamples=99, rng=1), hdlss.feng_test(X, GROUPS, n_resamples=99, rng=1)
     )

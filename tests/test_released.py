@@ -12,7 +12,7 @@ import pytest
 from sklearn.base import clone
 
 import hdlss
-from support import arrays_of, assert_close, assert_same
+from support import arrays_of, assert_close, assert_same, needs
 
 FOLDER = Path(__file__).parent / "released"
 SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
@@ -26,7 +26,7 @@ def answer(value):
 @pytest.mark.parametrize("path", SIGNATURES)
 def test_a_released_signature_holds(path):
     if path.startswith("hdlss.nn"):
-        pytest.importorskip("torch")
+        needs("torch")
     now = inspect.signature(pkgutil.resolve_name(path)).parameters
     released = [entry for entry in SIGNATURES[path] if entry[1] != "VAR_KEYWORD"]
     for place, (name, kind, default) in enumerate(released):
@@ -69,7 +69,7 @@ def test_a_released_call_gives_the_released_result(name):
 
 
 def test_a_released_projection_opens():
-    torch = pytest.importorskip("torch")
+    torch = needs("torch")
     saved, module = (
         torch.load(FOLDER / "projection.pt", weights_only=False),
         hdlss.nn.Projection(60, 2).double(),

@@ -7,12 +7,11 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse
-import torch
 import zarr
 
 import hdlss
 from hdlss._sources import sparse, streamed
-from support import ANALYSES, MEAN_TESTS, assert_close, assert_same, spiked
+from support import ANALYSES, MEAN_TESTS, assert_close, assert_same, spiked, torch
 
 X = spiked()
 

@@ -5,12 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hdlss
 from hdlss_backends import NUMPY, backend_named, threads
-from support import assert_same, spiked
+from support import assert_same, spiked, torch
 
 X = spiked(40, 30_000)
 pytestmark = pytest.mark.usefixtures("two_threads")

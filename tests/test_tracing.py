@@ -1,17 +1,13 @@
 """Gradients, compilation and vectorisation."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 
 import hdlss
-from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
+from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, jax, jnp, spiked, torch
 
 X = spiked(14, 60, seed=3)
 every_decomposition = pytest.mark.parametrize("name", DECOMPOSITIONS)
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 
 
 def outputs(name, data, **options):
