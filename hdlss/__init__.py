@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from . import warnings as warnings
 from ._decomposition.augmented import augmented_pca
 from ._decomposition.automatic_sparse import automatic_sparse_pca
 from ._decomposition.bias_adjusted import bias_adjusted_pca

@@ -23,13 +23,13 @@ class TooLargeError(MemoryError, ValueError):
     """The request needs more memory than the device has."""
 
 
-def warn(message: str) -> None:
+def warn(category: type[HdlssWarning], message: str) -> None:
     """Warn at the line of the user's code that called the library."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("hdlss", "hdlss_backends"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, HdlssWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def happens(condition: Array) -> bool:

@@ -19,7 +19,7 @@ ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
-    {"_docstrings", "_errors", "_options", "_progress", "_results"},
+    {"_docstrings", "_errors", "_options", "_progress", "_results", "warnings"},
     {"_linalg"},
     {"_sources"},
     {"_labels"},
@@ -81,7 +81,7 @@ def test_importing_loads_nothing_heavy():
 def test_all_lists_every_public_name_and_each_is_documented():
     public = {name for name, value in vars(hdlss).items() if callable(value) and not name.startswith("_")}
     assert public - {"ModuleType"} == set(hdlss.__all__)
-    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.plot):
+    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.plot, hdlss.warnings):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

@@ -9,6 +9,7 @@ from .._errors import check_choice, happens, warn
 from .._linalg.vectors import count_true, unit_rows
 from .._matrix import centred
 from .._options import DataOptions
+from ..warnings import EmptySelectionWarning
 from .diagonal_thresholding import SCREENING, diagonal_start
 from .result import PCAResult
 from .steps import Count, finish, principal_axes
@@ -54,8 +55,9 @@ def augmented_pca(
             too_few = count_true(selected, data.dtype) < count
             if happens(too_few):
                 warn(
+                    EmptySelectionWarning,
                     "Too few features correlate with the scores, "
-                    "so the result is that of diagonal thresholding."
+                    "so the result is that of diagonal thresholding.",
                 )
             selected = xp.where(too_few, start.selected, selected)
         return finish(data, "augmented_pca", *principal_axes(data, count, selected), PCAResult)

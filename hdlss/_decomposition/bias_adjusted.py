@@ -19,6 +19,7 @@ from .._linalg.vectors import (
 )
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
+from ..warnings import NoSignalWarning
 from .result import BiasAdjustedResult
 from .steps import COMPONENTS, Count, choose_count, finish, principal_axes
 
@@ -113,8 +114,9 @@ def bias_adjusted_pca(
         detected, population = spikes.population_spikes(rescaled[..., :count], aspect)
         if happens(~detected):
             warn(
+                NoSignalWarning,
                 f"Below the detection edge, and so left uncorrected: {name_components(~detected)}. "
-                "Such a component cannot be told from noise; use fewer components."
+                "Such a component cannot be told from noise; use fewer components.",
             )
         if method == "spiked":
             estimates = _spiked(population, aspect)

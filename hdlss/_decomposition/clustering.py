@@ -12,6 +12,7 @@ from .._linalg.vectors import positions, zero_unless
 from .._matrix import centred
 from .._options import DataOptions
 from .._results import describe
+from ..warnings import EmptyClusterWarning
 from .automatic_sparse import OMEGA, Omega, fit_automatic_sparse
 from .result import PCAResult
 from .steps import warn_if_noise
@@ -86,5 +87,7 @@ def cluster(
             centres = k_means(scores, n_clusters)
         labels = nearest_centre(scores, centres)
         if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
-            warn(f"The scores take too few distinct values to fill {n_clusters} clusters.")
+            warn(
+                EmptyClusterWarning, f"The scores take too few distinct values to fill {n_clusters} clusters."
+            )
         return ClusterResult(labels, fit, centres)

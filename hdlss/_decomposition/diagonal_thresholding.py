@@ -12,6 +12,7 @@ from .._linalg.thresholds import at_least
 from .._linalg.vectors import count_true, last_true_count, median
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
+from ..warnings import EmptySelectionWarning, NoSignalWarning
 from .result import PCAResult
 from .steps import Axes, Count, choose_count, finish, principal_axes
 
@@ -103,11 +104,15 @@ def diagonal_start(
     weak = ~above_noise(data, axes.values[..., :1] / found.noise_variance, selected)
     if n_components != "auto" and happens(few & weak):
         warn(
+            NoSignalWarning,
             "Few features stand out by their variance, and they show no clear spike: X may be pure noise. "
-            f"The fit starts from the {fewest} of largest variance."
+            f"The fit starts from the {fewest} of largest variance.",
         )
     elif happens(~xp.any(found.selected, axis=-1) & ~weak[..., 0]):
-        warn("No feature stands out by its variance, as after standardising, so the selection is arbitrary.")
+        warn(
+            EmptySelectionWarning,
+            "No feature stands out by its variance, as after standardising, so the selection is arbitrary.",
+        )
     return Start(found.noise_variance, selected, axes)
 
 

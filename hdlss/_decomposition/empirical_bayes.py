@@ -10,6 +10,7 @@ from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
+from ..warnings import FewFeaturesWarning
 from .result import PCAResult
 from .steps import (
     COMPONENTS,
@@ -74,7 +75,10 @@ def empirical_bayes_pca(
         values = noise_reduced_eigenvalues(data, sample_values)
         warn_if_noise(data, sample_values[..., :1])
         if happens(data.n_varying < _FEWEST_FEATURES):
-            warn(f"Fewer than {_FEWEST_FEATURES} features vary, too few to learn a prior from; prefer pca.")
+            warn(
+                FewFeaturesWarning,
+                f"Fewer than {_FEWEST_FEATURES} features vary, too few to learn a prior from; prefer pca.",
+            )
         loadings = data.combine_samples(vectors)
         noise = _noise_levels(data, loadings)
         inverse_noise = divide_or_zero(1.0, noise)

@@ -6,6 +6,7 @@ from hdlss_backends import Array
 
 from .._errors import check_integer, happens, warn
 from .._matrix import CentredMatrix
+from ..warnings import ConvergenceWarning
 
 
 def iterate_directions(
@@ -38,7 +39,8 @@ def iterate_directions(
         )
     if happens(~converged):
         warn(
+            ConvergenceWarning,
             f"The fit did not converge in {max_iterations} iterations. Raise max_iterations, "
-            "or use fewer components."
+            "or use fewer components.",
         )
     return directions, {"n_iterations": n_iterations, "converged": converged}

@@ -13,6 +13,7 @@ from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
 from .._matrix import CentredMatrix, centred, check_same_place
 from .._options import DataOptions
+from ..warnings import EmptySelectionWarning
 from .diagonal_thresholding import SCREENING, Start, diagonal_start, log_size, reduced_levels
 from .iteration import iterate_directions
 from .result import IterativeResult
@@ -113,8 +114,9 @@ def iterative_thresholding_pca(
         directions, report = iterate_directions(data, step, directions, max_iterations)
         if emptied and happens(emptied[-1]):
             warn(
+                EmptySelectionWarning,
                 f"The threshold removed every feature of {name_components(emptied[-1])}, which may be noise; "
-                "the direction before that step is kept. Use fewer components, or a smaller gamma."
+                "the direction before that step is kept. Use fewer components, or a smaller gamma.",
             )
         scores = data.project(directions, data.support(directions))
         values = sample_variances(scores)

@@ -11,6 +11,7 @@ from .._linalg.thresholds import soft
 from .._linalg.vectors import orthonormal_rows, squared_norms, unit_rows
 from .._matrix import centred
 from .._options import DataOptions
+from ..warnings import EmptySelectionWarning
 from .iteration import iterate_directions
 from .result import IterativeResult
 from .steps import COMPONENTS, Count, choose_count, finish, principal_axes, sample_variances, warn_if_noise
@@ -59,7 +60,10 @@ def regularized_pca(
             updated = soft(data.times_covariance(rotated), levels)
             emptied = xp.all(updated == 0, axis=-1, keepdims=True)
             if happens(emptied):
-                warn(f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.")
+                warn(
+                    EmptySelectionWarning,
+                    f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.",
+                )
             updated = xp.where(emptied, sparse, updated)
             movement = squared_norms(unit_rows(updated) - unit_rows(sparse))[..., 0]
             return updated, xp.max(movement, axis=-1) <= tolerance**2

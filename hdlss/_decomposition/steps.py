@@ -12,6 +12,7 @@ from .._linalg import spikes
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import diagonal, divide_or_zero, epsilon, positive_signs, squared_norms, zero_unless
 from .._matrix import CentredMatrix
+from ..warnings import NoSignalWarning, PrecisionWarning
 from .result import PCAResult
 
 COMPONENTS = """
@@ -43,7 +44,10 @@ def choose_count(
             raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
         found = int(data.xp.max(counts))
         if found == 0:
-            warn("No spike stands out of the noise in X, so n_components='auto' fits one component.")
+            warn(
+                NoSignalWarning,
+                "No spike stands out of the noise in X, so n_components='auto' fits one component.",
+            )
         count = max(1, min(found, maximum))
     else:
         count = check_integer("n_components", n_components, 1)
@@ -71,8 +75,9 @@ def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array 
     imprecise = values <= _IMPRECISE * epsilon(values) * largest
     if happens(imprecise):
         warn(
+            PrecisionWarning,
             f"Rounding leaves few right digits in {name_components(imprecise)}, "
-            f"beside a far larger one.{hint}"
+            f"beside a far larger one.{hint}",
         )
 
 
@@ -120,7 +125,8 @@ def warn_if_noise(data: CentredMatrix, largest_eigenvalue: Array) -> None:
     share = largest_eigenvalue / data.total_variance
     if happens(spikes.within_white_noise(share, data.n_samples - 1, data.n_varying)):
         warn(
-            "No spike stands out: X looks like pure noise, and this result describes nothing but that noise."
+            NoSignalWarning,
+            "No spike stands out: X looks like pure noise, and this result describes nothing but that noise.",
         )
 
 

@@ -15,6 +15,7 @@ from .._linalg.vectors import divide_or_zero, epsilon
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
 from .._results import STATIC, describe
+from ..warnings import UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
 
 _LEVEL = """
@@ -75,8 +76,9 @@ def _first_spike(data: CentredMatrix, method: str) -> _Spike:
         robust = fit_unequal_noise(data, tolerance=1e-3).eigenvalue
         if happens(xp.abs(eigenvalue - robust) > 0.1 * robust + epsilon(robust)):
             warn(
+                UnequalNoiseWarning,
                 "The samples differ in noise level, which moves the eigenvalue by more than 10 %, so this "
-                "interval may cover far less often than it says. Use method='heteroscedastic'."
+                "interval may cover far less often than it says. Use method='heteroscedastic'.",
             )
     return _Spike(eigenvalue, xp.clip(data.total_variance[..., 0] - eigenvalue, 0.0, None))
 

@@ -17,6 +17,7 @@ from .._linalg.spikes import ratio_count
 from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
+from ..warnings import PrecisionWarning
 from .groups import Groups, inner_products, times
 from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
 
@@ -76,8 +77,9 @@ def _inverse_gram(data: CentredMatrix) -> Array:
         raise _explain_rank(data, values[..., -1:] == 0)
     if happens(values[..., -1] < 500 * epsilon(values) * values[..., 0]):
         warn(
+            PrecisionWarning,
             "The samples are nearly dependent, so rounding leaves few right digits in the statistic; "
-            "use float64."
+            "use float64.",
         )
     # Filling the one null direction, along which no contrast lies, makes the matrix invertible.
     return data.backend.linalg("inv", gram + 1 / data.n_samples)

@@ -13,6 +13,7 @@ from .._linalg.spectrum import rounding_level
 from .._linalg.vectors import first_true_index, zero_unless
 from .._matrix import centred
 from .._options import DataOptions
+from ..warnings import FewSamplesWarning
 
 _METHODS = ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
 
@@ -52,8 +53,9 @@ def count_spikes(
         split = split_samples(data, rng, first_half)
         if data.n_samples <= 20 and data.backend.readable(data.storage.like):
             warn(
+                FewSamplesWarning,
                 "With 20 samples or fewer, method='cross_data' finds spikes in pure noise; "
-                "prefer 'tracy_widom'."
+                "prefer 'tracy_widom'.",
             )
         values, _ = cross_spectrum(data, split, min(min(split.sizes) - 1, data.n_features))
         values = zero_unless(values > rounding_level(values), values)

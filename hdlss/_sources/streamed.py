@@ -10,6 +10,7 @@ import numpy as np
 from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans
 
 from .._errors import warn
+from ..warnings import ChunkLayoutWarning
 from .storage import Report, Storage
 
 SLAB_ENTRIES = 2**23
@@ -77,8 +78,9 @@ class Streamed(Storage):
         if rereads > 2 and getattr(self.source, "compression", True):
             axis = "rows" if self.is_transposed else "columns"
             warn(
+                ChunkLayoutWarning,
                 f"X has chunks of shape {chunks}, so a pass decodes each one {rereads} times. "
-                f"Store it in chunks of at most {widest} {axis}."
+                f"Store it in chunks of at most {widest} {axis}.",
             )
         return widest
 

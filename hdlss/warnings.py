@@ -1,0 +1,86 @@
+"""One class for each cause of doubt, so that `warnings.simplefilter` can silence one alone."""
+
+from ._errors import HdlssWarning
+
+__all__ = [
+    "ChunkLayoutWarning",
+    "ConvergenceWarning",
+    "EmptyClusterWarning",
+    "EmptySelectionWarning",
+    "FeatureMapWarning",
+    "FewFeaturesWarning",
+    "FewPermutationsWarning",
+    "FewSamplesWarning",
+    "LabelSpellingWarning",
+    "MissingCodeWarning",
+    "NameMismatchWarning",
+    "NoSignalWarning",
+    "PrecisionWarning",
+    "RowCounterWarning",
+    "TransposedWarning",
+    "UnequalNoiseWarning",
+]
+
+
+class NoSignalWarning(HdlssWarning):
+    """The data, or a component, cannot be told from noise."""
+
+
+class PrecisionWarning(HdlssWarning):
+    """Rounding leaves few right digits."""
+
+
+class ConvergenceWarning(HdlssWarning):
+    """An iteration stopped at its limit."""
+
+
+class EmptySelectionWarning(HdlssWarning):
+    """A threshold kept no feature, or chose its features arbitrarily."""
+
+
+class EmptyClusterWarning(HdlssWarning):
+    """There are fewer clusters than were asked for."""
+
+
+class FewFeaturesWarning(HdlssWarning):
+    """The method needs more features."""
+
+
+class FewSamplesWarning(HdlssWarning):
+    """The method needs more samples."""
+
+
+class FewPermutationsWarning(HdlssWarning):
+    """The design allows so few relabellings that the test has little or no power."""
+
+
+class UnequalNoiseWarning(HdlssWarning):
+    """The samples differ in noise level, and the method assumes that they do not."""
+
+
+class ChunkLayoutWarning(HdlssWarning):
+    """A file's chunks make each pass slow."""
+
+
+class NameMismatchWarning(HdlssWarning):
+    """Two sides have different names, and were matched by position."""
+
+
+class LabelSpellingWarning(HdlssWarning):
+    """Two labels look like one label, spelt in two ways."""
+
+
+class RowCounterWarning(HdlssWarning):
+    """A feature looks like the rows' numbers."""
+
+
+class TransposedWarning(HdlssWarning):
+    """The features seem to be in the rows."""
+
+
+class FeatureMapWarning(HdlssWarning):
+    """Images or feature maps seem to have been read as a batch of problems."""
+
+
+class MissingCodeWarning(HdlssWarning):
+    """A value among allele counts looks like a code for a gap."""
