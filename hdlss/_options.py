@@ -11,12 +11,17 @@ class ReadingOptions(TypedDict, total=False):
 
     Attributes:
         missing: `"raise"`, or `"mean"` to treat NaN, null and masked entries as absent.
+        missing_value: A code, such as -1 or -127, that stands for a gap as NaN does.
+        sample_names: One name for each sample. The default is the names that `X` carries. Labels and other
+            values for the samples are matched to them by name.
         feature_names: One name for each feature. The default is the names that `X` carries.
         like: An array. Host data is sent to its library and device, a block at a time.
         progress: Whether long work shows a bar on a terminal or in a notebook.
     """
 
     missing: str
+    missing_value: float | None
+    sample_names: Sequence[Any] | None
     feature_names: Sequence[str] | None
     like: Array | None
     progress: bool
@@ -35,6 +40,8 @@ class DataOptions(ReadingOptions, total=False):
 DEFAULTS: dict[str, Any] = {
     "standardize": False,
     "missing": "raise",
+    "missing_value": None,
+    "sample_names": None,
     "feature_names": None,
     "like": None,
     "progress": True,

@@ -1,8 +1,11 @@
 """What all result classes share."""
 
 import dataclasses
+import html
 import math
-from typing import Any
+import operator
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,14 +25,71 @@ def _summary(value: Any) -> str:
             backend.to_host(value), separator=", ", formatter={"float_kind": "{:.5g}".format}
         )
         return " ".join(text.split())
-    if isinstance(value, tuple) and len(value) > _SHOWN_ENTRIES:
+    if isinstance(value, Sequence) and not isinstance(value, str) and len(value) > _SHOWN_ENTRIES:
         return f"({value[0]!r}, ... {len(value) - 1} more)"
-    return f"<{type(value).__name__}>" if dataclasses.is_dataclass(value) else repr(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {_summary(entry)}" for name, entry in value.items()) + "}"
+    return f"<{type(value).__name__}>" if isinstance(value, Described) else repr(value)
 
 
-def describe(result: Any) -> str:
-    """A result's fields, one on a line, with large arrays as their shapes."""
-    lines = [
-        f"    {field.name}={_summary(getattr(result, field.name))},\n" for field in dataclasses.fields(result)
+def _shown_fields(result: Any) -> list[tuple[str, str]]:
+    """Names and summaries, without the fields that only some results use and this one does not."""
+    return [
+        (field.name, _summary(getattr(result, field.name)))
+        for field in dataclasses.fields(result)
+        if field.repr and not (field.default is None and getattr(result, field.name) is None)
     ]
-    return f"{type(result).__name__}(\n{''.join(lines)})"
+
+
+class Described:
+    """Shows a dataclass with large arrays as their shapes."""
+
+    def __repr__(self) -> str:
+        lines = [f"    {name}={summary},\n" for name, summary in _shown_fields(self)]
+        return f"{type(self).__name__}(\n{''.join(lines)})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(summary)}</td></tr>'
+            for name, summary in _shown_fields(self)
+        )
+        # The classes keep a notebook from reading dollar signs in names as formulas.
+        caption = f"<caption>{type(self).__name__}</caption>"
+        return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
+
+
+class Result(Described):
+    """A dataclass whose arrays all begin with the axes of the batch."""
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Self:
+        """One problem of a batch."""
+        try:
+            indices = tuple(map(operator.index, index if isinstance(index, tuple) else (index,)))
+        except TypeError:
+            raise TypeError(
+                f"A result takes integers, which choose one problem of a batch, not {index!r}."
+            ) from None
+        if not self._batch:
+            raise TypeError("This result is one problem and not a batch, so it has no items; use its fields.")
+        if len(indices) > len(self._batch) or any(
+            not -n <= i < n for i, n in zip(indices, self._batch, strict=False)
+        ):
+            raise IndexError(f"There is no problem {list(indices)} in a batch of shape {self._batch}.")
+        parts = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, Result):
+                parts[field.name] = value[indices]
+            elif is_array(value):
+                parts[field.name] = value[indices] if value.ndim == len(indices) else value[(*indices, ...)]
+        return dataclasses.replace(self, **parts)  # type: ignore[type-var]
+
+    def _require_one(self, purpose: str) -> None:
+        if self._batch:
+            raise ValueError(
+                f"{purpose} one fit at a time, not a batch of shape {self._batch}; choose one with [i]."
+            )

@@ -7,14 +7,17 @@ import numpy as np
 from hdlss_backends import Array, backend_of, is_array
 
 from ._errors import happens
+from ._labels.columns import in_feature_order, labels_of
 from ._linalg.vectors import orthonormal_rows, squared_norms, subspace_distance, unit_rows
 from ._matrix import check_same_place
+from ._sources.names import Names
 
 __all__ = ["direction_error", "subspace_loss"]
 
 
 def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
     """Both as floating rows in the estimate's library. NumPy truths are moved there."""
+    features = Names.of(labels_of(estimate, -1))
     estimate = estimate if is_array(estimate) else np.asarray(estimate)
     backend = backend_of(estimate)
     xp, dtype = backend.xp, backend.float_type(estimate)
@@ -23,7 +26,9 @@ def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
             f"Directions must hold real numbers, not {estimate.dtype}; for a fit, pass fit.components."
         )
     if not is_array(truth) or isinstance(truth, np.ndarray):
-        truth = backend.asarray(np.asarray(truth), estimate, dtype)
+        truth = backend.asarray(
+            in_feature_order(truth, features, len(features.own or ()), "truth"), estimate, dtype
+        )
     check_same_place("truth", truth, estimate)
     if min(estimate.ndim, truth.ndim) == 0 or estimate.shape[-1] != truth.shape[-1]:
         raise ValueError(

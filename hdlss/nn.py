@@ -6,7 +6,9 @@ from hdlss_backends import to_host
 
 from ._decomposition.result import PCAResult
 from ._errors import check_choice, import_extra
-from ._matrix import project_new_samples
+from ._matrix import Fitted, project_new_samples
+from ._matrix.opening import MISSING, checked_code
+from ._options import DEFAULTS
 
 if TYPE_CHECKING:
     import torch
@@ -24,10 +26,19 @@ class Projection(torch.nn.Module):
     to receive a `state_dict`.
     """
 
-    def __init__(self, n_features: int, n_components: int, *, missing: str = "raise") -> None:
+    missing_value: float | None = None  # for a module that was pickled without one
+
+    def __init__(
+        self,
+        n_features: int,
+        n_components: int,
+        *,
+        missing: str = "raise",
+        missing_value: float | None = None,
+    ) -> None:
         super().__init__()
-        check_choice("missing", missing, ("raise", "mean"))
-        self.missing = missing
+        check_choice("missing", missing, MISSING)
+        self.missing, self.missing_value = missing, checked_code(missing_value)
         self.register_buffer("components", torch.zeros(n_components, n_features))
         self.register_buffer("mean", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(n_features))
@@ -44,7 +55,9 @@ class Projection(torch.nn.Module):
             raise ValueError(
                 f"Projection holds one fit, not a batch of shape {tuple(fit.components.shape[:-2])}."
             )
-        module = cls(fit.components.shape[1], fit.n_components, missing=fit.missing)
+        module = cls(
+            fit.components.shape[1], fit.n_components, missing=fit.missing, missing_value=fit.missing_value
+        )
         for name, default in list(module.named_buffers()):
             value = getattr(fit, name, None)
             if value is None:
@@ -60,9 +73,13 @@ class Projection(torch.nn.Module):
         rows = inputs.reshape(-1, inputs.shape[-1])
         if rows.shape[0] == 0:
             return inputs.new_zeros((*inputs.shape[:-1], self.components.shape[0]))
-        scores = project_new_samples(
-            rows, self.components, self.mean, self.scale, missing=self.missing, progress=False
-        )
+        options = {
+            **DEFAULTS,
+            "missing": self.missing,
+            "missing_value": self.missing_value,
+            "progress": False,
+        }
+        scores = project_new_samples(rows, Fitted(self.components, self.mean, self.scale), options)
         scores = (scores / self.shrinkage).to(scores.dtype).unflatten(0, inputs.shape[:-1] or (1,))
         # A model cast to half precision expects its own type back.
         scores = scores.to(inputs.dtype) if inputs.dtype == self.components.dtype else scores

@@ -10,6 +10,9 @@ from ._decomposition.result import PCAResult
 from ._errors import check_integer, import_extra
 from ._inference.permutation import MeanTestResult
 from ._labels.columns import encode
+from ._sources.names import Names
+from ._sources.request import Request
+from ._sources.table import open_source
 
 __all__ = ["loadings", "null_distribution", "scores", "scree"]
 
@@ -32,8 +35,7 @@ def _check_fit(fit: PCAResult, *components: int) -> None:
         raise TypeError(
             f"Pass a decomposition's result, not a {type(fit).__name__}; an estimator has result_."
         )
-    if fit.components.ndim != 2:
-        raise ValueError(f"Plot one fit at a time, not a batch of shape {tuple(fit.components.shape[:-2])}.")
+    fit._require_one("Plot")
     for component in components:
         if check_integer("component", component, 0) >= fit.n_components:
             raise ValueError(
@@ -41,10 +43,10 @@ def _check_fit(fit: PCAResult, *components: int) -> None:
             )
 
 
-def _members(groups: Any, count: int, name: str) -> dict[Any, np.ndarray]:
+def _members(groups: Any, samples: Names, count: int, name: str) -> dict[Any, np.ndarray]:
     if groups is None:
         return {None: np.ones(count, bool)}
-    codes, names = encode(groups, count, name)
+    codes, names = encode(groups, samples, count, name)
     return {label: codes == code for code, label in enumerate(names)}
 
 
@@ -68,10 +70,11 @@ def scores(
         ax: Matplotlib axes.
     """
     _check_fit(fit, *components)
-    layers = [(to_host(fit.scores), groups, "groups")]
+    layers = [(to_host(fit.scores), groups, fit._samples, "groups")]
     if new is not None:
-        layers.append((to_host(fit.transform(new)), new_groups, "new_groups"))
-    grouped = [(points, _members(labels, len(points), name)) for points, labels, name in layers]
+        names = open_source(new, Request(new_samples=True)).samples
+        layers.append((to_host(fit.transform(new)), new_groups, names, "new_groups"))
+    grouped = [(points, _members(labels, names, len(points), name)) for points, labels, names, name in layers]
     ax = _axes(ax)
     styles: dict[Any, int] = {}
     handles, texts = [], []

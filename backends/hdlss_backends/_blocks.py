@@ -20,7 +20,7 @@ class Task(NamedTuple):
     """A call of `kernel(block, **options, **sliced, **shared)` for each block of columns."""
 
     kernel: Callable[..., Partial]
-    dtype: Any  # each block is converted to this
+    dtype: Any  # each block is converted to this, unless it is None
     options: dict[str, Any] = {}  # noqa: RUF012  # hashable Python values
     sliced: dict[str, Array] = {}  # noqa: RUF012  # one entry per column on their last axis
     shared: dict[str, Array] = {}  # noqa: RUF012  # arrays that every block gets whole
@@ -32,7 +32,7 @@ class Task(NamedTuple):
         return Task(self.kernel, self.dtype, self.options, sliced, self.shared, self.combine)
 
     def run(self, xp: Any, block: Array) -> Partial:
-        block = xp.astype(block, self.dtype, copy=False)
+        block = block if self.dtype is None else xp.astype(block, self.dtype, copy=False)
         return self.kernel(block, **self.options, **self.sliced, **self.shared)
 
 

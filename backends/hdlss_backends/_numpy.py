@@ -36,6 +36,9 @@ class NumpyBackend(Backend):
             return np.float32
         return np.float64 if array.dtype.kind in "iuf" else None
 
+    def holds_integers(self, array: Array) -> bool:
+        return array.dtype.kind in "iu"
+
     @contextmanager
     def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
         with super().computing(like, shape), threads.for_data(shape):

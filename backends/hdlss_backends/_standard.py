@@ -74,6 +74,9 @@ class Backend:
             return xp.float32 if xp.finfo(array.dtype).bits <= 32 else xp.float64
         return None
 
+    def holds_integers(self, array: Array) -> bool:
+        return self.xp.isdtype(array.dtype, "integral")
+
     def memory(self, like: Array) -> int:
         """The bytes that the device of `like` can hold."""
         import psutil

@@ -167,10 +167,16 @@ class TorchBackend(Backend):
 
 def _register(cls: type, arrays: list[str], static: list[str]) -> None:
     def flatten(value: Any) -> tuple[list[Any], Any]:
-        return [getattr(value, name) for name in arrays], tuple(getattr(value, name) for name in static)
+        # PyTorch would take None for a leaf, and `vmap` wants every leaf to be a tensor.
+        present = tuple(name for name in arrays if getattr(value, name) is not None)
+        return [getattr(value, name) for name in present], (
+            present,
+            *(getattr(value, name) for name in static),
+        )
 
     def unflatten(leaves: Any, context: Any) -> Any:
-        return cls(**dict(zip(arrays + static, [*leaves, *context], strict=True)))
+        present, *others = context
+        return cls(**dict.fromkeys(arrays) | dict(zip([*present, *static], [*leaves, *others], strict=True)))
 
     _pytree.register_pytree_node(cls, flatten, unflatten)
 

@@ -32,8 +32,8 @@ class _Argument:
 
 
 def _run(argument: _Argument, chunk: Any) -> Partial:
-    task, local_columns, densify = argument.value
-    return sweep(task, densify(chunk if local_columns is None else chunk[..., local_columns]))
+    task, local_columns = argument.value
+    return sweep(task, chunk if local_columns is None else chunk[..., local_columns])
 
 
 def _merge(combine: str, *partials: Partial) -> Partial:
@@ -51,7 +51,6 @@ def blocks(
     task: Task,
     array: Array,
     columns: np.ndarray | None,
-    densify: Callable[[Any], np.ndarray],
     report: Callable[[float], None],
 ) -> Iterator[Partial]:
     """Results for all columns, or some sorted ones. `report` is told each finished share of the work."""
@@ -63,7 +62,7 @@ def blocks(
         if part.stop > part.start:
             local = None if columns is None else columns[part] - edges[index]
             sources.append((slice(int(edges[index]), int(edges[index + 1])), chunk))
-            results.append(dask.delayed(_run)(_Argument((task.cut(part), local, densify)), chunk))
+            results.append(dask.delayed(_run)(_Argument((task.cut(part), local)), chunk))
     while len(results) > _RESULTS:
         results = [dask.delayed(_merge)(task.combine, *results[s]) for s in spans(len(results), _FAN_IN)]
     try:

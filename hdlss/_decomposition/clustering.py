@@ -11,7 +11,7 @@ from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import centred
 from .._options import DataOptions
-from .._results import describe
+from .._results import Result
 from ..warnings import EmptyClusterWarning
 from .automatic_sparse import OMEGA, Omega, fit_automatic_sparse
 from .result import PCAResult
@@ -20,7 +20,7 @@ from .steps import warn_if_noise
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class ClusterResult:
+class ClusterResult(Result):
     """Clusters of samples.
 
     Attributes:
@@ -33,8 +33,9 @@ class ClusterResult:
     pca: PCAResult
     centers: Array
 
-    def __repr__(self) -> str:
-        return describe(self)
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.labels.shape[:-1])
 
     def predict(self, X: Any) -> Array:
         """The cluster whose centre is nearest to each new sample's scores."""

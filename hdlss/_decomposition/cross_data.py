@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, is_array, to_host
+from hdlss_backends import Array
 
 from .._docstrings import documented
+from .._labels.columns import aligned
 from .._linalg.spectrum import eigenpairs, matrix_root
 from .._linalg.vectors import identity, unit_rows
 from .._matrix import CentredMatrix, centred
@@ -37,10 +38,10 @@ def split_samples(data: CentredMatrix, rng: Any, first_half: Any) -> Split:
     if first_half is None:
         mask = list(data.backend.constant(_random_half, data.n_samples, rng))
     else:
-        mask = to_host(first_half).tolist() if is_array(first_half) else list(first_half)
-        if np.shape(mask) != (data.n_samples,) or not all(
-            isinstance(entry, bool | np.bool_) for entry in mask
-        ):
+        mask = aligned(
+            first_half, data.samples, data.n_samples, "first_half, a boolean mask,", entries="entries"
+        )
+        if not all(isinstance(entry, bool) for entry in mask):
             raise ValueError(
                 f"first_half must be a boolean mask with one entry for each of the {data.n_samples} samples."
             )

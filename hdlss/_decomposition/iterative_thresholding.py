@@ -9,6 +9,7 @@ from hdlss_backends import Array, is_array
 
 from .._docstrings import documented
 from .._errors import check_choice, check_number, happens, name_components, warn
+from .._labels.columns import in_feature_order
 from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
 from .._matrix import CentredMatrix, centred, check_same_place
@@ -23,7 +24,7 @@ from .steps import Count, finish, sample_variances
 def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Array:
     xp = data.xp
     if not is_array(init) or isinstance(init, np.ndarray):
-        init = data.asarray(np.asarray(init, float))
+        init = data.asarray(in_feature_order(init, data.features, data.n_features, "init").astype(float))
     check_same_place("init", init, data.storage.like)
     if tuple(init.shape) not in (shape, shape[-2:]):
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array
 
+from .._matrix.moments import split_mean
 from .._saving.reading import read_fit
 from .result import BiasAdjustedResult, IterativeResult, PCAResult
 
@@ -31,8 +32,14 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
     if like is not None:
         backend = backend_of(like)
         widest = backend.widest_float(like)
+        mean = arrays["mean"]
         arrays = {
             name: backend.asarray(array, like, widest if array.dtype == np.float64 else None)
             for name, array in arrays.items()
         }
+        if mean.dtype == np.float64 and widest == backend.xp.float32:
+            total_variance = arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
+            arrays["mean"], arrays["mean_remainder"] = split_mean(
+                mean, 0 * arrays["mean"], arrays["scale"], backend.xp.sqrt(total_variance)
+            )
     return result(**arrays, **static)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,21 @@ import numpy as np
 from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
 
 from .._errors import check_integer, happens
+from .._labels import tables
+from .._labels.columns import in_feature_order
 from .._linalg.spectrum import eigenpairs, rounding_level
 from .._linalg.vectors import divide_or_zero, sqrt_or_zero, zero_unless
-from .._matrix import check_same_place, project_new_samples
+from .._matrix import Fitted, check_same_place, project_new_samples
 from .._matrix.faults import check_memory
-from .._results import STATIC, describe
-from .._saving.archive import write_archive
+from .._results import STATIC, Result
+from .._saving.writing import write_fit
+from .._sources.names import Labels, Names
 from .._sources.storage import InMemory
 
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult:
+class PCAResult(Result):
     """A fitted decomposition of n samples and d features into m components.
 
     Arrays have the library, device and floating type of the input, and its leading batch axes.
@@ -38,6 +41,11 @@ class PCAResult:
         method: The name of the function that made the fit.
         missing: How `transform` treats NaN unless told otherwise.
         feature_names: A tuple of d names, or None.
+        sample_names: A tuple of n names, or None.
+        missing_value: The code that `transform` reads as a gap unless told otherwise.
+        mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
+        feature_keys: The data's own labels of the features, if those are not `feature_names`.
+        sample_keys: The same for the samples.
     """
 
     components: Array
@@ -49,10 +57,31 @@ class PCAResult:
     scale: Array
     method: str = field(metadata=STATIC)
     missing: str = field(metadata=STATIC)
-    feature_names: tuple[str, ...] | None = field(metadata=STATIC)
+    feature_names: Labels | None = field(metadata=STATIC)
+    # An object that was pickled without these fields finds their defaults on its class.
+    _: KW_ONLY
+    sample_names: Labels | None = field(default=None, metadata=STATIC)
+    missing_value: float | None = field(default=None, metadata=STATIC)
+    mean_remainder: Array | None = field(default=None, repr=False)
+    feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
+    sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
 
-    def __repr__(self) -> str:
-        return describe(self)
+    @property
+    def _samples(self) -> Names:
+        return Names(self.sample_names, self.sample_keys)
+
+    @property
+    def _features(self) -> Names:
+        return Names(self.feature_names, self.feature_keys)
+
+    @property
+    def _correction(self) -> Array | None:
+        """What `transform` divides by."""
+        return None
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.components.shape[:-2])
 
     @property
     def n_components(self) -> int:
@@ -70,27 +99,42 @@ class PCAResult:
         return sqrt_or_zero(self.eigenvalues)[..., None] * self.components
 
     def transform(
-        self, X: Any, *, missing: str | None = None, like: Array | None = None, progress: bool = True
+        self,
+        X: Any,
+        *,
+        adjust: bool = True,
+        feature_names: Sequence[str] | None = None,
+        missing: str | None = None,
+        missing_value: float | None = None,
+        like: Array | None = None,
+        progress: bool = True,
     ) -> Array:
         """Scores (..., n, m) of new samples. The training samples already have `scores`.
 
         Args:
-            X: Samples in rows, in the fit's library. A data frame's columns are matched by name.
-            missing: With `"mean"`, a sample with NaN is fitted on the features that it has, and keeps
+            X: Samples in rows, in the fit's library, or one sample as a Series. Features are matched by
+                name; extra ones are ignored, and absent ones count as missing.
+            adjust: Whether to undo the shrinkage of new samples, if the fit has estimated it. The training
+                samples were not shrunken, so they need `adjust=False`.
+            feature_names: The names of the columns of a bare array.
+            missing: With `"mean"`, a sample with gaps is fitted on the features that it has, and keeps
                 its scale. The default is the fit's own setting.
+            missing_value: A code that stands for a gap. The default is the fit's own.
             like: Pass `fit.components` to send host data to the fit's device, a block at a time.
             progress: Whether long work shows a bar.
         """
-        return project_new_samples(
-            X,
-            self.components,
-            self.mean,
-            self.scale,
-            missing=self.missing if missing is None else missing,
-            names=self.feature_names,
-            like=like,
-            progress=progress,
-        )
+        options = {
+            "feature_names": feature_names,
+            "missing": self.missing if missing is None else missing,
+            "missing_value": self.missing_value if missing_value is None else missing_value,
+            "like": like,
+            "progress": progress,
+        }
+        fitted = Fitted(self.components, self.mean, self.scale, self._features, self.mean_remainder)
+        scores = project_new_samples(X, fitted, options)
+        if not adjust or self._correction is None:
+            return scores
+        return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
 
     def inverse_transform(self, scores: Array) -> Array:
         """The samples (..., n, d) in the span of the components that have these scores.
@@ -142,7 +186,10 @@ class PCAResult:
         `features` holds names, column indices, or a boolean mask. Units are those of `eigenvalues`.
         """
         storage = InMemory(self.components, self.components.dtype)
-        indices = self._indices(to_host(features))
+        chosen = to_host(features)
+        if chosen.dtype == bool:
+            chosen = in_feature_order(features, self._features, self.components.shape[-1], "features")
+        indices = self._indices(chosen)
         check_memory(storage, (*storage.shape[:-2], len(indices), len(indices)), 1, "Ask for fewer features.")
         with storage.backend.computing(self.components, ()):
             chosen = storage.backend.take_columns(self.components, indices)
@@ -168,9 +215,40 @@ class PCAResult:
             raise ValueError("Some of those names belong to several features; pass indices instead.")
         return np.array([position[name] for name in features.tolist()])
 
+    def sample_table(self) -> Any:
+        """The scores as a pandas frame, indexed by the samples' names."""
+        self._require_one("A table holds")
+        return tables.table(tables.component_columns(to_host(self.scores).T), self.sample_names, "sample")
+
+    def feature_table(self) -> Any:
+        """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""
+        self._require_one("A table holds")
+        used = np.flatnonzero(to_host(self.components).any(axis=0))
+        return tables.table(
+            tables.component_columns(to_host(self.loadings)), self.feature_names, "feature", used
+        )
+
+    def to_anndata(self, adata: Any) -> Any:
+        """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as scanpy has them, and return `adata`.
+
+        Samples and features are matched by name. A feature that the fit lacks gets zeros.
+        """
+        self._require_one("An AnnData holds")
+        if not hasattr(adata, "obsm"):
+            raise TypeError(f"adata must be an AnnData, not a {type(adata).__name__}.")
+        adata.obsm["X_pca"], adata.varm["PCs"] = tables.for_anndata(
+            adata, to_host(self.scores), self._samples, to_host(self.components), self._features
+        )
+        adata.uns["pca"] = {
+            "params": {"zero_center": True, "method": self.method},
+            "variance": to_host(self.eigenvalues).copy(),
+            "variance_ratio": to_host(self.contribution_ratio).copy(),
+        }
+        return adata
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
-        write_archive(self, path)
+        write_fit(self, path)
 
 
 @record
@@ -207,20 +285,6 @@ class BiasAdjustedResult(PCAResult):
     score_correlation: Array
     detected: Array
 
-    def transform(
-        self,
-        X: Any,
-        *,
-        adjust: bool = True,
-        missing: str | None = None,
-        like: Array | None = None,
-        progress: bool = True,
-    ) -> Array:
-        """Corrected scores of new samples; `adjust=False` gives the plain projection.
-
-        Never pass the training samples, which were not shrunken: they have `scores`.
-        """
-        scores = super().transform(X, missing=missing, like=like, progress=progress)
-        if not adjust:
-            return scores
-        return scores / namespace(scores).astype(self.shrinkage[..., None, :], scores.dtype)
+    @property
+    def _correction(self) -> Array:
+        return self.shrinkage

@@ -12,6 +12,7 @@ from .._linalg import spikes
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import diagonal, divide_or_zero, epsilon, positive_signs, squared_norms, zero_unless
 from .._matrix import CentredMatrix
+from .._matrix.moments import in_data_units
 from ..warnings import NoSignalWarning, PrecisionWarning
 from .result import PCAResult
 
@@ -144,7 +145,7 @@ def finish(
 
     It may overwrite `directions`. Their `support`, if known, saves reading their zeros.
     """
-    xp, moments = data.xp, data.moments
+    moments = data.moments
     used = directions if support is None else data.backend.take_columns(directions, support)
     signs = positive_signs(used)
     _, triangle = data.backend.linalg("qr", scores.mT)
@@ -153,16 +154,22 @@ def finish(
         directions = directions * signs
     else:
         directions *= signs  # in place, since fresh memory costs more than the product
+    mean, remainder, scale = in_data_units(data.storage, moments)
     return result(
         components=directions,
         eigenvalues=values * moments.unit**2,
         scores=(scores * signs * moments.unit[..., None]).mT,
         contribution_ratio=values / moments.total_variance,
         explained_variance_ratio=added_squares / (data.n_samples - 1) / moments.total_variance,
-        mean=moments.mean[..., 0, :],
-        scale=(xp.ones_like(moments.mean) if moments.scale is None else moments.scale)[..., 0, :],
+        mean=mean,
+        scale=scale,
         method=method,
         missing=data.missing,
-        feature_names=data.feature_names,
+        feature_names=data.features.shown,
+        sample_names=data.samples.shown,
+        missing_value=data.storage.missing_value,
+        mean_remainder=remainder,
+        feature_keys=data.features.keys,
+        sample_keys=data.samples.keys,
         **fields,
     )

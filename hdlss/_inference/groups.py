@@ -35,7 +35,7 @@ class Groups:
     def __init__(
         self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
     ) -> None:
-        self.codes, self.names = encode(labels, data.n_samples, "groups")
+        self.codes, self.names = encode(labels, data.samples, data.n_samples, "groups")
         self.sizes = tuple(np.bincount(self.codes).tolist())
         self.count = len(self.sizes)
         if self.count < 2:
@@ -51,6 +51,7 @@ class Groups:
                 f"Group {name!r} is too small: {test} needs {smallest} samples in each, "
                 f"not {min(self.sizes)}."
             )
+        self.samples = data.samples
         self._data = data
         self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
 

@@ -14,7 +14,7 @@ from .._linalg.spectrum import noise_reduced
 from .._linalg.vectors import divide_or_zero, epsilon
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
-from .._results import STATIC, describe
+from .._results import STATIC, Result
 from ..warnings import UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
 
@@ -25,7 +25,7 @@ _LEVEL = """
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class IntervalResult:
+class IntervalResult(Result):
     """A confidence interval, with one entry in each array for each problem of a batch.
 
     Attributes:
@@ -49,8 +49,9 @@ class IntervalResult:
     confidence_level: float = field(metadata=STATIC)
     method: str = field(metadata=STATIC)
 
-    def __repr__(self) -> str:
-        return describe(self)
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.estimate.shape)
 
 
 class _Spike(NamedTuple):

@@ -55,6 +55,8 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
     duplicates = np.argwhere(np.triu(lengths - 2 * gram <= 100 * np.finfo(gram.dtype).eps * lengths, 1))
     if len(duplicates):
         pairs = "; ".join(f"{first} and {second}" for first, second in duplicates[:5])
+        if data.samples.shown:
+            pairs += f" (samples {data.samples.describe(duplicates[:5].ravel().tolist())})"
         return ValueError(
             f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each."
         )

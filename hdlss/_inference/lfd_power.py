@@ -9,7 +9,9 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._errors import check_integer, check_number
+from .._labels.columns import in_feature_order, labels_of
 from .._linalg.limit_laws import largest_eigenvalue_tail, normal_tail
+from .._sources.names import Names
 from .groups import contrast_weights
 
 _LOG2_POINTS = 15
@@ -78,6 +80,7 @@ def lfd_power(
     """
     alpha = check_number("alpha", alpha, 0, 1)
     sizes = np.array([check_integer("A group's size", size, 2) for size in group_sizes])
+    features = Names.of(labels_of(means, -1))
     means = to_host(means).astype(float)
     if means.ndim != 2 or len(means) != len(sizes) or len(sizes) < 2 or not np.isfinite(means).all():
         raise ValueError(
@@ -88,7 +91,10 @@ def lfd_power(
         raise ValueError(f"The test needs at least n - 1 = {sizes.sum() - 1} features, not {n_features}.")
     if check_integer("n_spikes", n_spikes, 0) >= degrees:
         raise ValueError(f"n_spikes must be below n - k = {degrees}, not {n_spikes}.")
-    means, variances = _noise_part(means, to_host(covariance).astype(float), n_spikes)
+    covariance = in_feature_order(
+        covariance, features, n_features, "covariance", tuple(range(np.ndim(covariance)))
+    )
+    means, variances = _noise_part(means, covariance.astype(float), n_spikes)
     differences = contrast_weights(sizes) * sizes @ means
     kept_share = (n_features - degrees) / len(variances)
     return _exceedance(kept_share * differences @ differences.T / np.linalg.norm(variances), alpha)

@@ -12,6 +12,7 @@ from hdlss_backends import Array, Partial, backend_of, is_array, namespace, span
 
 from .._docstrings import documented
 from .._errors import happens
+from .._labels.columns import in_feature_order
 from .._linalg.vectors import epsilon
 from .._matrix import CentredMatrix, centred, check_same_place
 from .._matrix.faults import check_memory
@@ -94,7 +95,7 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTest
 def _times_precision(data: CentredMatrix, precision: Any) -> Array:
     if not is_array(precision) or isinstance(precision, np.ndarray):
         precision = data.asarray(
-            precision.toarray() if hasattr(precision, "toarray") else np.asarray(precision)
+            in_feature_order(precision, data.features, data.n_features, "precision", (0, -1))
         )
     check_same_place("precision", precision, data.storage.like)
     if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):

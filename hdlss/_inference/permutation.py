@@ -14,7 +14,7 @@ from .._labels.columns import encode
 from .._linalg.vectors import count_true, epsilon, median
 from .._matrix import CentredMatrix
 from .._matrix.faults import check_memory
-from .._results import STATIC, describe
+from .._results import STATIC, Result
 from .assignments import all_assignments, count_assignments, random_assignments
 from .groups import Groups
 
@@ -34,7 +34,7 @@ _DEVICE_ENTRIES = 2**22
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class MeanTestResult:
+class MeanTestResult(Result):
     """A test of equal group means, with one entry in each array for each problem of a batch.
 
     Attributes:
@@ -49,8 +49,9 @@ class MeanTestResult:
     null_distribution: Array | None
     method: str = field(metadata=STATIC)
 
-    def __repr__(self) -> str:
-        return describe(self)
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.statistic.shape)
 
 
 class Plan(NamedTuple):
@@ -70,7 +71,11 @@ def make_plan(
         raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
     if method == "asymptotic" and strata is not None:
         raise ValueError("strata restricts permutations, so it needs method='permutation'.")
-    blocks = np.zeros_like(groups.codes) if strata is None else encode(strata, len(groups.codes), "strata")[0]
+    blocks = (
+        np.zeros_like(groups.codes)
+        if strata is None
+        else encode(strata, groups.samples, len(groups.codes), "strata")[0]
+    )
     if count_assignments(groups.codes, blocks) == 1:
         raise ValueError("Every stratum holds a single group, so no labels can be exchanged; check strata.")
     return Plan(

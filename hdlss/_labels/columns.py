@@ -1,50 +1,106 @@
-"""One value for each sample, from any kind of sequence."""
+"""One value for each sample or feature, from any kind of sequence, in the data's order."""
 
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from hdlss_backends import backend_of, is_array, to_host
+from hdlss_backends import backend_of, is_array, is_instance, to_host
+
+from .._errors import warn
+from .._sources.annotated import coordinate_labels, is_data_array
+from .._sources.arrays import is_gap
+from .._sources.frames import is_frame
+from .._sources.names import Labels, Names, as_list, index_labels, listed
+from .._sources.rows import is_series
+from ..warnings import LabelSpellingWarning
+from .matching import order_of
 
 
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or label is np.ma.masked or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
-        return True
+def labels_of(column: Any, axis: int = 0) -> Labels | None:
+    """The names along an axis of a Series, a frame or a DataArray."""
+    if is_data_array(column):
+        return coordinate_labels(column, axis)
+    if is_series(column) or is_instance(column, "pandas", "DataFrame"):
+        return index_labels(column.axes[axis])
+    return (
+        index_labels(column.columns)
+        if axis and is_frame(column) and not hasattr(column, "column_names")
+        else None
+    )
 
 
-def encode(labels: Any, n_samples: int, name: str) -> tuple[np.ndarray, list[Any]]:
-    """Each sample's group, numbered in the sorted order of the names, and those names."""
-    if is_array(labels):
-        if not backend_of(labels).readable(labels):
-            raise ValueError(
-                f"{name} must have known values: under tracing, close over it instead of passing it."
-            )
-        labels = labels if np.ma.isMaskedArray(labels) else to_host(labels)
-    if (
-        isinstance(labels, str | set | dict)
-        or not hasattr(labels, "__len__")
-        or len(getattr(labels, "shape", [0])) != 1
-    ):
-        raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
-    values = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
-    values = [
-        value.item() if is_array(value) and not _is_missing(value) and value.ndim == 0 else value
-        for value in values
-    ]
-    if len(values) != n_samples:
+def require_known(values: Any, subject: str) -> None:
+    if is_array(values) and not backend_of(values).readable(values):
         raise ValueError(
-            f"{name} has {len(values)} labels, but X has {n_samples} samples; give one for each row."
+            f"{subject} must have known values: under tracing, close over it instead of passing it."
         )
-    for row, value in enumerate(values):
-        if isinstance(value, list) or (is_array(value) and value.ndim):
-            raise ValueError(f"{name} must be a one-dimensional sequence with one label for each sample.")
-        if _is_missing(value):
-            raise ValueError(f"{name} has a missing label at row {row}; label that sample or remove it.")
-    names = list(dict.fromkeys(values))
+
+
+def aligned(
+    column: Any, names: Names, length: int, subject: str, noun: str = "sample", entries: str = "labels"
+) -> list[Any]:
+    """The column's Python values, matched by name if both sides have names."""
+    require_known(column, subject)
+    column = column.compute() if hasattr(column, "dask") else column
+    flat = (
+        not isinstance(column, str | set | dict)
+        and hasattr(column, "__len__")
+        and len(getattr(column, "shape", [0])) == 1
+    )
+    values = as_list(column) if flat else []
+    if not flat or any(isinstance(value, list) or (is_array(value) and value.ndim) for value in values):
+        raise ValueError(f"{subject} must be a one-dimensional sequence with one entry for each {noun}.")
+    order = order_of(names, length, labels_of(column), subject, noun)
+    if order is None and len(values) != length:
+        raise ValueError(
+            f"{subject} has {len(values)} {entries}, but X has {length} {noun}s; give one for each."
+        )
+    return values if order is None else [values[place] for place in order]
+
+
+def in_feature_order(
+    table: Any, features: Names, length: int, subject: str, axes: tuple[int, ...] = (-1,)
+) -> np.ndarray:
+    """A table on the host, with these axes matched to the features by name."""
+    values = table.toarray() if hasattr(table, "toarray") else to_host(table)
+    for axis in axes if values.ndim else ():
+        order = order_of(features, length, labels_of(table, axis % values.ndim), subject, "feature")
+        values = values if order is None else np.take(values, order, axis)
+    return values
+
+
+def number_labels(values: list[Any], subject: str) -> tuple[np.ndarray, list[Any]]:
+    """Each value's group, numbered in the sorted order of the labels, and those labels."""
+    labels = list(dict.fromkeys(values))
     with suppress(TypeError):  # labels of mixed types stay in order of appearance
-        names = sorted(names)
-    numbers = {name: number for number, name in enumerate(names)}
-    return np.array([numbers[value] for value in values]), names
+        labels = sorted(labels)
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        text = " ".join(str(label).split())
+        # Case tells genotypes such as "Aa" and "aa" apart.
+        spellings.setdefault(text.casefold() if len(text) > 2 else text, []).append(label)
+    if alike := [label for some in spellings.values() if len(some) > 1 for label in some]:
+        warn(
+            LabelSpellingWarning,
+            f"{subject} has the labels {listed(alike)}, which count as different groups. If they are one, "
+            "spell them alike.",
+        )
+    numbers = {label: number for number, label in enumerate(labels)}
+    return np.array([numbers[value] for value in values]), labels
+
+
+def refuse_gaps(values: list[Any], samples: Names, subject: str, entry: str) -> None:
+    for row, value in enumerate(values):
+        if is_gap(value):
+            name = f" (sample {samples.shown[row]!r})" if samples.shown else ""
+            raise ValueError(
+                f"{subject} has a missing {entry} at row {row}{name}; fill it in, or remove that sample."
+            )
+
+
+def encode(labels: Any, samples: Names, n_samples: int, subject: str) -> tuple[np.ndarray, list[Any]]:
+    """As `number_labels`, for what a user passed."""
+    values = aligned(labels, samples, n_samples, subject)
+    refuse_gaps(values, samples, subject, "label")
+    return number_labels(values, subject)

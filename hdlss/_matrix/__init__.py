@@ -2,6 +2,6 @@
 
 from . import sparse_kernels as sparse_kernels  # registers its forms
 from .centred import CentredMatrix, centred
-from .new_samples import check_same_place, project_new_samples
+from .new_samples import Fitted, check_same_place, project_new_samples
 
-__all__ = ["CentredMatrix", "centred", "check_same_place", "project_new_samples"]
+__all__ = ["CentredMatrix", "Fitted", "centred", "check_same_place", "project_new_samples"]

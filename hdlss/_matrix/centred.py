@@ -2,33 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, to_host
+from hdlss_backends import Array, Partial, Task
 
 from .._linalg import spectrum
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, demean, diagonal, unit_rows, zero_unless
 from .._options import DATA, with_defaults
-from .._progress import Progress
+from .._sources.mistakes import warn_of_mistakes
 from .._sources.storage import Storage
-from .._sources.table import open_storage
 from . import faults, kernels
+from .moments import Moments
+from .opening import open_storage, working_on
 
 # Running sums down longer columns lose digits in float32.
 _LONG_COLUMN = 8192
 _EIGH_COPIES = 6
 _PER_FEATURE_COPIES = 5
-
-
-class Moments(NamedTuple):
-    mean: Array  # (..., 1, d), in the data's units
-    scale: Array | None  # (..., 1, d), if standardised
-    unit: Array  # (..., 1): the root of the total variance, with no gradient
-    total_variance: Array  # (..., 1): one, but it carries a gradient
-    variances: Array | None  # (..., d)
 
 
 class CentredMatrix:
@@ -41,7 +34,6 @@ class CentredMatrix:
     def __init__(
         self,
         storage: Storage,
-        names: tuple[str, ...] | None,
         standardize: bool,
         missing: str,
         variances: bool,
@@ -49,7 +41,7 @@ class CentredMatrix:
         self.storage = storage
         self.backend, self.xp, self.dtype = storage.backend, storage.backend.xp, storage.dtype
         self.batch, self.n_samples, self.n_features = storage.shape[:-2], *storage.shape[-2:]
-        self.feature_names = names
+        self.samples, self.features = storage.samples, storage.features
         self.missing = missing
         self.is_tall = self.n_samples > self.n_features
         self.max_rank = min(self.n_samples - 1, self.n_features)
@@ -119,7 +111,7 @@ class CentredMatrix:
         total = xp.sum(squares, axis=-1, keepdims=True) / degrees
         faults.check_finite(total, self.storage, self._has_gaps)
         if self._has_gaps:
-            faults.check_observed(found["observed"] == 0)
+            faults.check_observed(found["observed"] == 0, self.storage)
         faults.check_variance(total / self.n_features, self.storage, self._has_gaps)
         fixed_total = self.backend.stop_gradient(total)
         variances = found["squares"][..., 0, :] / degrees / fixed_total if "squares" in found else None
@@ -220,7 +212,6 @@ class CentredMatrix:
             shared,
         )
         by_rows = self.storage.transposed()
-        by_rows.progress = self.storage.progress
         found = by_rows.sweep(task, "Covariance")
         covariance = (found["products"] - found["sums"].mT @ found["sums"] / count) / (count - 1)
         if samples is None:
@@ -256,15 +247,6 @@ class CentredMatrix:
         return Eigenpairs(values, unit_rows(self.project(directions)))
 
 
-def _checked_names(names: Any, n_features: int) -> tuple[str, ...]:
-    if isinstance(names, str) or len(names) != n_features:
-        given = "one string" if isinstance(names, str) else f"{len(names)} names"
-        raise ValueError(
-            f"feature_names must have one name for each of the {n_features} features, not {given}."
-        )
-    return tuple(str(name) for name in (names if isinstance(names, list | tuple) else to_host(names)))
-
-
 @contextmanager
 def centred(
     X: Any,
@@ -284,17 +266,11 @@ def centred(
     standardize, missing = options["standardize"] or studentize, options["missing"]
     if standardize not in (True, False):
         raise TypeError(f"standardize must be True or False, not {standardize!r}.")
-    storage, names = open_storage(X, missing, options.get("like"))
-    if options.get("feature_names") is not None:
-        names = _checked_names(options["feature_names"], storage.shape[-1])
-    backend = storage.backend
-    storage.progress = Progress(options.get("progress", True) and backend.readable(storage.like))
-    data = CentredMatrix(storage, names, standardize, missing, variances)
+    storage = open_storage(X, options)
+    data = CentredMatrix(storage, standardize, missing, variances)
     if widest:
-        data.dtype = backend.widest_float(storage.like)
+        data.dtype = storage.backend.widest_float(storage.like)
     data.require_samples(2, "Centring")
-    try:
-        with backend.computing(storage.like, storage.shape):
-            yield data
-    finally:
-        storage.progress.close()
+    warn_of_mistakes(storage)
+    with working_on(storage, options["progress"]):
+        yield data

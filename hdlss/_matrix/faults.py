@@ -1,5 +1,7 @@
 """Explain a pass whose result is not usable. The extra pass that this takes happens only on an error."""
 
+import numpy as np
+
 from hdlss_backends import Array, Task, to_host
 
 from .._errors import TooLargeError, first_true, happens, in_problem
@@ -9,28 +11,32 @@ from . import kernels
 _ALWAYS_AFFORDABLE_BYTES = 2**27
 
 
-def _inspect(storage: Storage, missing: bool) -> dict[str, Array]:
-    return storage.sweep(Task(kernels.inspect, storage.dtype, {"missing": missing}, {}, {}), "Checking")
+def _inspect(storage: Storage, missing: bool, columns: np.ndarray | None = None) -> dict[str, Array]:
+    return storage.sweep(
+        Task(kernels.inspect, storage.dtype, options={"missing": missing}), "Checking", columns
+    )
 
 
 def _bits(storage: Storage) -> int:
     return int(storage.backend.xp.finfo(storage.dtype).bits)
 
 
-def check_finite(result: Array, storage: Storage, missing: bool) -> None:
+def check_finite(result: Array, storage: Storage, missing: bool, columns: np.ndarray | None = None) -> None:
     if not happens(~storage.backend.xp.isfinite(result)):
         return
-    found = _inspect(storage, missing)
+    found = _inspect(storage, missing, columns)
     faults = [("infinity", "infinity", "Remove it, or set it to NaN and pass missing='mean'.")]
     if not missing:
+        code = "" if storage.missing_value is None else f"the code {storage.missing_value:g}, "
         faults.append(
-            ("nan", "NaN or a masked entry", "Pass missing='mean' to treat such entries as absent.")
+            ("nan", f"{code}NaN or a masked entry", "Pass missing='mean' to treat such entries as absent.")
         )
     for key, words, fix in faults:
         rows = to_host(found[key])
         if (rows < storage.shape[-2]).any():
             place = first_true(rows < storage.shape[-2])
-            where = f"row {rows[place]}, column {place[-1]}{in_problem(place[:-1])}"
+            column = place[-1] if columns is None else int(columns[place[-1]])
+            where = f"{storage.place(int(rows[place]), column)}{in_problem(place[:-1])}"
             raise ValueError(f"X contains {words} at {where}. {fix}")
     raise ValueError(f"The values of X are so large that float{_bits(storage)} overflows; rescale X.")
 
@@ -50,12 +56,12 @@ def check_variance(mean_variance: Array, storage: Storage, missing: bool) -> Non
     )
 
 
-def check_observed(empty: Array) -> None:
+def check_observed(empty: Array, storage: Storage) -> None:
     """`empty` (..., n, 1) marks the samples that have no entry."""
     if happens(empty):
         *batch, row, _ = first_true(empty)
         raise ValueError(
-            f"Nothing is observed in row {row}{in_problem(tuple(batch))} of X; remove that sample."
+            f"Nothing is observed in {storage.place(row)}{in_problem(tuple(batch))} of X; remove that sample."
         )
 
 

@@ -1,16 +1,30 @@
 """Project samples that a fit has not seen."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hdlss_backends import Array, Task, backend_of
 
-from .._errors import first_true, happens, in_problem, may_happen
+from .._errors import first_true, happens, in_problem, may_happen, warn
+from .._labels.matching import ABSENT, locate
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
-from .._progress import Progress
+from .._sources.names import Names
 from .._sources.storage import Storage
-from .._sources.table import open_storage
+from ..warnings import NameMismatchWarning
 from . import faults, kernels
+from .opening import open_storage, working_on
+
+
+class Fitted(NamedTuple):
+    """What a projection needs of a fit."""
+
+    components: Array
+    mean: Array
+    scale: Array
+    features: Names = Names()
+    mean_remainder: Array | None = None
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
@@ -28,60 +42,126 @@ def check_same_place(name: str, array: Array, fitted: Array) -> None:
         )
 
 
-def _check_shape(storage: Storage, components: Array) -> None:
-    if storage.shape[-1] != components.shape[-1]:
+def _check_shape(storage: Storage, components: Array, by_position: bool) -> None:
+    if by_position and storage.shape[-1] != components.shape[-1]:
         raise ValueError(
             f"X has {storage.shape[-1]} features, but the fit has {components.shape[-1]}. "
-            "Pass the same features in the same order, with samples in rows."
+            "Pass the same features in the same order, with samples in rows, or pass feature_names."
         )
     given, own = storage.shape[:-2], tuple(components.shape[:-2])
     if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], own[::-1], strict=False)):
         raise ValueError(f"X has batch shape {given}, which does not broadcast with the fit's {own}.")
 
 
-def project_new_samples(
-    X: Any,
-    components: Array,
-    mean: Array,
-    scale: Array,
-    *,
-    missing: str,
-    names: Sequence[str] | None = None,
-    like: Array | None = None,
-    progress: bool = True,
-) -> Array:
+def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarray | None:
+    """For each of the fit's features its column in the new samples, or `ABSENT`; None if by position."""
+    sides = [labels for labels in storage.features if labels is not None]
+    if not sides or features.own is None:
+        if sides and not isinstance(sides[0], range) and set(sides[0]) == set(map(str, range(len(sides[0])))):
+            warn(
+                NameMismatchWarning,
+                "The columns of X are numbered in another order than 0, 1, 2, ..., but the fit has no "
+                "names, so they are matched by position. Sort them, or pass a plain array.",
+            )
+        return None
+    if features.own in sides or features.shown in sides:
+        return None
+    known = {str(name) for labels in features for name in labels or ()}
+    given = max(sides, key=lambda labels: len(known.intersection(labels)))
+    if known.isdisjoint(given) and features.shown and set(features.shown) <= set(storage.samples.shown or ()):
+        raise ValueError("X has the fit's features in its rows; pass X.T.")
+    found = locate(features, given, "X", "fit's feature")
+    if found is None:
+        return None
+    absent, present = np.flatnonzero(found == ABSENT), found[found != ABSENT]
+    if absent.size and (missing == "raise" or not present.size):
+        fix = (
+            "Pass missing='mean' to score the samples on the others." if present.size else "Check its names."
+        )
+        raise ValueError(
+            f"X lacks {len(absent)} of the fit's features: {features.describe(absent.tolist(), 'column')}. "
+            f"{fix}"
+        )
+    if len(set(present.tolist())) < len(present):
+        raise ValueError(
+            "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
+        )
+    return found
+
+
+def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it."""
-    if like is None and isinstance(X, list | tuple):
-        like = components
-    storage, _ = open_storage(X, missing, like, names)
-    check_same_place("X", storage.like, components)
-    _check_shape(storage, components)
-    backend, xp = storage.backend, storage.backend.xp
-    dtype = xp.result_type(storage.dtype, components.dtype)
-    components, mean, scale = (xp.astype(array, dtype, copy=False) for array in (components, mean, scale))
-    sliced = {"mean": mean[..., None, :], "directions": components / scale[..., None, :]}
-    storage.progress = Progress(progress and backend.readable(storage.like))
-    try:
-        with backend.computing(storage.like, storage.shape):
-            if missing == "mean":
-                task = Task(kernels.project_observed, dtype, {}, {**sliced, "components": components}, {})
-                found = storage.sweep(task, "Scores")
-                faults.check_finite(found["product"], storage, missing=True)
-                faults.check_observed(found["absent"] == storage.shape[-1])
-                scores = _fitted_on_observed(found, components)
-            else:
-                task = Task(kernels.project, dtype, {"missing": False}, sliced, {})
-                scores = storage.sweep(task, "Scores")["product"].mT
-                faults.check_finite(scores, storage, missing=False)
-    finally:
-        storage.progress.close()
+    if options["like"] is None and isinstance(X, list | tuple):
+        options = {**options, "like": fit.components}
+    storage, missing = open_storage(X, options, new_samples=True), options["missing"]
+    check_same_place("X", storage.like, fit.components)
+    column_of_each = _column_of_each(storage, fit.features, missing)
+    _check_shape(storage, fit.components, by_position=column_of_each is None)
+    with working_on(storage, options["progress"]):
+        xp = storage.backend.xp
+        dtype = xp.result_type(storage.dtype, fit.components.dtype)
+        components = xp.astype(fit.components, dtype, copy=False)
+        sliced, columns = _per_column(storage, fit, components, column_of_each)
+        if missing == "raise":
+            del sliced["components"]
+            task = Task(kernels.project, dtype, options={"missing": False}, sliced=sliced)
+            scores = storage.sweep(task, "Scores", columns, gathered=True)["product"].mT
+            faults.check_finite(scores, storage, False, columns)
+        else:
+            found = storage.sweep(
+                Task(kernels.project_observed, dtype, sliced=sliced), "Scores", columns, gathered=True
+            )
+            n_read = sliced["components"].shape[-1]
+            faults.check_finite(found["product"], storage, True, columns)
+            faults.check_observed(found["absent"] == n_read, storage)
+            incomplete = (found["absent"] > 0) | (n_read < components.shape[-1])
+            scores = _fitted_on_observed(found, components, incomplete, storage)
     return xp.astype(scores, storage.dtype, copy=False)
 
 
-def _fitted_on_observed(found: dict[str, Array], components: Array) -> Array:
+def _per_column(
+    storage: Storage, fit: Fitted, components: Array, column_of_each: np.ndarray | None
+) -> tuple[dict[str, Array], np.ndarray | None]:
+    """The fit's arrays in the order of the columns to read, which spares reordering the data."""
+    backend = storage.backend
+    mean, scale = (
+        backend.xp.astype(a, components.dtype, copy=False)[..., None, :] for a in (fit.mean, fit.scale)
+    )
+    remainder = (
+        None
+        if fit.mean_remainder is None
+        else backend.xp.astype(fit.mean_remainder, mean.dtype)[..., None, :]
+    )
+    origin = None
+    if storage.origin is not None and backend.readable(mean):
+        origin, mean = backend.to_host(mean).astype(float), 0 * mean
+    sliced = {
+        "mean": mean if remainder is None else mean + remainder,
+        "directions": components / scale,
+        "components": components,
+    }
+    columns = None
+    if column_of_each is not None:
+        features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]
+        sliced = {name: backend.take_columns(array, features) for name, array in sliced.items()}
+        columns = column_of_each[features]
+        if origin is not None:
+            spread = np.zeros((*origin.shape[:-1], storage.shape[-1]))
+            spread[..., columns] = origin[..., features]
+            origin = spread
+    storage.fix_origin(origin)
+    for column, message in storage.unreadable.items():
+        if columns is None or column in columns:
+            raise TypeError(message)
+    return sliced, None if columns is None or len(columns) == storage.shape[-1] else columns
+
+
+def _fitted_on_observed(
+    found: dict[str, Array], components: Array, incomplete: Array, storage: Storage
+) -> Array:
     """Fit each incomplete sample to the components by least squares, and score that fitted sample."""
     backend = backend_of(components)
-    xp, scores, incomplete = backend.xp, found["product"].mT, found["absent"] > 0
+    xp, scores = backend.xp, found["product"].mT
     if not may_happen(incomplete):
         return scores
     count = components.shape[-2]
@@ -98,8 +178,9 @@ def _fitted_on_observed(found: dict[str, Array], components: Array) -> Array:
             place = first_true(undetermined)
             component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
             raise ValueError(
-                f"Row {place[-1]}{in_problem(place[:-1])} of X has too few of the features of component "
-                f"{component} to score it. Remove that sample, or use fewer or less sparse components."
+                f"R{storage.place(place[-1])[1:]}{in_problem(place[:-1])} of X has too few of the features "
+                f"of component {component} to score it. Remove that sample, or use fewer or less sparse "
+                "components."
             )
     coefficients = backend.linalg("solve", overlap, (scores / lengths)[..., None])[..., 0] / lengths
     return xp.where(incomplete, coefficients @ complete, scores)

@@ -1,40 +1,28 @@
 """Write a fit's arrays to a `.npz` file, and read them back."""
 
-import dataclasses
-import json
+import errno
 import math
 import os
 import secrets
 import shutil
 import zipfile
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-
-from hdlss_backends import to_host
-
-FORMAT_VERSION = 1
 
 # Deflate expands data by at most this factor, which bounds what a repacked file can honestly hold.
 _LARGEST_EXPANSION = 1032
 
 
-def write_archive(fit: Any, path: str | os.PathLike[str]) -> None:
-    arrays, metadata = {}, {"result": type(fit).__name__}
-    for field in dataclasses.fields(fit):
-        value = getattr(fit, field.name)
-        if field.metadata.get("static"):
-            metadata[field.name] = value
-        else:
-            arrays[field.name] = to_host(value)
-    arrays["hdlss_format"] = np.array(FORMAT_VERSION)
-    arrays["metadata"] = np.frombuffer(json.dumps(metadata).encode(), np.uint8)
+def write_archive(arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> None:
+    """Replace the file in one step, so that an interrupted save leaves the old one whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
     temporary = target.with_name(f".hdlss-{secrets.token_hex(8)}.tmp")
     try:
+        _check_replaceable(target)
         with temporary.open("xb") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
             file.flush()
@@ -42,8 +30,23 @@ def write_archive(fit: Any, path: str | os.PathLike[str]) -> None:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot save: {error.strerror or error}", os.fspath(path)) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _check_replaceable(target: Path) -> None:
+    """A rename asks only the folder's leave, and would replace anything."""
+    if not target.exists():
+        return
+    if target.is_dir():
+        raise OSError(errno.EISDIR, "it is a folder")
+    if not target.is_file():
+        raise OSError(errno.EINVAL, "it is a pipe or a device, not a regular file")
+    if not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise OSError(errno.EACCES, "the file is read-only")
 
 
 class ArchiveReader:

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .archive import FORMAT_VERSION, ArchiveReader
+from .._matrix.opening import MISSING
+from .._sources.names import Labels
+from .archive import ArchiveReader
+from .writing import FORMAT_VERSION, NUMBERED
 
 Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
 
@@ -52,20 +55,25 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
     metadata = json.loads(reader.array("metadata").tobytes())
-    if version != FORMAT_VERSION or not isinstance(metadata, dict) or metadata.get("result") not in results:
+    if version not in (1, 2) or not isinstance(metadata, dict) or metadata.get("result") not in results:
         raise ValueError("its version or its kind of result is unknown")
     result = results[metadata["result"]]
-    names = [field.name for field in dataclasses.fields(result) if not field.metadata.get("static")]
-    n_features = _check_headers({name: reader.header(name) for name in names})
+    fields = [field for field in dataclasses.fields(result) if not field.metadata.get("static")]
+    required = [field.name for field in fields if field.default is not None]
+    # Version 2 only adds parts, each of which may be absent.
+    names = required if version == 1 else metadata.get("arrays", [])
+    if not set(required) <= set(names) <= {field.name for field in fields}:
+        raise ValueError("its list of arrays does not fit its kind of result")
+    n_samples, n_features = _check_headers({name: reader.header(name) for name in names})
     arrays = {name: reader.array(name) for name in names}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds values that are not finite")
     if any((arrays[name] <= 0).any() for name in ("scale", "shrinkage") if name in arrays):
         raise ValueError("it holds a scale that is not positive")
-    return result, arrays, _static_fields(metadata, n_features)
+    return result, arrays, _static_fields(metadata, n_samples, n_features)
 
 
-def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> int:
+def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> tuple[int, int]:
     (*batch, count, n_features), float_type = headers["components"]
     *_, n_samples, _ = headers["scores"][0]
     tails = {
@@ -74,19 +82,31 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> int:
         "n_iterations": (),
         "converged": (),
     }
-    tails |= {"mean": (n_features,), "scale": (n_features,)}
+    tails |= dict.fromkeys(("mean", "scale", "mean_remainder"), (n_features,))
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")
         if shape != (*batch, *tails.get(name, (count,))) or 0 in shape:
             raise ValueError(f"the shape {shape} of {name!r} does not fit the components")
         if dtype.kind != kind or (kind == "f" and (dtype != float_type or dtype.itemsize not in (4, 8))):
             raise ValueError(f"{name!r} has the wrong type, {dtype}")
-    return n_features
+    return n_samples, n_features
 
 
-def _static_fields(metadata: dict[str, Any], n_features: int) -> dict[str, Any]:
-    method, missing, names = (metadata.get(key) for key in ("method", "missing", "feature_names"))
-    named = isinstance(names, list) and len(names) == n_features and all(isinstance(n, str) for n in names)
-    if not isinstance(method, str) or missing not in ("raise", "mean") or not (names is None or named):
+def _labels(stored: Any, length: int) -> Labels | None:
+    if stored is None or stored == NUMBERED:
+        return stored and range(length)
+    if not (
+        isinstance(stored, list) and len(stored) == length and all(isinstance(n, str | int) for n in stored)
+    ):
+        raise ValueError("its names do not fit its arrays")
+    return tuple(stored)
+
+
+def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) -> dict[str, Any]:
+    fields = {key: metadata.get(key) for key in ("method", "missing", "missing_value")}
+    known = isinstance(fields["method"], str) and fields["missing"] in MISSING
+    if not known or not isinstance(fields["missing_value"], int | float | None):
         raise ValueError("its metadata does not fit its arrays")
-    return {"method": method, "missing": missing, "feature_names": None if names is None else tuple(names)}
+    for noun, length in (("sample", n_samples), ("feature", n_features)):
+        fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}
+    return fields

@@ -1,27 +1,48 @@
 """Dask arrays: each pass runs on the workers, and only its small results come back."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, dask_arrays
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, is_instance
 
+from .request import Request, check_layout
 from .storage import Report, Storage
-from .streamed import plain_array, read_failure
+from .streamed import Streamed, plain_array, read_failure
+
+
+def is_dask_array(X: Any) -> bool:
+    return is_instance(X, "dask.array", "Array")
+
+
+def open_dask_array(X: Array, request: Request) -> Storage:
+    if any(math.isnan(length) for length in X.shape):
+        raise ValueError("X is a Dask array with unknown chunk sizes; call X.compute_chunk_sizes() first.")
+    check_layout(X, NUMPY.float_type(X))
+    # Sparse and masked chunks cannot all be transposed or joined.
+    X = X.map_blocks(plain_array, meta=np.empty((0,) * X.ndim, X.dtype))
+    on_workers = request.like is None or backend_of(request.like) is NUMPY
+    return Distributed(X) if on_workers else Streamed(X, request.like)
 
 
 class Distributed(Storage):
     def __init__(self, array: Array, transposed: bool = False) -> None:
         super().__init__(array.shape, NUMPY.float_type(array), np.empty(0))
-        self._original = array
-        self._array = dask_arrays.whole_columns(array)
+        self._array = array
         self._is_transposed = transposed
+        self.may_hold_codes = array.dtype.kind in "iu"
 
-    def transposed(self) -> Storage:
-        return Distributed(self._original.swapaxes(-1, -2), not self._is_transposed)
+    def _transposed(self) -> Storage:
+        return Distributed(self._array.swapaxes(-1, -2), not self._is_transposed)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        from hdlss_backends import dask_arrays
+
         try:
-            yield from dask_arrays.blocks(task, self._array, columns, plain_array, report)
+            yield from dask_arrays.blocks(
+                self.decoding(task), dask_arrays.whole_columns(self._array), columns, report
+            )
         except dask_arrays.BlockError as error:
             raise read_failure(error.span, self._is_transposed, error.__cause__) from error.__cause__

@@ -1,66 +1,112 @@
-"""Data frames of any library that narwhals knows."""
+"""Data frames: pandas, and any other library that narwhals knows."""
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from hdlss_backends import is_instance
+
+from .arrays import real_numbers
+from .names import index_labels, listed
+from .request import Named, Request
+
+_NARROW = ("float32", "float16", "int8", "int16", "uint8", "uint16", "bool", "boolean")
+
+Unreadable = dict[int, str]  # the type of each column that holds no numbers
 
 
 def is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns") or hasattr(type(value), "collect")
 
 
-def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-    return ", ".join(map(repr, names[:10])) + more
-
-
-def _positions(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    position = {name: index for index, name in enumerate(names)}
-    absent = [name for name in wanted if name not in position]
-    if absent:
-        raise ValueError(
-            f"X lacks {len(absent)} of the fit's features: {_some(absent)}. "
-            "Add them, filled with NaN if they were not measured, and pass missing='mean'."
-        )
-    if len(set(wanted)) < len(wanted):
-        raise ValueError(
-            "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
-        )
-    return [position[name] for name in wanted]
-
-
-def read_frame(native: Any, wanted: Sequence[str] | None = None) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """The values, with NaN for nulls, and the column names. `wanted` selects and orders columns by name."""
+def as_narwhals(native: Any) -> tuple[Any, Any]:
+    """The frame, and its index or None. An Arrow table made from pandas keeps its index in a column."""
     import narwhals as nw
 
     try:
         frame = nw.from_native(native, eager_only=True)
     except nw.exceptions.DuplicateError as error:
-        repeated = [str(name) for name, count in Counter(native.columns).items() if count > 1]
-        raise ValueError(f"X repeats the column names {_some(repeated)}; make them unique.") from error
+        raise _repeated(getattr(native, "column_names", native.columns)) from error
     except TypeError as error:
         raise TypeError(
             f"Cannot read a {type(native).__name__}; collect it into a data frame first."
         ) from error
-    names: tuple[str, ...] | None = tuple(map(str, frame.columns))
-    if frame.columns == list(range(len(frame.columns))):
-        names = None  # the positions that pandas uses when it was given no names
-    elif names and wanted is not None and names != tuple(wanted):
-        frame, names = frame[:, _positions(names, wanted)], tuple(wanted)
-    if frame.implementation.is_pandas():
-        # Far faster than a schema when there are very many columns.
-        dtypes = set(frame.to_native().dtypes)
-        if dtypes and all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in dtypes):
-            return frame.to_native().to_numpy(), names
-    schema = frame.schema
-    for name, dtype in schema.items():
-        if not (dtype.is_numeric() or dtype == nw.Boolean):
-            raise TypeError(f"Column {name!r} of X holds {dtype} values, not numbers; drop it or encode it.")
-    narrow = (nw.Float32, nw.Int8, nw.Int16, nw.UInt8, nw.UInt16, nw.Boolean)
-    dtype = np.float32 if all(dtype in narrow for dtype in schema.values()) else np.float64
-    values = np.empty(frame.shape, dtype, order="F")
-    for index, column in enumerate(frame.iter_columns()):
-        values[:, index] = column.cast(nw.Float64).to_numpy()
-    return values, names
+    metadata = getattr(getattr(native, "schema", None), "pandas_metadata", None) or {}
+    stored = [name for name in metadata.get("index_columns", ()) if name in frame.columns]
+    if len(stored) == 1 and (
+        stored[0].startswith("__index_level") or not frame.schema[stored[0]].is_numeric()
+    ):
+        return frame.drop(stored), frame[stored[0]]
+    return frame, nw.maybe_get_index(frame)
+
+
+def _repeated(columns: Any) -> ValueError:
+    repeated = [str(name) for name, count in Counter(columns).items() if count > 1]
+    return ValueError(f"The frame repeats the column names {listed(repeated)}; make them unique.")
+
+
+def open_frame(native: Any, request: Request) -> Named:
+    if is_instance(native, "pandas", "DataFrame"):
+        if not native.columns.is_unique:
+            raise _repeated(native.columns)
+        index, columns, (values, unreadable) = native.index, native.columns, _pandas_values(native)
+    else:
+        frame, index = as_narwhals(native)
+        columns, (values, unreadable) = frame.columns, _narwhals_values(frame)
+    messages = {
+        place: f"Column {columns[place]!r} of X holds {kind} values, not numbers; drop it or encode it. "
+        "If it names the rows, make it the index, or pass it as sample_names."
+        for place, kind in sorted(unreadable.items())
+    }
+    if messages and not request.new_samples:
+        raise TypeError(next(iter(messages.values())))
+    samples = None if index is None else index_labels(index, keep_integers=True)
+    return Named(values, samples, index_labels(columns), messages)
+
+
+def _blank(shape: tuple[int, int], dtypes: Any) -> np.ndarray:
+    narrow = all(str(dtype).lower() in _NARROW for dtype in dtypes)
+    return np.full(shape, np.nan, np.float32 if narrow else np.float64, order="F")
+
+
+def _pandas_values(frame: Any) -> tuple[Any, Unreadable]:
+    """By groups of one type, which is far faster than column by column."""
+    places: dict[Any, list[int]] = {}
+    for place, dtype in enumerate(frame.dtypes):
+        places.setdefault(dtype, []).append(place)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in places):
+        return frame.to_numpy(), {}
+    if all(
+        hasattr(dtype, "fill_value") and dtype.kind in "biuf" and dtype.fill_value == 0 for dtype in places
+    ):
+        return frame.sparse.to_coo(), {}
+    values, unreadable = _blank(frame.shape, [getattr(dtype, "numpy_dtype", dtype) for dtype in places]), {}
+    for dtype, some in places.items():
+        if dtype.kind in "biuf":
+            values[:, some] = frame.iloc[:, some].to_numpy(values.dtype, na_value=np.nan)
+            continue
+        objects, is_categorical = frame.iloc[:, some].to_numpy(object), hasattr(dtype, "categories")
+        for place, column in zip(some, objects.T, strict=True):
+            try:
+                values[:, place] = real_numbers(column)
+            except TypeError:
+                unreadable[place] = "text or other" if dtype == np.dtype(object) else str(dtype)
+            if is_categorical and not np.isnan(values[:, place]).all():
+                unreadable[place] = "categorical"
+    return values, unreadable
+
+
+def _narwhals_values(frame: Any) -> tuple[np.ndarray, Unreadable]:
+    import narwhals as nw
+
+    values, unreadable = _blank(frame.shape, frame.schema.values()), {}
+    for place, column in enumerate(frame.iter_columns()):
+        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+            values[:, place] = column.cast(nw.Float64).to_numpy()
+        elif column.null_count() < len(column):
+            try:
+                values[:, place] = real_numbers(np.fromiter(column.to_list(), object))
+            except TypeError:
+                unreadable[place] = str(column.dtype)
+    return values, unreadable

@@ -1,7 +1,7 @@
 """The interface to stored data, and its simplest case: an array in memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,14 @@ import numpy as np
 from hdlss_backends import Array, Partial, Task, backend_of, fold, passes, spans, threads
 
 from .._progress import Progress
+from . import codes
+from .names import Names
 
 Report = Callable[[float], None]
 
 _GATHERED_ENTRIES = 2**19
+# Values that lie within this many roundings of each other count as equal.
+RESOLUTION = 4
 
 # For some kernels, one that gives the same result from a SciPy sparse block.
 SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
@@ -27,24 +31,72 @@ class Storage:
         self.like = like  # results take this array's library and device
         self.backend = backend_of(like)
         self.progress = Progress(False)
+        self.samples, self.features = Names(), Names()
+        self.unreadable: Mapping[int, str] = {}
+        self.missing_value: float | None = None
+        self.may_hold_codes = False  # whether the first pass should look for one
+        self.wants_extremes = False
+        self.origin: np.ndarray | None = None  # (..., 1, columns): what the host takes off before sending
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         """Results block by block. With `columns`, the task's sliced arrays hold only those."""
         raise NotImplementedError
 
-    def transposed(self) -> "Storage":
+    def _transposed(self) -> "Storage":
         raise NotImplementedError
+
+    def transposed(self) -> "Storage":
+        other = self._transposed()
+        other.progress, other.missing_value, other.origin = self.progress, self.missing_value, self.origin
+        other.may_hold_codes = False
+        return other
+
+    def fix_origin(self, origin: np.ndarray | None) -> None:
+        """Use this origin, and do not choose one in the first pass."""
+        self.origin = origin
+
+    def glimpse(self, column: int) -> np.ndarray | None:
+        """One column on the host, if that costs no read of a file or a device."""
+        return None
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """Words for an entry or a sample, with its names."""
+        parts = [
+            ("row", "sample", row, self.samples.shown),
+            ("column", "feature", column, self.features.shown),
+        ]
+        numbers = [f"{axis} {index}" for axis, _, index, _ in parts if index is not None]
+        names = [f"{noun} {shown[index]!r}" for _, noun, index, shown in parts if index is not None and shown]
+        return ", ".join(numbers) + (f" ({', '.join(names)})" if names else "")
+
+    def decoding(self, task: Task) -> Task:
+        """The task for raw blocks."""
+        if self.missing_value is None and not self.wants_extremes:
+            return task
+        # With an origin, the host has decoded the block already.
+        code = self.missing_value if self.origin is None else None
+        options = {"inner": task.kernel, "dtype": task.dtype, "code": code, "extremes": self.wants_extremes}
+        return task._replace(kernel=codes.decoded, dtype=None, options={**task.options, **options})
 
     def reads_columns_cheaply(self) -> bool:
         return True
 
-    def sweep(self, task: Task, label: str, columns: np.ndarray | None = None) -> dict[str, Array]:
-        """One pass over all the columns, or over some sorted ones."""
-        if columns is not None:
+    def sweep(
+        self, task: Task, label: str, columns: np.ndarray | None = None, gathered: bool = False
+    ) -> dict[str, Array]:
+        """One pass over all the columns, or some sorted ones. If `gathered`, the task holds only those."""
+        if columns is not None and not gathered:
             sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
             task = task._replace(sliced=sliced)
-        with self.progress.stage(label) as report:
-            result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
+        watching = self.may_hold_codes and self.missing_value is None and self.origin is None
+        self.wants_extremes |= watching
+        try:
+            with self.progress.stage(label) as report:
+                result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
+        finally:
+            self.may_hold_codes = self.wants_extremes = False
+        if watching and self.backend.readable(result.columns["lowest"]):
+            codes.warn_of_code(result.columns["lowest"], result.columns["highest"])
         return {**result.totals, **result.columns}
 
     def support(self, rows: Array) -> np.ndarray | None:
@@ -56,7 +108,7 @@ class Storage:
         return columns if 0 < len(columns) <= self.shape[-1] // 6 else None
 
     def blocks_of(self, task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
-        for partial, width in passes.blocks(task, slab):
+        for partial, width in passes.blocks(self.decoding(task), slab):
             yield partial
             report(width / total_columns)
 
@@ -64,6 +116,13 @@ class Storage:
 class InMemory(Storage):
     def __init__(self, array: Array, dtype: Any) -> None:
         super().__init__(array.shape, dtype, array)
+        if self.backend.readable(array):
+            self.may_hold_codes = self.backend.holds_integers(array) or (
+                self.backend.on_cpu(array)
+                and codes.looks_like_counts(
+                    self.backend.to_host(array[(0,) * (array.ndim - 1)][: codes.GLIMPSE])
+                )
+            )
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         if columns is None:
@@ -71,14 +130,21 @@ class InMemory(Storage):
             return
 
         def run(span: slice) -> Partial:
-            return passes.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
+            return passes.sweep(
+                self.decoding(task).cut(span), self.backend.take_columns(self.like, columns[span])
+            )
 
         parts = spans(len(columns), max(self.shape[-2], _GATHERED_ENTRIES // math.prod(self.shape[:-1])))
         for partial in threads.each(run, parts):
             yield partial
             report(1 / len(parts))
 
-    def transposed(self) -> Storage:
+    def glimpse(self, column: int) -> np.ndarray | None:
+        if len(self.shape) > 2 or not self.backend.on_cpu(self.like):
+            return None
+        return self.backend.to_host(self.like[:, column])
+
+    def _transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)
 
     def reads_columns_cheaply(self) -> bool:

@@ -11,7 +11,7 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans
 
 from .._errors import warn
 from ..warnings import ChunkLayoutWarning
-from .storage import Report, Storage
+from .storage import RESOLUTION, Report, Storage
 
 SLAB_ENTRIES = 2**23
 _LARGEST_SLAB_BYTES = 2**30
@@ -58,8 +58,32 @@ class Streamed(Storage):
         self.source = source
         self.is_transposed = transposed
         self._width: int | None = None
+        self.may_hold_codes = source.dtype.kind in "iu"
+        # Rounding to the device's float32 would lose the digits that a large mean leaves for the spread.
+        self._finds_origin = not narrow and self.dtype == backend.xp.float32 and not transposed
+        if self._finds_origin:
+            self.origin = np.zeros((*batch, 1, n_columns))
 
-    def transposed(self) -> Storage:
+    def fix_origin(self, origin: np.ndarray | None) -> None:
+        self.origin, self._finds_origin = origin, False
+
+    def _from_origin(self, slab: np.ndarray, span: slice, local_columns: np.ndarray | None) -> np.ndarray:
+        assert self.origin is not None
+        if self.missing_value is not None:
+            slab = np.where(slab == self.missing_value, np.nan, slab)
+        if self.is_transposed:
+            origin = self.origin.mT
+        else:
+            columns = span if local_columns is None else span.start + local_columns
+            if self._finds_origin:
+                self.origin[..., columns] = np.nan_to_num(
+                    np.fmax.reduce(slab, -2, keepdims=True), posinf=0, neginf=0
+                )
+            origin = self.origin[..., columns]
+        slab = slab - origin
+        return np.where(np.abs(slab) <= RESOLUTION * np.finfo(float).eps * np.abs(origin), 0.0, slab)
+
+    def _transposed(self) -> Storage:
         return type(self)(self.source, self.like, not self.is_transposed)
 
     def slab_width(self) -> int:
@@ -114,4 +138,7 @@ class Streamed(Storage):
                 slab = self.read(span, local_columns)
             except Exception as error:
                 raise read_failure(span, self.is_transposed, error) from error
+            if self.origin is not None:
+                slab = self._from_origin(slab, span, local_columns)
             yield from self.run(task.cut(part), slab, total_columns, report)
+        self._finds_origin = False

@@ -1,40 +1,50 @@
 """The leukaemia data of Chiaretti et al. (2004)."""
 
+import csv
 from dataclasses import dataclass
 from importlib import resources
 
 import numpy as np
 
-from .._results import describe
+from .._results import Described
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dataset:
+class Dataset(Described):
     """Real data.
 
     Attributes:
         X: Samples in rows.
         y: The classes given by the original study.
         feature_names: One name for each column.
+        sample_names: One name for each row.
+        samples: The sample sheet, as an array for each column. A gap is None, or NaN in a quantity.
     """
 
     X: np.ndarray
     y: np.ndarray
     feature_names: np.ndarray
-
-    def __repr__(self) -> str:
-        return describe(self)
+    sample_names: np.ndarray | None = None
+    samples: dict[str, np.ndarray] | None = None
 
 
 def load_leukemia(*, balanced: bool = False) -> Dataset:
     """Log2 expression of 12,625 probes in 95 B-cell and 33 T-cell leukaemias (Chiaretti et al. 2004).
 
     The values come from Bioconductor's ALL 1.40.0, under the Artistic License 2.0, and are rounded to
-    three decimals.
+    three decimals. The sample sheet has `lineage`, `stage`, `subtype`, `sex` and `age`.
 
     Args:
         balanced: Whether to keep only the 66 samples of Yata and Aoshima: the first 33 B and all the T.
     """
-    with resources.files(__package__).joinpath("leukemia.npz").open("rb") as file, np.load(file) as stored:
-        rows = np.r_[:33, 95:128] if balanced else slice(None)
-        return Dataset(stored["thousandths"][rows] / 1000, stored["y"][rows], stored["feature_names"])
+    folder, rows = resources.files(__package__), np.r_[:33, 95:128] if balanced else slice(None)
+    header, *lines = csv.reader(folder.joinpath("leukemia_samples.csv").read_text("utf-8").splitlines())
+    sheet = {
+        name: np.array([text or None for text in column], object)[rows]
+        for name, column in zip(header, zip(*lines, strict=True), strict=True)
+    }
+    names, sheet["age"] = sheet.pop("sample").astype(str), sheet["age"].astype(float)
+    with folder.joinpath("leukemia.npz").open("rb") as file, np.load(file) as stored:
+        return Dataset(
+            stored["thousandths"][rows] / 1000, stored["y"][rows], stored["feature_names"], names, sheet
+        )

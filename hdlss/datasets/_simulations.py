@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import check_integer, check_number
-from .._results import describe
+from .._results import Described
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Described):
     """Simulated data, and the truth behind it.
 
     Attributes:
@@ -26,9 +26,6 @@ class Simulation:
     components: np.ndarray
     eigenvalues: np.ndarray
     y: np.ndarray | None = None
-
-    def __repr__(self) -> str:
-        return describe(self)
 
 
 def _shape(n_samples: int | None, n_features: int) -> tuple[int, int]:

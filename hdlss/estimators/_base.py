@@ -1,7 +1,8 @@
 """The scikit-learn interface that all the estimators share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,12 +12,25 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from hdlss_backends import Array
 
+from .._sources.annotated import is_anndata, is_data_array
+from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
+from .._sources.refused import is_refused
+from .._sources.request import Request
+from .._sources.rows import is_list, is_series, open_list
 
 
-def _conventional(X: Any) -> Any:
-    """Plain arrays and lists get scikit-learn's checks and messages; other storage passes untouched."""
+def _conventional(X: Any, new_samples: bool = False) -> Any:
+    """Unnamed, unmasked host arrays get the checks and messages that scikit-learn's conventions ask for."""
+    if is_list(X):
+        opened = open_list(X, Request())
+        X = opened.values if opened.features is None else X
+    if is_refused(X) or is_list(X) or (new_samples and (is_series(X) or is_data_array(X))):
+        return X
     if type(X) is np.ndarray or not (hasattr(X, "shape") or is_frame(X)):
+        if getattr(X, "dtype", None) == np.dtype(object):
+            with suppress(TypeError):
+                X = real_numbers(X)
         return check_array(X, dtype="numeric", ensure_all_finite=False)
     if len(getattr(X, "shape", (0, 0))) != 2:
         raise ValueError(
@@ -34,6 +48,7 @@ class Estimator(BaseEstimator):
     # As fields, these reach every signature, and an old pickle finds the defaults of new ones on its class.
     standardize: bool = False
     missing: str = "raise"
+    missing_value: float | None = None
     progress: bool = True
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -41,6 +56,9 @@ class Estimator(BaseEstimator):
         X = _conventional(X)
         result = self._result(X)
         validate_data(self, X, skip_check_array=True)
+        names = getattr(result, "pca", result).feature_names
+        if names is not None and not is_frame(X):
+            self.feature_names_in_ = np.array(names, object)
         self.result_ = result
         return self
 
@@ -49,9 +67,13 @@ class Estimator(BaseEstimator):
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        X = _conventional(X)
-        # Named columns are matched by the fit itself, in any order.
-        if not (is_frame(X) and hasattr(self, "feature_names_in_")):
+        X = _conventional(X, new_samples=True)
+        # Named features are matched by the fit itself, in any order.
+        fit = getattr(self.result_, "pca", self.result_)
+        named = is_frame(X) and (fit.feature_names or fit.feature_keys)
+        if not (
+            named or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))
+        ):
             validate_data(self, X, reset=False, skip_check_array=True)
         return X
 
@@ -68,9 +90,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored."""
         result = super().fit(X).result_
-        for name, value in vars(result).items():
-            if name not in ("method", "missing", "feature_names"):
-                setattr(self, f"{name}_", value)
+        for field in fields(result):
+            self.__dict__.pop(f"{field.name}_", None)
+            if getattr(result, field.name) is not None and not field.metadata.get("static"):
+                setattr(self, f"{field.name}_", getattr(result, field.name))
         self.support_size_ = result.support_size
         self.n_components_ = self._n_features_out = result.n_components
         if hasattr(result, "n_iterations"):
@@ -86,7 +109,9 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         """Fit, and return the training scores."""
         self.fit(X)
         if self.missing == "mean":
-            return self.result_.transform(X)  # so that incomplete samples are scored as new ones will be
+            return self.result_.transform(
+                _conventional(X)
+            )  # so that incomplete samples are scored as new ones will be
         return 1 * self.result_.scores  # a copy, which a later step may overwrite
 
     def inverse_transform(self, X: Any) -> Array:

@@ -1,0 +1,80 @@
+"""Match two sides by name, and by position only where the names allow nothing else."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._sources.names import Labels, Names, listed
+from ..warnings import NameMismatchWarning
+
+ABSENT = -1
+
+
+def _as_number(name: Any) -> Any:
+    """One key for 7, "007" and 7.0, and for a wavelength in either precision."""
+    try:
+        return int(str(name))
+    except ValueError:
+        number = float(name)
+        return int(number) if number.is_integer() else np.float32(number).item()
+
+
+def _positions(wanted: Labels, given: Labels, key: Any) -> np.ndarray:
+    position = {key(name): place for place, name in enumerate(given)}
+    return np.fromiter((position.get(key(name), ABSENT) for name in wanted), np.intp, len(wanted))
+
+
+def _best_positions(wanted: Labels, given: Labels) -> np.ndarray:
+    found = _positions(wanted, given, str)
+    if (found != ABSENT).all():
+        return found
+    try:
+        distinct = all(len(set(map(_as_number, side))) == len(set(side)) for side in (wanted, given))
+    except ValueError:
+        return found
+    return _positions(wanted, given, _as_number) if distinct else found
+
+
+def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.ndarray | None:
+    """Where `given` has each wanted name, or `ABSENT`. None means that the two go by position."""
+    sides = [labels for labels in wanted if labels is not None]
+    if given is None or not sides or given in sides:
+        return None
+    if isinstance(given, range) and any(isinstance(side, range) for side in sides):
+        return None
+    side, found = max(
+        ((side, _best_positions(side, given)) for side in sides), key=lambda pair: np.sum(pair[1] != ABSENT)
+    )
+    present = found[found != ABSENT]
+    if len(present) < len(side) == len(given):
+        if isinstance(given, range) or any(isinstance(other, range) for other in sides):
+            return None
+        if not len(present):
+            warn(
+                NameMismatchWarning,
+                f"{subject} shares no name with the {noun}s ({listed(given, 2)} against {listed(side, 2)}), "
+                "so they are matched by position. Give both the same names, or pass a plain array.",
+            )
+            return None
+    counts = Counter(given)
+    if repeated := list(dict.fromkeys(given[place] for place in present if counts[given[place]] > 1)):
+        raise ValueError(f"{subject} repeats the names {listed(repeated)}, so it cannot be matched by name.")
+    return found
+
+
+def order_of(
+    wanted: Names, length: int, given: Labels | None, subject: str, noun: str = "sample"
+) -> np.ndarray | None:
+    """As `locate`, where every name must be there."""
+    # Rows that are merely numbered cannot show which part of a longer table they came from.
+    if given is not None and len(given) != length and isinstance(wanted.keys, range):
+        wanted = Names(wanted.shown)
+    found = locate(wanted, given, subject, noun)
+    if found is not None and (absent := np.flatnonzero(found == ABSENT)).size:
+        raise ValueError(
+            f"{subject} has no entry for {len(absent):,} of the {noun}s: {wanted.describe(absent.tolist())}. "
+            f"Add them, or pass a plain array in the order of the {noun}s."
+        )
+    return found

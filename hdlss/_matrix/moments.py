@@ -1,0 +1,39 @@
+"""What the first pass learns of each feature."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of
+
+from .._errors import happens
+from .._linalg.vectors import squared_norms
+from .._sources.storage import Storage
+
+
+class Moments(NamedTuple):
+    mean: Array  # (..., 1, d), in the data's units, from the storage's origin
+    scale: Array | None  # (..., 1, d), if standardised; infinite for a constant feature
+    unit: Array  # (..., 1): the root of the total variance, with no gradient
+    total_variance: Array  # (..., 1): one, but it carries a gradient
+    variances: Array | None  # (..., d)
+
+
+def split_mean(origin: np.ndarray, offset: Array, scale: Array, unit: Array) -> tuple[Array, Array | None]:
+    """A float64 `origin` plus `offset` in the offset's type, and what that rounds off, if it matters."""
+    backend = backend_of(offset)
+    rounded = origin.astype(np.float32)
+    high, low = (backend.asarray(part, offset, offset.dtype) for part in (rounded, origin - rounded))
+    mean = high + (low + offset)
+    remainder = (high - mean) + (low + offset)
+    return mean, remainder if happens(squared_norms(remainder / scale) > (1e-5 * unit) ** 2) else None
+
+
+def in_data_units(storage: Storage, moments: Moments) -> tuple[Array, Array | None, Array]:
+    """The mean, its remainder and the scale, as a fit reports them."""
+    xp, mean = storage.backend.xp, moments.mean[..., 0, :]
+    scale = xp.ones_like(mean) if moments.scale is None else moments.scale[..., 0, :]
+    scale = scale if moments.scale is None else xp.where(xp.isinf(scale), 1.0, scale)
+    if storage.origin is None:
+        return mean, None, scale
+    return *split_mean(storage.origin[..., 0, :], mean, scale, moments.unit), scale

@@ -1,0 +1,91 @@
+"""Inputs that can be analysed, but are probably not what was meant."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from ..warnings import FeatureMapWarning, RowCounterWarning, TransposedWarning
+from .storage import Storage
+
+_FEWEST_COUNTED_ROWS = 8
+_COUNTER = re.compile(
+    r"Unnamed: \d+|index|level_0|__index_level_\d+__|row_?(nr|num|number|id)|id|", re.IGNORECASE
+)
+_SAMPLE = re.compile(
+    r"(sample|subject|patient|donor|mouse|cell|ctrl|control|case|treated|tumou?r|normal|rep|wt|ko|s)[\W_]*\d.*"
+    r"|(GSM|SRR|ERR|NA|HG)\d{4,}.*|(TCGA|GTEX)-.*|.*\.(cel|bam)",
+    re.IGNORECASE,
+)
+_FEATURE = re.compile(
+    r"(gene|probe|snp|feature|g|rs|cg|ENS[A-Z]*[GT]|ILMN|NM)[\W_]*\d+(\.\d+)?|.*_at", re.IGNORECASE
+)
+_COMMON_GENES = {"ACTB", "GAPDH", "TP53", "Actb", "Gapdh", "Trp53"}
+
+
+def warn_of_mistakes(storage: Storage) -> None:
+    if storage.backend.readable(storage.like):
+        _warn_of_counters(storage)
+        _warn_if_transposed(storage)
+        _warn_of_feature_maps(storage.shape)
+
+
+def _warn_of_counters(storage: Storage) -> None:
+    n_samples, n_features = storage.shape[-2:]
+    names = storage.features.own
+    # Saving and joining tables puts such a column at one end.
+    ends = {*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)}
+    for column in sorted(ends):
+        values = storage.glimpse(column)
+        if values is None:
+            return
+        values = values.astype(float)
+        named = names is not None and _COUNTER.fullmatch(str(names[column]))
+        counts = n_samples >= _FEWEST_COUNTED_ROWS and np.array_equal(
+            np.sort(values) - (values.min() == 1), np.arange(n_samples)
+        )
+        if counts or (named and np.array_equal(values, np.round(values)) and len(set(values)) == n_samples):
+            warn(
+                RowCounterWarning,
+                f"Feature {storage.features.describe([column], 'in column')} looks like the rows' numbers, "
+                "and is analysed as data. Drop it, or read the file with index_col=0.",
+            )
+
+
+def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:
+    some = [names[place] for place in range(0, len(names), 1 + len(names) // 50)]
+    return sum(bool(pattern.fullmatch(str(name))) for name in some) / max(1, len(some))
+
+
+def _warn_if_transposed(storage: Storage) -> None:
+    n_rows, n_columns = storage.shape[-2:]
+    rows, columns = storage.samples.shown or (), storage.features.shown or ()
+    if n_rows <= 2 * n_columns or _share(_SAMPLE, rows) > 0.5:
+        return
+    by_columns = _share(_SAMPLE, columns) > 0.9 and (bool(rows) or len(str(columns[0])) > 3)
+    if by_columns or _share(_FEATURE, rows) > 0.5 or not _COMMON_GENES.isdisjoint(rows):
+        warn(
+            TransposedWarning,
+            f"X has {n_rows:,} rows and {n_columns:,} columns, and its names suggest features in the rows. "
+            "Each row is analysed as a sample; pass X.T if the samples are the columns.",
+        )
+
+
+def _warn_of_feature_maps(shape: tuple[int, ...]) -> None:
+    if len(shape) < 3:
+        return
+    depth, height, width = shape[-3:]
+    if len(shape) == 3:
+        suspect = height == width and depth > max(height, 31)
+    else:
+        near_square = depth >= 16 and height <= 2 * width and width <= 2 * height
+        channels_last = depth == height and shape[-4] >= 4
+        suspect = height == width or near_square or channels_last
+    if suspect:
+        warn(
+            FeatureMapWarning,
+            f"X of shape {shape} is analysed as a batch of problems with {height} samples and {width} "
+            "features each. If the first axis holds the samples, flatten the others: X.reshape(len(X), -1).",
+        )

@@ -1,0 +1,85 @@
+"""The names along one axis of the data."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import is_array, is_instance, to_host
+
+Labels = Sequence[Any]  # texts or integers; a `range` for the numbering that a table has by default
+
+
+class Names(NamedTuple):
+    shown: Labels | None = None  # what results and messages use
+    keys: Labels | None = None  # the data's own labels where they are not those shown; they match too
+
+    @classmethod
+    def of(cls, labels: Labels | None) -> "Names":
+        return cls(None, labels) if isinstance(labels, range) else cls(labels)
+
+    @property
+    def own(self) -> Labels | None:
+        return self.shown if self.keys is None else self.keys
+
+    def renamed(self, shown: Labels) -> "Names":
+        return Names(shown, None if shown == self.own else self.own)
+
+    def some(self, positions: Sequence[int]) -> "Names":
+        return Names(*(None if labels is None else tuple(labels[i] for i in positions) for labels in self))
+
+    def describe(self, positions: Sequence[int], noun: str = "row") -> str:
+        """Words for some samples or features: their names, or else their positions."""
+        if self.shown is None:
+            return f"{noun}{'s' * (len(positions) > 1)} {listed([int(i) for i in positions])}"
+        return listed([self.shown[i] for i in positions])
+
+
+def listed(names: Sequence[Any], most: int = 5) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def as_list(values: Any) -> list[Any]:
+    """Python values from a sequence of any library, with None for nulls and masked entries."""
+    if hasattr(values, "dask") or is_instance(values, "xarray", "DataArray"):
+        values = values.compute()
+    for method in ("to_pylist", "to_list"):
+        if hasattr(values, method):
+            return list(getattr(values, method)())
+    if not isinstance(values, np.ndarray) and (is_array(values) or hasattr(values, "dtype")):
+        values = values if hasattr(values, "tolist") and not is_array(values) else to_host(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        return [None if np.isnat(value) else str(value) for value in values]
+    if hasattr(values, "tolist"):
+        return list(values.tolist())
+    return [
+        value.item() if is_array(value) and value.ndim == 0 and value is not np.ma.masked else value
+        for value in values
+    ]
+
+
+def as_text(name: Any) -> str:
+    return name.decode(errors="backslashreplace") if isinstance(name, bytes) else str(name)
+
+
+def texts(values: Any) -> tuple[str, ...]:
+    if str(getattr(values, "dtype", "")).lower() == "float32":
+        return tuple(map(str, to_host(values)))  # 900.1, and not the 900.0999755859375 of a Python float
+    return tuple(map(as_text, as_list(values)))
+
+
+def texts_or_integers(values: Any) -> Labels:
+    """Integers stay, so that a table of results joins the one that they came from."""
+    names = as_list(values)
+    if all(isinstance(name, numbers.Integral) and not isinstance(name, bool) for name in names):
+        return tuple(map(int, names))
+    return texts(values)
+
+
+def index_labels(index: Any, keep_integers: bool = False) -> Labels:
+    """The labels of a table's axis."""
+    labels = texts_or_integers(index) if keep_integers else texts(index)
+    counting = all(str(label) == str(place) for place, label in enumerate(labels))
+    return range(len(labels)) if counting else labels

@@ -1,0 +1,45 @@
+"""Things that people pass for data, and what to pass instead."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, NoReturn
+
+from hdlss_backends import is_instance
+
+from .request import Request
+
+
+def _advice(X: Any) -> str | None:
+    if isinstance(X, str | bytes | os.PathLike | io.IOBase):
+        return (
+            "X is a path or a file; read it first, as with pandas.read_csv(path, index_col=0), "
+            "anndata.read_h5ad(path) or numpy.load(path, mmap_mode='r')."
+        )
+    if is_instance(X, "xarray", "Dataset"):
+        return "X is an xarray Dataset; pass one of its variables, as X[name]."
+    if isinstance(X, Mapping):
+        return (
+            "X is a mapping. Pass one of its arrays, pandas.DataFrame(X) if it holds columns, or "
+            "hdlss.from_tree(X) if its arrays share a first axis of samples."
+        )
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        return (
+            "X is a Dask data frame; pass X.compute(), or X.to_dask_array(lengths=True) with "
+            "feature_names=X.columns."
+        )
+    loads = any(is_instance(X, "torch.utils.data", name) for name in ("DataLoader", "Dataset"))
+    if loads or isinstance(X, Iterator):
+        return (
+            f"X is a {type(X).__name__}, which gives a few samples at a time, but a fit needs them all. "
+            "Stack them into one array, as with torch.cat([x for x, _ in loader]), or write them to a memmap."
+        )
+    return None
+
+
+def is_refused(X: Any) -> bool:
+    return _advice(X) is not None
+
+
+def refuse(X: Any, request: Request) -> NoReturn:
+    raise TypeError(_advice(X))
