@@ -183,4 +183,5 @@ def feng_test(
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
-        return permutation_result(data, labels, plan, statistic, _PERMUTATIONS_PER_PASS)
+        spread = math.sqrt(data.n_features) / data.n_samples
+        return permutation_result(data, labels, plan, statistic, _PERMUTATIONS_PER_PASS, spread)

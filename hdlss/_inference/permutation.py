@@ -93,9 +93,17 @@ def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> M
 
 
 def permutation_result(
-    data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic, batch: int | None = None
+    data: CentredMatrix,
+    groups: Groups,
+    plan: Plan,
+    statistic: Statistic,
+    batch: int | None = None,
+    spread: float = 0.0,
 ) -> MeanTestResult:
-    """Rank the observed statistic among relabellings, which are evaluated `batch` at a time."""
+    """Rank the observed statistic among relabellings, which are evaluated `batch` at a time.
+
+    `spread` is that of a centred statistic on ordinary data, since its own size says nothing of its rounding.
+    """
     xp = data.xp
     if batch is None:
         entries = _CACHED_ENTRIES if data.backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
@@ -119,7 +127,7 @@ def permutation_result(
     eps = epsilon(null)
     typical = median(xp.abs(null - median(null)))
     reached = count_true(
-        null >= observed - (32 * eps * xp.abs(observed) + math.sqrt(eps) * typical), null.dtype
+        null >= observed - (eps**0.75 * xp.abs(observed) + math.sqrt(eps) * (typical + spread)), null.dtype
     )
     pvalue = xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
     method = "exact" if exact else "permutation"

@@ -93,7 +93,7 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
 
 def _normal_test(data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic) -> MeanTestResult:
     if not plan.asymptotic:
-        return permutation_result(data, groups, plan, statistic)
+        return permutation_result(data, groups, plan, statistic, spread=1.0)
     observed = statistic(groups.observed())[..., 0]
     return asymptotic_result(data, observed, data.backend.on_host(normal_tail, observed))
 

@@ -100,6 +100,7 @@ class CentredMatrix:
         options = {
             "standardize": self._standardize,
             "missing": self._has_gaps,
+            "resolution": self.storage.resolution,
             "gram": gram,
             "squares": self._wants_variances or not gram,
         }
@@ -112,7 +113,12 @@ class CentredMatrix:
         faults.check_finite(total, self.storage, self._has_gaps)
         if self._has_gaps:
             faults.check_observed(found["observed"] == 0, self.storage)
-        faults.check_variance(total / self.n_features, self.storage, self._has_gaps)
+        faults.check_variance(
+            total / self.n_features,
+            None if self._standardize else found["mean"],
+            self.storage,
+            self._has_gaps,
+        )
         fixed_total = self.backend.stop_gradient(total)
         variances = found["squares"][..., 0, :] / degrees / fixed_total if "squares" in found else None
         if gram:

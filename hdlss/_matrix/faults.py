@@ -13,7 +13,9 @@ _ALWAYS_AFFORDABLE_BYTES = 2**27
 
 def _inspect(storage: Storage, missing: bool, columns: np.ndarray | None = None) -> dict[str, Array]:
     return storage.sweep(
-        Task(kernels.inspect, storage.dtype, options={"missing": missing}), "Checking", columns
+        Task(kernels.inspect, storage.dtype, options={"missing": missing, "resolution": storage.resolution}),
+        "Checking",
+        columns,
     )
 
 
@@ -41,19 +43,27 @@ def check_finite(result: Array, storage: Storage, missing: bool, columns: np.nda
     raise ValueError(f"The values of X are so large that float{_bits(storage)} overflows; rescale X.")
 
 
-def check_variance(mean_variance: Array, storage: Storage, missing: bool) -> None:
-    limits = storage.backend.xp.finfo(storage.dtype)
-    vanishing = mean_variance < float(limits.smallest_normal) / float(limits.eps)
-    if not happens(vanishing):
+def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, missing: bool) -> None:
+    """`mean` (..., 1, d) is given if it is in the units of the variance."""
+    xp = storage.backend.xp
+    limits = xp.finfo(storage.dtype)
+    vanishing = doubtful = mean_variance < float(limits.smallest_normal) / float(limits.eps)
+    if mean is not None:
+        largest = xp.maximum(xp.max(mean, axis=-1), -xp.min(mean, axis=-1))
+        doubtful = vanishing | (xp.sqrt(mean_variance) < storage.resolution * largest)
+    if not happens(doubtful):
         return
-    problem = first_true(vanishing)[:-1]
-    if to_host(_inspect(storage, missing)["varies"])[problem].any():
+    constant = ~to_host(_inspect(storage, missing)["varies"]).any(axis=-1, keepdims=True)
+    if constant.any():
         raise ValueError(
-            f"The values of X{in_problem(problem)} vary too little for float{_bits(storage)}; rescale X."
+            f"X{in_problem(first_true(constant)[:-1])} has no variance: all its samples are the same, up to "
+            "rounding. Check the input."
         )
-    raise ValueError(
-        f"X{in_problem(problem)} has no variance: all its samples are the same. Check the input."
-    )
+    if happens(vanishing):
+        raise ValueError(
+            f"The values of X{in_problem(first_true(vanishing)[:-1])} vary too little for "
+            f"float{_bits(storage)}; rescale X."
+        )
 
 
 def check_observed(empty: Array, storage: Storage) -> None:

@@ -30,8 +30,13 @@ def subtract(block: Array, mean: Array, missing: bool) -> Array:
     return zero_unless(block == block, block - mean) if missing else block - mean
 
 
-def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares: bool) -> Partial:
-    """Means and scales, and on request the Gram matrix and each column's sum of squares."""
+def scan(
+    block: Array, *, standardize: bool, missing: bool, gram: bool, squares: bool, resolution: float
+) -> Partial:
+    """Means and scales, and on request the Gram matrix and each column's sum of squares.
+
+    A column that varies by no more than `resolution` of its size is constant.
+    """
     backend = backend_of(block)
     xp, n_samples = backend.xp, block.shape[-2]
     totals, columns = {}, {}
@@ -52,16 +57,23 @@ def scan(block: Array, *, standardize: bool, missing: bool, gram: bool, squares:
     if standardize:
         # Dividing by the largest entry first keeps the squares in range for a column of any size.
         peak = xp.max(xp.abs(backend.stop_gradient(centred)), axis=-2, keepdims=True)
-        constant = peak == 0
-        peak = xp.where(constant, 1.0, peak)
+        constant = peak <= resolution * xp.abs(anchor)
+        peak = xp.where(constant, xp.inf, peak)
         centred /= peak
         spread = xp.where(constant, 1.0, sqrt_or_zero(backend.column_squares(centred) / degrees))
         centred = centred / spread
-        columns["scale"] = peak * spread
+        columns["scale"] = xp.where(constant, xp.inf, xp.where(constant, 1.0, peak) * spread)
     if gram:
         totals["gram"] = backend.row_products(centred, centred)
     if squares:
-        columns["squares"] = backend.column_squares(centred)
+        sums = backend.column_squares(centred)
+        columns["squares"] = (
+            sums
+            if standardize
+            else xp.where(
+                xp.sqrt(backend.stop_gradient(sums) / n_samples) < resolution * xp.abs(anchor), 0.0, sums
+            )
+        )
     return Partial(totals, columns)
 
 
@@ -101,13 +113,13 @@ def project_observed(block: Array, *, mean: Array, directions: Array, components
     )
 
 
-def inspect(block: Array, *, missing: bool) -> Partial:
+def inspect(block: Array, *, missing: bool, resolution: float) -> Partial:
     """For an error message: each column's first NaN and first infinity, and whether it varies."""
-    xp = namespace(block)
+    xp, anchor = namespace(block), _anchor(block, missing)
     columns = {
         "nan": first_true_index(xp.isnan(block).mT),
         "infinity": first_true_index(xp.isinf(block).mT),
-        "varies": xp.any(subtract(block, _anchor(block, missing), missing) != 0, axis=-2),
+        "varies": xp.any(xp.abs(subtract(block, anchor, missing)) > 2 * resolution * xp.abs(anchor), axis=-2),
     }
     return Partial({}, columns)
 

@@ -27,18 +27,23 @@ def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
     return block, anchor
 
 
-def _scan(block: Any, *, standardize: bool, missing: bool, gram: bool, squares: bool) -> Partial:
+def _scan(
+    block: Any, *, standardize: bool, missing: bool, gram: bool, squares: bool, resolution: float
+) -> Partial:
     block, anchor = _with_small_means(block)
     n_samples, width = block.shape
     column = np.repeat(np.arange(width), np.diff(block.indptr))
+    peak = np.zeros(width)
+    if standardize or anchor.any():
+        np.maximum.at(peak, column, np.abs(block.data))
+        constant = peak <= 2 * resolution * np.abs(anchor[0])
+        block.data[constant[column]] = 0
     offset = np.bincount(column, block.data, width) / n_samples
     totals, columns = {}, {"mean": anchor + offset}
     if missing:
         totals["observed"] = np.full((n_samples, 1), float(width))
     if standardize:
-        peak = np.zeros(width)
-        np.maximum.at(peak, column, np.abs(block.data))
-        peak[peak == 0] = 1
+        peak[constant] = np.inf
         block.data /= peak[column]
         offset = offset / peak
     if standardize or squares:

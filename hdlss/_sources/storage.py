@@ -51,6 +51,11 @@ class Storage:
         other.may_hold_codes = False
         return other
 
+    @property
+    def resolution(self) -> float:
+        """Values that differ by less than this share of their size are equal up to rounding."""
+        return RESOLUTION * float(self.backend.xp.finfo(self.dtype).eps)
+
     def fix_origin(self, origin: np.ndarray | None) -> None:
         """Use this origin, and do not choose one in the first pass."""
         self.origin = origin
