@@ -1,6 +1,7 @@
 """NumPy."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,8 +14,18 @@ from ._selection import cutoff_by_sorting, keep_mass_by_sampling
 from ._standard import Backend
 
 _PARTIAL_EIGH_ROWS = 256
+_TILE_ROWS = 1536
 _LONG_ROW = 8192
 _SORTED_AT_ONCE = 2**16
+
+
+def _tiled_gram(rows: np.ndarray) -> np.ndarray:
+    """In tiles, since Ctrl-C waits for a product to end."""
+    gram = np.empty((len(rows), len(rows)), rows.dtype)
+    for upper, lower in itertools.combinations_with_replacement(spans(len(rows), _TILE_ROWS), 2):
+        tile = rows[upper] @ rows[lower].T
+        gram[upper, lower], gram[lower, upper] = tile, tile.T
+    return gram
 
 
 class NumpyBackend(Backend):
@@ -60,6 +71,8 @@ class NumpyBackend(Backend):
         return np.concatenate(values), np.concatenate(vectors)
 
     def row_products(self, first: Array, second: Array) -> Array:
+        if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
+            return _tiled_gram(first)
         # Unlike `@`, `dot` lets other threads run even when its result is small.
         return np.dot(first, second.T) if first.ndim == second.ndim == 2 else first @ second.mT
 

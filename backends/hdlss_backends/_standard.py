@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ._blocks import Array, Partial, Task
+from ._memory import host_memory
 from ._selection import cutoff_by_bisection
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def amended(xp: ModuleType, **functions: Callable[..., Any]) -> ModuleType:
@@ -79,13 +77,7 @@ class Backend:
 
     def memory(self, like: Array) -> int:
         """The bytes that the device of `like` can hold."""
-        import psutil
-
-        limits = [psutil.virtual_memory().total]
-        for path in _CGROUP_LIMITS:
-            with suppress(OSError, ValueError):
-                limits.append(int(Path(path).read_text()))
-        return min(limits)
+        return host_memory()
 
     def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:
         """The context of a whole computation on data of this shape: full precision, and thread settings."""

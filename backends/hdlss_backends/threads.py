@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +32,7 @@ def _blas_threads() -> list[int]:
 @contextmanager
 def _single_threaded_blas() -> Iterator[int]:
     """Yields how many threads to use instead: as many as BLAS had, which honours a user's limit."""
-    threads = min(_blas_threads())
+    threads, process = min(_blas_threads()), os.getpid()
     # Only the thread that set a limit may lift it, and the last fit to end can be on any thread.
     with ThreadPoolExecutor(1, "hdlss-limit") as keeper:
         stack = ExitStack()
@@ -40,11 +41,16 @@ def _single_threaded_blas() -> Iterator[int]:
             # It has no effect if limits are per thread (MKL, OpenMP) or another thread controls them.
             yield threads if max(_blas_threads()) == 1 else 1
         finally:
-            keeper.submit(stack.close).result()
+            if process == os.getpid():
+                keeper.submit(stack.close).result()
+            else:  # a forked child, which has no keeper
+                stack.close()
 
 
 _BLAS_LIMIT = SharedSetting(_single_threaded_blas)
 _local = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: vars(_local).clear())
 
 
 @contextmanager

@@ -9,12 +9,13 @@ import numpy as np
 
 from hdlss_backends import Array, record
 
-from .._errors import check_choice, check_integer
+from .._errors import check_choice, check_integer, warn
 from .._labels.columns import encode
 from .._linalg.vectors import count_true, epsilon, median
 from .._matrix import CentredMatrix
 from .._matrix.faults import check_memory
 from .._results import STATIC, Result
+from ..warnings import FewPermutationsWarning
 from .assignments import all_assignments, count_assignments, random_assignments
 from .groups import Groups
 
@@ -63,6 +64,25 @@ class Plan(NamedTuple):
     strata: np.ndarray
 
 
+def _warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
+    table = np.zeros((codes.max() + 1, strata.max() + 1), int)
+    np.add.at(table, (codes, strata), 1)
+    # Groups that fill the strata alike can swap names, which leaves the statistic as it is.
+    ties = math.prod(map(math.factorial, np.unique(table, axis=0, return_counts=True)[1]))
+    distinct = count_assignments(codes, strata)
+    idle = table[:, np.count_nonzero(table, axis=0) == 1].sum()
+    if distinct < 20 * ties or 2 * idle > len(codes):
+        cause = (
+            f"{idle} of the {len(codes)} samples are in a stratum with no other group, and " if idle else ""
+        )
+        fix = "strata must be labels that samples share, not a quantity." if idle else "Add samples."
+        warn(
+            FewPermutationsWarning,
+            f"The test has little or no power: {cause}the design has {distinct:,} distinct relabellings, "
+            f"so no p-value can be below {ties / distinct:.2g}. {fix}",
+        )
+
+
 def make_plan(
     groups: Groups, method: str, n_resamples: int, rng: Any, strata: Any, has_limit: bool = True
 ) -> Plan:
@@ -78,6 +98,8 @@ def make_plan(
     )
     if count_assignments(groups.codes, blocks) == 1:
         raise ValueError("Every stratum holds a single group, so no labels can be exchanged; check strata.")
+    if method == "permutation":
+        _warn_if_powerless(groups.codes, blocks)
     return Plan(
         method == "asymptotic",
         check_integer("n_resamples", n_resamples, 1),

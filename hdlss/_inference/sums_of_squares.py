@@ -7,7 +7,7 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._linalg.limit_laws import normal_tail
-from .._linalg.vectors import demean, diagonal, epsilon, identity
+from .._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import DataOptions
 from .groups import Groups, inner_products, members, times
@@ -86,7 +86,8 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
             ) / (size * (size - 1) * (size - 2) * (size - 3))
             distance = distance + total / size**2 - trace / (size * (size - 1))
             variance = variance + 2 * squared_trace / (size * (size - 1))
-        return distance / safe_root(variance)
+        # The variance can vanish too, and would then magnify a distance that is only rounding.
+        return zero_unless(xp.abs(distance) > 4 * epsilon(gram), distance) / safe_root(variance)
 
     return statistic
 

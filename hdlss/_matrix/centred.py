@@ -62,6 +62,11 @@ class CentredMatrix:
     def require_room_for(self, n_directions: int) -> None:
         shape = (*self.batch, n_directions, self.n_features)
         faults.check_memory(self.storage, shape, _PER_FEATURE_COPIES, "Use fewer components or features.")
+        # A block holds whole columns, at least sixteen of them.
+        block = (self.n_samples, max(n_directions, min(self.n_features, 16)))
+        faults.check_memory(
+            self.storage, block, 3, "Use fewer samples, or pass X.T if its rows are features."
+        )
 
     def asarray(self, values: Any) -> Array:
         """Host numbers, in the working type and on the data's device."""

@@ -98,7 +98,10 @@ def weighted_gram(block: Array, *, missing: bool, mean: Array, factors: Array) -
 def scatter(block: Array, *, missing: bool, mean: Array, factors: Array, included: Array) -> Partial:
     """Sums and products over the included samples, for a block of the transposed data."""
     samples = subtract(block.mT, mean, missing) * factors * included.mT
-    return Partial({"sums": _column_sums(samples), "products": samples.mT @ samples}, {})
+    features = samples.mT
+    return Partial(
+        {"sums": _column_sums(samples), "products": backend_of(block).row_products(features, features)}, {}
+    )
 
 
 def project_observed(block: Array, *, mean: Array, directions: Array, components: Array) -> Partial:

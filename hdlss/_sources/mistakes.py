@@ -10,7 +10,7 @@ from .._errors import warn
 from ..warnings import FeatureMapWarning, RowCounterWarning, TransposedWarning
 from .storage import Storage
 
-_FEWEST_COUNTED_ROWS = 8
+_FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
 _COUNTER = re.compile(
     r"Unnamed: \d+|index|level_0|__index_level_\d+__|row_?(nr|num|number|id)|id|", re.IGNORECASE
 )
@@ -34,6 +34,8 @@ def warn_of_mistakes(storage: Storage) -> None:
 
 def _warn_of_counters(storage: Storage) -> None:
     n_samples, n_features = storage.shape[-2:]
+    if n_samples > _MOST_COUNTED_ROWS:
+        return
     names = storage.features.own
     # Saving and joining tables puts such a column at one end.
     ends = {*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)}
@@ -42,6 +44,8 @@ def _warn_of_counters(storage: Storage) -> None:
         if values is None:
             return
         values = values.astype(float)
+        if values[-1] % 1:
+            continue
         named = names is not None and _COUNTER.fullmatch(str(names[column]))
         counts = n_samples >= _FEWEST_COUNTED_ROWS and np.array_equal(
             np.sort(values) - (values.min() == 1), np.arange(n_samples)

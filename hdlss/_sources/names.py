@@ -45,11 +45,14 @@ def as_list(values: Any) -> list[Any]:
     """Python values from a sequence of any library, with None for nulls and masked entries."""
     if hasattr(values, "dask") or is_instance(values, "xarray", "DataArray"):
         values = values.compute()
-    for method in ("to_pylist", "to_list"):
-        if hasattr(values, method):
-            return list(getattr(values, method)())
-    if not isinstance(values, np.ndarray) and (is_array(values) or hasattr(values, "dtype")):
-        values = values if hasattr(values, "tolist") and not is_array(values) else to_host(values)
+    if hasattr(values, "to_pylist"):
+        return list(values.to_pylist())
+    if not hasattr(values, "tolist") and hasattr(values, "to_list"):
+        return list(values.to_list())
+    if not isinstance(values, np.ndarray) and (
+        is_array(values) or (hasattr(values, "dtype") and not hasattr(values, "tolist"))
+    ):
+        values = to_host(values)
     if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
         return [None if np.isnat(value) else str(value) for value in values]
     if hasattr(values, "tolist"):

@@ -11,6 +11,8 @@ from .request import Request
 
 
 def _advice(X: Any) -> str | None:
+    if hasattr(X, "shape") and hasattr(X, "dtype"):  # a sparse array in DOK format is a mapping too
+        return None
     if isinstance(X, str | bytes | os.PathLike | io.IOBase):
         return (
             "X is a path or a file; read it first, as with pandas.read_csv(path, index_col=0), "
