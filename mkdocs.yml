@@ -16,7 +16,7 @@ nav:
   - Data and tools:
       - backends.md
       - storage.md
-      - data-frames.md
+      - Names and tables: data-frames.md
       - scikit-learn.md
       - plots.md
       - saving.md

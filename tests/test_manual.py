@@ -59,7 +59,7 @@ def test_the_regression_example_gains_from_the_adjustment(capsys):
 
 
 def test_the_anndata_example_stores_its_fit():
-    assert example("annotated_data")["adata"].obsm["X_sparse_pca"].shape == (66, 2)
+    assert example("annotated_data")["adata"].obsm["X_pca"].shape == (66, 2)
 
 
 def test_the_plot_example_writes_its_picture():
