@@ -38,7 +38,13 @@ def require_known(values: Any, subject: str) -> None:
 
 
 def aligned(
-    column: Any, names: Names, length: int, subject: str, noun: str = "sample", entries: str = "labels"
+    column: Any,
+    names: Names,
+    length: int,
+    subject: str,
+    noun: str = "sample",
+    entries: str = "labels",
+    labels: Labels | None = None,
 ) -> list[Any]:
     """The column's Python values, matched by name if both sides have names."""
     require_known(column, subject)
@@ -51,7 +57,7 @@ def aligned(
     values = as_list(column) if flat else []
     if not flat or any(isinstance(value, list) or (is_array(value) and value.ndim) for value in values):
         raise ValueError(f"{subject} must be a one-dimensional sequence with one entry for each {noun}.")
-    order = order_of(names, length, labels_of(column), subject, noun)
+    order = order_of(names, length, labels or labels_of(column), subject, noun)
     if order is None and len(values) != length:
         raise ValueError(
             f"{subject} has {len(values)} {entries}, but X has {length} {noun}s; give one for each."

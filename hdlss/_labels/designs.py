@@ -1,0 +1,191 @@
+"""From a sample sheet to the columns of a regression, for training samples and for new ones."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of
+
+from .._sources.names import Names, listed
+from .columns import number_labels, refuse_gaps
+from .sheets import Column
+
+# Columns that are collinear up to the rounding of float32 count as collinear.
+_COLLINEAR = 1e-6
+_OUTSIDE = 1e-3
+
+
+class Term(NamedTuple):
+    """One column of the sheet."""
+
+    name: str | None
+    levels: tuple[Any, ...] | None  # None for a quantity
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+def _plain(label: Any) -> Any:
+    return label if isinstance(label, str | int | float | None) else str(label)
+
+
+def _subject(subject: str, name: str | None, place: int, count: int) -> str:
+    if name is None:
+        return subject if count == 1 else f"Column {place} of {subject}"
+    return f"Column {name!r} of {subject}"
+
+
+def orthonormalizer(centred: np.ndarray) -> np.ndarray:
+    """A matrix (p, rank) that turns centred columns of size one into orthogonal ones of mean square one."""
+    if not centred.size:
+        return np.zeros((centred.shape[1], 0))
+    _, singular, right = np.linalg.svd(centred / np.sqrt(len(centred)), full_matrices=False)
+    kept = singular > _COLLINEAR
+    return right[kept].T / singular[kept]
+
+
+def outside_span(centred: Array, rotation: Array) -> Array:
+    """Which rows hold a combination of columns that the rows behind `rotation` never varied."""
+    xp = backend_of(centred).xp
+    axes = rotation / xp.sqrt(xp.sum(rotation**2, axis=0))
+    return xp.sum((centred - centred @ axes @ axes.T) ** 2, axis=-1) > _OUTSIDE**2 * (
+        1 + xp.sum(centred**2, axis=-1)
+    )
+
+
+@dataclass(frozen=True)
+class Design:
+    """Turns a sheet into a basis: its indicators and scaled quantities, less `offset`, times `rotation`.
+
+    It holds plain values, so that it can be hashed, traced around and saved.
+    """
+
+    terms: tuple[Term, ...]
+    offset: tuple[float, ...]
+    rotation: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def learn(cls, columns: list[Column], samples: Names, subject: str) -> "Design":
+        terms = []
+        for place, column in enumerate(columns):
+            words = _subject(subject, column.name, place, len(columns))
+            refuse_gaps(column.values, samples, words, "value")
+            if column.holds_labels:
+                terms.append(
+                    Term(column.name, tuple(number_labels(list(map(_plain, column.values)), words)[1]))
+                )
+                continue
+            values = _quantity(column.values, samples, words)
+            varies = np.ptp(values) > 16 * np.finfo(float).eps * np.abs(values).max()
+            terms.append(
+                Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0)
+            )
+        expanded = _expand(terms, columns, samples, subject)
+        offset = expanded.mean(axis=0)
+        rotation = orthonormalizer(expanded - offset)
+        return cls(tuple(terms), tuple(offset.tolist()), tuple(map(tuple, rotation.tolist())))
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> "Design":
+        """The inverse of `dataclasses.asdict`, after JSON."""
+        terms = tuple(
+            Term(name, levels and tuple(levels), float(centre), float(scale))
+            for name, levels, centre, scale in stored["terms"]
+        )
+        rotation = np.array(stored["rotation"], float)
+        width = sum(1 if term.levels is None else len(term.levels) for term in terms)
+        if (
+            rotation.ndim != 2
+            or not len(rotation) == len(stored["offset"]) == width
+            or not np.isfinite(rotation).all()
+        ):
+            raise ValueError("its design does not fit its terms")
+        return cls(terms, tuple(map(float, stored["offset"])), tuple(map(tuple, rotation.tolist())))
+
+    @property
+    def rank(self) -> int:
+        """Without the intercept."""
+        return len(self.rotation[0]) if self.rotation else 0
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """Whether each column was read as `"labels"` or as a `"quantity"`."""
+        return {
+            term.name or str(place): "quantity" if term.levels is None else "labels"
+            for place, term in enumerate(self.terms)
+        }
+
+    def __repr__(self) -> str:
+        return f"Design({self.readings})"
+
+    def _own_columns(self, columns: list[Column], subject: str) -> list[Column]:
+        given, wanted = {column.name: column for column in columns}, [term.name for term in self.terms]
+        if None not in given and None not in wanted and list(given) != wanted:
+            if absent := [name for name in wanted if name not in given]:
+                raise ValueError(f"{subject} lacks the columns {listed(absent)}, which the fit removed.")
+            return [given[name] for name in wanted]
+        if len(columns) != len(wanted):
+            raise ValueError(f"{subject} has {len(columns)} columns, but the fit removed {len(wanted)}.")
+        return columns
+
+    def basis(self, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
+        """(n, rank). On the training samples its columns are orthogonal, of mean 0 and mean square 1."""
+        centred = _expand(self.terms, self._own_columns(columns, subject), samples, subject) - self.offset
+        rotation = np.reshape(self.rotation, (len(self.offset), self.rank))
+        if (rows := np.flatnonzero(outside_span(centred, rotation))).size:
+            raise ValueError(
+                f"{subject} has a combination of values for {samples.describe(rows.tolist())} whose effect "
+                "the fit could not estimate, since its columns were constant or collinear in the training "
+                "samples."
+            )
+        return centred @ rotation
+
+    def traced_basis(self, sheet: Array, dtype: Any) -> Array:
+        """As `basis`, for numbers (..., n, terms) under tracing. What `basis` refuses gives NaN."""
+        backend = backend_of(sheet)
+        xp, sheet = backend.xp, backend.xp.astype(sheet, dtype)
+        if sheet.shape[-1] != len(self.terms) or any(
+            isinstance(level, str) for term in self.terms for level in term.levels or ()
+        ):
+            raise ValueError(
+                f"Under tracing, covariates must be an array with a column of numbers for each of the fit's "
+                f"{len(self.terms)}, and its labels must be numbers. Otherwise close over them."
+            )
+        parts = []
+        for place, term in enumerate(self.terms):
+            values = sheet[..., place : place + 1]
+            if term.levels is None:
+                parts.append((values - term.centre) / term.scale)
+            else:
+                parts.append(xp.astype(values == backend.asarray(term.levels, sheet, dtype), dtype))
+        centred = xp.concat(parts, axis=-1) - backend.asarray(self.offset, sheet, dtype)
+        rotation = backend.asarray(self.rotation, sheet, dtype)
+        return xp.where(outside_span(centred, rotation)[..., None], xp.nan, centred @ rotation)
+
+
+def _quantity(values: list[Any], samples: Names, subject: str) -> np.ndarray:
+    if any(isinstance(value, str | complex) for value in values):
+        raise ValueError(f"{subject} is a quantity, and must hold real numbers.")
+    numbers = np.array(values, float)
+    if (rows := np.flatnonzero(np.isinf(numbers))).size:
+        raise ValueError(f"{subject} is infinite for {samples.describe(rows.tolist())}.")
+    return numbers
+
+
+def _expand(terms: Any, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
+    parts = [np.zeros((len(columns[0].values) if columns else 0, 0))]
+    for place, (term, column) in enumerate(zip(terms, columns, strict=True)):
+        words = _subject(subject, term.name, place, len(terms))
+        refuse_gaps(column.values, samples, words, "value")
+        if term.levels is None:
+            parts.append((_quantity(column.values, samples, words)[:, None] - term.centre) / term.scale)
+            continue
+        numbers = {level: number for number, level in enumerate(term.levels)}
+        labels = list(map(_plain, column.values))
+        if unseen := list(dict.fromkeys(label for label in labels if label not in numbers)):
+            raise ValueError(
+                f"{words} has the labels {listed(unseen)}, which the fit has not seen, so their effect is "
+                f"not known. It has {listed(term.levels)}."
+            )
+        parts.append(np.array([numbers[label] for label in labels])[:, None] == np.arange(len(numbers)))
+    return np.hstack(parts)

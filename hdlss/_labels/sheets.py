@@ -1,0 +1,90 @@
+"""The columns of a sample sheet, in the data's order, each read as labels or as a quantity."""
+
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import is_array, is_instance, to_host
+
+from .._sources.annotated import is_data_array
+from .._sources.arrays import is_gap
+from .._sources.frames import as_narwhals, is_frame
+from .._sources.names import Names, as_list, index_labels
+from .._sources.rows import is_series
+from .columns import aligned, require_known
+
+_MOST_INTEGER_LABELS = 10
+
+
+class Column(NamedTuple):
+    name: str | None
+    values: list[Any]
+    is_categorical: bool
+
+    def some(self, rows: list[int]) -> "Column":
+        return self._replace(values=[self.values[row] for row in rows])
+
+    @property
+    def holds_labels(self) -> bool:
+        if self.is_categorical or not all(
+            isinstance(v, numbers.Number) and not isinstance(v, bool) for v in self.values
+        ):
+            return True
+        if not all(isinstance(value, numbers.Integral) for value in self.values):
+            return False
+        counts = Counter(self.values)
+        return len(counts) <= _MOST_INTEGER_LABELS or min(counts.values()) > 1
+
+
+def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
+    """Each column's name or None, its values, and its index if that is kept apart."""
+    require_known(sheet, subject)
+    sheet = sheet.compute() if hasattr(sheet, "dask") else sheet
+    if is_data_array(sheet) and sheet.ndim == 2:
+        sheet = sheet.to_pandas()
+    if is_instance(sheet, "pandas", "DataFrame"):
+        numbered = isinstance(index_labels(sheet.columns), range)
+        return [(None if numbered else name, column, None) for name, column in sheet.items()]
+    if isinstance(sheet, Mapping):
+        return [(name, column, None) for name, column in sheet.items()]
+    if is_frame(sheet):
+        frame, index = as_narwhals(sheet)
+        return [(column.name, column.to_native(), index) for column in frame.iter_columns()]
+    if isinstance(sheet, np.ndarray) and sheet.dtype.names:
+        return [(name, sheet[name], None) for name in sheet.dtype.names]
+    if is_array(sheet) and sheet.ndim == 2:
+        return [
+            (None, column, None) for column in (sheet if isinstance(sheet, np.ndarray) else to_host(sheet)).T
+        ]
+    if isinstance(sheet, list | tuple) and sheet and all(map(is_series, sheet)):
+        return [(column.name, column, None) for column in sheet]
+    if (
+        isinstance(sheet, list | tuple)
+        and sheet
+        and all(isinstance(row, list | tuple | np.ndarray) for row in sheet)
+    ):
+        if len(set(map(len, sheet))) > 1:
+            raise ValueError(f"The rows of {subject} differ in length.")
+        return [(None, column, None) for column in zip(*map(as_list, sheet), strict=True)]
+    return [(getattr(sheet, "name", None) or None, sheet, None)]
+
+
+def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
+    """From an array, a Series, a frame or a dict of columns, matched to the samples by name."""
+    columns = []
+    for name, column, index in _split(sheet, subject):
+        kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+        labels = None if index is None else index_labels(index)
+        values = aligned(column, samples, n_samples, subject, entries="rows", labels=labels)
+        values = [None if is_gap(value) else value for value in values]
+        columns.append(
+            Column(
+                None if name is None else str(name),
+                values,
+                kind.startswith(("categor", "enum", "dictionary")),
+            )
+        )
+    return columns
