@@ -20,6 +20,7 @@ from ._decomposition.regularized import regularized_pca
 from ._decomposition.result import BiasAdjustedResult, IterativeResult, PCAResult
 from ._decomposition.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
+from ._inference.diagnosis import Diagnosis, diagnose
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.lfd import LFDResult, lfd_test
 from ._inference.lfd_power import lfd_power
@@ -43,6 +44,7 @@ __all__ = [
     "BiasAdjustedResult",
     "ClusterResult",
     "DataOptions",
+    "Diagnosis",
     "HdlssWarning",
     "IntervalResult",
     "IterativeResult",
@@ -61,6 +63,7 @@ __all__ = [
     "contribution_ratio_interval",
     "count_spikes",
     "cross_data_pca",
+    "diagnose",
     "diagonal_thresholding_pca",
     "eigenvalue_interval",
     "empirical_bayes_pca",

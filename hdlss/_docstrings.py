@@ -36,10 +36,11 @@ def _option_entries(kind: type) -> dict[str, str]:
     return entries
 
 
-def documented(*shared: str) -> Callable[[Function], Function]:
+def documented(*shared: str, **defaults: Any) -> Callable[[Function], Function]:
     """Spell out `**options`, and add the entries of `shared` that the docstring lacks.
 
-    The function is not wrapped, so tracers and tracebacks see it as written.
+    `defaults` are those that differ from the usual. The function is not wrapped, so tracers see it
+    as written.
     """
 
     def decorate(function: Function) -> Function:
@@ -53,7 +54,7 @@ def documented(*shared: str) -> Callable[[Function], Function]:
                 parameters[name] = inspect.Parameter(
                     name,
                     inspect.Parameter.KEYWORD_ONLY,
-                    default=DEFAULTS[name],
+                    default=(DEFAULTS | defaults)[name],
                     annotation=kind.__annotations__[name],
                 )
         function.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]

@@ -5,8 +5,10 @@ import math
 import numbers
 import operator
 import sys
+import threading
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -23,8 +25,23 @@ class TooLargeError(MemoryError, ValueError):
     """The request needs more memory than the device has."""
 
 
+_state = threading.local()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No warnings from this thread, for inner fits; `catch_warnings` would silence every thread."""
+    before, _state.quiet = getattr(_state, "quiet", False), True
+    try:
+        yield
+    finally:
+        _state.quiet = before
+
+
 def warn(category: type[HdlssWarning], message: str) -> None:
     """Warn at the line of the user's code that called the library."""
+    if getattr(_state, "quiet", False):
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("hdlss", "hdlss_backends"):

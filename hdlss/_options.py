@@ -10,7 +10,8 @@ class ReadingOptions(TypedDict, total=False):
     """Keywords that every function of data takes.
 
     Attributes:
-        missing: `"raise"`, or `"mean"` to treat NaN, null and masked entries as absent.
+        missing: What NaN, null and masked entries mean. `"raise"` refuses them. `"mean"` fills them in, which
+            suits a small share. `"pairwise"` compares each two samples on the features that both have.
         missing_value: A code, such as -1 or -127, that stands for a gap as NaN does.
         sample_names: One name for each sample. The default is the names that `X` carries. Labels and other
             values for the samples are matched to them by name.
@@ -27,30 +28,69 @@ class ReadingOptions(TypedDict, total=False):
     progress: bool
 
 
-class DataOptions(ReadingOptions, total=False):
+class ScalingOptions(ReadingOptions, total=False):
+    """Keywords of the papers' tests of means.
+
+    Attributes:
+        standardize: Whether to divide each feature by its standard deviation, net of any covariates.
+            `"binomial"` divides allele counts by sqrt(2 f (1 - f)), with f half their mean.
+    """
+
+    standardize: bool | str
+
+
+class DataOptions(ScalingOptions, total=False):
     """Keywords that describe the data. Each function lists those that it takes.
 
     Attributes:
-        standardize: Whether to divide each feature by its standard deviation.
+        covariates: An array, a Series, a frame or a dict of columns, to regress out of every feature.
+            Text, booleans and categories are labels, and floats are quantities. Integers are labels if
+            there are at most ten values or every value repeats.
+        weights: One precision for each sample, of which 0 drops it; or `"auto"`, which gives samples that
+            are noisier than the median one less weight.
     """
 
-    standardize: bool
+    covariates: Any
+    weights: Any
+
+
+class FitOptions(DataOptions, total=False):
+    """Keywords of the decompositions.
+
+    Attributes:
+        calibrate: Whether to measure, by ten refits, how far new samples shrink, so that `transform` can put
+            them on the scale of the training scores.
+    """
+
+    calibrate: bool
 
 
 DEFAULTS: dict[str, Any] = {
+    "covariates": None,
+    "weights": None,
     "standardize": False,
     "missing": "raise",
     "missing_value": None,
+    "calibrate": False,
     "sample_names": None,
     "feature_names": None,
     "like": None,
     "progress": True,
 }
-READING, DATA = (tuple(kind.__annotations__) for kind in (ReadingOptions, DataOptions))
+READING, SCALING, DATA, FIT = (
+    tuple(kind.__annotations__) for kind in (ReadingOptions, ScalingOptions, DataOptions, FitOptions)
+)
 
 
 def with_defaults(options: Mapping[str, Any], allowed: Sequence[str]) -> dict[str, Any]:
-    for keyword in options:
-        if keyword not in allowed:
+    for keyword, value in options.items():
+        if keyword in allowed:
+            continue
+        if keyword not in ("covariates", "weights"):
             raise TypeError(f"Unexpected keyword argument {keyword!r}.")
+        if value is not None:
+            raise ValueError(
+                f"This function takes no {keyword}, since a test that permutes labels needs exchangeable "
+                "samples. Use hdlss.manova, which takes covariates and weighs the samples by their noise."
+            )
     return {**DEFAULTS, **options}

@@ -41,6 +41,14 @@ def _shown_fields(result: Any) -> list[tuple[str, str]]:
     ]
 
 
+def html_table(caption: str, rows: list[tuple[str, str]]) -> str:
+    cells = "".join(
+        f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows
+    )
+    # The classes keep a notebook from reading dollar signs in names as formulas.
+    return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>{cells}</table>'
+
+
 class Described:
     """Shows a dataclass with large arrays as their shapes."""
 
@@ -49,13 +57,7 @@ class Described:
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(summary)}</td></tr>'
-            for name, summary in _shown_fields(self)
-        )
-        # The classes keep a notebook from reading dollar signs in names as formulas.
-        caption = f"<caption>{type(self).__name__}</caption>"
-        return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
+        return html_table(type(self).__name__, _shown_fields(self))
 
 
 class Result(Described):

@@ -1,11 +1,14 @@
 """A fitted projection as a PyTorch module."""
 
-from typing import TYPE_CHECKING, Self
+import dataclasses
+import json
+from typing import TYPE_CHECKING, Any, Self
 
 from hdlss_backends import to_host
 
 from ._decomposition.result import PCAResult
 from ._errors import check_choice, import_extra
+from ._labels.designs import Design
 from ._matrix import Fitted, project_new_samples
 from ._matrix.opening import MISSING, checked_code
 from ._options import DEFAULTS
@@ -17,16 +20,20 @@ else:
 
 __all__ = ["Projection"]
 
+_OPTIONAL_BUFFERS = ("design", "coefficients", "mean_remainder")
+
 
 class Projection(torch.nn.Module):
     """Maps inputs (..., n_features) to the scores that a fit's `transform` gives them.
 
     The fit is held in the buffers `components`, `mean`, `scale` and `shrinkage`. The projection is
     computed in at least float32, also under autocast. Make one with `from_fit`, or with the constructor
-    to receive a `state_dict`.
+    to receive a `state_dict`. A fit with covariates adds the buffers `design` and `coefficients`.
     """
 
-    missing_value: float | None = None  # for a module that was pickled without one
+    # For a module that was pickled without them.
+    missing_value: float | None = None
+    _design: Design | None = None
 
     def __init__(
         self,
@@ -58,18 +65,38 @@ class Projection(torch.nn.Module):
         module = cls(
             fit.components.shape[1], fit.n_components, missing=fit.missing, missing_value=fit.missing_value
         )
-        for name, default in list(module.named_buffers()):
-            value = getattr(fit, name, None)
-            if value is None:
-                value = default.to(module.components)
-            setattr(
-                module,
-                name,
-                value.detach().clone() if torch.is_tensor(value) else torch.tensor(to_host(value)),
+        values = {
+            name: getattr(fit, name)
+            for name in ("components", "mean", "scale", "coefficients", "mean_remainder")
+        }
+        for name, value in (values | {"shrinkage": fit._correction}).items():
+            if value is not None:
+                module.register_buffer(
+                    name, value.detach().clone() if torch.is_tensor(value) else torch.tensor(to_host(value))
+                )
+        module.shrinkage = module.shrinkage.to(module.components)
+        if fit.design is not None:
+            module._design, text = fit.design, json.dumps(dataclasses.asdict(fit.design)).encode()
+            module.register_buffer(
+                "design", torch.tensor(list(text), dtype=torch.uint8, device=module.mean.device)
             )
         return module
 
-    def forward(self, inputs: "torch.Tensor") -> "torch.Tensor":
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        for name in _OPTIONAL_BUFFERS:
+            if (value := state_dict.get(prefix + name)) is not None:
+                dtype = self.mean.dtype if value.is_floating_point() else value.dtype
+                self.register_buffer(name, torch.empty_like(value, dtype=dtype, device=self.mean.device))
+            elif name in self._buffers:
+                delattr(self, name)
+        stored = state_dict.get(prefix + "design")
+        self._design = None if stored is None else Design.from_plain(json.loads(bytes(stored.tolist())))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def forward(self, inputs: "torch.Tensor", covariates: Any = None) -> "torch.Tensor":
+        """`covariates` has a row for each input, if the fit removed any. Under tracing it is a tensor."""
+        if torch.is_tensor(covariates) and self._design is not None:
+            covariates = covariates.reshape(-1, len(self._design.terms))
         rows = inputs.reshape(-1, inputs.shape[-1])
         if rows.shape[0] == 0:
             return inputs.new_zeros((*inputs.shape[:-1], self.components.shape[0]))
@@ -78,8 +105,20 @@ class Projection(torch.nn.Module):
             "missing": self.missing,
             "missing_value": self.missing_value,
             "progress": False,
+            "covariates": covariates,
         }
-        scores = project_new_samples(rows, Fitted(self.components, self.mean, self.scale), options)
+        scores = project_new_samples(
+            rows,
+            Fitted(
+                self.components,
+                self.mean,
+                self.scale,
+                mean_remainder=self._buffers.get("mean_remainder"),
+                design=self._design,
+                coefficients=self._buffers.get("coefficients"),
+            ),
+            options,
+        )
         scores = (scores / self.shrinkage).to(scores.dtype).unflatten(0, inputs.shape[:-1] or (1,))
         # A model cast to half precision expects its own type back.
         scores = scores.to(inputs.dtype) if inputs.dtype == self.components.dtype else scores

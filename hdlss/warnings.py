@@ -3,8 +3,11 @@
 from ._errors import HdlssWarning
 
 __all__ = [
+    "AdjustedDataWarning",
     "ChunkLayoutWarning",
     "ConvergenceWarning",
+    "DominantSampleWarning",
+    "DuplicateSampleWarning",
     "EmptyClusterWarning",
     "EmptySelectionWarning",
     "FeatureMapWarning",
@@ -13,6 +16,7 @@ __all__ = [
     "FewSamplesWarning",
     "LabelSpellingWarning",
     "MissingCodeWarning",
+    "MissingShareWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
     "PrecisionWarning",
@@ -84,3 +88,19 @@ class FeatureMapWarning(HdlssWarning):
 
 class MissingCodeWarning(HdlssWarning):
     """A value among allele counts looks like a code for a gap."""
+
+
+class MissingShareWarning(HdlssWarning):
+    """Gaps are so many, or so uneven, that they bias the result."""
+
+
+class DominantSampleWarning(HdlssWarning):
+    """One or two samples make up a component."""
+
+
+class DuplicateSampleWarning(HdlssWarning):
+    """Two samples are the same, or nearly so."""
+
+
+class AdjustedDataWarning(HdlssWarning):
+    """The data looks as if batches or covariates had been removed from it already."""

@@ -88,9 +88,13 @@ class NumpyBackend(Backend):
         # A product of the bits clears NaN too, and is several times faster than `where`.
         return (values.view(f"i{values.itemsize}") * condition).view(values.dtype)
 
-    def take_columns(self, matrix: Array, columns: np.ndarray) -> Array:
+    def take_columns(self, matrix: Array, columns: np.ndarray | tuple[int, ...]) -> Array:
         # `take` is the faster, but first copies an array that is not contiguous.
-        return np.take(matrix, columns, axis=-1) if matrix.flags.c_contiguous else matrix[..., columns]
+        return (
+            np.take(matrix, columns, axis=-1)
+            if matrix.flags.c_contiguous
+            else matrix[..., np.asarray(columns)]
+        )
 
     def take_rows(self, tables: Array, indices: Array) -> Array:
         starts = np.arange(0, tables.size, tables.shape[-1]).reshape(*tables.shape[:-1], 1)

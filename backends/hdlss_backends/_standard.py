@@ -147,7 +147,7 @@ class Backend:
     def zero_unless(self, condition: Array, values: Array) -> Array:
         return self.xp.where(condition, values, 0.0)
 
-    def take_columns(self, matrix: Array, columns: np.ndarray) -> Array:
+    def take_columns(self, matrix: Array, columns: np.ndarray | tuple[int, ...]) -> Array:
         return self.xp.take(matrix, self.asarray(columns, matrix), axis=matrix.ndim - 1)
 
     def take_rows(self, tables: Array, indices: Array) -> Array:

@@ -7,12 +7,13 @@ from typing import Any, Unpack
 from .._docstrings import documented
 from .._errors import check_choice, happens, warn
 from .._linalg.vectors import count_true, unit_rows
-from .._matrix import centred
-from .._options import DataOptions
+from .._matrix import CentredMatrix, centred
+from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
-from .diagonal_thresholding import SCREENING, diagonal_start
+from .diagonal_thresholding import SCREENING, choose_dimension, diagonal_start
+from .finish import decompose
 from .result import PCAResult
-from .steps import Count, finish, principal_axes
+from .steps import Axes, Count, principal_axes
 
 
 def _normal_quantile(upper_tail: float) -> float:
@@ -28,7 +29,7 @@ def augmented_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """Diagonal thresholding, a second choice of features from its scores, and PCA on those.
 
@@ -40,10 +41,10 @@ def augmented_pca(
             keeps those that correlate with any score (CORSPCA).
     """
     check_choice("rule", rule, ("covariance", "correlation"))
-    with centred(X, options, variances=True) as data:
-        xp, n_samples, n_features = data.xp, data.n_samples, data.n_features
-        start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
-        count = start.axes.values.shape[-1]
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        xp, n_samples, n_features = data.xp, data.n_effective, data.n_features
+        start = diagonal_start(data, count, n_components, alpha, noise_variance, min_features)
         # Each feature's covariance with each score at unit variance.
         squares = data.combine_samples(unit_rows(start.axes.scores)) ** 2 / (n_samples - 1)
         if rule == "covariance":
@@ -60,4 +61,8 @@ def augmented_pca(
                     "so the result is that of diagonal thresholding.",
                 )
             selected = xp.where(too_few, start.selected, selected)
-        return finish(data, "augmented_pca", *principal_axes(data, count, selected), PCAResult)
+        return principal_axes(data, count, selected)
+
+    with centred(X, options, FIT, variances=True) as data:
+        count = choose_dimension(data, n_components, alpha, noise_variance)
+        return decompose(data, "augmented_pca", find_axes, PCAResult)

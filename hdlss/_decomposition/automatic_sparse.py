@@ -10,15 +10,11 @@ from .._errors import check_number
 from .._linalg.thresholds import keep_mass
 from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
+from .finish import decompose
 from .noise_reduced import noise_reduced_axes
 from .result import PCAResult
-from .steps import Count, choose_count, finish
-
-OMEGA = """
-    omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
-        directions. Smaller values keep only their strongest features.
-"""
+from .steps import Axes, Count, choose_count
 
 Omega = float | Sequence[float]
 
@@ -36,25 +32,27 @@ def _checked_omegas(omega: Any, count: int) -> list[float]:
 def fit_automatic_sparse(
     data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool
 ) -> PCAResult:
-    count = choose_count(data, n_components, data.n_samples - 2)
+    count = choose_count(data, n_components, data.degrees - 1)
     mass = data.asarray(_checked_omegas(omega, count))[:, None]
-    values, directions, _ = noise_reduced_axes(data, count)
-    directions = keep_mass(directions, data.xp.broadcast_to(mass, (*values.shape, 1)))  # steps 4 and 5; (5.2)
-    if normalize:
-        directions = unit_rows(directions)  # Remark 5
-    support = data.support(directions)
-    scores = data.project(directions, support)  # (5.3)
-    return finish(data, "automatic_sparse_pca", values, directions, scores, PCAResult, support)
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        values, directions, *_ = noise_reduced_axes(data, count)
+        directions = keep_mass(
+            directions, data.xp.broadcast_to(mass, (*values.shape, 1))
+        )  # steps 4, 5; (5.2)
+        return Axes(values, unit_rows(directions) if normalize else directions)  # Remark 5; scores by (5.3)
+
+    return decompose(data, "automatic_sparse_pca", find_axes, PCAResult)
 
 
-@documented(OMEGA)
+@documented()
 def automatic_sparse_pca(
     X: Any,
     n_components: Count = 2,
     *,
     omega: Omega = 1.0,
     normalize: bool = False,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """Sparse directions and noise-reduced eigenvalues, with no threshold to tune (Yata and Aoshima).
 
@@ -63,8 +61,10 @@ def automatic_sparse_pca(
 
     Args:
         n_components: At most n - 2, or `"auto"`.
+        omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
+            directions. Smaller values keep only their strongest features.
         normalize: Whether to scale the components to unit length. Otherwise their squared length is
             just above `omega`.
     """
-    with centred(X, options) as data:
+    with centred(X, options, FIT) as data:
         return fit_automatic_sparse(data, n_components, omega, normalize)

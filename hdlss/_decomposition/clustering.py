@@ -10,10 +10,11 @@ from .._errors import check_integer, happens, warn
 from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
 from .._results import Result
 from ..warnings import EmptyClusterWarning
-from .automatic_sparse import OMEGA, Omega, fit_automatic_sparse
+from .automatic_sparse import Omega, fit_automatic_sparse
+from .bias_adjusted import fit_bias_adjusted
 from .result import PCAResult
 from .steps import warn_if_noise
 
@@ -25,7 +26,7 @@ class ClusterResult(Result):
 
     Attributes:
         labels: Each sample's cluster (..., n), from 0. Labels rise with the score that is clustered first.
-        pca: The automatic sparse PCA whose scores were clustered.
+        pca: The decomposition whose scores were clustered.
         centers: The points (..., n_clusters, m) in score space that define the clusters.
     """
 
@@ -37,21 +38,21 @@ class ClusterResult(Result):
     def _batch(self) -> tuple[int, ...]:
         return tuple(self.labels.shape[:-1])
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The cluster whose centre is nearest to each new sample's scores."""
-        scores = self.pca.transform(X)
+        scores = self.pca.transform(X, covariates=covariates)
         return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
 
 
-@documented(OMEGA)
+@documented()
 def cluster(
     X: Any,
     n_clusters: int = 2,
     *,
-    omega: Omega = 0.1,
+    omega: Omega | None = 0.1,
     component: int | None = None,
     n_components: int | None = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> ClusterResult:
     """Cluster samples on the scores of `automatic_sparse_pca` (Yata and Aoshima, Section 5).
 
@@ -60,6 +61,8 @@ def cluster(
 
     Args:
         n_clusters: At least 2.
+        omega: The share of each direction's squared length to keep, in (0, 1]. None clusters the dense scores
+            of `bias_adjusted_pca`, which suits a difference that is spread over many features.
         component: For two clusters, the score whose sign splits them; the default is 0, the first.
         n_components: The number of scores for k-means; the default is `n_clusters - 1`. Giving it
             selects k-means for two clusters as well.
@@ -74,19 +77,24 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with centred(X, options, variances=True) as data:
+    with centred(X, options, FIT, variances=True) as data:
         xp = data.xp
         data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
-        fit = fit_automatic_sparse(data, count, omega, normalize=False)
-        warn_if_noise(data, data.eigenpairs(1).values)
-        scores = data.backend.stop_gradient(fit.scores)
+        if omega is None:
+            fit: PCAResult = fit_bias_adjusted(data, count, "jackknife", None)
+        else:
+            fit = fit_automatic_sparse(data, count, omega, normalize=False)
+            warn_if_noise(data, data.eigenpairs(1).values)
+        everyone = scores = data.backend.stop_gradient(fit.scores)
+        if data.plan.kept is not None:
+            scores = data.backend.take_columns(scores.mT, data.plan.kept).mT
         if by_sign:
             size = xp.mean(xp.abs(scores), axis=-2, keepdims=True)
             positive = zero_unless(positions(count, scores) == count - 1, size)
             centres = xp.concat([-positive, positive], axis=-2)
         else:
             centres = k_means(scores, n_clusters)
-        labels = nearest_centre(scores, centres)
+        labels = nearest_centre(everyone, centres)
         if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
             warn(
                 EmptyClusterWarning, f"The scores take too few distinct values to fill {n_clusters} clusters."

@@ -9,12 +9,14 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._labels.columns import aligned
-from .._linalg.spectrum import eigenpairs, matrix_root
-from .._linalg.vectors import identity, unit_rows
+from .._linalg.spectrum import matrix_root, singular_pairs
+from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._matrix.model import Rows
+from .._options import FIT, FitOptions
+from .finish import decompose
 from .result import PCAResult
-from .steps import Count, check_rank, choose_count, finish, warn_if_noise
+from .steps import Axes, Count, check_rank, choose_count, warn_if_noise
 
 SPLIT = """
     rng: A seed or NumPy generator for the split.
@@ -23,8 +25,14 @@ SPLIT = """
 
 
 class Split(NamedTuple):
-    first: Array  # a boolean mask (n,), on the data's device
-    sizes: tuple[int, int]
+    rows: tuple[Rows, Rows]
+    halves: tuple[
+        CentredMatrix, CentredMatrix
+    ]  # each with a regression of its own, so that they share no noise
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.halves[0].n_effective, self.halves[1].n_effective
 
 
 def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
@@ -33,24 +41,33 @@ def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
     return tuple(np.isin(np.arange(n_samples), chosen).tolist())
 
 
-def split_samples(data: CentredMatrix, rng: Any, first_half: Any) -> Split:
+def choose_half(data: CentredMatrix, rng: Any, first_half: Any) -> tuple[bool, ...]:
     data.require_samples(4, "The cross-data method")
     if first_half is None:
-        mask = list(data.backend.constant(_random_half, data.n_samples, rng))
-    else:
-        mask = aligned(
-            first_half, data.samples, data.n_samples, "first_half, a boolean mask,", entries="entries"
-        )
-        if not all(isinstance(entry, bool) for entry in mask):
-            raise ValueError(
-                f"first_half must be a boolean mask with one entry for each of the {data.n_samples} samples."
-            )
-    sizes = int(sum(mask)), data.n_samples - int(sum(mask))
-    if min(sizes) < 2:
+        return data.backend.constant(_random_half, data.n_samples, rng)
+    whole = data.storage.whole
+    mask = aligned(
+        first_half, whole.samples, whole.shape[-2], "first_half, a boolean mask,", entries="entries"
+    )
+    if not all(isinstance(entry, bool) for entry in mask):
+        raise ValueError("first_half must be a boolean mask with one entry for each sample.")
+    return tuple(mask if data.plan.kept is None else (mask[row] for row in data.plan.kept))
+
+
+def split_samples(data: CentredMatrix, half: tuple[bool, ...]) -> Split:
+    mask = half if data.model.rows is None else [half[row] for row in data.model.rows]
+    first, second = (tuple(row for row, entry in enumerate(mask) if entry == side) for side in (True, False))
+    if min(len(first), len(second)) < 2:
         raise ValueError(
-            f"first_half splits the samples {sizes[0]} to {sizes[1]}, but each half needs at least 2."
+            f"first_half splits the samples {len(first)} to {len(second)}, but each half needs at least 2."
         )
-    return Split(data.backend.asarray([bool(entry) for entry in mask], data.storage.like), sizes)
+    split = Split((first, second), (data.subset(first), data.subset(second)))
+    if min(split.sizes) < 2:
+        raise ValueError(
+            "The cross-data method removes the covariates from each half, which leaves one half no degrees "
+            "of freedom. Pass a first_half that keeps pairs and small batches together."
+        )
+    return split
 
 
 def bias_factor(sizes: tuple[int, int]) -> float:
@@ -64,27 +81,19 @@ def cross_spectrum(data: CentredMatrix, split: Split, count: int) -> tuple[Array
     """The leading cross-data singular values, and the unscaled directions of tall data.
 
     For wide data the second value holds the weights of the samples in those directions instead.
-    The singular pairs of C are found as the eigenpairs of [[0, C], [C', 0]], whose gradient survives ties.
     """
-    xp, halves = data.xp, (split.first, ~split.first)
+    xp = data.xp
     if data.is_tall:
-        first, second = (matrix_root(data.covariance(half)) for half in halves)
+        first, second = (matrix_root(half.covariance()) for half in split.halves)
         cross = first @ second
-        joined = xp.concat(
-            [xp.concat([0 * cross, cross], axis=-1), xp.concat([cross.mT, 0 * cross], axis=-1)], axis=-2
+    else:
+        first, second = (
+            data.map_to(half, rows).mT / math.sqrt(half.degrees)
+            for half, rows in zip(split.halves, split.rows, strict=True)
         )
-        values, vectors = eigenpairs(joined, count)
-        return values, vectors @ xp.concat([first, second], axis=-2)
-    gram = data.gram()
-    members = [xp.astype(half, data.dtype) for half in halves]
-    # Each matrix centres one half on its own mean and divides it by the root of its size less one.
-    first, second = (
-        (identity(data.n_samples, gram) - member / size) * member[:, None] / math.sqrt(size - 1)
-        for member, size in zip(members, split.sizes, strict=True)
-    )
-    cross = first @ gram @ second
-    values, vectors = eigenpairs(cross + cross.mT, count)
-    return values, vectors @ (first + second)
+        cross = first @ data.gram() @ second.mT
+    values, vectors = singular_pairs(cross, count)
+    return values, vectors @ xp.concat([first, second], axis=-2)
 
 
 @documented(SPLIT)
@@ -95,7 +104,7 @@ def cross_data_pca(
     rng: Any = 0,
     first_half: Any = None,
     bias_correction: bool = False,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """PCA from the products of one half of the samples with the other (Yata and Aoshima 2010).
 
@@ -107,19 +116,24 @@ def cross_data_pca(
         bias_correction: Whether to correct the first eigenvalue as Ishii, Yata and Aoshima do. No
             correction is known for the others.
     """
-    with centred(X, options, variances=True) as data:
-        split = split_samples(data, rng, first_half)
-        count = choose_count(data, n_components, min(split.sizes) - 1)
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        split = split_samples(data, half)
         values, vectors = cross_spectrum(data, split, count)
         check_rank(data, values, "the cross-data matrix", largest=data.eigenvalues()[..., :1])
         warn_if_noise(data, data.eigenvalues()[..., :1])
         if data.is_tall:
-            directions = unit_rows(vectors)
-            scores = data.project(directions)
+            directions, scores = unit_rows(vectors), None
         else:
             products = vectors @ data.gram()
             lengths = data.xp.sqrt(data.xp.sum(products * vectors, axis=-1, keepdims=True))
             directions, scores = data.combine_samples(vectors / lengths), products / lengths
+            directions = unit_rows(directions) if data.base.is_pairwise else directions
         if bias_correction:
             values = values * data.asarray([bias_factor(split.sizes)] + [1.0] * (count - 1))
-        return finish(data, "cross_data_pca", values, directions, scores, PCAResult)
+        return Axes(values, directions, scores)
+
+    with centred(X, options, FIT, variances=True) as data:
+        half = choose_half(data, rng, first_half)
+        count = choose_count(data, n_components, min(split_samples(data, half).sizes) - 1)
+        return decompose(data, "cross_data_pca", find_axes, PCAResult)

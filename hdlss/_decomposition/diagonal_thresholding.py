@@ -11,10 +11,11 @@ from .._linalg.spectrum import rounding_level
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import count_true, last_true_count, median
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning, NoSignalWarning
+from .finish import decompose
 from .result import PCAResult
-from .steps import Axes, Count, choose_count, finish, principal_axes
+from .steps import Axes, Count, choose_count, principal_axes
 
 SCREENING = """
     n_components: An integer, or `"auto"` for Ma's choice (3.15).
@@ -40,7 +41,7 @@ class Start(NamedTuple):
 
 
 def log_size(data: CentredMatrix) -> float:
-    return math.log(max(data.n_features, data.n_samples))
+    return math.log(max(data.n_features, data.n_effective))
 
 
 def screen(data: CentredMatrix, alpha: float, noise_variance: float | None) -> Screen:
@@ -55,8 +56,8 @@ def screen(data: CentredMatrix, alpha: float, noise_variance: float | None) -> S
                 "are constant. Pass noise_variance, or drop the constant features."
             )
     else:
-        noise = check_number("noise_variance", noise_variance, 0) / data.moments.unit**2
-    return Screen(noise, data.variances >= noise * (1 + alpha * math.sqrt(log_size(data) / data.n_samples)))
+        noise = check_number("noise_variance", noise_variance, 0) / data.unit**2
+    return Screen(noise, data.variances >= noise * (1 + alpha * math.sqrt(log_size(data) / data.n_effective)))
 
 
 def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, count: int) -> Array:
@@ -71,8 +72,8 @@ def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, 
 def above_noise(data: CentredMatrix, levels: Array, selected: Array) -> Array:
     """Which levels count as spikes, by (3.12) to (3.14)."""
     xp, size = data.xp, count_true(selected, data.dtype)
-    margin = xp.sqrt((6 * log_size(data) + 2 * size * (log_size(data) + 1)) / data.n_samples)
-    return levels > (1 + xp.sqrt(size / data.n_samples) + margin) ** 2
+    margin = xp.sqrt((6 * log_size(data) + 2 * size * (log_size(data) + 1)) / data.n_effective)
+    return levels > (1 + xp.sqrt(size / data.n_effective) + margin) ** 2
 
 
 def count_diagonal_spikes(data: CentredMatrix, found: Screen, separated: bool = False) -> Array:
@@ -84,17 +85,28 @@ def count_diagonal_spikes(data: CentredMatrix, found: Screen, separated: bool = 
     return last_true_count(spikes)
 
 
+def choose_dimension(
+    data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None
+) -> int:
+    data.require_samples(4, "Thresholding by variance")
+    return choose_count(
+        data,
+        n_components,
+        count_spikes=lambda: count_diagonal_spikes(data, screen(data, alpha, noise_variance), separated=True),
+    )
+
+
 def diagonal_start(
-    data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None, min_features: int
+    data: CentredMatrix,
+    count: int,
+    n_components: Count,
+    alpha: float,
+    noise_variance: float | None,
+    min_features: int,
 ) -> Start:
     xp = data.xp
     min_features = check_integer("min_features", min_features, 1)
-    if n_components != "auto":
-        choose_count(data, n_components)  # refuse a bad request before reading the data
     found = screen(data, alpha, noise_variance)
-    count = choose_count(
-        data, n_components, count_spikes=lambda: count_diagonal_spikes(data, found, separated=True)
-    )
     # With weak spikes the set is often empty, or one noise feature.
     fewest = min(max(min_features, 2 * count - 1), data.n_features)
     floor = xp.sort(data.variances, axis=-1, stable=False)[..., data.n_features - fewest, None]
@@ -124,12 +136,16 @@ def diagonal_thresholding_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """PCA on the features whose variance stands above the noise (Ma, Algorithm 2).
 
     It assumes that all features share one noise level.
     """
-    with centred(X, options, variances=True) as data:
-        start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
-        return finish(data, "diagonal_thresholding_pca", *start.axes, PCAResult)
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        return diagonal_start(data, count, n_components, alpha, noise_variance, min_features).axes
+
+    with centred(X, options, FIT, variances=True) as data:
+        count = choose_dimension(data, n_components, alpha, noise_variance)
+        return decompose(data, "diagonal_thresholding_pca", find_axes, PCAResult)

@@ -9,14 +9,15 @@ from .._errors import check_integer, happens, warn
 from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
 from ..warnings import FewFeaturesWarning
+from .finish import decompose
 from .result import PCAResult
 from .steps import (
     COMPONENTS,
+    Axes,
     Count,
     choose_count,
-    finish,
     leading_eigenpairs,
     noise_reduced_eigenvalues,
     warn_if_noise,
@@ -34,8 +35,8 @@ def _trigamma(x: float) -> float:
 def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
     """Each feature's residual standard deviation (..., 1, d), drawn toward the others'; zero if constant."""
     xp, varying = data.xp, data.variances > 0
-    degrees = data.n_samples - 1 - loadings.shape[-2]
-    squares = (data.n_samples - 1) * data.variances
+    degrees = data.degrees - loadings.shape[-2]
+    squares = data.degrees * data.variances
     residual = xp.maximum(squares - xp.sum(loadings**2, axis=-2), 16 * epsilon(squares) * squares) / degrees
 
     def mean(values: Array) -> Array:
@@ -46,7 +47,7 @@ def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
     prior_degrees = 1 + 2 / xp.clip(true_spread, 1e-6, None)
     prior_variance = xp.exp(mean(logs) + 1 / degrees - 1 / prior_degrees)
     moderated = (prior_degrees * prior_variance + degrees * residual) / (prior_degrees + degrees)
-    return sqrt_or_zero(zero_unless(varying, moderated))[..., None, :]
+    return sqrt_or_zero(zero_unless(varying, moderated * data.loading_variances))[..., None, :]
 
 
 @documented(COMPONENTS)
@@ -55,7 +56,7 @@ def empirical_bayes_pca(
     n_components: Count = 2,
     *,
     n_rounds: int = 3,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """Directions that adapt to any sparsity, with no tuning parameter.
 
@@ -68,10 +69,9 @@ def empirical_bayes_pca(
         n_rounds: How often to estimate the directions. Between rounds the scores are refined.
     """
     n_rounds = check_integer("n_rounds", n_rounds, 1)
-    with centred(X, options, variances=True) as data:
-        sample_values, vectors = leading_eigenpairs(
-            data, choose_count(data, n_components, data.n_samples - 2)
-        )
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        sample_values, vectors = leading_eigenpairs(data, count)
         values = noise_reduced_eigenvalues(data, sample_values)
         warn_if_noise(data, sample_values[..., :1])
         if happens(data.n_varying < _FEWEST_FEATURES):
@@ -88,5 +88,8 @@ def empirical_bayes_pca(
                 # The second term removes what each sample's own noise has added to its score.
                 vectors = orthonormal_rows(data.project(directions) - echo * vectors, fallback=vectors)
                 loadings = data.combine_samples(vectors)
-        directions = unit_rows(directions)
-        return finish(data, "empirical_bayes_pca", values, directions, data.project(directions), PCAResult)
+        return Axes(values, unit_rows(directions))
+
+    with centred(X, options, FIT, variances=True) as data:
+        count = choose_count(data, n_components, data.degrees - 1)
+        return decompose(data, "empirical_bayes_pca", find_axes, PCAResult)

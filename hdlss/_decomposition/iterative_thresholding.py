@@ -13,12 +13,20 @@ from .._labels.columns import in_feature_order
 from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
 from .._matrix import CentredMatrix, centred, check_same_place
-from .._options import DataOptions
+from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
-from .diagonal_thresholding import SCREENING, Start, diagonal_start, log_size, reduced_levels
+from .diagonal_thresholding import (
+    SCREENING,
+    Start,
+    choose_dimension,
+    diagonal_start,
+    log_size,
+    reduced_levels,
+)
+from .finish import decompose
 from .iteration import iterate_directions
 from .result import IterativeResult
-from .steps import Count, finish, sample_variances
+from .steps import Axes, Count, sample_variances
 
 
 def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Array:
@@ -47,7 +55,7 @@ def _theoretical_iterations(data: CentredMatrix, start: Start) -> Array:
         1.1
         * first
         / xp.clip(gap, epsilon(gap), None)
-        * ((1 + 1 / math.log(2)) * math.log(data.n_samples) + strength)
+        * ((1 + 1 / math.log(2)) * math.log(data.n_effective) + strength)
     )
 
 
@@ -64,7 +72,7 @@ def iterative_thresholding_pca(
     stopping: str = "empirical",
     max_iterations: int = 200,
     min_features: int = 10,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> IterativeResult:
     """An orthonormal basis of a sparse principal subspace, by thresholded orthogonal iteration (Ma).
 
@@ -85,14 +93,15 @@ def iterative_thresholding_pca(
     if not callable(thresholding):
         check_choice("thresholding", thresholding, THRESHOLDINGS)
     threshold = THRESHOLDINGS[thresholding] if isinstance(thresholding, str) else thresholding
-    with centred(X, options, variances=True) as data:
+
+    def find_axes(data: CentredMatrix) -> Axes:
         xp, fixed = data.xp, data.backend.stop_gradient
-        start = diagonal_start(data, n_components, alpha, noise_variance, min_features)
+        start = diagonal_start(data, count, n_components, alpha, noise_variance, min_features)
         directions = start.axes.directions
         if init is not None:
             directions = _checked_init(data, init, tuple(directions.shape))
         spikes = xp.clip(start.axes.values / start.noise_variance, 1.0, None)
-        levels = gamma * xp.sqrt(spikes * log_size(data) / data.n_samples)[..., None]  # (3.3)
+        levels = gamma * xp.sqrt(spikes * log_size(data) / data.n_effective)[..., None]  # (3.3)
         planned = _theoretical_iterations(data, start) if stopping == "theoretical" else None
 
         def multiply_and_threshold(directions: Array) -> Array:
@@ -109,7 +118,7 @@ def iterative_thresholding_pca(
                 emptied.append(xp.all(kept == 0, axis=-1))
             if planned is not None:
                 return updated, iteration >= planned
-            return updated, subspace_distance(fixed(updated), fixed(directions)) <= data.n_samples**-2.0
+            return updated, subspace_distance(fixed(updated), fixed(directions)) <= data.n_effective**-2.0
 
         emptied: list[Array] = []
         directions, report = iterate_directions(data, step, directions, max_iterations)
@@ -120,7 +129,8 @@ def iterative_thresholding_pca(
                 "the direction before that step is kept. Use fewer components, or a smaller gamma.",
             )
         scores = data.project(directions, data.support(directions))
-        values = sample_variances(scores)
-        return finish(
-            data, "iterative_thresholding_pca", values, directions, scores, IterativeResult, **report
-        )
+        return Axes(sample_variances(data, scores), directions, scores, report)
+
+    with centred(X, options, FIT, variances=True) as data:
+        count = choose_dimension(data, n_components, alpha, noise_variance)
+        return decompose(data, "iterative_thresholding_pca", find_axes, IterativeResult)

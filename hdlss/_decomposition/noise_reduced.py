@@ -4,14 +4,14 @@ from typing import Any, Unpack
 
 from .._docstrings import documented
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
+from .finish import decompose
 from .result import PCAResult
 from .steps import (
     COMPONENTS,
     Axes,
     Count,
     choose_count,
-    finish,
     leading_eigenpairs,
     noise_reduced_eigenvalues,
 )
@@ -21,8 +21,8 @@ def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
     """Steps 1 to 3 of Section 3.2."""
     sample_values, vectors = leading_eigenpairs(data, count)
     values = noise_reduced_eigenvalues(data, sample_values)
-    weights = vectors / data.xp.sqrt((data.n_samples - 1) * values)[..., None]
-    scores = (data.n_samples - 1) * sample_values[..., None] * weights
+    weights = vectors / data.xp.sqrt(data.degrees * values)[..., None]
+    scores = data.degrees * sample_values[..., None] * weights
     return Axes(values, data.combine_samples(weights), scores)
 
 
@@ -30,13 +30,13 @@ def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
 def noise_reduced_pca(
     X: Any,
     n_components: Count = 2,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """PCA with the noise taken out of its eigenvalues (Yata and Aoshima, equation 1.3).
 
     The directions are those of `pca`, lengthened so that their inner product with the true ones is
     near one. At most n - 2 components exist.
     """
-    with centred(X, options) as data:
-        count = choose_count(data, n_components, data.n_samples - 2)
-        return finish(data, "noise_reduced_pca", *noise_reduced_axes(data, count), PCAResult)
+    with centred(X, options, FIT) as data:
+        count = choose_count(data, n_components, data.degrees - 1)
+        return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)

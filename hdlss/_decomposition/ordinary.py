@@ -4,16 +4,17 @@ from typing import Any, Unpack
 
 from .._docstrings import documented
 from .._matrix import centred
-from .._options import DataOptions
+from .._options import FIT, FitOptions
+from .finish import decompose
 from .result import PCAResult
-from .steps import COMPONENTS, Count, choose_count, finish, principal_axes
+from .steps import COMPONENTS, Count, choose_count, principal_axes
 
 
 @documented(COMPONENTS)
 def pca(
     X: Any,
     n_components: Count = 2,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """Ordinary PCA, exact, through the smaller of the Gram and covariance matrices.
 
@@ -22,5 +23,6 @@ def pca(
     Args:
         n_components: At most min(n - 1, d), or `"auto"` for the count of `count_spikes`.
     """
-    with centred(X, options) as data:
-        return finish(data, "pca", *principal_axes(data, choose_count(data, n_components)), PCAResult)
+    with centred(X, options, FIT) as data:
+        count = choose_count(data, n_components)
+        return decompose(data, "pca", lambda data: principal_axes(data, count), PCAResult)

@@ -2,28 +2,26 @@
 
 from typing import Any, Unpack
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._errors import check_number, happens, name_components, warn
-from .._linalg.spectrum import eigenpairs
+from .._linalg.spectrum import singular_pairs
 from .._linalg.thresholds import soft
 from .._linalg.vectors import orthonormal_rows, squared_norms, unit_rows
-from .._matrix import centred
-from .._options import DataOptions
+from .._matrix import CentredMatrix, centred
+from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
+from .finish import decompose
 from .iteration import iterate_directions
 from .result import IterativeResult
-from .steps import COMPONENTS, Count, choose_count, finish, principal_axes, sample_variances, warn_if_noise
+from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, sample_variances, warn_if_noise
 
 
 def _nearest_orthonormal(rows: Array) -> Array:
     """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
-    xp, count = backend_of(rows).xp, rows.shape[-2]
-    basis = orthonormal_rows(rows)
-    small = rows @ basis.mT
-    upper, lower = xp.concat([0 * small, small], axis=-1), xp.concat([small.mT, 0 * small], axis=-1)
-    vectors = eigenpairs(xp.concat([upper, lower], axis=-2), count).vectors
+    count, basis = rows.shape[-2], orthonormal_rows(rows)
+    vectors = singular_pairs(rows @ basis.mT, count).vectors
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
 
 
@@ -35,7 +33,7 @@ def regularized_pca(
     penalty: float = 0.1,
     tolerance: float = 1e-3,
     max_iterations: int = 500,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> IterativeResult:
     """Sparse PCA by alternating soft thresholding and rotation (Zou, Hastie and Tibshirani 2006).
 
@@ -48,9 +46,10 @@ def regularized_pca(
     """
     penalty = check_number("penalty", penalty, 0, 1, "[)")
     tolerance = check_number("tolerance", tolerance, 0)
-    with centred(X, options, variances=True) as data:
+
+    def find_axes(data: CentredMatrix) -> Axes:
         xp = data.xp
-        values, directions, _ = principal_axes(data, choose_count(data, n_components))
+        values, directions, *_ = principal_axes(data, count)
         warn_if_noise(data, values[..., :1])
         product = values[..., None] * directions
         levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
@@ -71,6 +70,8 @@ def regularized_pca(
         sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
         directions = unit_rows(sparse)
         scores = data.project(directions, data.support(directions))
-        return finish(
-            data, "regularized_pca", sample_variances(scores), directions, scores, IterativeResult, **report
-        )
+        return Axes(sample_variances(data, scores), directions, scores, report)
+
+    with centred(X, options, FIT, variances=True) as data:
+        count = choose_count(data, n_components)
+        return decompose(data, "regularized_pca", find_axes, IterativeResult)

@@ -12,8 +12,9 @@ from hdlss_backends import Array, backend_of, is_array, namespace, record, to_ho
 from .._errors import check_integer, happens
 from .._labels import tables
 from .._labels.columns import in_feature_order
-from .._linalg.spectrum import eigenpairs, rounding_level
-from .._linalg.vectors import divide_or_zero, sqrt_or_zero, zero_unless
+from .._labels.designs import Design
+from .._linalg.spectrum import pseudo_inverse
+from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._matrix.faults import check_memory
 from .._results import STATIC, Result
@@ -36,12 +37,16 @@ class PCAResult(Result):
         contribution_ratio: Eigenvalues over the total variance; it estimates the population's share.
         explained_variance_ratio: The share of the sample variance that each component adds to the
             earlier ones (Zou, Hastie and Tibshirani 2006).
-        mean: Feature means (..., d).
+        mean: Feature means (..., d), weighted, and at the average covariates.
         scale: Feature standard deviations (..., d); one where not standardised or constant.
         method: The name of the function that made the fit.
         missing: How `transform` treats NaN unless told otherwise.
         feature_names: A tuple of d names, or None.
         sample_names: A tuple of n names, or None.
+        weights: The samples' precisions (..., n), as given or as estimated; None if there are none.
+        calibration: With `calibrate=True`, the factors (..., m) that `transform` divides by.
+        design: If there are covariates, `design.readings` says how each column was read.
+        coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
         missing_value: The code that `transform` reads as a gap unless told otherwise.
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
@@ -61,6 +66,10 @@ class PCAResult(Result):
     # An object that was pickled without these fields finds their defaults on its class.
     _: KW_ONLY
     sample_names: Labels | None = field(default=None, metadata=STATIC)
+    weights: Array | None = None
+    calibration: Array | None = None
+    design: Design | None = field(default=None, metadata=STATIC)
+    coefficients: Array | None = None
     missing_value: float | None = field(default=None, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
@@ -77,7 +86,7 @@ class PCAResult(Result):
     @property
     def _correction(self) -> Array | None:
         """What `transform` divides by."""
-        return None
+        return self.calibration
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -102,6 +111,7 @@ class PCAResult(Result):
         self,
         X: Any,
         *,
+        covariates: Any = None,
         adjust: bool = True,
         feature_names: Sequence[str] | None = None,
         missing: str | None = None,
@@ -114,23 +124,33 @@ class PCAResult(Result):
         Args:
             X: Samples in rows, in the fit's library, or one sample as a Series. Features are matched by
                 name; extra ones are ignored, and absent ones count as missing.
+            covariates: Those of the new samples, if the fit removed any.
             adjust: Whether to undo the shrinkage of new samples, if the fit has estimated it. The training
                 samples were not shrunken, so they need `adjust=False`.
             feature_names: The names of the columns of a bare array.
-            missing: With `"mean"`, a sample with gaps is fitted on the features that it has, and keeps
+            missing: Unless `"raise"`, a sample with gaps is fitted on the features that it has, and keeps
                 its scale. The default is the fit's own setting.
             missing_value: A code that stands for a gap. The default is the fit's own.
             like: Pass `fit.components` to send host data to the fit's device, a block at a time.
             progress: Whether long work shows a bar.
         """
         options = {
+            "covariates": covariates,
             "feature_names": feature_names,
             "missing": self.missing if missing is None else missing,
             "missing_value": self.missing_value if missing_value is None else missing_value,
             "like": like,
             "progress": progress,
         }
-        fitted = Fitted(self.components, self.mean, self.scale, self._features, self.mean_remainder)
+        fitted = Fitted(
+            self.components,
+            self.mean,
+            self.scale,
+            self._features,
+            self.mean_remainder,
+            self.design,
+            self.coefficients,
+        )
         scores = project_new_samples(X, fitted, options)
         if not adjust or self._correction is None:
             return scores
@@ -139,7 +159,8 @@ class PCAResult(Result):
     def inverse_transform(self, scores: Array) -> Array:
         """The samples (..., n, d) in the span of the components that have these scores.
 
-        Components need not be orthonormal, so this is more than their product with the scores.
+        Components need not be orthonormal, so this is more than their product with the scores. Covariates
+        are not added back.
         """
         backend = backend_of(self.components)
         xp = backend.xp
@@ -153,9 +174,9 @@ class PCAResult(Result):
         if backend.float_type(scores) is None or happens(~xp.isfinite(scores)):
             raise ValueError("scores must be finite real numbers.")
         with backend.computing(self.components, ()):
-            values, vectors = eigenpairs(self.components @ self.components.mT, self.n_components)
-            inverse = divide_or_zero(1.0, zero_unless(values > rounding_level(values), values))
-            coefficients = (xp.astype(scores, values.dtype) @ vectors.mT * inverse[..., None, :]) @ vectors
+            coefficients = xp.astype(scores, self.components.dtype) @ pseudo_inverse(
+                self.components @ self.components.mT
+            )
             samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
         return xp.astype(samples, backend.float_type(scores), copy=False)
 
@@ -216,9 +237,12 @@ class PCAResult(Result):
         return np.array([position[name] for name in features.tolist()])
 
     def sample_table(self) -> Any:
-        """The scores as a pandas frame, indexed by the samples' names."""
+        """The scores, and any weights, as a pandas frame, indexed by the samples' names."""
         self._require_one("A table holds")
-        return tables.table(tables.component_columns(to_host(self.scores).T), self.sample_names, "sample")
+        weights = {} if self.weights is None else {"weight": self.weights}
+        return tables.table(
+            tables.component_columns(to_host(self.scores).T) | weights, self.sample_names, "sample"
+        )
 
     def feature_table(self) -> Any:
         """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""

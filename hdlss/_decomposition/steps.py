@@ -1,27 +1,27 @@
 """The first and last steps, which all decompositions share."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from hdlss_backends import Array
 
 from .._errors import check_integer, first_true, happens, in_problem, name_components, warn
 from .._linalg import spikes
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
-from .._linalg.vectors import diagonal, divide_or_zero, epsilon, positive_signs, squared_norms, zero_unless
+from .._linalg.vectors import (
+    epsilon,
+    orthonormal_rows,
+    squared_norms,
+    zero_unless,
+)
 from .._matrix import CentredMatrix
-from .._matrix.moments import in_data_units
 from ..warnings import NoSignalWarning, PrecisionWarning
-from .result import PCAResult
 
 COMPONENTS = """
     n_components: How many components to fit, or `"auto"` for the count of `count_spikes`.
 """
 
 Count = int | Literal["auto"]
-Result = TypeVar("Result", bound=PCAResult)
 
 # An eigenvalue within this many roundings of the largest has fewer than three right digits.
 _IMPRECISE = 500
@@ -34,7 +34,7 @@ def choose_count(
     count_spikes: Callable[[], Array] | None = None,
 ) -> int:
     """Check the number of components, or find it. `limit` is the most that the samples allow."""
-    limit = data.n_samples - 1 if limit is None else limit
+    limit = data.degrees if limit is None else limit
     maximum = min(limit, data.n_features)
     if isinstance(n_components, str):
         if n_components != "auto":
@@ -54,7 +54,7 @@ def choose_count(
         count = check_integer("n_components", n_components, 1)
     if count > maximum:
         raise ValueError(
-            f"n_components={count} is too many for n_samples={data.n_samples} and "
+            f"n_components={count} is too many for {data.describe_samples()} and "
             f"n_features={data.n_features}: "
             f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
         )
@@ -89,7 +89,7 @@ def leading_eigenpairs(data: CentredMatrix, count: int, features: Array | None =
 
 
 def noise_reduced_eigenvalues(data: CentredMatrix, sample_values: Array) -> Array:
-    values = noise_reduced(sample_values, data.total_variance, data.n_samples)
+    values = noise_reduced(sample_values, data.total_variance, data.degrees)
     tied = values <= rounding_level(sample_values, data.max_rank)
     if happens(tied):
         raise ValueError(
@@ -100,76 +100,38 @@ def noise_reduced_eigenvalues(data: CentredMatrix, sample_values: Array) -> Arra
 
 
 class Axes(NamedTuple):
-    """Ordinary principal components, in the working unit."""
+    """What a method finds, in the working unit."""
 
     values: Array  # (..., m)
     directions: Array  # (..., m, d)
-    scores: Array  # (..., m, n)
+    scores: Array | None = None  # (..., m, n); None if they take a pass
+    fields: dict[str, Any] | None = None  # what the method's kind of result adds
+    attenuation: Array | float = 1.0  # by how much gaps have shortened the directions' signal
 
 
 def principal_axes(data: CentredMatrix, count: int, features: Array | None = None) -> Axes:
     """PCA of all the features, or of those marked true, with zeros for the others."""
     values, vectors = leading_eigenpairs(data, count, features)
-    lengths = data.xp.sqrt((data.n_samples - 1) * values)[..., None]
+    lengths = data.xp.sqrt(data.degrees * values)[..., None]
     directions = data.combine_samples(vectors / lengths)
     if features is not None:
         directions = zero_unless(features[..., None, :], directions)
-    return Axes(values, directions, lengths * vectors)
+    if not data.base.is_pairwise:
+        return Axes(values, directions, lengths * vectors)
+    # Gaps add noise to the directions, which leaves them too long and not quite orthogonal.
+    attenuation = 1 / data.xp.sqrt(squared_norms(directions)[..., 0])
+    return Axes(values, orthonormal_rows(directions), lengths * vectors, attenuation=attenuation)
 
 
-def sample_variances(scores: Array) -> Array:
-    return squared_norms(scores)[..., 0] / (scores.shape[-1] - 1)
+def sample_variances(data: CentredMatrix, scores: Array) -> Array:
+    return squared_norms(scores)[..., 0] / data.degrees
 
 
 def warn_if_noise(data: CentredMatrix, largest_eigenvalue: Array) -> None:
     """For methods that assume a spike. Needs the variances."""
     share = largest_eigenvalue / data.total_variance
-    if happens(spikes.within_white_noise(share, data.n_samples - 1, data.n_varying)):
+    if happens(spikes.within_white_noise(share, data.degrees, data.n_varying)):
         warn(
             NoSignalWarning,
             "No spike stands out: X looks like pure noise, and this result describes nothing but that noise.",
         )
-
-
-def finish(
-    data: CentredMatrix,
-    method: str,
-    values: Array,
-    directions: Array,
-    scores: Array,
-    result: type[Result],
-    support: np.ndarray | None = None,
-    **fields: Any,
-) -> Result:
-    """Fix the signs, return to the data's units, and build the result. Arguments are as in `Axes`.
-
-    It may overwrite `directions`. Their `support`, if known, saves reading their zeros.
-    """
-    moments = data.moments
-    used = directions if support is None else data.backend.take_columns(directions, support)
-    signs = positive_signs(used)
-    _, triangle = data.backend.linalg("qr", scores.mT)
-    added_squares = divide_or_zero(diagonal(triangle) ** 2, squared_norms(used)[..., 0])
-    if data.backend.tracks_gradient(directions) or not data.backend.readable(directions):
-        directions = directions * signs
-    else:
-        directions *= signs  # in place, since fresh memory costs more than the product
-    mean, remainder, scale = in_data_units(data.storage, moments)
-    return result(
-        components=directions,
-        eigenvalues=values * moments.unit**2,
-        scores=(scores * signs * moments.unit[..., None]).mT,
-        contribution_ratio=values / moments.total_variance,
-        explained_variance_ratio=added_squares / (data.n_samples - 1) / moments.total_variance,
-        mean=mean,
-        scale=scale,
-        method=method,
-        missing=data.missing,
-        feature_names=data.features.shown,
-        sample_names=data.samples.shown,
-        missing_value=data.storage.missing_value,
-        mean_remainder=remainder,
-        feature_keys=data.features.keys,
-        sample_keys=data.samples.keys,
-        **fields,
-    )

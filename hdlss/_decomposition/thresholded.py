@@ -6,10 +6,11 @@ from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import unit_rows, zero_unless
-from .._matrix import centred
-from .._options import DataOptions
+from .._matrix import CentredMatrix, centred
+from .._options import FIT, FitOptions
+from .finish import decompose
 from .result import PCAResult
-from .steps import COMPONENTS, Count, choose_count, finish, principal_axes
+from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes
 
 
 @documented(COMPONENTS)
@@ -18,7 +19,7 @@ def thresholded_pca(
     n_components: Count = 2,
     *,
     threshold: float = 0.05,
-    **options: Unpack[DataOptions],
+    **options: Unpack[FitOptions],
 ) -> PCAResult:
     """The directions of `pca` without their small entries, at unit length (Yata and Aoshima, 1.5).
 
@@ -28,17 +29,13 @@ def thresholded_pca(
         threshold: Entries of smaller magnitude become zero. The largest entry always stays.
     """
     threshold = check_number("threshold", threshold, 0, ends="[)")
-    with centred(X, options) as data:
-        xp = data.xp
-        values, directions, _ = principal_axes(data, choose_count(data, n_components))
-        magnitudes = xp.abs(directions)
-        level = xp.clip(xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
-        directions = unit_rows(zero_unless(at_least(magnitudes, level), directions))
-        return finish(
-            data,
-            "thresholded_pca",
-            values,
-            directions,
-            data.project(directions, data.support(directions)),
-            PCAResult,
-        )
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        values, directions, *_ = principal_axes(data, count)
+        magnitudes = data.xp.abs(directions)
+        level = data.xp.clip(data.xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
+        return Axes(values, unit_rows(zero_unless(at_least(magnitudes, level), directions)))
+
+    with centred(X, options, FIT) as data:
+        count = choose_count(data, n_components)
+        return decompose(data, "thresholded_pca", find_axes, PCAResult)

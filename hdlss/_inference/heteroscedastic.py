@@ -1,6 +1,6 @@
 """The first eigenvalue when samples differ in noise level.
 
-The Gram matrix is modelled as a rank-one matrix plus P D P, with P the centring matrix and D the
+The Gram matrix is modelled as a rank-one matrix plus P D P, with P the projection on the residuals and D the
 diagonal of the samples' noise energies. The two parts are estimated in turn.
 """
 
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from hdlss_backends import Array
 
-from .._linalg.spectrum import eigenpairs
-from .._linalg.vectors import demean, diagonal, epsilon, identity
+from .._linalg.spectrum import eigenpairs, pseudo_inverse
+from .._linalg.vectors import diagonal, epsilon, identity
 from .._matrix import CentredMatrix
 
 _STEPS = 50
@@ -25,13 +25,20 @@ def fit_unequal_noise(data: CentredMatrix, tolerance: float | None = None) -> Un
     xp, n_samples, gram = data.xp, data.n_samples, data.gram()
     tolerance = tolerance or 4 * epsilon(gram)
 
+    model, unit_matrix = data.model, identity(n_samples, gram)
+    if not model.is_plain:
+        # The diagonal of P D P is (P o P) times that of D. Paired samples show only the mean of their two.
+        unmixing = pseudo_inverse(model.remove(unit_matrix + 0 * gram) ** 2)
+
     def energies(residual: Array) -> Array:
+        if not model.is_plain:
+            return xp.clip((residual[..., None, :] @ unmixing)[..., 0, :], 0.0, None)
         shared = xp.sum(residual, axis=-1, keepdims=True) / (n_samples * (n_samples - 1))
         return xp.clip((residual - shared) * n_samples / (n_samples - 2), 0.0, None)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, noise, _ = state
-        centred_noise = demean(demean(identity(n_samples, gram) * noise[..., None, :]).mT)
+        centred_noise = model.remove(model.remove(unit_matrix * noise[..., None, :]).mT)
         value, vector = eigenpairs(gram - centred_noise, 1)
         return value, energies(diagonal(gram) - value * vector[..., 0, :] ** 2), noise
 
@@ -41,4 +48,4 @@ def fit_unequal_noise(data: CentredMatrix, tolerance: float | None = None) -> Un
 
     noise = energies(diagonal(gram))
     value, noise, _ = data.backend.iterate(step, (0 * noise[..., :1], noise, noise + 1), _STEPS, settled)
-    return UnequalNoise(xp.clip(value[..., 0], 0.0, None) / (n_samples - 1), noise)
+    return UnequalNoise(xp.clip(value[..., 0], 0.0, None) / data.degrees, noise)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array, record
 
-from .._decomposition.cross_data import SPLIT, bias_factor, cross_spectrum, split_samples
+from .._decomposition.cross_data import SPLIT, bias_factor, choose_half, cross_spectrum, split_samples
 from .._decomposition.steps import warn_if_noise
 from .._docstrings import documented
 from .._errors import check_choice, check_number, happens, warn
@@ -13,6 +13,7 @@ from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced
 from .._linalg.vectors import divide_or_zero, epsilon
 from .._matrix import CentredMatrix, centred
+from .._matrix.model import with_zeros
 from .._options import DataOptions
 from .._results import STATIC, Result
 from ..warnings import UnequalNoiseWarning
@@ -35,7 +36,7 @@ class IntervalResult(Result):
         eigenvalue: The method's estimate of the first eigenvalue.
         kappa: Its estimate of the sum of all the other eigenvalues.
         noise_levels: With `"heteroscedastic"`, each sample's noise variance summed over the features,
-            (..., n), whose mean is `kappa`. Otherwise None.
+            (..., n), weighted, and of mean `kappa`. Otherwise None.
         confidence_level: As asked.
         method: As asked.
     """
@@ -72,7 +73,7 @@ def _first_spike(data: CentredMatrix, method: str) -> _Spike:
     warn_if_noise(data, largest)
     if method == "heteroscedastic":
         return spike
-    eigenvalue = xp.clip(noise_reduced(largest, data.total_variance, data.n_samples)[..., 0], 0.0, None)
+    eigenvalue = xp.clip(noise_reduced(largest, data.total_variance, data.degrees)[..., 0], 0.0, None)
     if not data.is_tall and data.backend.readable(eigenvalue):
         robust = fit_unequal_noise(data, tolerance=1e-3).eigenvalue
         if happens(xp.abs(eigenvalue - robust) > 0.1 * robust + epsilon(robust)):
@@ -87,8 +88,10 @@ def _first_spike(data: CentredMatrix, method: str) -> _Spike:
 def _result(
     data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str
 ) -> IntervalResult:
-    variance = data.moments.unit**2
+    variance = data.unit**2
     noise_levels = None if spike.noise_levels is None else spike.noise_levels * variance
+    if noise_levels is not None and data.plan.kept is not None:
+        noise_levels = with_zeros(noise_levels, data.plan.kept, data.storage.whole.shape[-2])
     estimate, low, high = ends
     eigenvalue, kappa = spike.eigenvalue * variance[..., 0], spike.kappa * variance[..., 0]
     return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method)
@@ -121,9 +124,9 @@ def contribution_ratio_interval(
         if energies is not None:
             # Kappa is a mean of unequal energies, and so has an error of its own.
             spread = xp.var(energies, axis=-1, correction=1)
-            inverse_degrees = divide_or_zero(spread, 2 * data.n_samples * kappa**2)
+            inverse_degrees = divide_or_zero(spread, 2 * data.n_effective * kappa**2)
         odds = eigenvalue / xp.clip(kappa, epsilon(kappa), None)
-        bounds = f_bounds(data.n_samples - 1, level, odds, inverse_degrees, shortest)
+        bounds = f_bounds(data.degrees, level, odds, inverse_degrees, shortest)
         ends = tuple(eigenvalue / (bound * kappa + eigenvalue) for bound in (1.0, bounds.high, bounds.low))
         return _result(data, ends, spike, level, method)
 
@@ -151,7 +154,7 @@ def eigenvalue_interval(
     with centred(X, options, variances=True) as data:
         xp = data.xp
         if method == "cross_data":
-            split = split_samples(data, rng, first_half)
+            split = split_samples(data, choose_half(data, rng, first_half))
             pivot = xp.clip(cross_spectrum(data, split, 1)[0][..., 0], 0.0, None)
             warn_if_noise(data, data.eigenvalues()[..., :1])
             eigenvalue = pivot * bias_factor(split.sizes)
@@ -160,8 +163,6 @@ def eigenvalue_interval(
         else:
             spike = _first_spike(data, method)
             pivot = spike.eigenvalue
-            bounds = f_bounds(data.n_samples - 1, level, pivot, None, shortest=False)
+            bounds = f_bounds(data.degrees, level, pivot, None, shortest=False)
         ends = (spike.eigenvalue, pivot / bounds.high, pivot / bounds.low)
-        return _result(
-            data, tuple(end * data.moments.unit[..., 0] ** 2 for end in ends), spike, level, method
-        )
+        return _result(data, tuple(end * data.unit[..., 0] ** 2 for end in ends), spike, level, method)

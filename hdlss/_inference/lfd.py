@@ -16,7 +16,7 @@ from .._linalg.limit_laws import largest_eigenvalue_tail
 from .._linalg.spikes import ratio_count
 from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import SCALING, ScalingOptions
 from ..warnings import PrecisionWarning
 from .groups import Groups, inner_products, times
 from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
@@ -135,7 +135,7 @@ def lfd_test(
     rng: Any = None,
     strata: Any = None,
     n_spikes: int | None = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ScalingOptions],
 ) -> LFDResult:
     """Test whether groups differ in mean, along the least favorable direction (Wang and Xu, 2.3).
 
@@ -146,7 +146,7 @@ def lfd_test(
         method: `"permutation"`, or the paper's `"asymptotic"` form, which does not hold its level.
         n_spikes: For the asymptotic form, instead of the paper's estimate.
     """
-    with centred(X, options, variances=True, widest=True) as data:
+    with centred(X, options, SCALING, variances=True, widest=True) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:
@@ -157,7 +157,7 @@ def lfd_test(
             raise ValueError(
                 f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}."
             )
-        inverse, variance = _inverse_gram(data), data.moments.unit**2
+        inverse, variance = _inverse_gram(data), data.unit**2
 
         def reduced(assignments: Array) -> Array:
             contrasts = labels.contrasts(assignments)

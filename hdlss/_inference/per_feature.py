@@ -76,9 +76,9 @@ def _in_pieces(columns: Array, *, formula: Callable[..., Array], indicators: Arr
 def _evaluate(
     data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array
 ) -> Array:
-    indicators = data.xp.reshape(members(assignments, groups.count, data.moments.unit), (-1, data.n_samples))
+    indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
     options = {"formula": formula, "sizes": groups.sizes}
-    return data.reduce_features(_in_pieces, options, {"indicators": indicators}, combine)["statistic"]
+    return data.base.reduce_features(_in_pieces, options, {"indicators": indicators}, combine)["statistic"]
 
 
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTestResult:

@@ -149,7 +149,7 @@ def permutation_result(
     eps = epsilon(null)
     typical = median(xp.abs(null - median(null)))
     reached = count_true(
-        null >= observed - (eps**0.75 * xp.abs(observed) + math.sqrt(eps) * (typical + spread)), null.dtype
+        null >= observed - (eps**0.75 * (xp.abs(observed) + spread) + math.sqrt(eps) * typical), null.dtype
     )
     pvalue = xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
     method = "exact" if exact else "permutation"

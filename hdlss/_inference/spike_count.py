@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
-from .._decomposition.cross_data import SPLIT, cross_spectrum, split_samples
+from .._decomposition.cross_data import SPLIT, choose_half, cross_spectrum, split_samples
 from .._decomposition.diagonal_thresholding import SCREENING, count_diagonal_spikes, screen
 from .._docstrings import documented
 from .._errors import check_choice, warn
@@ -39,19 +39,19 @@ def count_spikes(
     """
     check_choice("method", method, _METHODS)
     with centred(X, options, variances=method in ("diagonal", "spiked")) as data:
-        degrees = data.n_samples - 1
+        degrees = data.degrees
         data.require_samples(4, "Counting spikes")
         if method == "tracy_widom":
             return spikes.tracy_widom_count(data.eigenvalues())
         if method == "ratio":
-            return spikes.ratio_count(data.eigenvalues(), data.n_samples)
+            return spikes.ratio_count(data.eigenvalues(), data.n_effective)
         if method == "diagonal":
             return count_diagonal_spikes(data, screen(data, alpha, noise_variance))
         if method == "spiked":
             rescaled = spikes.rescale_to_unit_noise(data.eigenvalues(), degrees, data.n_varying)
             return first_true_index(~spikes.population_spikes(rescaled, data.n_varying / degrees)[0])
-        split = split_samples(data, rng, first_half)
-        if data.n_samples <= 20 and data.backend.readable(data.storage.like):
+        split = split_samples(data, choose_half(data, rng, first_half))
+        if data.n_effective <= 20 and data.backend.readable(data.storage.like):
             warn(
                 FewSamplesWarning,
                 "With 20 samples or fewer, method='cross_data' finds spikes in pure noise; "
@@ -59,4 +59,4 @@ def count_spikes(
             )
         values, _ = cross_spectrum(data, split, min(min(split.sizes) - 1, data.n_features))
         values = zero_unless(values > rounding_level(values), values)
-        return spikes.cross_data_count(values, data.n_samples, min(split.sizes))
+        return spikes.cross_data_count(values, data.n_effective, min(split.sizes))

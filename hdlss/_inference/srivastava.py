@@ -7,7 +7,7 @@ from hdlss_backends import Array
 from .._docstrings import documented
 from .._linalg.vectors import divide_or_zero, epsilon, zero_unless
 from .._matrix import centred
-from .._options import DataOptions
+from .._options import SCALING, ScalingOptions
 from .groups import Groups, times
 from .permutation import RESAMPLING, MeanTestResult, make_plan, permutation_result
 
@@ -21,13 +21,13 @@ def srivastava_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by Hotelling's statistic with a pseudo-inverse (Srivastava 2007).
 
     By permutation only.
     """
-    with centred(X, options, widest=True) as data:
+    with centred(X, options, SCALING, widest=True) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)

@@ -9,7 +9,7 @@ from .._docstrings import documented
 from .._linalg.limit_laws import normal_tail
 from .._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
 from .._matrix import CentredMatrix, centred
-from .._options import DataOptions
+from .._options import SCALING, ScalingOptions
 from .groups import Groups, inner_products, members, times
 from .permutation import (
     RESAMPLING,
@@ -22,8 +22,8 @@ from .permutation import (
 )
 
 
-def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array], Array]]:
-    """The Gram matrix less its mean eigenvalue, and a root that is safe for its variance estimates.
+def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """The Gram matrix less its mean eigenvalue, and a safe way to divide a distance by its standard error.
 
     The statistics ignore that shift, and in wide data it would otherwise cancel most of their digits.
     """
@@ -31,11 +31,18 @@ def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array], Array]
     level = xp.sum(diagonal(gram), axis=-1)[..., None, None] / (data.n_samples - 1)
     gram = gram - level * demean(identity(data.n_samples, gram))
     floor = epsilon(gram) * (xp.mean(gram**2, axis=(-2, -1))[..., None] + epsilon(gram) ** 0.5)
-    return gram, lambda variance: xp.sqrt(xp.maximum(variance, floor))
+
+    def studentized(distance: Array, variance: Array) -> Array:
+        # The variance can vanish, and would then magnify a distance that is only rounding.
+        return zero_unless(xp.abs(distance) > 4 * epsilon(gram), distance) / xp.sqrt(
+            xp.maximum(variance, floor)
+        )
+
+    return gram, studentized
 
 
 def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
-    xp, (gram, safe_root) = data.xp, _levelled_gram(data)
+    xp, (gram, studentized) = data.xp, _levelled_gram(data)
     between_degrees, degrees = groups.count - 1, data.n_samples - groups.count
     total_squares = xp.sum(gram**2, axis=(-2, -1))[..., None]
 
@@ -50,13 +57,13 @@ def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
         )
         spread = (within_squares - within_trace**2 / degrees) / ((degrees + 2) * (degrees - 1))
         variance = 2 * spread * (data.n_samples - 1) / (between_degrees * degrees)
-        return (between_trace / between_degrees - within_trace / degrees) / safe_root(variance)
+        return studentized(between_trace / between_degrees - within_trace / degrees, variance)
 
     return statistic
 
 
 def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
-    xp, (gram, safe_root), sizes = data.xp, _levelled_gram(data), groups.sizes
+    xp, (gram, studentized), sizes = data.xp, _levelled_gram(data), groups.sizes
     own_products, squared_gram = diagonal(gram)[..., None, :], gram**2
 
     def statistic(assignments: Array) -> Array:
@@ -86,8 +93,7 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
             ) / (size * (size - 1) * (size - 2) * (size - 3))
             distance = distance + total / size**2 - trace / (size * (size - 1))
             variance = variance + 2 * squared_trace / (size * (size - 1))
-        # The variance can vanish too, and would then magnify a distance that is only rounding.
-        return zero_unless(xp.abs(distance) > 4 * epsilon(gram), distance) / safe_root(variance)
+        return studentized(distance, variance)
 
     return statistic
 
@@ -108,13 +114,13 @@ def schott_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of any number of groups by their sums of squares (Schott 2007).
 
     It suits many small differences in weakly correlated features.
     """
-    with centred(X, options, widest=True) as data:
+    with centred(X, options, SCALING, widest=True) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -129,13 +135,13 @@ def bai_saranadasa_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by their squared distance (Bai and Saranadasa 1996).
 
     Its statistic is that of `schott_test` for two groups.
     """
-    with centred(X, options, widest=True) as data:
+    with centred(X, options, SCALING, widest=True) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -150,14 +156,14 @@ def chen_qin_test(
     n_resamples: int = 9999,
     rng: Any = None,
     strata: Any = None,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups of at least four samples (Chen and Qin 2010).
 
     The asymptotic form allows unequal covariances. The variance estimate is one that ignores a shift of
     the data, which the original does not.
     """
-    with centred(X, options, widest=True) as data:
+    with centred(X, options, SCALING, widest=True) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _chen_qin(data, labels))

@@ -7,21 +7,21 @@ from hdlss_backends import Array, backend_of
 from .vectors import epsilon, zero_unless
 
 
-def left_out_variance(values: Array, vectors: Array, component: int, pooled: Array) -> Array:
-    """The variance (..., 1) of the scores that the samples get from the fits that leave them out.
+def left_out_squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
+    """Each sample's part (..., n) in the variance of the scores from the fits that leave it out.
 
     `values` (..., r) and `vectors` (..., r, n) are all the sample eigenpairs. The eigenvalues marked in
     `pooled` (..., r) are treated as equal to the component's, and the result is then their joint variance.
+    `freedom` (..., n) is one less each sample's leverage.
     """
     backend = backend_of(values)
     xp, fixed, eps = backend.xp, backend.stop_gradient, epsilon(values)
-    n_samples = vectors.shape[-1]
     own = values[..., component : component + 1]
     # A floor on the weights makes a zero score an ordinary case, whose root lies next to its pole.
     weights = xp.clip(vectors.mT**2, eps**2, None) * (values / own)[..., None, :]
     poles = zero_unless(~pooled, (values - own) / own)
     gap = -xp.max(xp.where(poles < 0, poles, -1.0), axis=-1, keepdims=True)[..., None]
-    poles, target = poles[..., None, :], (n_samples - 1) / n_samples
+    poles, target = poles[..., None, :], xp.clip(freedom, eps, None)[..., None]
 
     def excess(weights: Array, distances: Array) -> Array:
         return xp.sum(weights / distances, axis=-1, keepdims=True) - target
@@ -49,4 +49,6 @@ def left_out_variance(values: Array, vectors: Array, component: int, pooled: Arr
         residual = excess(weights, from_origin + sign * offset)
         slope = squared_ratios(fixed_weights, fixed_from_origin + sign * offset)
         offset = offset + sign * (residual - fixed(residual)) / slope
-    return own * xp.sum(1 / squared_ratios(weights, from_origin + sign * offset), axis=-2)
+    return own * zero_unless(
+        freedom > math.sqrt(eps), 1 / squared_ratios(weights, from_origin + sign * offset)[..., 0]
+    )

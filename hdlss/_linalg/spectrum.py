@@ -35,6 +35,22 @@ def eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     )
 
 
+def singular_pairs(matrix: Array, count: int) -> Eigenpairs:
+    """The leading singular values of C, and their left and right vectors joined, each of squared length 1/2.
+
+    They are found as the eigenpairs of [[0, C], [C', 0]], whose gradient survives ties.
+    """
+    xp = namespace(matrix)
+    upper, lower = (
+        xp.broadcast_to(xp.zeros_like(side[..., :1]), (*side.shape[:-1], side.shape[-2]))
+        for side in (matrix, matrix.mT)
+    )
+    return eigenpairs(
+        xp.concat([xp.concat([upper, matrix], axis=-1), xp.concat([matrix.mT, lower], axis=-1)], axis=-2),
+        count,
+    )
+
+
 def eigenvalues(matrix: Array) -> Array:
     """All the eigenvalues, descending."""
     backend = backend_of(matrix)
@@ -50,6 +66,14 @@ def rounding_level(values: Array, size: int | None = None) -> Array:
     )
 
 
+def pseudo_inverse(matrix: Array) -> Array:
+    """Of a positive semidefinite matrix."""
+    values, vectors = eigenpairs(matrix, matrix.shape[-1])
+    return vectors.mT @ (
+        divide_or_zero(1.0, zero_unless(values > rounding_level(values), values))[..., None] * vectors
+    )
+
+
 def matrix_root(matrix: Array) -> Array:
     """The symmetric root of a positive semidefinite matrix."""
     values, vectors = eigenpairs(matrix, matrix.shape[-1])
@@ -57,8 +81,8 @@ def matrix_root(matrix: Array) -> Array:
     return vectors.mT @ (roots[..., None] * vectors)
 
 
-def noise_reduced(values: Array, total_variance: Array, n_samples: int) -> Array:
+def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
     """Each leading eigenvalue less the mean of those after it: (1.3) of Yata and Aoshima."""
     xp = namespace(values)
     remainder = xp.clip(total_variance - xp.cumulative_sum(values, axis=-1), 0.0, None)
-    return values - remainder / (n_samples - 2 - positions(values.shape[-1], values, values.dtype))
+    return values - remainder / (degrees - 1 - positions(values.shape[-1], values, values.dtype))

@@ -1,72 +1,73 @@
 """The centred matrix: the few products through which every method sees its data."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task
+from hdlss_backends import Array
 
-from .._linalg import spectrum
 from .._linalg.spectrum import Eigenpairs
-from .._linalg.vectors import count_true, demean, diagonal, unit_rows, zero_unless
-from .._options import DATA, with_defaults
-from .._sources.mistakes import warn_of_mistakes
+from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, zero_unless
 from .._sources.storage import Storage
-from . import faults, kernels
+from . import faults, solvers
+from .model import Rows, SampleModel
 from .moments import Moments
-from .opening import open_storage, working_on
-
-# Running sums down longer columns lose digits in float32.
-_LONG_COLUMN = 8192
-_EIGH_COPIES = 6
-_PER_FEATURE_COPIES = 5
+from .plan import Plan
+from .residuals import Residuals
 
 
 class CentredMatrix:
-    """The data, centred, standardised on request, and divided by `unit` so that its total variance is one.
+    """The data under a model of its samples, divided by `unit` so that its total variance is near one.
 
     Working in that unit keeps every method's squares and thresholds in range, whatever the data's size.
-    Vectors are rows throughout. Nothing is read until it is first needed.
+    Vectors are rows throughout, and those over the samples are weighted. The covariance is the matrix's
+    own product over `degrees`.
     """
 
-    def __init__(
-        self,
-        storage: Storage,
-        standardize: bool,
-        missing: str,
-        variances: bool,
-    ) -> None:
-        self.storage = storage
-        self.backend, self.xp, self.dtype = storage.backend, storage.backend.xp, storage.dtype
-        self.batch, self.n_samples, self.n_features = storage.shape[:-2], *storage.shape[-2:]
-        self.samples, self.features = storage.samples, storage.features
-        self.missing = missing
-        self.is_tall = self.n_samples > self.n_features
-        self.max_rank = min(self.n_samples - 1, self.n_features)
-        self._standardize = bool(standardize)
-        self._has_gaps = missing == "mean"
-        self._wants_variances = variances
-        self._moments: Moments | None = None
-        self._gram: Array | None = None
-        self._covariance: Array | None = None
-        self._eigenvalues: Array | None = None
+    def __init__(self, base: Residuals, model: SampleModel, plan: Plan, options: dict[str, Any]) -> None:
+        self.base, self.model, self.plan, self.options = base, model, plan, options
+        self.storage: Storage = base.storage
+        self.backend, self.xp, self.dtype = base.backend, base.xp, base.dtype
+        self.batch, self.n_features = self.storage.shape[:-2], self.storage.shape[-1]
+        self.samples, self.features = self.storage.samples, self.storage.features
+        self.n_samples, self.degrees = model.n_samples, model.degrees
+        # The papers' n: as many plain samples have these degrees of freedom.
+        self.n_effective = self.degrees + 1
+        self.max_rank = min(self.degrees, self.n_features)
+        self.is_tall = self.n_samples > self.n_features and base.missing != "pairwise"
+        self.cache: dict[Any, Any] = {}
+
+    def under(self, model: SampleModel) -> "CentredMatrix":
+        """The same data under another model, which reuses the passes made so far."""
+        return CentredMatrix(self.base, model, self.plan, self.options)
+
+    def subset(self, rows: Rows) -> "CentredMatrix":
+        return self.under(self.model.subset(rows))
+
+    def map_to(self, subset: "CentredMatrix", rows: Rows) -> Array:
+        """The matrix (..., n, k) that takes a vector over these samples to one over a subset of them."""
+        chosen = self.backend.take_columns(
+            self.model.unweigh(identity(self.n_samples, self.model.design)), rows
+        )
+        return subset.model.weigh(subset.model.residuals(chosen))
+
+    def cached(self, key: str, compute: Any) -> Any:
+        if key not in self.cache:
+            self.cache[key] = compute()
+        return self.cache[key]
 
     def require_samples(self, count: int, purpose: str) -> None:
-        if self.n_samples < count:
+        if self.n_effective < count:
             raise ValueError(
-                f"{purpose} needs at least {count} samples, but X has n_samples={self.n_samples}."
+                f"{purpose} needs at least {count} samples, but X has {self.describe_samples()}."
             )
 
+    def describe_samples(self) -> str:
+        lost = self.n_samples - self.n_effective
+        return f"n_samples={self.n_samples}" + (f", of which the covariates take {lost}" if lost else "")
+
     def require_room_for(self, n_directions: int) -> None:
-        shape = (*self.batch, n_directions, self.n_features)
-        faults.check_memory(self.storage, shape, _PER_FEATURE_COPIES, "Use fewer components or features.")
-        # A block holds whole columns, at least sixteen of them.
-        block = (self.n_samples, max(n_directions, min(self.n_features, 16)))
-        faults.check_memory(
-            self.storage, block, 3, "Use fewer samples, or pass X.T if its rows are features."
-        )
+        faults.check_room(self.storage, n_directions)
 
     def asarray(self, values: Any) -> Array:
         """Host numbers, in the working type and on the data's device."""
@@ -80,84 +81,89 @@ class CentredMatrix:
     # Moments
 
     @property
-    def moments(self) -> Moments:
-        return self._moments or self._scan(gram=False)
+    def _is_scanned_model(self) -> bool:
+        return self.model is self.base.model
+
+    @property
+    def unit(self) -> Array:
+        """(..., 1), with no gradient."""
+        return self.base.moments.unit
 
     @property
     def total_variance(self) -> Array:
-        return self.moments.total_variance
+        if self._is_scanned_model and not self.base.is_pairwise:
+            return self.base.moments.total_variance
+        if self.base.has_gram:
+            return self.xp.sum(diagonal(self.gram()), axis=-1, keepdims=True) / self.degrees
+        return self.xp.sum(self.variances, axis=-1, keepdims=True)
 
     @property
     def variances(self) -> Array:
         """Each feature's variance. Ask `centred` for them, and they come with the first pass."""
-        variances = self.moments.variances
-        assert variances is not None
-        return variances
+        scanned = self.base.moments.variances
+        if self._is_scanned_model and scanned is not None:
+            return scanned
+        variances = self.cached("variances", lambda: self.base.variances_under(self.model))
+        return variances if scanned is None else zero_unless(scanned > 0, variances)
 
     @property
     def n_varying(self) -> Array:
         """The number (..., 1) of features that are not constant, as a float."""
-        return count_true(self.variances > 0, self.dtype)
+        scanned = self.base.moments.variances
+        return self.cached(
+            "n_varying", lambda: count_true((self.variances if scanned is None else scanned) > 0, self.dtype)
+        )
 
-    def _scan(self, gram: bool) -> Moments:
-        xp, degrees = self.xp, self.n_samples - 1
-        self.require_room_for(1)
-        options = {
-            "standardize": self._standardize,
-            "missing": self._has_gaps,
-            "resolution": self.storage.resolution,
-            "gram": gram,
-            "squares": self._wants_variances or not gram,
-        }
-        long_columns = self.n_samples > _LONG_COLUMN and not gram
-        dtype = self.backend.widest_float(self.storage.like) if long_columns else self.dtype
-        found = self.storage.sweep(Task(kernels.scan, dtype, options, {}, {}), "Reading")
-        found = {name: xp.astype(array, self.dtype, copy=False) for name, array in found.items()}
-        squares = diagonal(found["gram"]) if gram else found["squares"][..., 0, :]
-        total = xp.sum(squares, axis=-1, keepdims=True) / degrees
-        faults.check_finite(total, self.storage, self._has_gaps)
-        if self._has_gaps:
-            faults.check_observed(found["observed"] == 0, self.storage)
-        faults.check_variance(
-            total / self.n_features,
-            None if self._standardize else found["mean"],
-            self.storage,
-            self._has_gaps,
-        )
-        fixed_total = self.backend.stop_gradient(total)
-        variances = found["squares"][..., 0, :] / degrees / fixed_total if "squares" in found else None
-        if gram:
-            self._gram = found["gram"] / fixed_total[..., None]
-        self._moments = Moments(
-            found["mean"], found.get("scale"), xp.sqrt(fixed_total), total / fixed_total, variances
-        )
-        return self._moments
+    @property
+    def loading_variances(self) -> Array | float:
+        """The noise variance of each feature's entry in `combine_samples`, over that with no gaps."""
+        return 1 / self.base.moments.feature_shares if self.base.is_pairwise else 1.0  # type: ignore[operator]
+
+    @property
+    def fitted_moments(self) -> Moments:
+        """With the mean and the coefficients of this model."""
+        moments = self.base.moments
+        if self._is_scanned_model:
+            return moments
+        sums = self.cached("regression", lambda: self.base.sums(self.model.estimator))
+        coefficients = moments.coefficients
+        if coefficients is not None:
+            coefficients = sums[..., 1:, :] + coefficients if self.base.has_gaps else sums[..., 1:, :]
+        return moments._replace(mean=moments.mean + sums[..., :1, :], coefficients=coefficients)
 
     # Products
 
-    def _rescaled(self, rows: Array) -> Array:
-        """Rows over the features, divided as the centred data is."""
-        scale = self.moments.scale
-        return (rows if scale is None else rows / scale) / self.moments.unit[..., None]
-
-    def _factors(self, features: Array | None) -> Array:
-        ones = self.xp.ones_like(self.moments.mean)
-        return self._rescaled(ones if features is None else zero_unless(features[..., None, :], ones))
-
-    def _task(
-        self, kernel: Callable[..., Partial], sliced: dict[str, Array], shared: dict[str, Array]
-    ) -> Task:
-        return Task(
-            kernel, self.dtype, {"missing": self._has_gaps}, {"mean": self.moments.mean, **sliced}, shared
-        )
-
     def combine_samples(self, weights: Array) -> Array:
-        """Weighted sums (..., m, d) of the centred samples, for weights (..., m, n)."""
-        # Centred weights cancel the rounding of the stored means.
-        weights = demean(weights) / self.moments.unit[..., None]
-        task = self._task(kernels.combine_samples, {}, {"weights": weights})
-        product = self.storage.sweep(task, "Loadings")["product"]
-        return product if self.moments.scale is None else product / self.moments.scale
+        """Weighted sums (..., m, d) of the samples, for weights (..., m, n)."""
+        model, xp = self.model, self.xp
+        if self.base.is_pairwise:
+            return self._regress_on(model.remove(weights))
+        # Weights that are orthogonal to the design cancel the rounding of the stored means.
+        weights = model.adjoint(weights)
+        if (
+            self._is_scanned_model
+            or model.rows
+            or "regression" in self.cache
+            or not self.backend.readable(weights)
+        ):
+            return self.base.combine(weights)
+        # This model's regression rides along, which saves `fitted_moments` a pass.
+        count, estimator = (
+            weights.shape[-2],
+            xp.broadcast_to(model.estimator, (*self.batch, *model.design.shape)),
+        )
+        sums = self.base.sums(xp.concat([weights / self.unit[..., None], estimator], axis=-2))
+        self.cache["regression"] = sums[..., count:, :]
+        return self.base.scaled(sums[..., :count, :])
+
+    def _regress_on(self, weights: Array) -> Array:
+        """What `combine_samples` would give with no gaps, from each feature's regression on the weights."""
+        model, xp = self.model, self.xp
+        design = xp.broadcast_to(model.weigh(model.design), (*weights.shape[:-2], *model.design.shape))
+        regressors = orthonormal_rows(xp.concat([design, weights], axis=-2))
+        root = model.weigh(xp.ones_like(model.design[:1, :]))
+        coefficients = self.base.regress(model.spread(regressors), model.spread(root))
+        return weights @ regressors[..., model.n_terms :, :].mT @ coefficients[..., model.n_terms :, :]
 
     def support(self, directions: Array) -> np.ndarray | None:
         """The features that any direction uses, if they are few enough to be worth reading alone."""
@@ -165,123 +171,40 @@ class CentredMatrix:
 
     def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
         """Scores (..., m, n) on directions (..., m, d). With their `support`, only that is read."""
-        scale = self.moments.scale
-        task = self._task(
-            kernels.project, {"directions": directions if scale is None else directions / scale}, {}
-        )
-        return demean(self.storage.sweep(task, "Scores", support)["product"]) / self.moments.unit[..., None]
+        return self.model.forward(self.base.project(directions, support))
 
     def times_covariance(self, directions: Array, sparse: bool = False) -> Array:
         return self.combine_samples(
-            self.project(directions, self.support(directions) if sparse else None) / (self.n_samples - 1)
+            self.project(directions, self.support(directions) if sparse else None) / self.degrees
         )
-
-    def reduce_features(
-        self, kernel: Callable[..., Partial], options: dict[str, Any], shared: dict[str, Array], combine: str
-    ) -> dict[str, Array]:
-        """Combine `kernel(columns, **options, **shared)` over blocks of standardised columns."""
-        sliced = {"mean": self.moments.mean, "scale": self.moments.scale}
-        options = {"kernel": kernel, "missing": self._has_gaps, **options}
-        task = Task(kernels.on_standardized, self.dtype, options, sliced, shared, combine)
-        return self.storage.sweep(task, "Features")
 
     # Second moments
 
-    def _require_square(self, size: int) -> None:
-        faults.check_memory(self.storage, (*self.batch, size, size), _EIGH_COPIES, "Use fewer samples.")
-
     def gram(self, features: Array | None = None) -> Array:
         """The n x n inner products of the samples, on all features or on those marked true."""
-        self._require_square(self.n_samples)
-        if features is None and self._moments is None:
-            self._scan(gram=True)
-        if features is None and self._gram is not None:
-            return self._gram
-        columns = None if features is None else self.support(features)
-        task = self._task(kernels.weighted_gram, {"factors": self._factors(features)}, {})
-        gram = demean(demean(self.storage.sweep(task, "Gram matrix", columns)["gram"]).mT)
-        if features is None:
-            self._gram = gram
-        return gram
+        if features is not None:
+            return self.model.sandwich(self.base.gram(features))
+        gram = self.base.gram()
+        if self._is_scanned_model and self.model.is_plain and not self.base.is_pairwise:
+            return gram
+        return self.cached("gram", lambda: self.model.sandwich(gram))
 
-    def covariance(self, samples: Array | None = None) -> Array:
-        """The d x d covariance of tall data, over all samples or over those marked true."""
-        self._require_square(self.n_features)
-        if samples is None and self._covariance is not None:
-            return self._covariance
-        xp = self.xp
-        included = (
-            self.asarray(np.ones(self.n_samples)) if samples is None else xp.astype(samples, self.dtype)
-        )
-        count = xp.sum(included, axis=-1)[..., None, None]
-        shared = {"mean": self.moments.mean, "factors": self._factors(None)}
-        task = Task(
-            kernels.scatter,
-            self.dtype,
-            {"missing": self._has_gaps},
-            {"included": included[..., None, :]},
-            shared,
-        )
-        by_rows = self.storage.transposed()
-        found = by_rows.sweep(task, "Covariance")
-        covariance = (found["products"] - found["sums"].mT @ found["sums"] / count) / (count - 1)
-        if samples is None:
-            self._covariance = covariance
-        return covariance
+    def covariance(self) -> Array:
+        """The d x d covariance of tall data."""
+        return self.cached("covariance", lambda: self.base.covariance_under(self.model))
 
     def eigenvalues(self) -> Array:
-        """All min(n - 1, d) sample eigenvalues, descending, with exact zeros past the rank."""
-        if self._eigenvalues is None:
-            matrix = self.covariance() if self.is_tall else self.gram() / (self.n_samples - 1)
-            values = spectrum.eigenvalues(matrix)[..., : self.max_rank]
-            self._eigenvalues = zero_unless(values > spectrum.rounding_level(values), values)
-        return self._eigenvalues
+        """All `max_rank` sample eigenvalues, descending, with exact zeros past the rank."""
+        return self.cached("eigenvalues", lambda: solvers.all_eigenvalues(self))
 
     def eigenpairs(self, count: int, features: Array | None = None) -> Eigenpairs:
-        """Leading sample eigenvalues and their unit score vectors (..., count, n), from the smaller side.
+        """Leading sample eigenvalues and their unit score vectors (..., count, n).
 
         `features` restricts the data to those marked true.
         """
-        degrees = self.n_samples - 1
-        columns = None if features is None else self.support(features)
-        if columns is not None and count <= len(columns) < self.n_samples:
-            task = self._task(kernels.weighted_columns, {"factors": self._factors(features)}, {})
-            few = demean(self.storage.sweep(task, "Columns", columns)["columns"].mT)
-            values, directions = spectrum.eigenpairs(few @ few.mT / degrees, count)
-            return Eigenpairs(values, unit_rows(directions @ few))
-        if not self.is_tall:
-            return spectrum.eigenpairs(self.gram(features) / degrees, count)
-        covariance = self.covariance()
         if features is not None:
-            covariance = zero_unless(features[..., None, :] & features[..., :, None], covariance)
-        values, directions = spectrum.eigenpairs(covariance, count)
-        return Eigenpairs(values, unit_rows(self.project(directions)))
-
-
-@contextmanager
-def centred(
-    X: Any,
-    given: Mapping[str, Any],
-    allowed: Sequence[str] = DATA,
-    *,
-    variances: bool = False,
-    widest: bool = False,
-    studentize: bool = False,
-) -> Iterator[CentredMatrix]:
-    """Open `X`. A method does all its work inside this context, which fixes precision and threads.
-
-    `variances` makes the first pass collect them, and `widest` computes in float64 where the device has it.
-    `studentize` standardises whatever the options say.
-    """
-    options = with_defaults(given, allowed)
-    standardize, missing = options["standardize"] or studentize, options["missing"]
-    if standardize not in (True, False):
-        raise TypeError(f"standardize must be True or False, not {standardize!r}.")
-    storage = open_storage(X, options)
-    data = CentredMatrix(storage, standardize, missing, variances)
-    if widest:
-        data.dtype = storage.backend.widest_float(storage.like)
-    data.require_samples(2, "Centring")
-    warn_of_mistakes(storage)
-    with working_on(storage, options["progress"]):
-        yield data
+            return solvers.leading_pairs(self, count, features)
+        known = self.cache.get("eigenpairs")
+        if known is None or known.values.shape[-1] < count:
+            known = self.cache["eigenpairs"] = solvers.leading_pairs(self, count, None)
+        return Eigenpairs(known.values[..., :count], known.vectors[..., :count, :])

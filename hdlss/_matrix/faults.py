@@ -9,6 +9,7 @@ from .._sources.storage import Storage
 from . import kernels
 
 _ALWAYS_AFFORDABLE_BYTES = 2**27
+_PER_FEATURE_COPIES = 5
 
 
 def _inspect(storage: Storage, missing: bool, columns: np.ndarray | None = None) -> dict[str, Array]:
@@ -31,7 +32,11 @@ def check_finite(result: Array, storage: Storage, missing: bool, columns: np.nda
     if not missing:
         code = "" if storage.missing_value is None else f"the code {storage.missing_value:g}, "
         faults.append(
-            ("nan", f"{code}NaN or a masked entry", "Pass missing='mean' to treat such entries as absent.")
+            (
+                "nan",
+                f"{code}NaN or a masked entry",
+                "Pass missing='mean' or 'pairwise' to treat such entries as absent.",
+            )
         )
     for key, words, fix in faults:
         rows = to_host(found[key])
@@ -64,6 +69,39 @@ def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, m
             f"The values of X{in_problem(first_true(vanishing)[:-1])} vary too little for "
             f"float{_bits(storage)}; rescale X."
         )
+
+
+def check_unexplained(total: Array, coefficients: Array | None, storage: Storage) -> None:
+    """The regression rounds in proportion to what it removes."""
+    if coefficients is None:
+        return
+    xp = storage.backend.xp
+    some = coefficients[..., :: 1 + coefficients.shape[-1] // 4096]
+    removed = xp.sqrt(xp.sum(some**2, axis=(-2, -1)) / some.shape[-1])
+    if happens(xp.sqrt(total[..., 0] / storage.shape[-1]) < 4 * storage.resolution * removed):
+        raise ValueError("The covariates explain all of X, up to rounding, so nothing is left to analyse.")
+
+
+def check_allele_counts(lowest: Array, highest: Array, storage: Storage) -> None:
+    xp = storage.backend.xp
+    outside = (xp.isfinite(lowest) & (lowest < 0)) | (xp.isfinite(highest) & (highest > 2))
+    if happens(outside):
+        place = first_true(outside)
+        raise ValueError(
+            f"standardize='binomial' needs allele counts from 0 to 2, but feature "
+            f"{storage.features.describe([place[-1]], 'in column')} runs from {to_host(lowest)[place]:g} to "
+            f"{to_host(highest)[place]:g}. If a code marks the gaps, pass it as missing_value."
+        )
+
+
+def check_room(storage: Storage, n_directions: int) -> None:
+    *batch, n_samples, n_features = storage.shape
+    check_memory(
+        storage, (*batch, n_directions, n_features), _PER_FEATURE_COPIES, "Use fewer components or features."
+    )
+    # A block holds whole columns, at least sixteen of them.
+    block = (n_samples, max(n_directions, min(n_features, 16)))
+    check_memory(storage, block, 3, "Use fewer samples, or pass X.T if its rows are features.")
 
 
 def check_observed(empty: Array, storage: Storage) -> None:

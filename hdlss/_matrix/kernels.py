@@ -1,4 +1,4 @@
-"""What each pass computes from one dense block of whole columns.
+"""What each pass after the first computes from one dense block of whole columns.
 
 Per-feature arrays are rows, (..., 1, width). With `missing`, NaN marks an absent entry.
 """
@@ -8,15 +8,16 @@ from typing import Any
 
 from hdlss_backends import Array, Partial, backend_of, namespace
 
-from .._linalg.vectors import first_true_index, sqrt_or_zero, zero_unless
+from .._linalg.systems import outer_sums, solve_each
+from .._linalg.vectors import first_true_index, zero_unless
 
 
-def _column_sums(block: Array) -> Array:
+def column_sums(block: Array) -> Array:
     # As a product, which is faster than a sum across rows in every library.
     return namespace(block).ones_like(block[..., :1]).mT @ block
 
 
-def _anchor(block: Array, missing: bool) -> Array:
+def anchor_of(block: Array, missing: bool) -> Array:
     """An entry of each column. Subtracting it is exact for values near it, and zeroes a constant column."""
     backend = backend_of(block)
     xp, block = backend.xp, backend.stop_gradient(block)
@@ -30,95 +31,84 @@ def subtract(block: Array, mean: Array, missing: bool) -> Array:
     return zero_unless(block == block, block - mean) if missing else block - mean
 
 
-def scan(
-    block: Array, *, standardize: bool, missing: bool, gram: bool, squares: bool, resolution: float
+def residuals(
+    block: Array, *, missing: bool, mean: Array, coefficients: Array | None = None, basis: Array | None = None
+) -> Array:
+    """The block less its means, and less `basis` (..., n, r) times its `coefficients`; zero in the gaps."""
+    if coefficients is None:
+        return subtract(block, mean, missing)
+    centred = block - mean - basis @ coefficients
+    return zero_unless(block == block, centred) if missing else centred
+
+
+def combine_samples(block: Array, *, weights: Array, **centring: Any) -> Partial:
+    return Partial({}, {"product": weights @ residuals(block, **centring)})
+
+
+def regress_observed(
+    block: Array, *, regressors: Array, root: Array, floor: Array, **centring: Any
 ) -> Partial:
-    """Means and scales, and on request the Gram matrix and each column's sum of squares.
-
-    A column that varies by no more than `resolution` of its size is constant.
-    """
-    backend = backend_of(block)
-    xp, n_samples = backend.xp, block.shape[-2]
-    totals, columns = {}, {}
-    anchor = _anchor(block, missing)
-    centred = subtract(block, anchor, missing)
-    if missing:
-        observed = xp.astype(block == block, block.dtype)
-        counts = _column_sums(observed)
-        offset = _column_sums(centred) / xp.clip(counts, 1.0, None)
-        centred -= observed * offset
-        degrees = xp.clip(counts - 1, 1.0, None)
-        totals["observed"] = observed @ xp.ones_like(offset).mT
-    else:
-        offset = _column_sums(centred) / n_samples
-        centred -= offset
-        degrees = n_samples - 1
-    columns["mean"] = anchor + offset
-    if standardize:
-        # Dividing by the largest entry first keeps the squares in range for a column of any size.
-        peak = xp.max(xp.abs(backend.stop_gradient(centred)), axis=-2, keepdims=True)
-        constant = peak <= resolution * xp.abs(anchor)
-        peak = xp.where(constant, xp.inf, peak)
-        centred /= peak
-        spread = xp.where(constant, 1.0, sqrt_or_zero(backend.column_squares(centred) / degrees))
-        centred = centred / spread
-        columns["scale"] = xp.where(constant, xp.inf, xp.where(constant, 1.0, peak) * spread)
-    if gram:
-        totals["gram"] = backend.row_products(centred, centred)
-    if squares:
-        sums = backend.column_squares(centred)
-        columns["squares"] = (
-            sums
-            if standardize
-            else xp.where(
-                xp.sqrt(backend.stop_gradient(sums) / n_samples) < resolution * xp.abs(anchor), 0.0, sums
-            )
-        )
-    return Partial(totals, columns)
+    """Each feature's coefficients on orthonormal `regressors`, over the samples that have it."""
+    observed = namespace(block).astype(block == block, block.dtype)
+    targets = (regressors * root) @ residuals(block, **centring)
+    return Partial({}, {"product": solve_each(outer_sums(regressors, observed), targets, floor)})
 
 
-def combine_samples(block: Array, *, missing: bool, mean: Array, weights: Array) -> Partial:
-    return Partial({}, {"product": weights @ subtract(block, mean, missing)})
-
-
-def project(block: Array, *, missing: bool, mean: Array, directions: Array) -> Partial:
-    product = backend_of(block).row_products(subtract(block, mean, missing), directions)
+def project(block: Array, *, directions: Array, **centring: Any) -> Partial:
+    product = backend_of(block).row_products(residuals(block, **centring), directions)
     return Partial({"product": product.mT}, {})
 
 
-def weighted_columns(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
-    return Partial({}, {"columns": subtract(block, mean, missing) * factors})
+def project_observed(block: Array, *, directions: Array, components: Array, **centring: Any) -> Partial:
+    """A projection with absent entries, and for each sample the overlap of the components on what it has."""
+    xp = namespace(block)
+    observed = xp.astype(block == block, block.dtype)
+    totals = project(block, directions=directions, **centring).totals
+    absent = xp.sum(1 - observed, axis=-1, keepdims=True)
+    overlap = outer_sums(components, observed.mT)
+    return Partial({**totals, "overlap": overlap, "absent": absent}, {})
 
 
-def weighted_gram(block: Array, *, missing: bool, mean: Array, factors: Array) -> Partial:
-    weighted = subtract(block, mean, missing) * factors
+def weighted_columns(block: Array, *, factors: Array, **centring: Any) -> Partial:
+    return Partial({}, {"columns": residuals(block, **centring) * factors})
+
+
+def weighted_gram(block: Array, *, factors: Array, **centring: Any) -> Partial:
+    weighted = residuals(block, **centring) * factors
     return Partial({"gram": backend_of(block).row_products(weighted, weighted)}, {})
 
 
-def scatter(block: Array, *, missing: bool, mean: Array, factors: Array, included: Array) -> Partial:
-    """Sums and products over the included samples, for a block of the transposed data."""
-    samples = subtract(block.mT, mean, missing) * factors * included.mT
-    features = samples.mT
-    return Partial(
-        {"sums": _column_sums(samples), "products": backend_of(block).row_products(features, features)}, {}
-    )
+def weighted_squares(
+    block: Array, *, factors: Array, design: Array, estimator: Array, root: Array, **centring: Any
+) -> Partial:
+    """Each column's sum of squares under another model of the samples."""
+    centred = residuals(block, **centring) * factors
+    centred = centred - design.mT @ (estimator @ centred)
+    return Partial({}, {"squares": root**2 @ (centred * centred)})
 
 
-def project_observed(block: Array, *, mean: Array, directions: Array, components: Array) -> Partial:
-    """A projection with absent entries, and for each sample the overlap of the components on what it has."""
-    xp = namespace(block)
-    observed = xp.astype(~xp.isnan(block), block.dtype)
-    pairs = components[..., :, None, :] * components[..., None, :, :]
-    overlap = observed @ xp.reshape(pairs, (*pairs.shape[:-3], -1, pairs.shape[-1])).mT
-    product = project(block, missing=True, mean=mean, directions=directions).totals
+def scatter(
+    block: Array,
+    *,
+    factors: Array,
+    root: Array,
+    design: Array,
+    estimator: Array,
+    basis: Array | None = None,
+    **centring: Any,
+) -> Partial:
+    """Weighted products of the features, and what their regression explains, for a block of the transpose."""
+    samples = residuals(block.mT, basis=None if basis is None else basis.mT, **centring) * factors
+    features = samples.mT * root
+    products = backend_of(block).row_products(features, features)
     return Partial(
-        {**product, "overlap": overlap, "absent": xp.sum(1 - observed, axis=-1, keepdims=True)}, {}
+        {"products": products, "sums": (design * root**2) @ samples, "coefficients": estimator @ samples}, {}
     )
 
 
 def inspect(block: Array, *, missing: bool, resolution: float) -> Partial:
     """For an error message: each column's first NaN and first infinity, and whether it varies."""
-    xp, anchor = namespace(block), _anchor(block, missing)
+    xp, anchor = namespace(block), anchor_of(block, missing)
     columns = {
         "nan": first_true_index(xp.isnan(block).mT),
         "infinity": first_true_index(xp.isinf(block).mT),
@@ -137,4 +127,4 @@ def on_standardized(
     **arguments: Any,
 ) -> Partial:
     columns = subtract(block, mean, missing) / scale
-    return kernel(columns - _column_sums(columns) / block.shape[-2], **arguments)
+    return kernel(columns - column_sums(columns) / block.shape[-2], **arguments)

@@ -14,9 +14,12 @@ from .._sources.storage import Storage
 class Moments(NamedTuple):
     mean: Array  # (..., 1, d), in the data's units, from the storage's origin
     scale: Array | None  # (..., 1, d), if standardised; infinite for a constant feature
+    coefficients: Array | None  # (..., r, d), of the covariates
     unit: Array  # (..., 1): the root of the total variance, with no gradient
     total_variance: Array  # (..., 1): one, but it carries a gradient
     variances: Array | None  # (..., d)
+    sample_shares: Array | None  # (..., n): how much of each sample is observed, if there are gaps
+    feature_shares: Array | None  # (..., d): the same for each feature's degrees of freedom
 
 
 def split_mean(origin: np.ndarray, offset: Array, scale: Array, unit: Array) -> tuple[Array, Array | None]:

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Task, backend_of
+from hdlss_backends import Array, Task, backend_of, is_array
 
 from .._errors import first_true, happens, in_problem, may_happen, warn
+from .._labels.designs import Design
 from .._labels.matching import ABSENT, locate
+from .._labels.sheets import read_sheet
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
-from .._sources.names import Names
+from .._sources.names import Names, listed
+from .._sources.rows import is_series
 from .._sources.storage import Storage
 from ..warnings import NameMismatchWarning
 from . import faults, kernels
@@ -25,6 +28,8 @@ class Fitted(NamedTuple):
     scale: Array
     features: Names = Names()
     mean_remainder: Array | None = None
+    design: Design | None = None
+    coefficients: Array | None = None
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
@@ -102,14 +107,20 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Arra
         dtype = xp.result_type(storage.dtype, fit.components.dtype)
         components = xp.astype(fit.components, dtype, copy=False)
         sliced, columns = _per_column(storage, fit, components, column_of_each)
+        shared = _covariates(storage, fit, options["covariates"], dtype)
         if missing == "raise":
             del sliced["components"]
-            task = Task(kernels.project, dtype, options={"missing": False}, sliced=sliced)
+            task = Task(kernels.project, dtype, options={"missing": False}, sliced=sliced, shared=shared)
             scores = storage.sweep(task, "Scores", columns, gathered=True)["product"].mT
             faults.check_finite(scores, storage, False, columns)
         else:
             found = storage.sweep(
-                Task(kernels.project_observed, dtype, sliced=sliced), "Scores", columns, gathered=True
+                Task(
+                    kernels.project_observed, dtype, options={"missing": True}, sliced=sliced, shared=shared
+                ),
+                "Scores",
+                columns,
+                gathered=True,
             )
             n_read = sliced["components"].shape[-1]
             faults.check_finite(found["product"], storage, True, columns)
@@ -117,6 +128,36 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Arra
             incomplete = (found["absent"] > 0) | (n_read < components.shape[-1])
             scores = _fitted_on_observed(found, components, incomplete, storage)
     return xp.astype(scores, storage.dtype, copy=False)
+
+
+def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> dict[str, Array]:
+    """The new samples' basis, as the kernels take it."""
+    backend, n_samples = storage.backend, storage.shape[-2]
+    if fit.design is None:
+        if covariates is not None:
+            raise ValueError("This fit removed no covariates, so transform takes none.")
+        return {}
+    if covariates is None:
+        raise ValueError(
+            f"This fit removed the covariates {listed(list(fit.design.readings))}; pass those of the new "
+            "samples as covariates=."
+        )
+    if is_array(covariates) and (
+        backend_of(covariates).tracks_gradient(covariates) or not backend_of(covariates).readable(covariates)
+    ):
+        basis = fit.design.traced_basis(covariates if covariates.ndim > 1 else covariates[:, None], dtype)
+        if basis.shape[-2] != n_samples:
+            raise ValueError(f"covariates has {basis.shape[-2]} rows, but X has {n_samples} samples.")
+    else:
+        if (
+            n_samples == 1
+            and is_series(covariates)
+            and set(fit.design.readings) <= set(map(str, covariates.index))
+        ):
+            covariates = {name: [value] for name, value in covariates.items()}  # one row of a sheet
+        columns = read_sheet(covariates, storage.samples, n_samples, "covariates")
+        basis = backend.asarray(fit.design.basis(columns, storage.samples, "covariates"), storage.like, dtype)
+    return {} if fit.coefficients is None else {"basis": basis}
 
 
 def _per_column(
@@ -140,6 +181,8 @@ def _per_column(
         "directions": components / scale,
         "components": components,
     }
+    if fit.coefficients is not None:
+        sliced["coefficients"] = backend.xp.astype(fit.coefficients, mean.dtype, copy=False)
     columns = None
     if column_of_each is not None:
         features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]
@@ -167,9 +210,7 @@ def _fitted_on_observed(
     count = components.shape[-2]
     complete = components @ components.mT
     lengths = sqrt_or_zero(diagonal(complete))[..., None, :]
-    overlap = xp.reshape(found["overlap"], (*scores.shape, count)) / (
-        lengths[..., None] * lengths[..., None, :]
-    )
+    overlap = xp.moveaxis(found["overlap"], -1, -3) / (lengths[..., None] * lengths[..., None, :])
     overlap = xp.where(incomplete[..., None], overlap, identity(count, overlap))
     if backend.readable(overlap):
         values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))

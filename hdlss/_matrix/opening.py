@@ -13,7 +13,7 @@ from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
 
-MISSING = ("raise", "mean")
+MISSING = ("raise", "mean", "pairwise")
 
 
 def _renamed(own: Names, given: Any, length: int, noun: str) -> Names:

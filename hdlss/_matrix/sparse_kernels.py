@@ -7,7 +7,7 @@ import numpy as np
 from hdlss_backends import Array, Partial
 
 from .._sources.storage import SPARSE_FORMS
-from . import kernels
+from . import kernels, scan
 
 
 def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
@@ -28,44 +28,75 @@ def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
 
 
 def _scan(
-    block: Any, *, standardize: bool, missing: bool, gram: bool, squares: bool, resolution: float
+    block: Any,
+    *,
+    standardize: bool | str,
+    missing: str | None,
+    gram: bool,
+    squares: bool,
+    resolution: float,
+    design: Array | None = None,
+    estimator: Array | None = None,
+    root: Array | None = None,
 ) -> Partial:
     block, anchor = _with_small_means(block)
     n_samples, width = block.shape
     column = np.repeat(np.arange(width), np.diff(block.indptr))
-    peak = np.zeros(width)
-    if standardize or anchor.any():
-        np.maximum.at(peak, column, np.abs(block.data))
-        constant = peak <= 2 * resolution * np.abs(anchor[0])
-        block.data[constant[column]] = 0
-    offset = np.bincount(column, block.data, width) / n_samples
-    totals, columns = {}, {"mean": anchor + offset}
+    design = np.ones((1, n_samples)) if design is None else design.astype(float)
+    precision = np.ones(n_samples) if root is None else root[0].astype(float) ** 2
+    normal, degrees = design * precision @ design.T, n_samples - len(design)
+    # Solved again in float64, since implicit centring magnifies the rounding of `estimator`.
+    coefficients = np.linalg.solve(normal, design * precision @ block)
+    totals, columns = {}, {"mean": anchor + coefficients[:1]}
+    if len(design) > 1:
+        columns["coefficients"] = coefficients[1:]
     if missing:
-        totals["observed"] = np.full((n_samples, 1), float(width))
-    if standardize:
-        peak[constant] = np.inf
-        block.data /= peak[column]
-        offset = offset / peak
+        totals = {
+            "observed": np.full((n_samples, 1), float(width)),
+            "features": np.full((1, 1), float(width)),
+        }
+        columns["degrees"] = np.full((1, width), float(degrees))
     if standardize or squares:
-        column_squares = np.bincount(column, block.data**2, width) - n_samples * offset**2
-    if standardize:
-        spread = np.sqrt(column_squares / (n_samples - 1))
-        spread[spread == 0] = 1
-        block.data /= spread[column]
-        offset, column_squares = offset / spread, column_squares / spread**2
-        columns["scale"] = (peak * spread)[None]
+        peak = np.full(width, np.finfo(float).tiny)
+        np.maximum.at(peak, column, np.abs(block.data))
+        raw = np.bincount(column, precision[block.indices] * (block.data / peak[column]) ** 2, width)
+        relative = raw - np.sum(coefficients / peak * (normal @ (coefficients / peak)), axis=0)
+        varies = (peak > 2 * resolution * np.abs(anchor[0])) & (relative > 1e-12 * raw)
+        spread = np.where(varies, peak * np.sqrt(np.abs(relative) / degrees), 0)
+        scale = np.ones(width)
+        if standardize == "binomial":
+            frequency = (anchor[0] + np.bincount(column, block.data, width) / n_samples) / 2
+            scale = np.sqrt(np.maximum(2 * frequency * (1 - frequency), 0))
+        scale = spread if standardize is True else scale
+        scale = np.where(scale > 0, scale, np.inf)
+        if standardize:
+            columns["scale"] = scale[None]
+            block.data /= scale[column]
+            coefficients = coefficients / scale
+        if squares:
+            columns["squares"] = degrees * (spread / scale)[None] ** 2
     if gram:
-        crossed = block @ offset
-        totals["gram"] = (block @ block.T).toarray() - crossed - crossed[:, None] + np.sum(offset**2)
-    if squares:
-        columns["squares"] = column_squares[None]
+        crossed = block @ coefficients.T @ design
+        totals["gram"] = (
+            (block @ block.T).toarray()
+            - crossed
+            - crossed.T
+            + design.T @ (coefficients @ coefficients.T) @ design
+        )
+        if missing == "pairwise":
+            totals["pairs"] = np.full((n_samples, n_samples), float(width))
     return Partial(totals, columns)
 
 
 def _combine_samples(block: Any, *, missing: bool, mean: Array, weights: Array) -> Partial:
-    # The weights sum to zero, so the mean drops out.
-    block, _ = _with_small_means(block)
-    return Partial({}, {"product": (block.T @ weights.T).T})
+    block, anchor = _with_small_means(block)
+    return Partial(
+        {},
+        {
+            "product": (block.T @ weights.T).T
+            - weights.sum(axis=1, keepdims=True, dtype=float) * (mean - anchor)
+        },
+    )
 
 
 def _project(block: Any, *, missing: bool, mean: Array, directions: Array) -> Partial:
@@ -73,8 +104,4 @@ def _project(block: Any, *, missing: bool, mean: Array, directions: Array) -> Pa
     return Partial({"product": (block @ directions.T - (mean - anchor) @ directions.T).T}, {})
 
 
-SPARSE_FORMS |= {
-    kernels.scan: _scan,
-    kernels.combine_samples: _combine_samples,
-    kernels.project: _project,
-}
+SPARSE_FORMS |= {scan.scan: _scan, kernels.combine_samples: _combine_samples, kernels.project: _project}

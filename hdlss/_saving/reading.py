@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._labels.designs import Design
 from .._matrix.opening import MISSING
 from .._sources.names import Labels
 from .archive import ArchiveReader
@@ -25,6 +26,7 @@ _DAMAGE = (
     zlib.error,
     tokenize.TokenError,
     EOFError,
+    KeyError,
     OSError,
     RuntimeError,
     SyntaxError,
@@ -64,16 +66,20 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     names = required if version == 1 else metadata.get("arrays", [])
     if not set(required) <= set(names) <= {field.name for field in fields}:
         raise ValueError("its list of arrays does not fit its kind of result")
-    n_samples, n_features = _check_headers({name: reader.header(name) for name in names})
+    design = metadata.get("design") and Design.from_plain(metadata["design"])
+    rank = design.rank if design else 0
+    if bool(rank) != ("coefficients" in names):
+        raise ValueError("its design does not fit its arrays")
+    n_samples, n_features = _check_headers({name: reader.header(name) for name in names}, rank)
     arrays = {name: reader.array(name) for name in names}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds values that are not finite")
-    if any((arrays[name] <= 0).any() for name in ("scale", "shrinkage") if name in arrays):
+    if any((arrays[name] <= 0).any() for name in ("scale", "shrinkage", "calibration") if name in arrays):
         raise ValueError("it holds a scale that is not positive")
-    return result, arrays, _static_fields(metadata, n_samples, n_features)
+    return result, arrays, _static_fields(metadata, n_samples, n_features) | {"design": design}
 
 
-def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> tuple[int, int]:
+def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: int) -> tuple[int, int]:
     (*batch, count, n_features), float_type = headers["components"]
     *_, n_samples, _ = headers["scores"][0]
     tails = {
@@ -81,6 +87,8 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]]) -> tupl
         "scores": (n_samples, count),
         "n_iterations": (),
         "converged": (),
+        "weights": (n_samples,),
+        "coefficients": (rank, n_features),
     }
     tails |= dict.fromkeys(("mean", "scale", "mean_remainder"), (n_features,))
     for name, (shape, dtype) in headers.items():

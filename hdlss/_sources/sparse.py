@@ -59,7 +59,9 @@ class Sparse(Streamed):
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         n_rows, width = slab.shape
         kernel = SPARSE_FORMS.get(task.kernel)
-        unbatched = all(array.ndim == 2 for array in task.sliced.values())
+        unbatched = (
+            all(array.ndim == 2 for array in task.sliced.values()) and "coefficients" not in task.sliced
+        )
         light = slab.nnz <= _DENSEST * n_rows * width and np.isfinite(slab.data).all()
         coded = self.missing_value is not None and (
             self.missing_value == 0 or self.missing_value in slab.data

@@ -52,6 +52,11 @@ class Storage:
         return other
 
     @property
+    def whole(self) -> "Storage":
+        """With the samples that were dropped."""
+        return self
+
+    @property
     def resolution(self) -> float:
         """Values that differ by less than this share of their size are equal up to rounding."""
         return RESOLUTION * float(self.backend.xp.finfo(self.dtype).eps)
@@ -74,6 +79,9 @@ class Storage:
         names = [f"{noun} {shown[index]!r}" for _, noun, index, shown in parts if index is not None and shown]
         return ", ".join(numbers) + (f" ({', '.join(names)})" if names else "")
 
+    def describe_samples(self, rows: list[int]) -> str:
+        return self.samples.describe(rows)
+
     def decoding(self, task: Task) -> Task:
         """The task for raw blocks."""
         if self.missing_value is None and not self.wants_extremes:
@@ -94,12 +102,14 @@ class Storage:
             sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
             task = task._replace(sliced=sliced)
         watching = self.may_hold_codes and self.missing_value is None and self.origin is None
-        self.wants_extremes |= watching
+        if watching:
+            self.wants_extremes = True
         try:
             with self.progress.stage(label) as report:
                 result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
         finally:
-            self.may_hold_codes = self.wants_extremes = False
+            if self.wants_extremes:  # a compiled loop may not write to anything outside it
+                self.may_hold_codes = self.wants_extremes = False
         if watching and self.backend.readable(result.columns["lowest"]):
             codes.warn_of_code(result.columns["lowest"], result.columns["highest"])
         return {**result.totals, **result.columns}

@@ -46,15 +46,22 @@ class Estimator(BaseEstimator):
     _function: ClassVar[Callable[..., Any]]
 
     # As fields, these reach every signature, and an old pickle finds the defaults of new ones on its class.
-    standardize: bool = False
+    weights: Any = None
+    standardize: bool | str = False
     missing: str = "raise"
     missing_value: float | None = None
+    calibrate: bool = False
     progress: bool = True
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to the rows of `X`; `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Self:
+        """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""
         X = _conventional(X)
-        result = self._result(X)
+        result = self._result(
+            X,
+            self.get_params(deep=False)
+            | {"covariates": covariates}
+            | ({} if weights is None else {"weights": weights}),
+        )
         validate_data(self, X, skip_check_array=True)
         names = getattr(result, "pca", result).feature_names
         if names is not None and not is_frame(X):
@@ -62,8 +69,8 @@ class Estimator(BaseEstimator):
         self.result_ = result
         return self
 
-    def _result(self, X: Any) -> Any:
-        return type(self)._function(X, **self.get_params(deep=False))
+    def _result(self, X: Any, arguments: dict[str, Any]) -> Any:
+        return type(self)._function(X, **arguments)
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -80,16 +87,18 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "mean"
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
 
 class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Each field of `result_` is also an attribute with a trailing underscore, such as `components_`."""
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to the rows of `X`; `y` is ignored."""
-        result = super().fit(X).result_
+    _rescores_gaps = True
+
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Self:
+        """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""
+        result = super().fit(X, covariates=covariates, weights=weights).result_
         for field in fields(result):
             self.__dict__.pop(f"{field.name}_", None)
             if getattr(result, field.name) is not None and not field.metadata.get("static"):
@@ -100,18 +109,17 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             self.n_iter_ = result.n_iterations
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any, *, covariates: Any = None) -> Array:
         """The scores of new samples."""
         X = self._new_samples(X)
-        return self.result_.transform(X)
+        return self.result_.transform(X, covariates=covariates)
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Fit, and return the training scores."""
-        self.fit(X)
-        if self.missing == "mean":
-            return self.result_.transform(
-                _conventional(X)
-            )  # so that incomplete samples are scored as new ones will be
+    def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Array:
+        """Fit, and return the training scores, which need no correction."""
+        self.fit(X, covariates=covariates, weights=weights)
+        if self.missing == "mean" and self._rescores_gaps:
+            # So that incomplete samples are scored as new ones will be.
+            return self.result_.transform(_conventional(X), covariates=covariates, adjust=False)
         return 1 * self.result_.scores  # a copy, which a later step may overwrite
 
     def inverse_transform(self, X: Any) -> Array:

@@ -97,15 +97,12 @@ class BiasAdjustedPCA(Decomposition):
     """
 
     _function = hdlss.bias_adjusted_pca
+    _rescores_gaps = False
 
     n_components: Count = 2
     _: KW_ONLY
     method: str = "jackknife"
     n_spikes: int | None = None
-
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
-        """Fit, and return the training scores, which need no correction."""
-        return 1 * self.fit(X).result_.scores
 
 
 @dataclass(eq=False, repr=False)

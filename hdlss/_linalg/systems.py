@@ -1,0 +1,39 @@
+"""Very many tiny linear systems, one along each position of the last axis."""
+
+from hdlss_backends import Array, namespace
+
+from .vectors import zero_unless
+
+_DEPENDENT = 1e-4
+
+
+def outer_sums(rows: Array, counted: Array) -> Array:
+    """The products (..., k, k, w) of rows (..., k, n), over the entries that `counted` (..., n, w) marks."""
+    xp, count = namespace(rows), rows.shape[-2]
+    pairs = rows[..., :, None, :] * rows[..., None, :, :]
+    sums = xp.reshape(pairs, (*pairs.shape[:-3], count * count, pairs.shape[-1])) @ counted
+    return xp.reshape(sums, (*sums.shape[:-2], count, count, sums.shape[-1]))
+
+
+def solve_each(matrices: Array, targets: Array, floor: Array | float | None = None) -> Array:
+    """Solve positive semidefinite `matrices` (..., k, k, w) for `targets` (..., k, w), by elimination.
+
+    A pivot is raised to `floor`, as by the least ridge that bounds the solution. With no floor, an unknown
+    that depends on the earlier ones is zero.
+    """
+    xp = namespace(matrices)
+    rest, rows = xp.concat([matrices, targets[..., :, None, :]], axis=-2), []
+    for index in range(targets.shape[-2]):
+        pivot = rest[..., 0, :1, :]
+        if floor is None:
+            usable = pivot > _DEPENDENT * matrices[..., index, index : index + 1, :]
+            rows.append(zero_unless(usable, rest[..., 0, 1:, :] / xp.where(usable, pivot, 1.0)))
+        else:
+            rows.append(rest[..., 0, 1:, :] / xp.where(pivot > floor, pivot, floor))
+        if index + 1 < targets.shape[-2]:
+            rest = rest[..., 1:, 1:, :] - rest[..., 1:, :1, :] * rows[-1][..., None, :, :]
+    solution = rows[-1]
+    for row in rows[-2::-1]:
+        unknown = row[..., -1:, :] - xp.sum(row[..., :-1, :] * solution, axis=-2, keepdims=True)
+        solution = xp.concat([unknown, solution], axis=-2)
+    return solution

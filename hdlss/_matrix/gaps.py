@@ -1,0 +1,44 @@
+"""What gaps do to a fit, and when to say so."""
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, to_host
+
+from .._errors import first_true, happens, in_problem, warn
+from .._sources.storage import Storage
+from ..warnings import MissingShareWarning
+
+# Filling a share p with means shrinks the eigenvalues by (1 - p)^2, which is a tenth at this share.
+_LARGE_SHARE = 0.05
+_UNEVEN_SHARE = 0.1
+
+
+def pair_factors(pairs: Array, n_features: Array, storage: Storage) -> Array:
+    """What scales each product of two samples from their common features to all the features."""
+    if happens(pairs == 0):
+        *batch, first, second = first_true(pairs == 0)
+        raise ValueError(
+            f"The samples in {storage.place(first)} and {storage.place(second)}{in_problem(tuple(batch))} "
+            "have no feature in common, so missing='pairwise' cannot compare them. Remove one, or give it "
+            "weight 0."
+        )
+    return n_features / pairs
+
+
+def warn_of_filling(observed_shares: Array, storage: Storage, minds_even_gaps: bool) -> None:
+    if not backend_of(observed_shares).readable(observed_shares):
+        return
+    shares = 1 - to_host(observed_shares).reshape(-1, observed_shares.shape[-1])
+    typical = np.median(shares, axis=-1, keepdims=True)
+    chance = 5 * np.sqrt((typical + 1 / storage.shape[-1]) / storage.shape[-1])
+    uneven = np.flatnonzero((shares - typical > np.maximum(_UNEVEN_SHARE, chance)).any(axis=0))
+    if uneven.size:
+        effect = (
+            f"{storage.describe_samples(uneven.tolist())} of X will be pulled toward the mean by gaps in up "
+            f"to {shares.max():.0%} of the features, far more than the other samples have"
+        )
+    elif minds_even_gaps and (share := shares.mean(axis=-1).max()) > _LARGE_SHARE:
+        effect = f"{share:.0%} of X is filled in, which shrinks the eigenvalues by {1 - (1 - share) ** 2:.0%}"
+    else:
+        return
+    warn(MissingShareWarning, f"With missing='mean', {effect}. Use missing='pairwise'.")

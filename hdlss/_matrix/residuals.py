@@ -1,0 +1,271 @@
+"""The data less its fitted values, scaled: every pass over the storage that a fit makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, Task
+
+from .._errors import may_happen
+from .._linalg.systems import solve_each
+from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
+from .._sources.storage import Storage
+from . import faults, gaps, kernels, scan
+from .model import SampleModel
+from .moments import Moments
+
+# Running sums down longer columns lose digits in float32.
+_LONG_COLUMN = 8192
+_EIGH_COPIES = 6
+# A regression on what is observed trusts no less than this part of the average observed share.
+_LEAST_SHARE = 0.25
+
+
+class Residuals:
+    """Unweighted residuals of `model`, standardised on request, in the unit that makes their variance one.
+
+    Nothing is read until it is first needed.
+    """
+
+    def __init__(
+        self, storage: Storage, model: SampleModel, standardize: bool | str, missing: str, variances: bool
+    ) -> None:
+        self.storage, self.model, self.dtype = storage, model, model.dtype
+        self.backend, self.xp = storage.backend, storage.backend.xp
+        self.standardize, self.missing = standardize, missing
+        self.wants_variances = variances
+        self.wants_gram = missing == "pairwise"
+        self.minds_even_gaps = True  # they scale the data, which an estimate notices and a test does not
+        self._moments: Moments | None = None
+        self._gram: Array | None = None
+        self._pair_factors: Array | None = None
+
+    @property
+    def moments(self) -> Moments:
+        return self._moments or self._scan(self.wants_gram)
+
+    @property
+    def has_gram(self) -> bool:
+        return self._gram is not None
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.missing != "raise" and self.moments.sample_shares is not None
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self.missing == "pairwise" and self.has_gaps
+
+    def require_square(self, size: int) -> None:
+        faults.check_memory(
+            self.storage, (*self.storage.shape[:-2], size, size), _EIGH_COPIES, "Use fewer samples."
+        )
+
+    def _scan(self, gram: bool) -> Moments:
+        xp, model, storage = self.xp, self.model, self.storage
+        faults.check_room(storage, model.n_terms)
+        if gram:
+            self.require_square(model.n_samples)
+        options = {
+            "standardize": self.standardize,
+            "missing": None if self.missing == "raise" else self.missing,
+            "resolution": storage.resolution,
+            "gram": gram,
+            "squares": self.wants_variances or not gram,
+        }
+        dtype = (
+            self.backend.widest_float(storage.like)
+            if model.n_samples > _LONG_COLUMN and not gram
+            else self.dtype
+        )
+        exact = model if dtype == self.dtype else model.changed(dtype=dtype)
+        shared = {} if model.is_plain else {"design": exact.design, "estimator": exact.estimator}
+        shared = shared if exact.root is None else {**shared, "root": exact.root}
+        storage.wants_extremes = self.standardize == "binomial"
+        found = storage.sweep(Task(scan.scan, dtype, options=options, shared=shared), "Reading")
+        found = {name: xp.astype(array, self.dtype, copy=False) for name, array in found.items()}
+        if gram:
+            squares = (
+                diagonal(found["gram"])
+                if model.root is None
+                else diagonal(found["gram"]) * model.root[..., 0, :] ** 2
+            )
+        else:
+            squares = found["squares"][..., 0, :]
+        total = xp.sum(squares, axis=-1, keepdims=True) / model.degrees
+        sample_shares, feature_shares = self._checked(found, total)
+        fixed_total = self.backend.stop_gradient(total)
+        variances = found["squares"][..., 0, :] / model.degrees / fixed_total if "squares" in found else None
+        if gram:
+            self._gram = found["gram"] / fixed_total[..., None]
+        if "pairs" in found and sample_shares is not None:
+            self._pair_factors = gaps.pair_factors(found["pairs"], found["features"], storage)
+            self._gram = self._gram * self._pair_factors
+            variances = None if variances is None else variances / feature_shares
+        self._moments = Moments(
+            found["mean"],
+            found.get("scale"),
+            found.get("coefficients"),
+            xp.sqrt(fixed_total),
+            total / fixed_total,
+            variances,
+            sample_shares,
+            feature_shares,
+        )
+        return self._moments
+
+    def _checked(self, found: dict[str, Array], total: Array) -> tuple[Array | None, Array | None]:
+        """Refuse what cannot be analysed, and give the observed shares if there are gaps."""
+        storage, allows_gaps = self.storage, self.missing != "raise"
+        faults.check_finite(total, storage, allows_gaps)
+        if self.standardize == "binomial":
+            faults.check_allele_counts(found["lowest"], found["highest"], storage)
+        if allows_gaps:
+            faults.check_observed(found["observed"] == 0, storage)
+        faults.check_variance(
+            total / storage.shape[-1], None if self.standardize else found["mean"], storage, allows_gaps
+        )
+        if "coefficients" in found:
+            faults.check_unexplained(total, None if self.standardize else found["coefficients"], storage)
+        if not allows_gaps:
+            return None, None
+        feature_shares = found["degrees"][..., 0, :] / self.model.degrees
+        # Beyond 2^24, a float32 count could hide a gap.
+        if not may_happen(found["observed"] < storage.shape[-1]) and storage.shape[-1] < 2**24:
+            return None, None
+        sample_shares = found["observed"][..., 0] / found["features"][..., 0]
+        if self.missing == "mean":
+            gaps.warn_of_filling(sample_shares, storage, self.minds_even_gaps)
+        return sample_shares, feature_shares
+
+    # Products
+
+    def factors(self, features: Array | None = None) -> Array:
+        """What each feature is multiplied by, (..., 1, d); zero for those that are not marked true."""
+        moments = self.moments
+        factors = self.xp.ones_like(moments.mean) if moments.scale is None else 1 / moments.scale
+        return (factors if features is None else zero_unless(features[..., None, :], factors)) / moments.unit[
+            ..., None
+        ]
+
+    def task(
+        self,
+        kernel: Callable[..., Partial],
+        sliced: dict[str, Array],
+        shared: dict[str, Array],
+        linear: bool = False,
+    ) -> Task:
+        """A `linear` result can lose the covariates afterwards, unless gaps must be filled around them."""
+        moments, sliced = self.moments, {**sliced, "mean": self.moments.mean}
+        if moments.coefficients is not None and (self.has_gaps or not linear):
+            sliced, shared = (
+                {**sliced, "coefficients": moments.coefficients},
+                {**shared, "basis": self.model.design[1:, :].mT},
+            )
+        return Task(kernel, self.dtype, options={"missing": self.has_gaps}, sliced=sliced, shared=shared)
+
+    def scaled(self, rows: Array) -> Array:
+        return rows if self.moments.scale is None else rows / self.moments.scale
+
+    def sums(self, weights: Array) -> Array:
+        """Weighted sums (..., m, d) of the samples in the data's units; see `task` for their covariates."""
+        task = self.task(kernels.combine_samples, {}, {"weights": weights}, linear=True)
+        return self.storage.sweep(task, "Loadings")["product"]
+
+    def combine(self, weights: Array) -> Array:
+        """Weighted sums (..., m, d) of the samples, for weights that are orthogonal to the design."""
+        return self.scaled(self.sums(weights / self.moments.unit[..., None]))
+
+    def _floor(self) -> Array:
+        shares = self.moments.sample_shares
+        return _LEAST_SHARE * self.xp.mean(shares, axis=-1, keepdims=True)[..., None]
+
+    def regress(self, regressors: Array, root: Array) -> Array:
+        """Each feature's coefficients (..., k, d) on orthonormal rows, over the samples that have it."""
+        shared = {
+            "regressors": regressors,
+            "root": root / self.moments.unit[..., None],
+            "floor": self._floor(),
+        }
+        return self.scaled(
+            self.storage.sweep(self.task(kernels.regress_observed, {}, shared), "Loadings")["product"]
+        )
+
+    def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
+        """Scores (..., m, n), from which a model must still remove its design."""
+        sliced, unit = {"directions": self.scaled(directions)}, self.moments.unit[..., None]
+        if not self.is_pairwise:
+            return (
+                self.storage.sweep(self.task(kernels.project, sliced, {}, linear=True), "Scores", support)[
+                    "product"
+                ]
+                / unit
+            )
+        # As `transform` does it: each sample is fitted to the directions on the features that it has.
+        complete = directions @ directions.mT
+        inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
+        task = self.task(kernels.project_observed, {**sliced, "components": directions * inverse}, {})
+        found = self.storage.sweep(task, "Scores", support)
+        floor = _LEAST_SHARE * self.moments.sample_shares[..., None, :]  # type: ignore[index]
+        return complete @ (inverse * solve_each(found["overlap"], found["product"] * inverse, floor)) / unit
+
+    def gram(self, features: Array | None = None) -> Array:
+        """The n x n inner products of the samples, on all features or on those marked true."""
+        self.require_square(self.model.n_samples)
+        if features is None and self._moments is None:
+            self._scan(gram=True)
+        if features is None and self._gram is not None:
+            return self._gram
+        columns = None if features is None else self.storage.support(features)
+        task = self.task(kernels.weighted_gram, {"factors": self.factors(features)}, {})
+        gram = self.storage.sweep(task, "Gram matrix", columns)["gram"]
+        if features is not None:
+            return gram if self._pair_factors is None else gram * self._pair_factors
+        # Centred again, which cancels the rounding of the stored means.
+        self._gram = self.model.residuals(self.model.residuals(gram).mT)
+        return self._gram
+
+    def columns(self, features: Array, columns: np.ndarray) -> Array:
+        """A few features as rows (..., k, n)."""
+        task = self.task(kernels.weighted_columns, {"factors": self.factors(features)}, {})
+        return self.storage.sweep(task, "Columns", columns)["columns"].mT
+
+    def _arrays_of(self, model: SampleModel) -> dict[str, Array]:
+        root = model.weigh(self.xp.ones_like(model.design[:1, :]))
+        return {
+            "design": model.design_of_all,
+            "estimator": model.spread(model.estimator),
+            "root": model.spread(root),
+        }
+
+    def variances_under(self, model: SampleModel) -> Array:
+        task = self.task(kernels.weighted_squares, {"factors": self.factors()}, self._arrays_of(model))
+        variances = self.storage.sweep(task, "Variances")["squares"][..., 0, :] / model.degrees
+        return variances / self.moments.feature_shares if self.is_pairwise else variances
+
+    def covariance_under(self, model: SampleModel) -> Array:
+        """The d x d covariance of tall data."""
+        self.require_square(self.storage.shape[-1])
+        task = self.task(kernels.scatter, {"factors": self.factors()}, {})
+        per_sample = {**self._arrays_of(model), **{name: array.mT for name, array in task.shared.items()}}
+        found = self.storage.transposed().sweep(
+            task._replace(sliced=per_sample, shared=task.sliced), "Covariance"
+        )
+        return (found["products"] - found["sums"].mT @ found["coefficients"]) / model.degrees
+
+    def reduce_features(
+        self, kernel: Callable[..., Partial], options: dict[str, Any], shared: dict[str, Array], combine: str
+    ) -> dict[str, Array]:
+        """Combine `kernel(columns, **options, **shared)` over blocks of standardised columns."""
+        sliced = {"mean": self.moments.mean, "scale": self.moments.scale}
+        options = {"kernel": kernel, "missing": self.has_gaps, **options}
+        task = Task(
+            kernels.on_standardized,
+            self.dtype,
+            options=options,
+            sliced=sliced,
+            shared=shared,
+            combine=combine,
+        )
+        return self.storage.sweep(task, "Features")

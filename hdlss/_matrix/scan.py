@@ -1,0 +1,102 @@
+"""The kernel of the first pass: each feature's regression and scale, and the Gram matrix."""
+
+from hdlss_backends import Array, Partial, backend_of
+
+from .._linalg.systems import outer_sums, solve_each
+from .._linalg.vectors import sqrt_or_zero, zero_unless
+from .kernels import anchor_of, column_sums, subtract
+
+
+def _regress(
+    centred: Array, observed: Array | None, design: Array | None, estimator: Array | None, root: Array | None
+) -> tuple[Array, Array]:
+    """The coefficients (..., q, width) over the observed entries, and the residuals, in `centred`."""
+    xp = backend_of(centred).xp
+    if design is None or estimator is None:
+        counts = centred.shape[-2] if observed is None else xp.clip(column_sums(observed), 1.0, None)
+        coefficients = fitted = column_sums(centred) / counts
+    else:
+        if observed is None:
+            coefficients = estimator @ centred
+        else:
+            weighted = design if root is None else design * root
+            coefficients = solve_each(
+                outer_sums(weighted, observed), (weighted if root is None else weighted * root) @ centred
+            )
+        fitted = coefficients if design.shape[-2] == 1 else design.mT @ coefficients
+    if backend_of(centred).tracks_gradient(centred):
+        return coefficients, centred - (fitted if observed is None else observed * fitted)
+    centred -= fitted if observed is None else observed * fitted
+    return coefficients, centred
+
+
+def _degrees(observed: Array, n_terms: int, root: Array | None) -> Array:
+    """What each feature's weighted sum of squares is divided by."""
+    xp, counts = backend_of(observed).xp, column_sums(observed)
+    degrees = xp.clip(counts - n_terms, 1.0, None)
+    if root is None:
+        return degrees
+    relative = root**2 / xp.mean(root**2, axis=-1, keepdims=True)
+    return degrees * xp.where(counts > 0, relative @ observed / xp.clip(counts, 1.0, None), 1.0)
+
+
+def scan(
+    block: Array,
+    *,
+    standardize: bool | str,
+    missing: str | None,
+    gram: bool,
+    squares: bool,
+    resolution: float,
+    design: Array | None = None,
+    estimator: Array | None = None,
+    root: Array | None = None,
+) -> Partial:
+    """A column that varies by at most `resolution` of its size is constant, and gets an infinite scale."""
+    backend = backend_of(block)
+    xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
+    n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
+    anchor = anchor_of(block, bool(missing))
+    centred, observed, degrees = subtract(block, anchor, bool(missing)), None, n_samples - n_terms
+    if missing:
+        observed = xp.astype(block == block, block.dtype)
+        degrees = columns["degrees"] = _degrees(observed, n_terms, root)
+        # An empty feature says nothing of any sample.
+        totals["features"] = xp.sum(xp.astype(column_sums(observed) > 0, block.dtype), axis=-1, keepdims=True)
+        totals["observed"] = observed @ xp.ones_like(anchor).mT
+    if standardize == "binomial":
+        counts = n_samples if observed is None else xp.clip(column_sums(observed), 1.0, None)
+        frequency = (anchor + column_sums(centred) / counts) / 2
+    coefficients, centred = _regress(centred, observed, design, estimator, root)
+    columns["mean"] = anchor + coefficients[..., :1, :]
+    size = xp.abs(anchor)
+    if n_terms > 1:
+        columns["coefficients"] = coefficients[..., 1:, :]
+        if standardize or squares:  # the regression rounds in proportion to what it removes
+            size = size + n_terms * xp.sum(xp.abs(fixed(coefficients)), axis=-2, keepdims=True)
+
+    def sums_of_squares(centred: Array) -> Array:
+        return backend.column_squares(centred) if root is None else root**2 @ (centred * centred)
+
+    if standardize == "binomial":
+        spread = sqrt_or_zero(2 * frequency * (1 - frequency))
+        columns["scale"] = xp.where(spread > 0, spread, xp.inf)
+        centred = centred * zero_unless(spread > 0, 1 / xp.where(spread > 0, spread, 1.0))
+    elif standardize:
+        # Dividing by the largest entry first keeps the squares in range for a column of any size.
+        peak = xp.max(xp.abs(fixed(centred)), axis=-2, keepdims=True)
+        constant = peak <= resolution * size
+        centred /= xp.where(constant, xp.inf, peak)
+        spread = xp.where(constant, 1.0, sqrt_or_zero(sums_of_squares(centred) / degrees))
+        centred = centred / spread
+        columns["scale"] = xp.where(constant, xp.inf, peak * spread)
+    if gram:
+        totals["gram"] = backend.row_products(centred, centred)
+        if missing == "pairwise":
+            totals["pairs"] = backend.row_products(observed, observed)
+    if squares:
+        sums = sums_of_squares(centred)
+        columns["squares"] = (
+            sums if standardize else xp.where(xp.sqrt(fixed(sums) / n_samples) < resolution * size, 0.0, sums)
+        )
+    return Partial(totals, columns)
