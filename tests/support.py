@@ -95,7 +95,7 @@ def _with_groups(test, **options):
 
 
 # Every public function of data, and each of its methods, as a function of the data alone.
-ANALYSES = {
+ESTIMATES = {
     **DECOMPOSITIONS,
     "spiked": functools.partial(hdlss.bias_adjusted_pca, method="spiked"),
     "general": functools.partial(hdlss.bias_adjusted_pca, method="general"),
@@ -104,6 +104,7 @@ ANALYSES = {
         hdlss.iterative_thresholding_pca, thresholding="scad", stopping="theoretical"
     ),
     "cluster": hdlss.cluster,
+    "dense_cluster": functools.partial(hdlss.cluster, omega=None),
     "k_means": functools.partial(hdlss.cluster, n_clusters=3),
     "ratio_interval": hdlss.contribution_ratio_interval,
     "heteroscedastic": functools.partial(hdlss.contribution_ratio_interval, method="heteroscedastic"),
@@ -113,6 +114,10 @@ ANALYSES = {
         f"count_{method}": functools.partial(hdlss.count_spikes, method=method)
         for method in ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
     },
+    "diagnose": functools.partial(hdlss.diagnose, missing="raise"),
+}
+ANALYSES = {
+    **ESTIMATES,
     **{name: _with_groups(test) for name, test in MEAN_TESTS.items()},
     "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),
     "schott_asymptotic": _with_groups(hdlss.schott_test, method="asymptotic"),

@@ -43,12 +43,13 @@ def test_tied_eigenvalues_share_the_factor_of_their_plane(dtype, gap):
 
 
 @pytest.mark.parametrize("data", ["spiked", *COMPLETE_DATA])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 def test_spiked_is_the_literal_formula(real_data, data):
     data = X if data == "spiked" else real_data(data)[0]
     (spikes, noise), gamma = literal.rescaled_spikes(data), data.shape[1] / (len(data) - 1)
     fit, spikes = hdlss.bias_adjusted_pca(data, method="spiked"), spikes[:2]
     assert_close(fit.eigenvalues, spikes * noise, 1e-6)
-    assert_close(fit.shrinkage, (spikes - 1) / (spikes + gamma - 1), 1e-6)
+    assert_close(fit.raw_shrinkage, (spikes - 1) / (spikes + gamma - 1), 1e-6)
     assert_close(fit.score_correlation**2, 1 - gamma / (spikes - 1) ** 2, 1e-6)
     assert_close(fit.direction_cosine**2, (1 - gamma / (spikes - 1) ** 2) / (1 + gamma / (spikes - 1)), 1e-6)
 

@@ -1,10 +1,16 @@
-"""`missing="mean"`."""
+"""Gaps: filled with means, or left out pair by pair."""
+
+import functools
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import hdlss
-from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, spiked
+from hdlss.warnings import MissingShareWarning
+from support import ANALYSES, DECOMPOSITIONS, ESTIMATES, assert_close, assert_same, jax, spiked, torch
+
+pytestmark = pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
 
 
 def with_gaps(X, share=0.1):
@@ -20,7 +26,7 @@ X = with_gaps(spiked())
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_equals_filling_in_the_means(name):
-    assert_same(ANALYSES[name](X, missing="mean"), ANALYSES[name](filled(X)))
+    assert_same(ANALYSES[name](X, missing="mean"), ANALYSES[name](filled(X)), ignore=["missing_share"])
 
 
 @pytest.mark.parametrize("data", [X, with_gaps(spiked(90, 20))], ids=["wide", "tall"])
@@ -82,3 +88,118 @@ def test_all_of_hapmap3(real_data):
     )
     assert_close(fit.scores, hdlss.pca(filled(dense) / np.nanstd(dense, axis=0, ddof=1), 3).scores, 1e-4)
     assert (fit.shrinkage > 0.8).all()
+
+
+@pytest.mark.filterwarnings("error::hdlss.warnings.MissingShareWarning")
+def test_filling_warns_when_it_matters():
+    hdlss.pca(with_gaps(spiked(), 0.03), missing="mean")
+    ANALYSES["schott_test"](X, missing="mean")  # an even share only rescales the data
+    with pytest.warns(MissingShareWarning, match="shrinks the eigenvalues by 20%.*pairwise"):
+        hdlss.pca(X, missing="mean")
+    uneven = spiked()
+    uneven[4, ::3] = np.nan
+    with pytest.warns(MissingShareWarning, match="row 4 of X"):
+        hdlss.pca(uneven, missing="mean")
+
+
+@pytest.mark.parametrize(
+    ("missing", "expected"),
+    [("mean", [26.1606, 23.3938, 6.91573, 6.04983]), ("pairwise", [26.2397, 23.4583, 6.9318, 6.0688])],
+)
+def test_the_eigenvalues_of_plink_2(real_data, missing, expected):
+    fit = hdlss.pca(
+        real_data("hapmap3")[0].astype(np.int8), 4, standardize="binomial", missing=missing, missing_value=-1
+    )
+    np.testing.assert_allclose(fit.eigenvalues * 956 / 14_079, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csc_array])
+def test_the_binomial_scale(store):
+    counts = np.random.default_rng(0).binomial(2, 0.02, (30, 400))
+    frequency, fit = counts.mean(axis=0) / 2, hdlss.pca(store(counts), 1, standardize="binomial")
+    assert_close(fit.scale, np.where(frequency > 0, np.sqrt(2 * frequency * (1 - frequency)), 1))
+    with pytest.raises(ValueError, match=r"allele counts from 0 to 2.*missing_value"):
+        hdlss.pca(store(3 * counts), standardize="binomial")
+
+
+@pytest.mark.parametrize("data", [X, with_gaps(spiked(50, 40))], ids=["wide", "tall"])
+def test_pairwise_is_the_literal_recipe(data):
+    seen, centred = ~np.isnan(data), np.nan_to_num(data - np.nanmean(data, axis=0))
+    centring = np.eye(len(data)) - 1 / len(data)
+    values, vectors = np.linalg.eigh(
+        centring @ (centred @ centred.T * data.shape[1] / (1.0 * seen @ seen.T)) @ centring
+    )
+    fit = hdlss.noise_reduced_pca(data, missing="pairwise")
+    assert_close(hdlss.pca(data, missing="pairwise").eigenvalues, values[:-3:-1] / (len(data) - 1))
+    assert_close(np.abs(fit.scores / np.linalg.norm(fit.scores, axis=0)), np.abs(vectors[:, :-3:-1]))
+    design = np.c_[np.ones(len(data)), fit.scores]
+    slopes = np.array(
+        [np.linalg.lstsq(design[rows], x[rows])[0][1:] for x, rows in zip(data.T, seen.T, strict=True)]
+    )
+    assert_close(
+        slopes.T / np.linalg.norm(slopes, axis=0)[:, None],
+        fit.components / np.linalg.norm(fit.components, axis=1)[:, None],
+    )
+
+
+@pytest.mark.parametrize("name", ["pca", "automatic_sparse_pca", "empirical_bayes_pca", "cross_data_pca"])
+def test_pairwise_recovers_the_leukaemias_from_uneven_gaps(name):
+    complete = hdlss.datasets.load_leukemia().X
+    gappy = with_gaps(complete, np.random.default_rng(1).uniform(0, 0.7, (128, 1)))
+    fit, expected = DECOMPOSITIONS[name](gappy, 3, missing="pairwise"), DECOMPOSITIONS[name](complete, 3)
+    assert np.abs(np.diag(np.corrcoef(fit.scores.T, expected.scores.T), 3)).min() > 0.99
+    np.testing.assert_allclose(fit.eigenvalues, expected.eigenvalues, rtol=0.07)
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_pairwise_with_no_gap_changes_nothing(name):
+    assert_same(ANALYSES[name](spiked(), missing="pairwise"), ANALYSES[name](spiked()))
+
+
+@pytest.mark.parametrize("missing", ["mean", "pairwise"])
+def test_gaps_are_filled_around_the_covariates(missing):
+    batch, data = np.arange(30) % 3, with_gaps(spiked(30, 200))
+    options = {"covariates": batch, "missing": missing, "weights": np.linspace(1, 2, 30)}
+    shifted = data + 1000 * np.random.default_rng(0).standard_normal((3, 200))[batch]
+    fit, expected = (
+        hdlss.automatic_sparse_pca(shifted, **options),
+        hdlss.automatic_sparse_pca(data, **options),
+    )
+    assert_same(fit, expected, ignore=["mean", "coefficients"])
+    assert_close(fit.transform(shifted, covariates=batch), expected.transform(data, covariates=batch))
+
+
+PAIRWISE = {"missing": "pairwise", "covariates": np.arange(30) % 2, "weights": "auto", "calibrate": True}
+
+
+@pytest.mark.parametrize("name", ["automatic_sparse_pca", "bias_adjusted_pca"])
+def test_pairwise_on_every_library_and_in_batches(library, name):
+    found = DECOMPOSITIONS[name](library(np.stack([2 * X, X])), **PAIRWISE)
+    assert_same(found[1], DECOMPOSITIONS[name](X, **PAIRWISE), library.tolerance)
+
+
+@pytest.mark.parametrize("name", ESTIMATES)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
+def test_pairwise_from_other_storage(name):
+    run = functools.partial(ANALYSES[name], missing="pairwise", covariates=np.arange(30) % 2)
+    assert_same(run(np.ma.masked_invalid(X)), run(X))
+
+
+def test_pairwise_under_jit_and_with_a_gradient():
+    run = functools.partial(hdlss.automatic_sparse_pca, **PAIRWISE | {"calibrate": False})
+    with jax.enable_x64():
+        assert_same(jax.jit(run)(X), run(X), 1e-7)
+    seen = torch.tensor(~np.isnan(X))
+    assert torch.autograd.gradcheck(
+        lambda data: run(data.where(seen, np.nan)).scores,
+        torch.tensor(spiked(), requires_grad=True),
+        fast_mode=True,
+    )
+
+
+def test_two_samples_with_no_feature_in_common():
+    data = spiked()
+    data[3, :100] = data[8, 100:] = np.nan
+    with pytest.raises(ValueError, match="row 3 and row 8 have no feature in common"):
+        hdlss.pca(data, missing="pairwise")

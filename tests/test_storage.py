@@ -58,6 +58,7 @@ def test_every_analysis_takes_every_storage(store):
 
 
 @pytest.mark.parametrize("shape", [(30, 200), (200, 30)], ids=["wide", "tall"])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
 def test_standardized_data_with_gaps_and_its_transform(store, shape):
     data = spiked(*shape)
     data[np.random.default_rng(0).random(shape) < 0.05] = np.nan
@@ -148,6 +149,7 @@ def test_chunks_of_whole_rows_draw_a_warning(tmp_path, narrow_slabs):
 @pytest.mark.filterwarnings(
     "ignore::scipy.sparse.SparseEfficiencyWarning", "ignore::PendingDeprecationWarning"
 )
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 def test_every_sparse_format_gives_the_dense_result(layout, kind, standardize):
     dense = mostly_zeros()
     stored = getattr(scipy.sparse, f"{layout}_{kind}")(dense)
@@ -156,6 +158,7 @@ def test_every_sparse_format_gives_the_dense_result(layout, kind, standardize):
     assert_close(fit.transform(stored), fit.scores)
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 def test_explicit_zeros_and_duplicates_count_and_are_left_as_they_were():
     dense = mostly_zeros()
     halves = scipy.sparse.csc_array(dense / 2 + (dense == 0) * (np.arange(600) == 7))
@@ -170,6 +173,7 @@ def test_explicit_zeros_and_duplicates_count_and_are_left_as_they_were():
 
 
 @pytest.mark.parametrize("name", ["automatic_sparse_pca", "lfd_test", "cai_xia_test"])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 def test_sparse_data_is_never_made_dense(name):
     stored = scipy.sparse.random_array((200, 100_000), density=0.002, rng=0).tocsr()
     tracemalloc.start()
