@@ -53,6 +53,35 @@ def methods(bench: Bench) -> Rows:
         yield name, seconds[name] / seconds["gram"], f"at most {target}" if applies else ""
 
 
+def studies(bench: Bench) -> Rows:
+    """Automatic sparse PCA with the options for real studies: 100 x 1,000,000, float32"""
+    host, rng = spiked_data((100, bench.features(1_000_000)))[0], np.random.default_rng(0)
+    X, gappy = (
+        bench.place(host),
+        bench.place(np.where(rng.random(host.shape, np.float32) < 0.1, np.nan, host)),
+    )
+    sheet = {"batch": np.arange(100) % 3, "age": rng.uniform(20, 70, 100)}
+    models = {
+        "three batches and an age": {"covariates": sheet},
+        "given weights": {"weights": rng.uniform(0.5, 2, 100)},
+        "automatic weights": {"weights": "auto"},
+        "covariates and automatic weights": {"covariates": sheet, "weights": "auto"},
+    }
+    calls = {name: bench.call(partial(main_fit, **options), X) for name, options in models.items()}
+    others = {
+        "pairwise": bench.call(partial(main_fit, missing="pairwise"), gappy),
+        "calibrated": bench.call(partial(main_fit, calibrate=True), X),
+    }
+    seconds = bench.seconds(
+        {"gram": bench.call(gram, X), "plain": bench.call(main_fit, X), **calls, **others}
+    )
+    for name in models:
+        yield f"{name}, over the plain fit", seconds[name] / seconds["plain"], "at most 1.15"
+    yield "its peak memory over the input", allocated_bytes(calls[name]) / host.nbytes, "no copy"
+    yield "10 % missing, pairwise, over `X @ X.T`", seconds["pairwise"] / seconds["gram"], "at most 3.5"
+    yield "calibrated, over `X @ X.T`", seconds["calibrated"] / seconds["gram"], "at most 6"
+
+
 def growth(bench: Bench) -> Rows:
     """Automatic sparse PCA: host memory, and growth from 100,000 to 1,000,000 features"""
     small, large = (spiked_data((100, bench.features(count)))[0] for count in (100_000, 1_000_000))
@@ -152,7 +181,10 @@ def permutations(bench: Bench) -> Rows:
     yield f"times faster than scipy.stats.permutation_test, scaled up from {few} permutations", ratio, ""
 
 
-PARTS = {part.__name__: part for part in (methods, growth, scikit_learn, iterations, jackknife, permutations)}
+PARTS = {
+    part.__name__: part
+    for part in (methods, studies, growth, scikit_learn, iterations, jackknife, permutations)
+}
 
 if __name__ == "__main__":
     options = add_device_flags(parser_with_parts(__doc__, PARTS)).parse_args()

@@ -21,9 +21,12 @@ from ._decomposition.result import BiasAdjustedResult, IterativeResult, PCAResul
 from ._decomposition.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
 from ._inference.diagnosis import Diagnosis, diagnose
+from ._inference.features import FeatureTestsResult, feature_tests
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.lfd import LFDResult, lfd_test
 from ._inference.lfd_power import lfd_power
+from ._inference.manova import ManovaResult, manova
+from ._inference.pairwise import PairwiseResult, pairwise_manova
 from ._inference.per_feature import cai_liu_xia_test, cai_xia_test, feng_test
 from ._inference.permutation import MeanTestResult
 from ._inference.spike_count import count_spikes
@@ -45,12 +48,15 @@ __all__ = [
     "ClusterResult",
     "DataOptions",
     "Diagnosis",
+    "FeatureTestsResult",
     "HdlssWarning",
     "IntervalResult",
     "IterativeResult",
     "LFDResult",
+    "ManovaResult",
     "MeanTestResult",
     "PCAResult",
+    "PairwiseResult",
     "TooLargeError",
     "augmented_pca",
     "automatic_sparse_pca",
@@ -67,12 +73,15 @@ __all__ = [
     "diagonal_thresholding_pca",
     "eigenvalue_interval",
     "empirical_bayes_pca",
+    "feature_tests",
     "feng_test",
     "iterative_thresholding_pca",
     "lfd_power",
     "lfd_test",
     "load",
+    "manova",
     "noise_reduced_pca",
+    "pairwise_manova",
     "pca",
     "regularized_pca",
     "schott_test",

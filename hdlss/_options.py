@@ -39,8 +39,8 @@ class ScalingOptions(ReadingOptions, total=False):
     standardize: bool | str
 
 
-class DataOptions(ScalingOptions, total=False):
-    """Keywords that describe the data. Each function lists those that it takes.
+class ModelOptions(ReadingOptions, total=False):
+    """Keywords that describe the samples.
 
     Attributes:
         covariates: An array, a Series, a frame or a dict of columns, to regress out of every feature.
@@ -52,6 +52,10 @@ class DataOptions(ScalingOptions, total=False):
 
     covariates: Any
     weights: Any
+
+
+class DataOptions(ScalingOptions, ModelOptions, total=False):
+    """Keywords that describe the data. Each function lists those that it takes."""
 
 
 class FitOptions(DataOptions, total=False):
@@ -77,8 +81,9 @@ DEFAULTS: dict[str, Any] = {
     "like": None,
     "progress": True,
 }
-READING, SCALING, DATA, FIT = (
-    tuple(kind.__annotations__) for kind in (ReadingOptions, ScalingOptions, DataOptions, FitOptions)
+READING, SCALING, MODEL, DATA, FIT = (
+    tuple(kind.__annotations__)
+    for kind in (ReadingOptions, ScalingOptions, ModelOptions, DataOptions, FitOptions)
 )
 
 

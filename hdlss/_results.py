@@ -43,7 +43,8 @@ def _shown_fields(result: Any) -> list[tuple[str, str]]:
 
 def html_table(caption: str, rows: list[tuple[str, str]]) -> str:
     cells = "".join(
-        f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows
+        f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        for name, text in rows
     )
     # The classes keep a notebook from reading dollar signs in names as formulas.
     return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>{cells}</table>'
@@ -95,3 +96,28 @@ class Result(Described):
             raise ValueError(
                 f"{purpose} one fit at a time, not a batch of shape {self._batch}; choose one with [i]."
             )
+
+
+class Summarised(Result):
+    """A result that prints its findings, and not its fields, when it is one problem with known values."""
+
+    def _findings(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def _has_findings(self) -> bool:
+        first = getattr(self, dataclasses.fields(self)[0].name)  # type: ignore[arg-type]
+        return not self._batch and is_array(first) and backend_of(first).readable(first)
+
+    def __repr__(self) -> str:
+        if not self._has_findings():
+            return super().__repr__()
+        findings = self._findings()
+        width = 2 + max(len(subject) for subject, _ in findings)
+        return "\n".join(f"{subject + ':':<{width}}{finding}" for subject, finding in findings)
+
+    def _repr_html_(self) -> str:
+        return (
+            html_table(type(self).__name__, self._findings())
+            if self._has_findings()
+            else super()._repr_html_()
+        )

@@ -119,6 +119,10 @@ ESTIMATES = {
 ANALYSES = {
     **ESTIMATES,
     **{name: _with_groups(test) for name, test in MEAN_TESTS.items()},
+    "manova": _with_groups(hdlss.manova),
+    "manova_of_squares": _with_groups(hdlss.manova, kind="sum_of_squares"),
+    "pairwise_manova": _with_groups(hdlss.pairwise_manova),
+    "feature_tests": _with_groups(hdlss.feature_tests),
     "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),
     "schott_asymptotic": _with_groups(hdlss.schott_test, method="asymptotic"),
     "cai_xia_asymptotic": _with_groups(hdlss.cai_xia_test, method="asymptotic"),

@@ -25,11 +25,12 @@ class Task(NamedTuple):
     sliced: dict[str, Array] = {}  # noqa: RUF012  # one entry per column on their last axis
     shared: dict[str, Array] = {}  # noqa: RUF012  # arrays that every block gets whole
     combine: str = "add"  # the standard's function that merges two totals
+    width: int | None = None  # the most columns in a block, if the kernel's arrays are far larger than it
 
     def cut(self, span: slice) -> "Task":
         """The same task for some of the columns."""
         sliced = {name: array[..., span] for name, array in self.sliced.items()}
-        return Task(self.kernel, self.dtype, self.options, sliced, self.shared, self.combine)
+        return Task(self.kernel, self.dtype, self.options, sliced, self.shared, self.combine, self.width)
 
     def run(self, xp: Any, block: Array) -> Partial:
         block = block if self.dtype is None else xp.astype(block, self.dtype, copy=False)

@@ -26,10 +26,10 @@ def _traced(tree: Any) -> bool:
 
 def _looped(task: Task, matrix: Array) -> Partial:
     """On a CPU, a loop over cache-sized blocks is several times faster than the plain form."""
-    count, remainder = divmod(matrix.shape[-1], _BLOCK_COLUMNS)
+    count, remainder = divmod(matrix.shape[-1], width := task.width or _BLOCK_COLUMNS)
 
     def window(array: Array, index: Array) -> Array:
-        return lax.dynamic_slice_in_dim(array, index * _BLOCK_COLUMNS, _BLOCK_COLUMNS, axis=-1)
+        return lax.dynamic_slice_in_dim(array, index * width, width, axis=-1)
 
     def run(index: Array) -> Partial:
         sliced = {name: window(array, index) for name, array in task.sliced.items()}
@@ -45,17 +45,21 @@ def _looped(task: Task, matrix: Array) -> Partial:
     columns = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
     partials = [Partial(totals, columns)]
     if remainder:
-        rest = slice(count * _BLOCK_COLUMNS, None)
+        rest = slice(count * width, None)
         partials.append(task.cut(rest).run(jnp, matrix[..., rest]))
     return fold(jnp, partials, task.combine)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
-    kernel, dtype, options, combine, may_loop = static
-    task = Task(kernel, dtype, options=dict(options), sliced=sliced, shared=shared, combine=combine)
+    kernel, dtype, options, combine, width, may_loop = static
+    task = Task(
+        kernel, dtype, options=dict(options), sliced=sliced, shared=shared, combine=combine, width=width
+    )
     if not may_loop:
         return task.run(jnp, matrix)
+    if width is not None:
+        return _looped(task, matrix)
     return lax.platform_dependent(
         matrix, cpu=functools.partial(_looped, task), default=functools.partial(task.run, jnp)
     )
@@ -143,7 +147,15 @@ class JaxBackend(Backend):
         # A loop would gather a sharded array, and a trace does not always show whether it is one.
         devices = jax.device_count() if _traced(matrix) else len(matrix.devices())
         large = matrix.shape[-1] >= 2 * _BLOCK_COLUMNS and math.prod(matrix.shape) >= _LOOPED_ENTRIES
-        static = (task.kernel, task.dtype, tuple(task.options.items()), task.combine, large and devices == 1)
+        large = large if task.width is None else matrix.shape[-1] > task.width
+        static = (
+            task.kernel,
+            task.dtype,
+            tuple(task.options.items()),
+            task.combine,
+            task.width,
+            large and devices == 1,
+        )
         return _sweep(static, task.sliced, task.shared, matrix)
 
     def _count(self, indices: Array, size: int) -> Array:

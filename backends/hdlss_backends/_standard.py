@@ -101,7 +101,7 @@ class Backend:
         return function(*arguments)
 
     def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
-        """Apply an elementwise NumPy function to a few values."""
+        """Apply a NumPy function that keeps the shape, and treats leading axes as a batch."""
         values = function(self.to_host(array).astype(np.float64))
         return self.asarray(values, array, array.dtype)
 

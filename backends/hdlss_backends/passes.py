@@ -32,7 +32,7 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
     if on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
         yield _by_problem(task, matrix), matrix.shape[-1]
         return
-    parts = _block_spans(matrix.shape, on_cpu)
+    parts = _block_spans(matrix.shape, on_cpu, task.width)
     if isinstance(matrix, np.ndarray) and len(parts) > 1:
         yield from _on_threads(task, matrix, parts)
         return
@@ -40,7 +40,7 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         yield task.cut(span).run(backend.xp, matrix[..., span]), span.stop - span.start
 
 
-def _block_spans(shape: tuple[int, ...], on_cpu: bool) -> list[slice]:
+def _block_spans(shape: tuple[int, ...], on_cpu: bool, limit: int | None) -> list[slice]:
     n_rows, n_columns, rows = *shape[-2:], math.prod(shape[:-1])
     if on_cpu:
         widest = max(_CACHED_ENTRIES // rows, min(_CPU_COLUMNS, max(_CPU_ENTRIES // rows, 16)))
@@ -48,7 +48,7 @@ def _block_spans(shape: tuple[int, ...], on_cpu: bool) -> list[slice]:
         widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
     else:
         widest = max(_DEVICE_ENTRIES // rows, 16)
-    count = -(-n_columns // widest)
+    count = -(-n_columns // min(widest, limit or widest))
     count += -count % threads.count() if math.prod(shape) > _CACHED_ENTRIES else 0
     return spans(n_columns, -(-n_columns // count))
 

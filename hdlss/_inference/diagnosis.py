@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, record, to_host
+from hdlss_backends import Array, record, to_host
 
 from .._docstrings import documented
 from .._labels import tables
@@ -15,7 +15,7 @@ from .._matrix.entry import noise_levels
 from .._matrix.model import with_zeros
 from .._matrix.noise import LEAST_FREEDOM
 from .._options import DataOptions
-from .._results import STATIC, Result, html_table
+from .._results import STATIC, Summarised
 from .._sources.names import Labels, Names
 
 _NORMAL_MAD = 0.6745
@@ -27,7 +27,7 @@ _DUPLICATE = 0.01
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis(Result):
+class Diagnosis(Summarised):
     """What `diagnose` found. Printing it gives a summary.
 
     Attributes:
@@ -92,17 +92,6 @@ class Diagnosis(Result):
             ),
         ]
 
-    def _is_summarised(self) -> bool:
-        return not self._batch and backend_of(self.noise_level).readable(self.noise_level)
-
-    def __repr__(self) -> str:
-        if not self._is_summarised():
-            return super().__repr__()
-        return "\n".join(f"{f'{subject}:':<14}{finding}" for subject, finding in self._findings())
-
-    def _repr_html_(self) -> str:
-        return html_table("Diagnosis", self._findings()) if self._is_summarised() else super()._repr_html_()
-
 
 def first_copies(data: CentredMatrix) -> Array:
     """For each sample the first earlier one that is nearly the same, or -1."""
@@ -130,7 +119,7 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
     with centred(X, options, defaults={"missing": "pairwise"}) as data:
         xp = data.xp
         data.require_samples(4, "A diagnosis")
-        data.base.minds_even_gaps = False
+        data.base.minds_gaps = False
         levels = noise_levels(data)
         logs = xp.log(xp.clip(data.backend.stop_gradient(levels), epsilon(levels), None))
         deviations = logs - median(logs)

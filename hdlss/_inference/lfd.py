@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -18,6 +19,7 @@ from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_s
 from .._matrix import CentredMatrix, centred
 from .._options import SCALING, ScalingOptions
 from ..warnings import PrecisionWarning
+from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, times
 from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
 
@@ -60,11 +62,16 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
         return ValueError(
             f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each."
         )
+    if data.base.is_pairwise:
+        return ValueError(
+            "With missing='pairwise', these gaps leave the Gram matrix with eigenvalues that are not "
+            "positive, and lfd_test must invert it. Use hdlss.manova."
+        )
     return ValueError(
         f"The samples{in_problem(problem)} are linearly dependent, as after centring within batches, "
         "regressing "
         "out covariates, or with too few independent features. Test the data from before that step, "
-        "with strata; "
+        "with strata or with the covariates of hdlss.manova; "
         "for few features use classical MANOVA. Features in very different units need standardize=True."
     )
 
@@ -146,7 +153,7 @@ def lfd_test(
         method: `"permutation"`, or the paper's `"asymptotic"` form, which does not hold its level.
         n_spikes: For the asymptotic form, instead of the paper's estimate.
     """
-    with centred(X, options, SCALING, variances=True, widest=True) as data:
+    with centred(X, options, SCALING, variances=True, widest=math.inf) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:
@@ -168,6 +175,7 @@ def lfd_test(
 
         standardized = count = None
         if plan.asymptotic:
+            warn_unless_exchangeable(data, labels.codes, plan.strata)
             observed = statistic(labels.observed())[..., 0]
             standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes)
             tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)

@@ -17,6 +17,7 @@ from .._linalg.vectors import epsilon
 from .._matrix import CentredMatrix, centred, check_same_place
 from .._matrix.faults import check_memory
 from .._options import READING, ReadingOptions
+from .assumptions import warn_unless_exchangeable
 from .groups import Groups, members, times
 from .permutation import RESAMPLING, MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result
 
@@ -85,6 +86,7 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTest
     xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, _PERMUTATIONS_PER_PASS)
+    warn_unless_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
     observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
@@ -116,6 +118,7 @@ def _maximum_test(
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
         method, n_resamples, rng, strata = resampling
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
+        data.base.wants_variances = True
         if precision is None:
             return _maximum_result(data, labels, plan)
         transformed = _times_precision(data, precision)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, record
+from hdlss_backends import Array, namespace, record
 
 from .._errors import check_choice, check_integer, warn
 from .._labels.columns import encode
@@ -17,6 +17,7 @@ from .._matrix.faults import check_memory
 from .._results import STATIC, Result
 from ..warnings import FewPermutationsWarning
 from .assignments import all_assignments, count_assignments, random_assignments
+from .assumptions import warn_unless_exchangeable
 from .groups import Groups
 
 RESAMPLING = """
@@ -114,6 +115,18 @@ def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> M
     return MeanTestResult(data.output(statistic), data.output(pvalue), None, "asymptotic")
 
 
+def rank_among(observed: Array, null: Array, exact: bool, spread: Array | float = 0.0) -> Array:
+    """The p-value (..., 1). `spread` is the usual size of a centred statistic, which bounds its rounding."""
+    xp, count = namespace(null), null.shape[-1]
+    # Equivalent labellings give statistics that differ by rounding, and must count as ties.
+    eps = epsilon(null)
+    typical = median(xp.abs(null - median(null)))
+    reached = count_true(
+        null >= observed - (eps**0.75 * (xp.abs(observed) + spread) + math.sqrt(eps) * typical), null.dtype
+    )
+    return xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
+
+
 def permutation_result(
     data: CentredMatrix,
     groups: Groups,
@@ -122,10 +135,7 @@ def permutation_result(
     batch: int | None = None,
     spread: float = 0.0,
 ) -> MeanTestResult:
-    """Rank the observed statistic among relabellings, which are evaluated `batch` at a time.
-
-    `spread` is that of a centred statistic on ordinary data, since its own size says nothing of its rounding.
-    """
+    """Rank the observed statistic among relabellings, which are evaluated `batch` at a time."""
     xp = data.xp
     if batch is None:
         entries = _CACHED_ENTRIES if data.backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
@@ -133,6 +143,7 @@ def permutation_result(
     distinct = count_assignments(groups.codes, plan.strata)
     exact = distinct <= plan.n_resamples
     count = min(distinct, plan.n_resamples)
+    warn_unless_exchangeable(data, groups.codes, plan.strata)
     check_memory(data.storage, (*data.batch, count), 6, "Use fewer resamples.")
     observed = statistic(groups.observed())
     if exact:
@@ -145,13 +156,7 @@ def permutation_result(
             pieces.append(statistic(groups.on_device(assignments)))
             report(len(assignments) / count)
     null = xp.concat(pieces, axis=-1)
-    # Equivalent labellings give statistics that differ by rounding, and must count as ties.
-    eps = epsilon(null)
-    typical = median(xp.abs(null - median(null)))
-    reached = count_true(
-        null >= observed - (eps**0.75 * (xp.abs(observed) + spread) + math.sqrt(eps) * typical), null.dtype
-    )
-    pvalue = xp.clip(reached, 1.0, None) / count if exact else (reached + 1) / (count + 1)
+    pvalue = rank_among(observed, null, exact, spread)
     method = "exact" if exact else "permutation"
     return MeanTestResult(
         data.output(observed[..., 0]), data.output(pvalue[..., 0]), data.output(null), method

@@ -1,5 +1,6 @@
 """Hotelling's test with a pseudo-inverse: Srivastava (2007)."""
 
+import math
 from typing import Any, Unpack
 
 from hdlss_backends import Array
@@ -27,7 +28,7 @@ def srivastava_test(
 
     By permutation only.
     """
-    with centred(X, options, SCALING, widest=True) as data:
+    with centred(X, options, SCALING, widest=math.inf) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)

@@ -1,5 +1,6 @@
 """Tests built on the squared distance between group means, which need only the Gram matrix."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -10,6 +11,7 @@ from .._linalg.limit_laws import normal_tail
 from .._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import SCALING, ScalingOptions
+from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, members, times
 from .permutation import (
     RESAMPLING,
@@ -98,9 +100,12 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
     return statistic
 
 
-def _normal_test(data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic) -> MeanTestResult:
+def _normal_test(
+    data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic, pools: bool = True
+) -> MeanTestResult:
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, spread=1.0)
+    warn_unless_exchangeable(data, groups.codes, plan.strata, minds_noise=pools)
     observed = statistic(groups.observed())[..., 0]
     return asymptotic_result(data, observed, data.backend.on_host(normal_tail, observed))
 
@@ -120,7 +125,7 @@ def schott_test(
 
     It suits many small differences in weakly correlated features.
     """
-    with centred(X, options, SCALING, widest=True) as data:
+    with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -141,7 +146,7 @@ def bai_saranadasa_test(
 
     Its statistic is that of `schott_test` for two groups.
     """
-    with centred(X, options, SCALING, widest=True) as data:
+    with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -163,7 +168,7 @@ def chen_qin_test(
     The asymptotic form allows unequal covariances. The variance estimate is one that ignores a shift of
     the data, which the original does not.
     """
-    with centred(X, options, SCALING, widest=True) as data:
+    with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
         plan = make_plan(labels, method, n_resamples, rng, strata)
-        return _normal_test(data, labels, plan, _chen_qin(data, labels))
+        return _normal_test(data, labels, plan, _chen_qin(data, labels), pools=False)

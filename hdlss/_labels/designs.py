@@ -80,7 +80,7 @@ class Design:
             terms.append(
                 Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0)
             )
-        expanded = _expand(terms, columns, samples, subject)
+        expanded = expand(terms, columns, samples, subject)
         offset = expanded.mean(axis=0)
         rotation = orthonormalizer(expanded - offset)
         return cls(tuple(terms), tuple(offset.tolist()), tuple(map(tuple, rotation.tolist())))
@@ -130,7 +130,7 @@ class Design:
 
     def basis(self, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
         """(n, rank). On the training samples its columns are orthogonal, of mean 0 and mean square 1."""
-        centred = _expand(self.terms, self._own_columns(columns, subject), samples, subject) - self.offset
+        centred = expand(self.terms, self._own_columns(columns, subject), samples, subject) - self.offset
         rotation = np.reshape(self.rotation, (len(self.offset), self.rank))
         if (rows := np.flatnonzero(outside_span(centred, rotation))).size:
             raise ValueError(
@@ -172,7 +172,8 @@ def _quantity(values: list[Any], samples: Names, subject: str) -> np.ndarray:
     return numbers
 
 
-def _expand(terms: Any, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
+def expand(terms: Any, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
+    """An indicator for each label, and each quantity scaled."""
     parts = [np.zeros((len(columns[0].values) if columns else 0, 0))]
     for place, (term, column) in enumerate(zip(terms, columns, strict=True)):
         words = _subject(subject, term.name, place, len(terms))

@@ -27,6 +27,13 @@ class Column(NamedTuple):
     def some(self, rows: list[int]) -> "Column":
         return self._replace(values=[self.values[row] for row in rows])
 
+    def read_as(self, labels: bool) -> "Column":
+        return (
+            self._replace(is_categorical=True)
+            if labels
+            else self._replace(values=list(map(float, self.values)))
+        )
+
     @property
     def holds_labels(self) -> bool:
         if self.is_categorical or not all(

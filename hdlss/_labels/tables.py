@@ -12,7 +12,9 @@ from .._sources.names import Labels, Names, index_labels
 from .matching import ABSENT, locate, order_of
 
 
-def table(columns: Mapping[str, Any], names: Labels | None, noun: str, rows: np.ndarray | None = None) -> Any:
+def table(
+    columns: Mapping[str, Any], names: Labels | None, noun: str | None, rows: np.ndarray | None = None
+) -> Any:
     """A pandas frame, indexed by name or else by position. `rows` keeps only some."""
     pd = import_extra("pandas", "pandas")
     values = {name: to_host(column) for name, column in columns.items()}

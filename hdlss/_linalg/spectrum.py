@@ -66,11 +66,12 @@ def rounding_level(values: Array, size: int | None = None) -> Array:
     )
 
 
-def pseudo_inverse(matrix: Array) -> Array:
-    """Of a positive semidefinite matrix."""
+def pseudo_inverse(matrix: Array, margin: float = 1.0) -> Array:
+    """Of a positive semidefinite matrix whose entries have up to `margin` times the usual rounding."""
     values, vectors = eigenpairs(matrix, matrix.shape[-1])
     return vectors.mT @ (
-        divide_or_zero(1.0, zero_unless(values > rounding_level(values), values))[..., None] * vectors
+        divide_or_zero(1.0, zero_unless(values > margin * rounding_level(values), values))[..., None]
+        * vectors
     )
 
 

@@ -1,5 +1,6 @@
 """From what a user passed to the centred matrix."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -30,7 +31,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
         raise TypeError(f"calibrate must be True or False, not {options['calibrate']!r}.")
 
 
-def open_matrix(X: Any, options: dict[str, Any], variances: bool, widest: bool) -> CentredMatrix:
+def open_matrix(X: Any, options: dict[str, Any], variances: bool, widest: float) -> CentredMatrix:
     """With the weights that were given; nothing is read yet."""
     storage: Storage = open_storage(X, options)
     backend, like = storage.backend, storage.like
@@ -52,7 +53,13 @@ def open_matrix(X: Any, options: dict[str, Any], variances: bool, widest: bool) 
         weights = backend.asarray(weights / weights.max(), like, backend.widest_float(like))
     with backend.computing(like, ()):
         model = SampleModel(
-            storage.shape[-2], like, backend.widest_float(like) if widest else storage.dtype, basis, weights
+            storage.shape[-2],
+            like,
+            backend.widest_float(like)
+            if storage.shape[-2] * math.prod(storage.shape) <= widest
+            else storage.dtype,
+            basis,
+            weights,
         )
     standardize = (
         options["standardize"] if isinstance(options["standardize"], str) else bool(options["standardize"])
@@ -87,18 +94,20 @@ def centred(
     allowed: Sequence[str] = DATA,
     *,
     variances: bool = False,
-    widest: bool = False,
+    widest: float = 0,
+    own_weights: bool = False,
     studentize: bool = False,
     defaults: Mapping[str, Any] | None = None,
 ) -> Iterator[CentredMatrix]:
     """Open `X`. A method does all its work inside this context, which fixes precision and threads.
 
-    `variances` makes the first pass collect them, and `widest` computes in float64 where the device has it.
-    `studentize` standardises whatever the options say.
+    `variances` makes the first pass collect them, and `studentize` standardises whatever the options say.
+    A Gram matrix of at most `widest` products is computed in float64, where the device has it. A method with
+    `own_weights` deals with `weights="auto"` itself.
     """
     options = with_defaults({**(defaults or {}), **given}, allowed)
     _check_options(options)
     options["standardize"] = options["standardize"] or studentize
     data = open_matrix(X, options, variances, widest)
     with working_on(data.storage, options["progress"]):
-        yield with_auto_weights(data) if isinstance(options["weights"], str) else data
+        yield with_auto_weights(data) if isinstance(options["weights"], str) and not own_weights else data

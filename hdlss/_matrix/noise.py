@@ -12,6 +12,8 @@ _ROUNDS = 8
 _RIDGE = 0.1
 # Below this, a sample has leverage one, and nothing can be said of its noise.
 LEAST_FREEDOM = 1e-4
+# For tests, which must not cap the weights: with a cap, they take quiet groups for effects.
+LEAST_LEVEL = 1e-4
 
 
 class NoiseFit(NamedTuple):
@@ -29,10 +31,12 @@ def projector(design: Array, root: Array) -> Array:
     return identity(root.shape[-1], root) - weighted.mT @ inverse @ weighted
 
 
-def fit_noise(gram: Array, model: SampleModel, floor: float, definite: bool = True) -> NoiseFit:
+def fit_noise(
+    gram: Array, model: SampleModel, floor: Array | float, definite: bool = True, levels: Array | None = None
+) -> NoiseFit:
     """From the unweighted Gram matrix. No sample gets the weight of a level below `floor`.
 
-    A pairwise matrix is not `definite`, and loses its negative eigenvalues first.
+    A pairwise matrix is not `definite`, and loses its negative eigenvalues first. Given `levels` are kept.
     """
     backend = backend_of(gram)
     xp, widest = backend.xp, backend.widest_float(gram)
@@ -47,7 +51,7 @@ def fit_noise(gram: Array, model: SampleModel, floor: float, definite: bool = Tr
     ridge = _RIDGE * median(values, values > xp.astype(rounding, widest) * values[..., :1])
 
     def weighted(levels: Array) -> NoiseFit:
-        root = 1 / xp.sqrt(xp.clip(levels, floor, None))
+        root = 1 / xp.sqrt(xp.where(levels > floor, levels, floor))
         remove = projector(design, root)
         residual = remove @ (root[..., :, None] * gram * root[..., None, :]) @ remove
         inverse = backend.linalg("inv", residual + ridge[..., None] * identity(model.n_samples, gram))
@@ -60,6 +64,8 @@ def fit_noise(gram: Array, model: SampleModel, floor: float, definite: bool = Tr
             inverse - (identity(model.n_samples, gram) - remove) / ridge[..., None],
         )
 
+    if levels is not None:
+        return weighted(xp.astype(levels, widest) + 0 * gram[..., 0, :])
     fit = weighted(xp.ones_like(gram[..., 0, :]))
     free = diagonal(fit.projector) > LEAST_FREEDOM
     for _ in range(_ROUNDS):

@@ -10,7 +10,7 @@ from hdlss_backends import is_array, to_host
 
 from .._labels.columns import aligned, require_known
 from .._labels.designs import Design
-from .._labels.sheets import read_sheet
+from .._labels.sheets import Column, read_sheet
 from .._sources.names import Names, listed
 
 
@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     basis: np.ndarray | None = None  # (n, r), for all the samples
     weights: np.ndarray | None = None  # (..., n)
     kept: tuple[int, ...] | None = None  # the samples of positive weight, if some have none
+    columns: tuple[Column, ...] = ()  # the covariates of the kept samples
 
 
 def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np.ndarray:
@@ -74,4 +75,4 @@ def make_plan(covariates: Any, weights: Any, samples: Names, shape: tuple[int, .
     for row in sorted(set(range(n_samples)) - set(rows)):
         with suppress(ValueError):  # a dropped sample may have a gap, or a label of its own
             basis[row] = design.basis([column.some([row]) for column in columns], Names(), "covariates")
-    return Plan(design, basis, weights, kept)
+    return Plan(design, basis, weights, kept, tuple(used))

@@ -36,6 +36,7 @@ class Residuals:
         self.standardize, self.missing = standardize, missing
         self.wants_variances = variances
         self.wants_gram = missing == "pairwise"
+        self.minds_gaps = True
         self.minds_even_gaps = True  # they scale the data, which an estimate notices and a test does not
         self._moments: Moments | None = None
         self._gram: Array | None = None
@@ -135,7 +136,7 @@ class Residuals:
         if not may_happen(found["observed"] < storage.shape[-1]) and storage.shape[-1] < 2**24:
             return None, None
         sample_shares = found["observed"][..., 0] / found["features"][..., 0]
-        if self.missing == "mean":
+        if self.missing == "mean" and self.minds_gaps:
             gaps.warn_of_filling(sample_shares, storage, self.minds_even_gaps)
         return sample_shares, feature_shares
 

@@ -1,0 +1,117 @@
+"""Signs that the samples are not exchangeable, read from the Gram matrix on the host."""
+
+import math
+
+import numpy as np
+
+from hdlss_backends import to_host
+
+from .._errors import in_problem, warn
+from .._matrix import CentredMatrix
+from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, UnequalNoiseWarning
+from .diagnosis import first_copies
+
+_LEVEL = 0.004
+# The checks decompose an n x n matrix. Beyond this they would cost more than a test.
+_MOST_SAMPLES = 2048
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    left, singular, _ = np.linalg.svd(columns.astype(float), full_matrices=False)
+    return left[:, singular > 1e-9 * singular[0]]
+
+
+def _indicators(codes: np.ndarray) -> np.ndarray:
+    return codes[:, None] == np.arange(codes.max() + 1)
+
+
+def _log_noise(gram: np.ndarray, codes: np.ndarray, is_wide: bool) -> np.ndarray:
+    """Of what its own group's mean and the other samples cannot predict of each sample."""
+    groups = _orthonormal(_indicators(codes))
+    explained = groups @ groups.T
+    remove = np.eye(len(codes)) - explained
+    within, freedom = remove @ gram @ remove, np.diag(remove)
+    sizes = np.diagonal(within, axis1=-2, axis2=-1)
+    if not is_wide:
+        return np.log(np.maximum(sizes, 1e-300) / freedom)
+    # The ridge keeps a few tiny eigenvalues from taking over.
+    ridge = 0.01 * np.median(sizes, axis=-1)[..., None, None] + 1e-300
+    inverse = np.linalg.inv(within + ridge * np.eye(len(codes))) - explained / ridge
+    return np.log(freedom / np.maximum(np.diagonal(inverse, axis1=-2, axis2=-1), 1e-300))
+
+
+def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.ndarray) -> None:
+    from scipy.special import fdtrc
+
+    logs = _log_noise(to_host(data.gram()).astype(float), codes, data.n_features >= 2 * data.n_samples)
+    null, full = (
+        _orthonormal(_indicators(strata)),
+        _orthonormal(np.c_[_indicators(strata), _indicators(codes)]),
+    )
+    before, after = (np.sum((logs - logs @ basis @ basis.T) ** 2, axis=-1) for basis in (null, full))
+    # A group's residuals sum to zero, which makes their sizes alike: the two of a pair are equal.
+    sizes = np.bincount(codes)
+    between, within = full.shape[1] - null.shape[1], len(codes) - full.shape[1] - np.sum(sizes == 2)
+    likeness = 1 - np.mean(1 / np.maximum(sizes[codes] - 1, 2) ** 2)
+    if between < 1 or within < 1:
+        return
+    pvalues = fdtrc(between, within, likeness**3 * (before - after) / between / (after / within + 1e-12))
+    if pvalues.min() < _LEVEL / pvalues.size:
+        problem = np.unravel_index(np.argmin(pvalues), pvalues.shape)
+        means = np.bincount(codes, logs[problem]) / sizes
+        warn(
+            UnequalNoiseWarning,
+            f"The groups differ in noise level{in_problem(tuple(map(int, problem)))}, by a factor of "
+            f"{math.exp(np.ptp(means) / 2):.3g}. This test can take that for a difference in means; "
+            "hdlss.manova does not.",
+        )
+
+
+def warn_if_dependent(data: CentredMatrix) -> None:
+    """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest."""
+    if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.base.is_pairwise:
+        return
+    gram = to_host(data.gram()).astype(float)
+    values = np.linalg.eigvalsh(gram)[..., -data.degrees :]
+    lower = values[..., : data.degrees // 2 + 2]
+    least_ratio = 0.15 if data.n_features >= 10 * data.n_samples else 1e-3
+    rounding = data.n_samples * data.storage.resolution * values[..., -1:]
+    gaps = (lower[..., :-1] < least_ratio * lower[..., 1:]) & (lower[..., 1:] > rounding)
+    if not gaps.any():
+        return
+    *problem, last = map(int, np.argwhere(gaps)[-1])
+    where, copies = in_problem(tuple(problem)), to_host(first_copies(data))[tuple(problem)]
+    if (rows := np.flatnonzero(copies >= 0)).size:
+        pair = [
+            row if data.model.rows is None else data.model.rows[row] for row in (copies[rows[0]], rows[0])
+        ]
+        warn(
+            DuplicateSampleWarning,
+            f"X{where} has {len(rows)} duplicate samples, such as {data.storage.describe_samples(pair)}. "
+            "They are not independent, so the p-value may be too small. Keep one of each; hdlss.diagnose "
+            "lists them.",
+        )
+        return
+    start = data.n_samples - data.degrees
+    low = np.linalg.eigh(gram[tuple(problem)])[1][:, start : start + last + 1]
+    # A few unusually clean samples give small eigenvalues too, but on those samples alone.
+    if np.sum(low**2, axis=1).max() < 0.6:
+        warn(
+            AdjustedDataWarning,
+            f"X{where} has {last + 1} eigenvalues far below the rest, as when batch means or covariates "
+            "have been removed. The p-value can then be far off. Pass the data from before that step to "
+            "hdlss.manova, with those covariates.",
+        )
+
+
+def can_check(data: CentredMatrix) -> bool:
+    return data.n_samples <= _MOST_SAMPLES and data.backend.readable(data.storage.like)
+
+
+def warn_unless_exchangeable(
+    data: CentredMatrix, codes: np.ndarray, strata: np.ndarray, minds_noise: bool = True
+) -> None:
+    if can_check(data) and data.backend.readable(data.gram()):
+        warn_if_dependent(data)
+        if minds_noise:
+            _warn_of_unequal_noise(data, codes, strata)

@@ -1,0 +1,157 @@
+"""The effect under test, beside the covariates. All of it happens on the host, before any pass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import warn
+from .._labels.designs import Design, expand, orthonormalizer
+from .._labels.sheets import Column, read_sheet
+from .._matrix import CentredMatrix
+from .._sources.names import Names, listed
+from ..warnings import FewSamplesWarning
+
+EFFECT = """
+    effect: What to test: labels, a quantity, or a table of several columns that are tested together. It is
+        read as `covariates` is, and all problems of a batch share it.
+    n_resamples: The number of random sign patterns. If no more exist, all are enumerated.
+    rng: A seed or NumPy generator. It gives the same p-value on every backend.
+"""
+
+
+class Effect(NamedTuple):
+    design: Design
+    columns: np.ndarray  # (n, h): the differences and slopes that the covariates leave estimable
+    names: tuple[str, ...]  # of those columns
+    readings: tuple[tuple[str, str], ...]  # of the effect's columns and of the covariates'
+    leverage: np.ndarray  # (n, 2): without the effect, and with it
+
+
+def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
+    whole = data.storage.whole
+    columns = read_sheet(effect, whole.samples, whole.shape[-2], subject)
+    if not columns:
+        raise ValueError(f"{subject} has no columns.")
+    return columns if data.plan.kept is None else [column.some(list(data.plan.kept)) for column in columns]
+
+
+def _span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis that includes the intercept."""
+    centred = columns - columns.mean(axis=0)
+    return np.c_[np.ones(len(columns)), centred @ orthonormalizer(centred)] / np.sqrt(len(columns))
+
+
+def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[tuple[int, str, np.ndarray]]:
+    """Each label against the first, and each quantity in its own units, with its term's place."""
+    found = []
+    for place, (term, column) in enumerate(zip(design.terms, columns, strict=True)):
+        values, name = (
+            expand([term], [column], samples, "effect"),
+            term.name or "effect" * (len(columns) == 1) or str(place),
+        )
+        if term.levels is None:
+            found.append((place, name, values[:, 0] * term.scale))
+        else:
+            prefix = f"{name}: " * (len(columns) > 1)
+            found += [
+                (place, f"{prefix}{level} - {term.levels[0]}", values[:, i])
+                for i, level in enumerate(term.levels)
+                if i
+            ]
+    return found
+
+
+def _adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
+    centred = column - column.mean()
+    residual = centred - basis @ (basis.T @ centred)
+    length = np.linalg.norm(residual)
+    return residual / length if length > 1e-5 * np.linalg.norm(centred) else None
+
+
+def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
+    """The fewest covariates that still hold all of these columns."""
+    design = data.plan.design
+    assert design is not None
+    blocks = {
+        name: expand([term], [column], Names(), "covariates")[rows]
+        for name, term, column in zip(design.readings, design.terms, data.plan.columns, strict=True)
+    }
+    for name in list(blocks):
+        others = _span(
+            np.hstack([np.zeros((len(rows), 0)), *(b for other, b in blocks.items() if other != name)])
+        )
+        if all(_adds_to(others, column) is None for column in contrasts):
+            del blocks[name]
+    return list(blocks)
+
+
+def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] | None = None) -> Effect:
+    """`columns` hold the samples in `rows`, which are all by default."""
+    samples = data.samples if rows is None else data.samples.some(rows)
+    rows = list(range(data.n_samples)) if rows is None else rows
+    design = Design.learn(columns, samples, "effect")
+    contrasts = _contrasts(design, columns, samples)
+    null = full = _span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
+    for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
+        words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
+        own = [column for other, _, column in contrasts if other == place]
+        if not any(np.ptp(column) > 1e-12 * max(1e-300, abs(term.centre)) for column in own):
+            raise ValueError(
+                f"{words} has only one group or value, {columns[place].values[0]!r}, so there is nothing to "
+                "compare."
+            )
+        if all(_adds_to(null, column) is None for column in own):
+            raise ValueError(
+                f"{words} is already contained in the covariates {listed(_containing(data, rows, own))}, so "
+                "the two cannot be told apart. Leave those covariates out, or test another effect."
+            )
+    kept = []
+    for _, name, column in contrasts:
+        if (added := _adds_to(full, column)) is not None:
+            full = np.c_[full, added]
+            kept.append((name, column))
+    if len(rows) - full.shape[1] < 2:
+        raise ValueError(
+            f"There are {len(rows) - full.shape[1]} residual degrees of freedom, and a test needs 2: of "
+            f"{len(rows)} samples, the mean and the covariates take {null.shape[1]}, and the effect, read "
+            f"as {design.readings}, takes {len(kept)}. Use fewer columns, and pass a quantity as floats."
+        )
+    readings = {
+        ("effect" if name == "0" and len(columns) == 1 else name): kind
+        for name, kind in design.readings.items()
+    }
+    for name, kind in (data.plan.design.readings if data.plan.design else {}).items():
+        readings[f"covariate {name}" if name in readings or name.isdigit() else name] = kind
+    leverage = np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)]
+    return Effect(
+        design,
+        np.array([column for _, column in kept]).T,
+        tuple(name for name, _ in kept),
+        tuple(readings.items()),
+        leverage,
+    )
+
+
+def informative(data: CentredMatrix, columns: list[Column], rows: list[int]) -> tuple[Effect, list[int]]:
+    """Without the samples of leverage one, whose noise cannot be told from an effect."""
+    effect = describe_effect(data, [column.some(rows) for column in columns], rows)
+    fitted = effect.leverage > 1 - 1e-8
+    if not fitted.any():
+        return effect, rows
+    alone = [rows[place] for place in np.flatnonzero(fitted[:, 1] & ~fitted[:, 0])]
+    cause = f"The effect has a level that only one sample shows, in {data.storage.describe_samples(alone)}"
+    left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]
+    # The columns keep their reading, which the count of their values could change.
+    columns = [
+        column.read_as(term.levels is not None)
+        for column, term in zip(columns, effect.design.terms, strict=True)
+    ]
+    try:
+        smaller = describe_effect(data, [column.some(left) for column in columns], left)
+    except ValueError as error:
+        raise ValueError(
+            f"{cause}. Its noise cannot be told from a difference, and without it: {error}"
+        ) from error
+    if alone:
+        warn(FewSamplesWarning, f"{cause}. Its noise cannot be told from a difference, so it is left out.")
+    return smaller, left

@@ -1,0 +1,168 @@
+"""Which features an effect moves: weighted least squares for each, and sign flips for all together."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, Task, record, to_host
+
+from .._docstrings import documented
+from .._labels import tables
+from .._labels.designs import orthonormalizer
+from .._linalg.multiplicity import count_reaching, f_pvalues
+from .._linalg.vectors import (
+    orthonormal_rows,
+)
+from .._matrix import CentredMatrix, centred
+from .._matrix.faults import check_memory
+from .._matrix.model import with_zeros
+from .._matrix.noise import fit_noise
+from .._matrix.residuals import Residuals
+from .._options import MODEL, ModelOptions
+from .._results import STATIC, Result
+from .._sources.names import Labels
+from .effects import EFFECT, describe_effect, read_effect
+from .f_tests import f_tests
+from .manova import CHEAP_GRAM, level_floor
+from .signs import Signs
+
+_RESAMPLES_PER_PASS = 2048
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**20, 2**24
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class FeatureTestsResult(Result):
+    """The result of `feature_tests`. A constant feature has F = 0 and p = 1.
+
+    Attributes:
+        effect: The estimates (..., h, d) in the data's units: each label less the first, and each quantity's
+            slope. They are NaN for a feature whose gaps hide a part of the effect.
+        statistic: F (..., d).
+        pvalue: From the F distribution, not adjusted.
+        qvalue: Benjamini and Hochberg's, which bounds the expected share of false findings.
+        adjusted_pvalue: Family-wise, from the largest F of each sign pattern.
+        null_distribution: That largest F, (..., count).
+        weights: The samples' precisions (..., n).
+        effect_names: What each row of `effect` estimates.
+        feature_names: A tuple of d names, or None.
+        columns: Each column of the effect and of the covariates, and how it was read.
+    """
+
+    effect: Array
+    statistic: Array
+    pvalue: Array
+    qvalue: Array
+    adjusted_pvalue: Array
+    null_distribution: Array
+    weights: Array
+    effect_names: tuple[str, ...] = field(metadata=STATIC)
+    feature_names: Labels | None = field(metadata=STATIC)
+    columns: tuple[tuple[str, str], ...] = field(metadata=STATIC)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.statistic.shape[:-1])
+
+    def feature_table(self) -> Any:
+        """A pandas frame, indexed by the features' names. Several effects are named in brackets."""
+        self._require_one("A table holds")
+        names = (
+            ["effect"] if len(self.effect_names) == 1 else [f"effect[{name}]" for name in self.effect_names]
+        )
+        columns = dict(zip(names, to_host(self.effect), strict=True))
+        columns |= {
+            name: getattr(self, name) for name in ("statistic", "pvalue", "qvalue", "adjusted_pvalue")
+        }
+        return tables.table(columns, self.feature_names, "feature")
+
+
+def _weights(data: CentredMatrix, columns: np.ndarray) -> tuple[Array, bool]:
+    """Their roots (..., 1, n), and whether there are gaps."""
+    known = columns if data.model.basis is None else np.c_[data.model.basis, columns]
+    model = data.model.changed(basis=known @ orthonormalizer(known))
+    # A few features of large variance must not decide the levels, nor the effect itself.
+    full = CentredMatrix(
+        Residuals(data.storage, model, True, data.base.missing, False), model, data.plan, data.options
+    )
+    full.base.minds_gaps = False
+    if not isinstance(data.options["weights"], str):
+        return data.model.weigh(
+            data.xp.ones_like(full.base.moments.unit[..., None] * model.design[:1, :])
+        ), full.base.has_gaps
+    gram = full.gram()
+    floor = level_floor(full, data.xp.ones_like(gram[..., 0, :], dtype=data.backend.widest_float(gram)))
+    root = fit_noise(gram, model, floor, not full.base.is_pairwise).root
+    return data.xp.astype(root, data.dtype)[..., None, :], full.base.has_gaps
+
+
+@documented(EFFECT, weights="auto")
+def feature_tests(
+    X: Any, effect: Any, *, n_resamples: int = 9999, rng: Any = None, **options: Unpack[ModelOptions]
+) -> FeatureTestsResult:
+    """Test an effect in each feature, given the covariates, with adjustments for the number of features.
+
+    A feature with gaps is tested on the samples that have it.
+
+    Args:
+        weights: `"auto"` weighs the samples by their estimated noise, without which unequal noise gives many
+            false findings. None gives equal weights, and an array precisions, of which 0 drops a sample.
+    """
+    with centred(
+        X, options, MODEL, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}
+    ) as data:
+        xp, backend = data.xp, data.backend
+        found = describe_effect(data, read_effect(data, effect))
+        signs = Signs(data.n_samples, n_resamples, rng)
+        check_memory(data.storage, (*data.batch, signs.count + data.n_features), 16, "Use fewer resamples.")
+        spreads = found.columns.std(axis=0)
+        columns = (found.columns - found.columns.mean(axis=0)) / spreads
+        root, has_gaps = _weights(data, columns)
+        dtype = data.storage.dtype
+        design = xp.concat([data.model.design, data.asarray(columns.T)], axis=0) * root
+        shared = {
+            name: xp.astype(a, dtype)
+            for name, a in (("design", design), ("basis", orthonormal_rows(design)), ("root", root))
+        }
+        entries = _CPU_ENTRIES if backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
+        per_column = math.prod(design.shape[:-1]) * max(min(signs.count, _RESAMPLES_PER_PASS), data.n_samples)
+        settings = {"missing": has_gaps, "n_null": data.model.n_terms, "resolution": data.storage.resolution}
+        passes: list[dict[str, Array]] = []
+        with data.storage.progress.stage("Resampling") as report:
+            for patterns in signs.batches(_RESAMPLES_PER_PASS):
+                task = Task(
+                    f_tests,
+                    dtype,
+                    options={**settings, "estimates": not passes},
+                    shared={**shared, "signs": xp.astype(backend.asarray(patterns, root), dtype)},
+                    combine="maximum",
+                    width=max(8, entries // per_column),
+                )
+                passes.append(data.storage.sweep(task, "Features"))
+                report(len(patterns) / signs.count)
+        null, tests = xp.concat([result["largest"] for result in passes], axis=-1), passes[0]["tests"]
+        statistic, tails = (
+            tests[..., 0, :],
+            xp.clip(backend.on_host(f_pvalues, tests), float(xp.finfo(dtype).smallest_normal), 1.0),
+        )
+        counting = functools.partial(count_reaching, n_null=signs.count)
+        reached = backend.on_host(counting, xp.concat([null, statistic], axis=-1))[..., signs.count :]
+        adjusted = (
+            xp.clip(reached, 1.0, None) / signs.count if signs.exact else (reached + 1) / (signs.count + 1)
+        )
+        weights, kept = data.output(root[..., 0, :] ** 2), data.plan.kept
+        return FeatureTestsResult(
+            effect=passes[0]["effect"] / data.output(data.asarray(spreads[:, None])),
+            statistic=statistic,
+            pvalue=tails[..., 0, :],
+            qvalue=tails[..., 1, :],
+            adjusted_pvalue=adjusted,
+            null_distribution=null,
+            weights=weights if kept is None else with_zeros(weights, kept, data.storage.whole.shape[-2]),
+            effect_names=found.names,
+            feature_names=data.features.shown,
+            columns=found.readings,
+        )

@@ -1,0 +1,107 @@
+"""`manova` for each pair of groups."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, namespace, record, to_host
+
+from .._docstrings import documented
+from .._labels import tables
+from .._labels.designs import expand
+from .._linalg.vectors import zero_unless
+from .._matrix import centred
+from .._options import DataOptions
+from .._results import STATIC, Summarised
+from .effects import EFFECT, describe_effect, read_effect
+from .manova import CHEAP_GRAM, KIND, manova_on
+
+_FIELDS = ("statistic", "r_squared", "pvalue")
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class PairwiseResult(Summarised):
+    """The result of `pairwise_manova`, with one entry (..., pairs) in each array for each pair of groups.
+
+    Attributes:
+        statistic: As `manova` gives it for the two groups alone.
+        r_squared: The share of their variance, after the covariates, that their difference explains.
+        pvalue: Not adjusted.
+        adjusted_pvalue: By Holm's method, which bounds the chance of any false finding.
+        pairs: The labels of the two groups.
+    """
+
+    statistic: Array
+    r_squared: Array
+    pvalue: Array
+    adjusted_pvalue: Array
+    pairs: tuple[tuple[Any, Any], ...] = field(metadata=STATIC)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.pvalue.shape[:-1])
+
+    def table(self) -> Any:
+        """A pandas frame with a row for each pair, indexed by its two labels."""
+        self._require_one("A table holds")
+        found = tables.table(
+            {name: getattr(self, name) for name in (*_FIELDS, "adjusted_pvalue")}, self.pairs, None
+        )
+        return found.rename_axis(["first", "second"])
+
+    def _findings(self) -> list[tuple[str, str]]:
+        columns = (to_host(values) for values in (self.r_squared, self.pvalue, self.adjusted_pvalue))
+        return [
+            (f"{first} against {second}", f"R^2 = {share:.4f}   p = {pvalue:.4f}   Holm's p = {adjusted:.4f}")
+            for (first, second), share, pvalue, adjusted in zip(self.pairs, *columns, strict=True)
+        ]
+
+
+def holm(pvalues: Array) -> Array:
+    xp = namespace(pvalues)
+    earlier = pvalues[..., None, :] <= pvalues[..., :, None]
+    remaining = xp.sum(xp.astype(earlier, pvalues.dtype), axis=-2)
+    return xp.clip(
+        xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :] + 0 * pvalues[..., None]), axis=-1),
+        None,
+        1.0,
+    )
+
+
+@documented(EFFECT, KIND, weights="auto")
+def pairwise_manova(
+    X: Any,
+    groups: Any,
+    *,
+    kind: str = "lfd",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    **options: Unpack[DataOptions],
+) -> PairwiseResult:
+    """Test each pair of groups on its own samples, from one read of the data, with Holm's adjustment.
+
+    Args:
+        groups: One label for each sample.
+    """
+    with centred(X, options, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}) as data:
+        columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]
+        if len(columns) > 1:
+            raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
+        design = describe_effect(data, columns).design
+        codes = np.argmax(expand(design.terms, columns, data.samples, "groups"), axis=1)
+        pairs, results = [], []
+        for (a, first), (b, second) in itertools.combinations(enumerate(design.terms[0].levels or ()), 2):
+            rows = np.flatnonzero((codes == a) | (codes == b)).tolist()
+            try:
+                results.append(manova_on(data, columns, rows, kind, n_resamples, rng))
+            except ValueError as error:
+                error.args = (f"For {first!r} against {second!r}: {error}",)
+                raise
+            pairs.append((first, second))
+        statistic, r_squared, pvalue = (
+            data.xp.stack([getattr(r, name) for r in results], axis=-1) for name in _FIELDS
+        )
+        return PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs))
