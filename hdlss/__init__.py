@@ -32,6 +32,8 @@ from ._inference.permutation import MeanTestResult
 from ._inference.spike_count import count_spikes
 from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
+from ._matrix.entry import prepare
+from ._matrix.prepared import Prepared
 from ._options import DataOptions
 
 if TYPE_CHECKING:
@@ -57,6 +59,7 @@ __all__ = [
     "MeanTestResult",
     "PCAResult",
     "PairwiseResult",
+    "Prepared",
     "TooLargeError",
     "augmented_pca",
     "automatic_sparse_pca",
@@ -83,6 +86,7 @@ __all__ = [
     "noise_reduced_pca",
     "pairwise_manova",
     "pca",
+    "prepare",
     "regularized_pca",
     "schott_test",
     "srivastava_test",

@@ -55,7 +55,15 @@ class ModelOptions(ReadingOptions, total=False):
 
 
 class DataOptions(ScalingOptions, ModelOptions, total=False):
-    """Keywords that describe the data. Each function lists those that it takes."""
+    """Keywords that describe the data. Each function lists those that it takes.
+
+    Attributes:
+        solver: `"gram"` decomposes the n x n Gram matrix, or the covariance of tall data. `"krylov"` iterates
+            over the data to the same accuracy, or else falls back to that. `"auto"` takes the cheaper.
+            A method that needs the whole spectrum always uses the first.
+    """
+
+    solver: str
 
 
 class FitOptions(DataOptions, total=False):
@@ -75,6 +83,7 @@ DEFAULTS: dict[str, Any] = {
     "standardize": False,
     "missing": "raise",
     "missing_value": None,
+    "solver": "auto",
     "calibrate": False,
     "sample_names": None,
     "feature_names": None,

@@ -11,6 +11,7 @@ from ._errors import check_integer, import_extra
 from ._inference.diagnosis import Diagnosis
 from ._inference.permutation import MeanTestResult
 from ._labels.columns import encode
+from ._matrix.prepared import Prepared
 from ._sources.names import Names
 from ._sources.request import Request
 from ._sources.table import open_source
@@ -74,7 +75,9 @@ def scores(
     _check_fit(fit, *components)
     layers = [(to_host(fit.scores), groups, fit._samples, "groups")]
     if new is not None:
-        names = open_source(new, Request(new_samples=True)).samples
+        names = (
+            new.storage if isinstance(new, Prepared) else open_source(new, Request(new_samples=True))
+        ).samples
         layers.append((to_host(fit.transform(new)), new_groups, names, "new_groups"))
     grouped = [(points, _members(labels, names, len(points), name)) for points, labels, names, name in layers]
     ax = _axes(ax)

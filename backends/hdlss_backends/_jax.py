@@ -65,6 +65,14 @@ def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> 
     )
 
 
+@jax.custom_jvp
+def _gradient_only(array: Array) -> Array:
+    return jnp.zeros_like(array)
+
+
+_gradient_only.defjvp(lambda arrays, tangents: (jnp.zeros_like(arrays[0]), tangents[0]))
+
+
 class JaxBackend(Backend):
     def adopt(self, array: Array) -> Array:
         # On explicit axes every contraction must state its layout; the compiler should choose instead.
@@ -118,6 +126,15 @@ class JaxBackend(Backend):
 
     def stop_gradient(self, array: Array) -> Array:
         return lax.stop_gradient(array) if _traced(array) else array
+
+    def iterates_without_gradient(self, array: Array) -> bool:
+        return True
+
+    def gradient_only(self, array: Array) -> Array:
+        return _gradient_only(array)
+
+    def choose(self, condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        return lax.cond(condition, if_true, if_false)
 
     def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
         if not _traced(array):

@@ -74,7 +74,12 @@ class NumpyBackend(Backend):
         if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
             return _tiled_gram(first)
         # Unlike `@`, `dot` lets other threads run even when its result is small.
-        return np.dot(first, second.T) if first.ndim == second.ndim == 2 else first @ second.mT
+        # But it would copy a block that is cut from a wider matrix.
+        return (
+            np.dot(first, second.T)
+            if first.ndim == second.ndim == 2 and first.flags.forc
+            else first @ second.mT
+        )
 
     def column_squares(self, block: Array) -> Array:
         return np.einsum("...ij,...ij->...j", block, block)[..., None, :]

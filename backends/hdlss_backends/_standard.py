@@ -96,6 +96,17 @@ class Backend:
     def stop_gradient(self, array: Array) -> Array:
         return array
 
+    def iterates_without_gradient(self, array: Array) -> bool:
+        """Whether a solver may loop until it converges, and leave any gradient to `gradient_only`."""
+        return self.readable(array) and not self.tracks_gradient(array)
+
+    def gradient_only(self, array: Array) -> Array:
+        """Zeros with the array's gradient. A compiler can then leave the array out, if none is asked for."""
+        return array - self.stop_gradient(array)
+
+    def choose(self, condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        return if_true() if condition else if_false()
+
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a host function of Python values, which a tracer should not look into."""
         return function(*arguments)
@@ -116,6 +127,10 @@ class Backend:
                     break
             state = step(state)
         return state
+
+    def host_view(self, array: Array) -> np.ndarray | None:
+        """The same memory as a NumPy array, if NumPy's threads run a pass over it faster."""
+        return None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         """The result of a pass, if the library must run it as one operation and not block by block."""

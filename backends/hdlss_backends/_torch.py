@@ -11,6 +11,7 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 
+from . import threads
 from ._blocks import Array, Partial, Task
 from ._numpy import NUMPY
 from ._records import announce_records_to
@@ -20,6 +21,16 @@ from ._standard import Backend, amended
 
 # Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
 LIMITED_DEVICES = ("mps",)
+_NUMPY_TYPES = (
+    torch.float32,
+    torch.float64,
+    torch.int8,
+    torch.uint8,
+    torch.int16,
+    torch.int32,
+    torch.int64,
+    torch.bool,
+)
 
 
 @contextmanager
@@ -102,7 +113,7 @@ class TorchBackend(Backend):
             if torch.compiler.is_compiling():
                 yield
             else:
-                with _PRECISION.hold():
+                with _PRECISION.hold(), threads.for_data(shape if self.host_view(like) is not None else ()):
                     yield
 
     def readable(self, array: Array) -> bool:
@@ -138,6 +149,10 @@ class TorchBackend(Backend):
         start = leaves[0].new_zeros((), dtype=torch.int64)
         return structure.unflatten(torch.while_loop(going, body, (start, *map(_fresh, leaves)))[1:])
 
+    def host_view(self, array: Array) -> np.ndarray | None:
+        plain = self.on_cpu(array) and not self.tracks_gradient(array) and array.dtype in _NUMPY_TYPES
+        return array.numpy(force=True) if plain else None
+
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
         if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
@@ -151,8 +166,18 @@ class TorchBackend(Backend):
         result = super().linalg(name, *(array.cpu() for array in arrays))
         return result.to(device) if torch.is_tensor(result) else tuple(part.to(device) for part in result)
 
+    def order_statistics(self, values: Array, ranks: Array) -> Array:
+        if (view := self.host_view(values)) is not None:
+            return torch.from_numpy(NUMPY.order_statistics(view, ranks.numpy()))
+        return super().order_statistics(values, ranks)
+
+    def take_columns(self, matrix: Array, columns: np.ndarray | tuple[int, ...]) -> Array:
+        if (view := self.host_view(matrix)) is not None:
+            return torch.from_numpy(NUMPY.take_columns(view, columns))
+        return super().take_columns(matrix, columns)
+
     def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
-        if self.on_cpu(rows) and not self.tracks_gradient(rows):
+        if self.host_view(rows) is not None:
             return torch.from_numpy(
                 NUMPY.keep_mass(rows.numpy(force=True), mass.numpy(force=True), tolerance)
             )

@@ -28,6 +28,13 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
     if whole is not None:
         yield whole, matrix.shape[-1]
         return
+    if math.prod(matrix.shape) > _CACHED_ENTRIES and (hosted := _on_host(task, matrix)) is not None:
+        for partial, width in blocks(*hosted):
+            yield (
+                Partial(*({name: backend.xp.asarray(a) for name, a in part.items()} for part in partial)),
+                width,
+            )
+        return
     on_cpu = backend.on_cpu(matrix)
     if on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
         yield _by_problem(task, matrix), matrix.shape[-1]
@@ -38,6 +45,19 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         return
     for span in parts:
         yield task.cut(span).run(backend.xp, matrix[..., span]), span.stop - span.start
+
+
+def _on_host(task: Task, matrix: Array) -> tuple[Task, np.ndarray] | None:
+    """The same pass over NumPy views, if every array has one."""
+    backend = backend_of(matrix)
+    view = backend.host_view(matrix)
+    sliced, shared = (
+        {name: backend.host_view(a) for name, a in arrays.items()} for arrays in (task.sliced, task.shared)
+    )
+    if view is None or any(array is None for array in (*sliced.values(), *shared.values())):
+        return None
+    dtype = task.dtype and np.dtype(f"f{backend.xp.finfo(task.dtype).bits // 8}")
+    return task._replace(dtype=dtype, sliced=sliced, shared=shared), view
 
 
 def _block_spans(shape: tuple[int, ...], on_cpu: bool, limit: int | None) -> list[slice]:

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -54,9 +54,9 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def for_data(shape: tuple[int, ...]) -> Iterator[None]:
-    """Give `each` a pool, if data of this shape gains from one."""
-    large = math.prod(shape) >= _THREADED_ENTRIES and min(shape[-2:], default=0) <= _THREADED_ROWS
+def for_data(shape: tuple[int, ...], thin: bool = False) -> Iterator[None]:
+    """Give `each` a pool, if data of this shape gains from one. `thin` work makes no n x n result."""
+    large = math.prod(shape) >= _THREADED_ENTRIES and (thin or min(shape[-2:], default=0) <= _THREADED_ROWS)
     with ExitStack() as stack:
         if large and count() == 1:
             # Held for the whole call: after any threaded product, idle BLAS threads spin on our cores.
@@ -75,8 +75,7 @@ def count() -> int:
 def each(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Like `map`, on the pool if there is one."""
     quiet = np.errstate(all="ignore")(function)
-    items = list(items)
-    if count() == 1 or len(items) == 1:
+    if count() == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(quiet, items)
         return
     # A short queue bounds the memory of waiting results, and the delay after an interrupt.

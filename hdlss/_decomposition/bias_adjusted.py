@@ -86,6 +86,7 @@ def _jackknife(data: CentredMatrix, count: int) -> tuple[Array, Array, Array]:
 def fit_bias_adjusted(
     data: CentredMatrix, n_components: Count, method: str, n_spikes: int | None
 ) -> BiasAdjustedResult:
+    data.needs_spectrum = True
     count = choose_count(data, n_components, data.degrees - 1)
     if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= data.degrees:
         raise ValueError(f"n_spikes must be at most {data.degrees - 1}, to leave an eigenvalue of noise.")

@@ -1,5 +1,6 @@
 """The centred matrix: the few products through which every method sees its data."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,16 @@ class CentredMatrix:
         self.n_effective = self.degrees + 1
         self.max_rank = min(self.degrees, self.n_features)
         self.is_tall = self.n_samples > self.n_features and base.missing != "pairwise"
+        self.needs_spectrum = False  # a method that will ask for `eigenvalues` says so before `eigenpairs`
         self.cache: dict[Any, Any] = {}
 
     def under(self, model: SampleModel) -> "CentredMatrix":
         """The same data under another model, which reuses the passes made so far."""
         return CentredMatrix(self.base, model, self.plan, self.options)
+
+    def detached(self) -> "CentredMatrix":
+        """A copy whose results this one does not keep, since those of a traced branch must not leave it."""
+        return CentredMatrix(copy.copy(self.base), self.model, self.plan, self.options)
 
     def subset(self, rows: Rows) -> "CentredMatrix":
         return self.under(self.model.subset(rows))

@@ -10,6 +10,7 @@ from . import kernels
 
 _ALWAYS_AFFORDABLE_BYTES = 2**27
 _PER_FEATURE_COPIES = 5
+_EIGH_COPIES = 6
 
 
 def _inspect(storage: Storage, missing: bool, columns: np.ndarray | None = None) -> dict[str, Array]:
@@ -111,6 +112,18 @@ def check_observed(empty: Array, storage: Storage) -> None:
         raise ValueError(
             f"Nothing is observed in {storage.place(row)}{in_problem(tuple(batch))} of X; remove that sample."
         )
+
+
+def check_square(storage: Storage, size: int) -> None:
+    check_memory(storage, (*storage.shape[:-2], size, size), _EIGH_COPIES, "Use fewer samples.")
+
+
+def can_hold_square(storage: Storage, size: int) -> bool:
+    try:
+        check_square(storage, size)
+    except TooLargeError:
+        return False
+    return True
 
 
 def check_memory(storage: Storage, shape: tuple[int, ...], copies: int, fix: str) -> None:

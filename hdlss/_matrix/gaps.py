@@ -7,10 +7,12 @@ from hdlss_backends import Array, backend_of, to_host
 from .._errors import first_true, happens, in_problem, warn
 from .._sources.storage import Storage
 from ..warnings import MissingShareWarning
+from .moments import Moments
 
 # Filling a share p with means shrinks the eigenvalues by (1 - p)^2, which is a tenth at this share.
 _LARGE_SHARE = 0.05
 _UNEVEN_SHARE = 0.1
+_FEWEST_COMMON = 20
 
 
 def pair_factors(pairs: Array, n_features: Array, storage: Storage) -> Array:
@@ -42,3 +44,31 @@ def warn_of_filling(observed_shares: Array, storage: Storage, minds_even_gaps: b
     else:
         return
     warn(MissingShareWarning, f"With missing='mean', {effect}. Use missing='pairwise'.")
+
+
+def warn_of_pairs(moments: Moments, n_samples: int, storage: Storage) -> None:
+    """Pairwise products are unbiased if the gaps fall on all features alike, and precise if they are many."""
+    if not backend_of(moments.feature_shares).readable(moments.feature_shares):
+        return
+    by_sample = to_host(moments.sample_shares).reshape(-1, n_samples).astype(float)
+    by_feature = to_host(moments.feature_shares).reshape(len(by_sample), -1).astype(float)
+    for samples, features in zip(by_sample, by_feature, strict=True):
+        features = features[features * (n_samples - 1) > 1.5]  # an empty feature is not counted at all
+        chance = np.mean(samples * (1 - samples)) / (n_samples - 1) * (1 + 6 / np.sqrt(max(1, len(features))))
+        common = np.median(samples) ** 2 * storage.shape[-1]
+        if features.size and features.var() - 1.3 * chance > (_UNEVEN_SHARE * features.mean()) ** 2:
+            worst = storage.features.describe(np.argsort(by_feature.min(axis=0))[:3].tolist(), "column")
+            cause = f"some features, such as {worst}, have far more gaps than others, and so count for less"
+            fix = "Drop the features with many gaps."
+        elif common < _FEWEST_COMMON <= storage.shape[-1] / 2:
+            cause, fix = (
+                f"two samples have only about {common:.0f} features in common",
+                "Drop the samples with most gaps.",
+            )
+        else:
+            continue
+        warn(
+            MissingShareWarning,
+            f"With missing='pairwise', {cause}. Eigenvalues may be off, and intervals miss them. {fix}",
+        )
+        return

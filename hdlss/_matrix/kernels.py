@@ -9,7 +9,7 @@ from typing import Any
 from hdlss_backends import Array, Partial, backend_of, namespace
 
 from .._linalg.systems import outer_sums, solve_each
-from .._linalg.vectors import first_true_index, zero_unless
+from .._linalg.vectors import epsilon, first_true_index, zero_unless
 
 
 def column_sums(block: Array) -> Array:
@@ -41,8 +41,31 @@ def residuals(
     return zero_unless(block == block, centred) if missing else centred
 
 
-def combine_samples(block: Array, *, weights: Array, **centring: Any) -> Partial:
+def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
+    """From a product with the raw data to one with the centred data, exactly zero for a constant column."""
+    xp = namespace(product)
+    product = product - xp.sum(weights, axis=-1, keepdims=True) * mean
+    return zero_unless(
+        xp.abs(product)
+        > 4 * epsilon(product) * xp.sum(xp.abs(weights), axis=-1, keepdims=True) * xp.abs(mean),
+        product,
+    )
+
+
+def combine_samples(block: Array, *, weights: Array, raw: bool = False, **centring: Any) -> Partial:
+    """With `raw`, here and below, the means are so small that the block need not be centred first."""
+    if raw:
+        return Partial({}, {"product": without_rounding(weights @ block, weights, centring["mean"])})
     return Partial({}, {"product": weights @ residuals(block, **centring)})
+
+
+def gram_times(
+    block: Array, *, vectors: Array, factors: Array, raw: bool = False, **centring: Any
+) -> Partial:
+    block = block if raw else residuals(block, **centring)
+    return Partial(
+        {"product": backend_of(block).row_products(block, vectors @ block * factors * factors).mT}, {}
+    )
 
 
 def regress_observed(
@@ -54,8 +77,9 @@ def regress_observed(
     return Partial({}, {"product": solve_each(outer_sums(regressors, observed), targets, floor)})
 
 
-def project(block: Array, *, directions: Array, **centring: Any) -> Partial:
-    product = backend_of(block).row_products(residuals(block, **centring), directions)
+def project(block: Array, *, directions: Array, raw: bool = False, **centring: Any) -> Partial:
+    """A `raw` product is off by the same amount for every sample."""
+    product = backend_of(block).row_products(block if raw else residuals(block, **centring), directions)
     return Partial({"product": product.mT}, {})
 
 

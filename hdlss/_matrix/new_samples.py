@@ -18,6 +18,8 @@ from .._sources.storage import Storage
 from ..warnings import NameMismatchWarning
 from . import faults, kernels
 from .opening import open_storage, working_on
+from .prepared import Prepared
+from .residuals import thin_width
 
 
 class Fitted(NamedTuple):
@@ -96,6 +98,25 @@ def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarr
 
 def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it."""
+    if isinstance(X, Prepared):
+        described = ("covariates", "sample_names", "feature_names", "missing_value", "like")
+        own = {
+            name: X.options[name]
+            for name in described
+            if X.options[name] is not None and (name != "covariates" or fit.design)
+        }
+        X, options = (
+            X.X,
+            {
+                **options,
+                **own,
+                **{
+                    name: options[name]
+                    for name in ("covariates", "feature_names")
+                    if options[name] is not None
+                },
+            },
+        )
     if options["like"] is None and isinstance(X, list | tuple):
         options = {**options, "like": fit.components}
     storage, missing = open_storage(X, options, new_samples=True), options["missing"]
@@ -110,7 +131,14 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Arra
         shared = _covariates(storage, fit, options["covariates"], dtype)
         if missing == "raise":
             del sliced["components"]
-            task = Task(kernels.project, dtype, options={"missing": False}, sliced=sliced, shared=shared)
+            task = Task(
+                kernels.project,
+                dtype,
+                options={"missing": False},
+                sliced=sliced,
+                shared=shared,
+                width=thin_width(storage),
+            )
             scores = storage.sweep(task, "Scores", columns, gathered=True)["product"].mT
             faults.check_finite(scores, storage, False, columns)
         else:

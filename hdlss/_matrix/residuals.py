@@ -7,7 +7,7 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, Task
 
-from .._errors import may_happen
+from .._errors import happens, may_happen
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
 from .._sources.storage import Storage
@@ -17,9 +17,21 @@ from .moments import Moments
 
 # Running sums down longer columns lose digits in float32.
 _LONG_COLUMN = 8192
-_EIGH_COPIES = 6
+# A product of the raw data rounds in proportion to its means, so they may be this many spreads at most.
+_SMALL_MEAN = 16
+# Measured: the widest block whose two thin products still find it in cache.
+_THIN_ENTRIES, _THIN_COLUMNS = 2**18, 256
 # A regression on what is observed trusts no less than this part of the average observed share.
 _LEAST_SHARE = 0.25
+
+
+def thin_width(storage: Storage) -> int | None:
+    """Of the blocks in a pass with no n x n result. A device takes its usual ones."""
+    return (
+        max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2])
+        if storage.backend.on_cpu(storage.like)
+        else None
+    )
 
 
 class Residuals:
@@ -36,11 +48,11 @@ class Residuals:
         self.standardize, self.missing = standardize, missing
         self.wants_variances = variances
         self.wants_gram = missing == "pairwise"
-        self.minds_gaps = True
-        self.minds_even_gaps = True  # they scale the data, which an estimate notices and a test does not
         self._moments: Moments | None = None
         self._gram: Array | None = None
         self._pair_factors: Array | None = None
+        self._small_means = False
+        self._finer: Residuals | None = None
 
     @property
     def moments(self) -> Moments:
@@ -48,7 +60,7 @@ class Residuals:
 
     @property
     def has_gram(self) -> bool:
-        return self._gram is not None
+        return self._gram is not None or (self._finer is not None and self._finer.has_gram)
 
     @property
     def has_gaps(self) -> bool:
@@ -58,16 +70,24 @@ class Residuals:
     def is_pairwise(self) -> bool:
         return self.missing == "pairwise" and self.has_gaps
 
-    def require_square(self, size: int) -> None:
-        faults.check_memory(
-            self.storage, (*self.storage.shape[:-2], size, size), _EIGH_COPIES, "Use fewer samples."
-        )
+    def rounded(self, model: SampleModel) -> "Residuals":
+        """The same in the narrower type of `model`, sharing the first pass and the Gram matrix."""
+        other = Residuals(self.storage, model, self.standardize, self.missing, self.wants_variances)
+        other._finer, other.wants_gram = self, self.wants_gram
+        return other
+
+    def _round(self, array: Array | None) -> Array | None:
+        return None if array is None else self.xp.astype(array, self.dtype)
 
     def _scan(self, gram: bool) -> Moments:
+        if (finer := self._finer) is not None:
+            self._moments = Moments(*map(self._round, finer._moments or finer._scan(gram)))
+            self._pair_factors, self._small_means = self._round(finer._pair_factors), finer._small_means
+            return self._moments
         xp, model, storage = self.xp, self.model, self.storage
         faults.check_room(storage, model.n_terms)
         if gram:
-            self.require_square(model.n_samples)
+            faults.check_square(self.storage, model.n_samples)
         options = {
             "standardize": self.standardize,
             "missing": None if self.missing == "raise" else self.missing,
@@ -84,7 +104,16 @@ class Residuals:
         shared = {} if model.is_plain else {"design": exact.design, "estimator": exact.estimator}
         shared = shared if exact.root is None else {**shared, "root": exact.root}
         storage.wants_extremes = self.standardize == "binomial"
-        found = storage.sweep(Task(scan.scan, dtype, options=options, shared=shared), "Reading")
+        found = storage.sweep(
+            Task(
+                scan.scan,
+                dtype,
+                options=options,
+                shared=shared,
+                width=None if gram else thin_width(self.storage),
+            ),
+            "Reading",
+        )
         found = {name: xp.astype(array, self.dtype, copy=False) for name, array in found.items()}
         if gram:
             squares = (
@@ -114,7 +143,20 @@ class Residuals:
             sample_shares,
             feature_shares,
         )
+        if (
+            self.backend.on_cpu(storage.like)
+            and sample_shares is None
+            and not self.backend.tracks_gradient(total)
+        ):
+            self._small_means = self._are_small(self._moments.mean, self._moments.coefficients)
         return self._moments
+
+    def _are_small(self, *fitted: Array | None) -> bool:
+        xp, limit = self.xp, _SMALL_MEAN * self.moments.unit / self.storage.shape[-1] ** 0.5
+        sizes = [self.scaled(part) for part in fitted if part is not None]
+        return not any(
+            happens(xp.maximum(xp.max(size, axis=-1), -xp.min(size, axis=-1)) > limit) for size in sizes
+        )
 
     def _checked(self, found: dict[str, Array], total: Array) -> tuple[Array | None, Array | None]:
         """Refuse what cannot be analysed, and give the observed shares if there are gaps."""
@@ -136,8 +178,6 @@ class Residuals:
         if not may_happen(found["observed"] < storage.shape[-1]) and storage.shape[-1] < 2**24:
             return None, None
         sample_shares = found["observed"][..., 0] / found["features"][..., 0]
-        if self.missing == "mean" and self.minds_gaps:
-            gaps.warn_of_filling(sample_shares, storage, self.minds_even_gaps)
         return sample_shares, feature_shares
 
     # Products
@@ -164,7 +204,19 @@ class Residuals:
                 {**sliced, "coefficients": moments.coefficients},
                 {**shared, "basis": self.model.design[1:, :].mT},
             )
-        return Task(kernel, self.dtype, options={"missing": self.has_gaps}, sliced=sliced, shared=shared)
+        options = (
+            {"missing": self.has_gaps, "raw": True}
+            if linear and self._small_means
+            else {"missing": self.has_gaps}
+        )
+        return Task(
+            kernel,
+            self.dtype,
+            options=options,
+            sliced=sliced,
+            shared=shared,
+            width=thin_width(self.storage) if linear else None,
+        )
 
     def scaled(self, rows: Array) -> Array:
         return rows if self.moments.scale is None else rows / self.moments.scale
@@ -211,11 +263,20 @@ class Residuals:
         floor = _LEAST_SHARE * self.moments.sample_shares[..., None, :]  # type: ignore[index]
         return complete @ (inverse * solve_each(found["overlap"], found["product"] * inverse, floor)) / unit
 
+    def gram_times(self, vectors: Array, features: Array | None = None) -> Array:
+        """Vectors that are orthogonal to the design, times the Gram matrix, without forming it."""
+        task = self.task(
+            kernels.gram_times, {"factors": self.factors(features)}, {"vectors": vectors}, linear=True
+        )
+        return self.storage.sweep(task, "Iterating")["product"]
+
     def gram(self, features: Array | None = None) -> Array:
         """The n x n inner products of the samples, on all features or on those marked true."""
-        self.require_square(self.model.n_samples)
+        faults.check_square(self.storage, self.model.n_samples)
         if features is None and self._moments is None:
             self._scan(gram=True)
+        if features is None and self._gram is None and self._finer is not None:
+            self._gram = self._round(self._finer.gram())
         if features is None and self._gram is not None:
             return self._gram
         columns = None if features is None else self.storage.support(features)
@@ -247,7 +308,7 @@ class Residuals:
 
     def covariance_under(self, model: SampleModel) -> Array:
         """The d x d covariance of tall data."""
-        self.require_square(self.storage.shape[-1])
+        faults.check_square(self.storage, self.storage.shape[-1])
         task = self.task(kernels.scatter, {"factors": self.factors()}, {})
         per_sample = {**self._arrays_of(model), **{name: array.mT for name, array in task.shared.items()}}
         found = self.storage.transposed().sweep(

@@ -6,25 +6,52 @@ import numpy as np
 
 from hdlss_backends import Array, Partial
 
+from .._sources.compressed import column_sums, times
 from .._sources.storage import SPARSE_FORMS
 from . import kernels, scan
 
 
-def _with_small_means(block: Any) -> tuple[Any, np.ndarray]:
-    """The block in float64, with its first row taken off each column that is mostly filled.
-
-    Implicit centring cancels digits when a mean is large beside the spread, and only those columns
-    can have such a mean. A constant column becomes exactly zero.
+def _gram(block: Any, design: np.ndarray, coefficients: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Implicit centring cancels digits when a mean is large beside the spread. Only a mostly filled column
+    can have such a mean, so those columns lose it explicitly.
     """
-    import scipy.sparse
-
-    block = scipy.sparse.csc_array((block.data.astype(np.float64), block.indices, block.indptr), block.shape)
-    filled = np.diff(block.indptr) > block.shape[0] / 2
-    anchor = np.zeros((1, block.shape[1]))
+    filled, sparse = np.diff(block.indptr) > block.shape[0] / 2, type(block)
+    block = sparse(
+        (block.data / np.repeat(scale, np.diff(block.indptr)), block.indices, block.indptr), block.shape
+    )
+    coefficients = coefficients / scale
     if filled.any():
-        anchor[:, filled] = block[:, np.flatnonzero(filled)][:1].toarray()
-        block = block - scipy.sparse.csc_array(np.ones((block.shape[0], 1))) @ scipy.sparse.csc_array(anchor)
-    return block, anchor
+        anchor = filled * coefficients[:1]
+        block = block - sparse(np.ones((block.shape[0], 1))) @ sparse(anchor)
+        coefficients[:1] -= anchor
+    crossed = block @ coefficients.T @ design
+    return (
+        (block @ block.T).toarray()
+        - crossed
+        - crossed.T
+        + design.T @ (coefficients @ coefficients.T) @ design
+    )
+
+
+def _squares(
+    block: Any, precision: np.ndarray, normal: np.ndarray, coefficients: np.ndarray, resolution: float
+) -> np.ndarray:
+    """Weighted, and of the residuals. They are summed about the mean, so that a large one cancels nothing."""
+    mean = normal[0] @ coefficients / normal[0, 0]
+    plain = np.ptp(precision) == 0
+    stored = column_sums(
+        block,
+        lambda x, rows, columns: (x - mean[columns]) ** 2 * (precision[0] if plain else precision[rows]),
+    )
+    absent = normal[0, 0] - column_sums(block, lambda x, rows, columns: precision[rows])
+    total = stored + np.where(absent > precision.min() / 2, absent, 0) * mean**2
+    centred = normal - np.outer(normal[0], normal[0]) / normal[0, 0]
+    squares = total - np.sum(coefficients[1:] * (centred[1:, 1:] @ coefficients[1:]), axis=0)
+    # The mean of many stored values rounds more than any one of them.
+    rounding = max(resolution, len(precision) ** 0.5 * np.finfo(float).eps)
+    return np.where(
+        (squares > 1e-12 * total) & (np.sqrt(total / normal[0, 0]) > rounding * np.abs(mean)), squares, 0
+    )
 
 
 def _scan(
@@ -39,15 +66,13 @@ def _scan(
     estimator: Array | None = None,
     root: Array | None = None,
 ) -> Partial:
-    block, anchor = _with_small_means(block)
     n_samples, width = block.shape
-    column = np.repeat(np.arange(width), np.diff(block.indptr))
     design = np.ones((1, n_samples)) if design is None else design.astype(float)
     precision = np.ones(n_samples) if root is None else root[0].astype(float) ** 2
     normal, degrees = design * precision @ design.T, n_samples - len(design)
     # Solved again in float64, since implicit centring magnifies the rounding of `estimator`.
-    coefficients = np.linalg.solve(normal, design * precision @ block)
-    totals, columns = {}, {"mean": anchor + coefficients[:1]}
+    coefficients = np.linalg.solve(normal, times(block.T, design * precision))
+    totals, columns, scale = {}, {"mean": coefficients[:1]}, np.ones(width)
     if len(design) > 1:
         columns["coefficients"] = coefficients[1:]
     if missing:
@@ -56,52 +81,42 @@ def _scan(
             "features": np.full((1, 1), float(width)),
         }
         columns["degrees"] = np.full((1, width), float(degrees))
-    if standardize or squares:
-        peak = np.full(width, np.finfo(float).tiny)
-        np.maximum.at(peak, column, np.abs(block.data))
-        raw = np.bincount(column, precision[block.indices] * (block.data / peak[column]) ** 2, width)
-        relative = raw - np.sum(coefficients / peak * (normal @ (coefficients / peak)), axis=0)
-        varies = (peak > 2 * resolution * np.abs(anchor[0])) & (relative > 1e-12 * raw)
-        spread = np.where(varies, peak * np.sqrt(np.abs(relative) / degrees), 0)
-        scale = np.ones(width)
-        if standardize == "binomial":
-            frequency = (anchor[0] + np.bincount(column, block.data, width) / n_samples) / 2
-            scale = np.sqrt(np.maximum(2 * frequency * (1 - frequency), 0))
-        scale = spread if standardize is True else scale
+    if squares or standardize is True:
+        sums = _squares(block, precision, normal, coefficients, resolution)
+    if standardize == "binomial":
+        frequency = times(block.T, np.ones((1, n_samples)))[0] / (2 * n_samples)
+        scale = np.sqrt(np.maximum(2 * frequency * (1 - frequency), 0))
+    elif standardize:
+        scale = np.sqrt(sums / degrees)
+    if standardize:
         scale = np.where(scale > 0, scale, np.inf)
-        if standardize:
-            columns["scale"] = scale[None]
-            block.data /= scale[column]
-            coefficients = coefficients / scale
-        if squares:
-            columns["squares"] = degrees * (spread / scale)[None] ** 2
+        columns["scale"] = scale[None]
+    if squares:
+        columns["squares"] = (sums / scale**2)[None]
     if gram:
-        crossed = block @ coefficients.T @ design
-        totals["gram"] = (
-            (block @ block.T).toarray()
-            - crossed
-            - crossed.T
-            + design.T @ (coefficients @ coefficients.T) @ design
-        )
+        totals["gram"] = _gram(block, design, coefficients, scale)
         if missing == "pairwise":
             totals["pairs"] = np.full((n_samples, n_samples), float(width))
     return Partial(totals, columns)
 
 
-def _combine_samples(block: Any, *, missing: bool, mean: Array, weights: Array) -> Partial:
-    block, anchor = _with_small_means(block)
-    return Partial(
-        {},
-        {
-            "product": (block.T @ weights.T).T
-            - weights.sum(axis=1, keepdims=True, dtype=float) * (mean - anchor)
-        },
-    )
+def _combine_samples(block: Any, *, mean: Array, weights: Array, **_: Any) -> Partial:
+    product = kernels.without_rounding(times(block.T, weights), weights.astype(float), mean)
+    return Partial({}, {"product": product})
 
 
-def _project(block: Any, *, missing: bool, mean: Array, directions: Array) -> Partial:
-    block, anchor = _with_small_means(block)
-    return Partial({"product": (block @ directions.T - (mean - anchor) @ directions.T).T}, {})
+def _project(block: Any, *, mean: Array, directions: Array, **_: Any) -> Partial:
+    return Partial({"product": times(block, directions) - directions.astype(float) @ mean.T}, {})
 
 
-SPARSE_FORMS |= {scan.scan: _scan, kernels.combine_samples: _combine_samples, kernels.project: _project}
+def _gram_times(block: Any, *, mean: Array, vectors: Array, factors: Array, **_: Any) -> Partial:
+    loadings = _combine_samples(block, mean=mean, weights=vectors).columns["product"]
+    return _project(block, mean=mean, directions=loadings * factors * factors)
+
+
+SPARSE_FORMS |= {
+    scan.scan: _scan,
+    kernels.combine_samples: _combine_samples,
+    kernels.project: _project,
+    kernels.gram_times: _gram_times,
+}

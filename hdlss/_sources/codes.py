@@ -23,14 +23,15 @@ def decoded(
     block: Array,
     *,
     inner: Callable[..., Partial],
-    dtype: Any,
+    wide: bool,
     code: float | None,
     extremes: bool,
     **arguments: Any,
 ) -> Partial:
     """Run a kernel with NaN for `code`. With `extremes`, also give each column's least and largest value."""
     backend = backend_of(block)
-    xp, values = backend.xp, backend.xp.astype(block, dtype, copy=False)
+    xp = backend.xp
+    values = xp.astype(block, xp.float64 if wide else xp.float32, copy=False)
     is_integer = backend.holds_integers(block)
     if code is not None:
         # A float is compared in its own type, which rounds the code as it rounded the data.

@@ -28,6 +28,8 @@ def open_dask_array(X: Array, request: Request) -> Storage:
 
 
 class Distributed(Storage):
+    reading_cost = 300
+
     def __init__(self, array: Array, transposed: bool = False) -> None:
         super().__init__(array.shape, NUMPY.float_type(array), np.empty(0))
         self._array = array

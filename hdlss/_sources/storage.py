@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
 
 class Storage:
     """A matrix (..., rows, columns) that can run a task over blocks of whole columns."""
+
+    # For choosing a solver, beside an array in memory: what reading an entry adds, in the units of
+    # `_matrix/solvers.py`, and the factors on a product with a few vectors and on the Gram product.
+    reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, like: Array) -> None:
         self.shape = tuple(shape)
@@ -88,7 +93,12 @@ class Storage:
             return task
         # With an origin, the host has decoded the block already.
         code = self.missing_value if self.origin is None else None
-        options = {"inner": task.kernel, "dtype": task.dtype, "code": code, "extremes": self.wants_extremes}
+        options = {
+            "inner": task.kernel,
+            "wide": task.dtype != self.backend.xp.float32,
+            "code": code,
+            "extremes": self.wants_extremes,
+        }
         return task._replace(kernel=codes.decoded, dtype=None, options={**task.options, **options})
 
     def reads_columns_cheaply(self) -> bool:
@@ -105,7 +115,7 @@ class Storage:
         if watching:
             self.wants_extremes = True
         try:
-            with self.progress.stage(label) as report:
+            with self.progress.stage(label) as report, self._threads_for(task):
                 result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
         finally:
             if self.wants_extremes:  # a compiled loop may not write to anything outside it
@@ -113,6 +123,10 @@ class Storage:
         if watching and self.backend.readable(result.columns["lowest"]):
             codes.warn_of_code(result.columns["lowest"], result.columns["highest"])
         return {**result.totals, **result.columns}
+
+    def _threads_for(self, task: Task) -> AbstractContextManager[Any]:
+        thin = task.width is not None and self.backend.on_cpu(self.like)
+        return threads.for_data(self.shape, thin=True) if thin else nullcontext()
 
     def support(self, rows: Array) -> np.ndarray | None:
         """The columns at which any row is non-zero, if reading only those is worthwhile."""
@@ -150,7 +164,7 @@ class InMemory(Storage):
             )
 
         parts = spans(len(columns), max(self.shape[-2], _GATHERED_ENTRIES // math.prod(self.shape[:-1])))
-        for partial in threads.each(run, parts):
+        for partial in threads.each(run, parts) if self.backend.on_cpu(self.like) else map(run, parts):
             yield partial
             report(1 / len(parts))
 

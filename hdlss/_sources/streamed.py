@@ -58,6 +58,7 @@ class Streamed(Storage):
         self.source = source
         self.is_transposed = transposed
         self._width: int | None = None
+        self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else 300
         self.may_hold_codes = source.dtype.kind in "iu"
         # Rounding to the device's float32 would lose the digits that a large mean leaves for the spread.
         self._finds_origin = not narrow and self.dtype == backend.xp.float32 and not transposed

@@ -24,6 +24,7 @@ class SomeRows(Storage):
         )
         self._whole, self.rows, self._is_transposed = whole, rows, transposed
         self.samples, self.features = whole.samples.some(rows), whole.features
+        self.reading_cost = whole.reading_cost + 40
         self.missing_value, self.origin = whole.missing_value, whole.origin
         self.may_hold_codes, whole.may_hold_codes = whole.may_hold_codes, False
 

@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from hdlss_backends import Array
 
+from .._matrix.prepared import Prepared
+from .._options import DEFAULTS
 from .._sources.annotated import is_anndata, is_data_array
 from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
@@ -25,7 +27,12 @@ def _conventional(X: Any, new_samples: bool = False) -> Any:
     if is_list(X):
         opened = open_list(X, Request())
         X = opened.values if opened.features is None else X
-    if is_refused(X) or is_list(X) or (new_samples and (is_series(X) or is_data_array(X))):
+    if (
+        is_refused(X)
+        or is_list(X)
+        or isinstance(X, Prepared)
+        or (new_samples and (is_series(X) or is_data_array(X)))
+    ):
         return X
     if type(X) is np.ndarray or not (hasattr(X, "shape") or is_frame(X)):
         if getattr(X, "dtype", None) == np.dtype(object):
@@ -50,6 +57,7 @@ class Estimator(BaseEstimator):
     standardize: bool | str = False
     missing: str = "raise"
     missing_value: float | None = None
+    solver: str = "auto"
     calibrate: bool = False
     progress: bool = True
 
@@ -70,6 +78,13 @@ class Estimator(BaseEstimator):
         return self
 
     def _result(self, X: Any, arguments: dict[str, Any]) -> Any:
+        if isinstance(X, Prepared):  # an estimator cannot leave a parameter out
+            arguments = {
+                name: value
+                for name, value in arguments.items()
+                if value is not DEFAULTS.get(name, ...)
+                and not (isinstance(value, str) and value == DEFAULTS.get(name))
+            }
         return type(self)._function(X, **arguments)
 
     def _new_samples(self, X: Any) -> Any:
@@ -79,7 +94,9 @@ class Estimator(BaseEstimator):
         fit = getattr(self.result_, "pca", self.result_)
         named = is_frame(X) and (fit.feature_names or fit.feature_keys)
         if not (
-            named or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))
+            named
+            or isinstance(X, Prepared)
+            or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))
         ):
             validate_data(self, X, reset=False, skip_check_array=True)
         return X

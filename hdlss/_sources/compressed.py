@@ -1,0 +1,69 @@
+"""Products with a CSR or CSC matrix as it lies, in pieces that threads can share, and in float64."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import threads
+
+_PIECE_ENTRIES = 2**18
+
+
+def lines(matrix: Any, span: slice) -> Any:
+    """Some rows of a CSR matrix or columns of a CSC one. SciPy's own slicing would inspect every entry."""
+    starts = matrix.indptr[span.start : span.stop + 1]
+    entries, count = slice(starts[0], starts[-1]), len(starts) - 1
+    shape = (count, matrix.shape[1]) if matrix.format == "csr" else (matrix.shape[0], count)
+    return type(matrix)((matrix.data[entries], matrix.indices[entries], starts - starts[0]), shape)
+
+
+def _pieces(matrix: Any, function: Callable[[Any, slice], np.ndarray]) -> Iterator[np.ndarray]:
+    # A piece must outweigh adding up its result, which is as long as the other axis.
+    size = max(_PIECE_ENTRIES, 16 * matrix.shape[matrix.format == "csr"])
+    edges = np.unique(
+        [0, *np.searchsorted(matrix.indptr, np.arange(size, matrix.nnz, size)), len(matrix.indptr) - 1]
+    )
+    parts = [slice(*pair) for pair in itertools.pairwise(edges.tolist())]
+    return threads.each(lambda span: function(lines(matrix, span), span), parts)
+
+
+def times(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    """`rows @ matrix.T`."""
+    columns = np.ascontiguousarray(rows.T, float)
+    if matrix.format == "csr":
+        return np.concatenate(list(_pieces(matrix, lambda piece, span: piece @ columns))).T
+    return sum(_pieces(matrix, lambda piece, span: piece @ columns[span]), np.zeros(1)).T
+
+
+def column_sums(matrix: Any, term: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Of `term(values, rows, columns)` over the stored entries."""
+
+    def of_piece(piece: Any, span: slice) -> np.ndarray:
+        major = np.repeat(np.arange(span.start, span.stop), np.diff(piece.indptr))
+        rows, columns = (
+            (major, piece.indices.astype(np.intp)) if piece.format == "csr" else (piece.indices, major)
+        )
+        first, width = (0, matrix.shape[1]) if piece.format == "csr" else (span.start, span.stop - span.start)
+        return np.bincount(columns - first if first else columns, term(piece.data, rows, columns), width)
+
+    results = _pieces(matrix, of_piece)
+    return sum(results, np.zeros(1)) if matrix.format == "csr" else np.concatenate(list(results))
+
+
+def column_extremes(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """With zero counted in every column."""
+    lowest, highest = np.zeros((2, matrix.shape[1]), matrix.dtype)
+    for start in range(0, matrix.nnz, _PIECE_ENTRIES):
+        values = matrix.data[start : start + _PIECE_ENTRIES]
+        places = np.arange(start, start + len(values))
+        columns = (
+            matrix.indices[places]
+            if matrix.format == "csr"
+            else np.searchsorted(matrix.indptr, places, "right") - 1
+        )
+        np.maximum.at(highest, columns, values)
+        if values.min() < 0:
+            np.minimum.at(lowest, columns, values)
+    return lowest, highest
