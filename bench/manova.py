@@ -45,6 +45,9 @@ STUDIES = {
     "10 pairs, spreads 1 and 1.3": _groups(10, 10, spreads=(1, 1.3))._replace(
         covariates=np.tile(np.arange(10), 2)
     ),
+    "6 blocks of 3, spreads 1, 1.3 and 1": _groups(6, 6, 6, spreads=(1, 1.3, 1))._replace(
+        covariates=np.tile(np.arange(6), 3)
+    ),
     "a quantity that the noise grows with": Study(np.linspace(0, 1, 30) ** 2, np.linspace(1, 2, 30)),
 }
 
@@ -107,11 +110,12 @@ _TESTS = ("lfd", "sum_of_squares", "lfd_test", "schott_test", "permanova")
 _HEADER = ["`manova`", "`manova`, sums of squares", "`lfd_test`", "`schott_test`", "`permanova`"]
 
 
-def _percents(study: Study, noise: str, quick: bool, shift: float = 0) -> list[str]:
+def _percents(study: Study, noise: str, quick: bool, shift: float = 0, on_a_line: bool = True) -> list[str]:
     rng, found = np.random.default_rng(0), []
     for _ in range(1 if quick else 25):
         X = draw(study, noise, 4 if quick else 40, rng)
-        X += shift * study.effect[:, None] * rng.standard_normal((len(X), 1, N_FEATURES))
+        means = rng.standard_normal((len(X), 1 if on_a_line else 3, N_FEATURES))
+        X += shift * (study.effect[:, None] * means if on_a_line else means[:, study.effect])
         found.append(_rejections(study, X, rng, peers=not quick))
     return [
         f"{100 * np.mean([one[test] for one in found]):.0f}" if test in found[0] else "-" for test in _TESTS
@@ -140,7 +144,12 @@ def power(quick: bool) -> None:
         [" and ".join(map(str, sizes)), noise, *_percents(_groups(*sizes), noise, quick, shift)]
         for sizes, noise, shift in cells
     )
-    table("Power in percent, with equal noise", ["groups", "noise", *_HEADER], rows)
+    apart = [
+        "10 and 10 and 10, means not on a line",
+        "Gaussian",
+        *_percents(_groups(10, 10, 10), "Gaussian", quick, 0.08, False),
+    ]
+    table("Power in percent, with equal noise", ["groups", "noise", *_HEADER], [*rows, apart])
 
 
 def findings(quick: bool) -> None:

@@ -129,6 +129,20 @@ ANALYSES = {
 }
 
 
+class Watched:
+    """A file-like source that counts how often each column is read, and can fail."""
+
+    def __init__(self, values, broken=None):
+        self.values, self.shape, self.dtype, self.broken = values, values.shape, values.dtype, broken
+        self.reads = np.zeros(values.shape[1], int)
+
+    def __getitem__(self, key):
+        self.reads[key[-1]] += 1
+        if self.broken is not None and self.reads[self.broken]:
+            raise OSError("bad sector")
+        return self.values[key]
+
+
 def spiked(n_samples=30, n_features=200, seed=0):
     """Two strong, sparse and well separated spikes, around a mean that is not zero."""
     rng = np.random.default_rng(seed)

@@ -203,3 +203,17 @@ def test_two_samples_with_no_feature_in_common():
     data[3, :100] = data[8, 100:] = np.nan
     with pytest.raises(ValueError, match="row 3 and row 8 have no feature in common"):
         hdlss.pca(data, missing="pairwise")
+
+
+@pytest.mark.filterwarnings("error::hdlss.warnings.MissingShareWarning")
+def test_pairwise_warns_where_its_intervals_fail():
+    data = spiked(30, 2000)
+    hdlss.eigenvalue_interval(
+        with_gaps(data, np.linspace(0, 0.7, 30)[:, None]), missing="pairwise", method="cross_data"
+    )
+    with pytest.warns(MissingShareWarning, match="far more gaps than others"):
+        hdlss.eigenvalue_interval(
+            with_gaps(data, 0.5 * (np.arange(2000) < 1000)), missing="pairwise", method="cross_data"
+        )
+    with pytest.warns(MissingShareWarning, match="only about 1. features in common"):
+        hdlss.count_spikes(with_gaps(spiked(), 0.72), missing="pairwise")

@@ -11,7 +11,7 @@ import zarr
 
 import hdlss
 from hdlss._sources import sparse, streamed
-from support import ANALYSES, MEAN_TESTS, assert_close, assert_same, spiked, torch
+from support import ANALYSES, MEAN_TESTS, Watched, assert_close, assert_same, spiked, torch
 
 X = spiked()
 
@@ -82,20 +82,6 @@ def test_nan_is_located_in_any_storage(store):
         hdlss.pca(store(data))
 
 
-class Watched:
-    """A file-like source that counts how often each column is read, and can fail."""
-
-    def __init__(self, values, broken=None):
-        self.values, self.shape, self.dtype, self.broken = values, values.shape, values.dtype, broken
-        self.reads = np.zeros(values.shape[1], int)
-
-    def __getitem__(self, key):
-        self.reads[key[-1]] += 1
-        if self.broken is not None and self.reads[self.broken]:
-            raise OSError("bad sector")
-        return self.values[key]
-
-
 PASSES = {
     "pca": 2,
     "noise_reduced_pca": 2,
@@ -113,6 +99,8 @@ PASSES = {
     "count_tracy_widom": 1,
     **dict.fromkeys(MEAN_TESTS, 1),
     "lfd_test": 2,
+    **dict.fromkeys(["diagnose", "manova", "pairwise_manova"], 1),
+    "feature_tests": 2,
     **dict.fromkeys(["cai_xia_test", "cai_liu_xia_test", "feng_test"], 3),
 }
 

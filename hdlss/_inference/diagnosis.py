@@ -116,10 +116,9 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
     A sample's noise is what the other samples cannot predict of it. Samples of weight 0 are left out,
     and reported with level 0.
     """
-    with centred(X, options, defaults={"missing": "pairwise"}) as data:
+    with centred(X, options, defaults={"missing": "pairwise"}, minds_gaps=False) as data:
         xp = data.xp
         data.require_samples(4, "A diagnosis")
-        data.base.minds_gaps = False
         levels = noise_levels(data)
         logs = xp.log(xp.clip(data.backend.stop_gradient(levels), epsilon(levels), None))
         deviations = logs - median(logs)

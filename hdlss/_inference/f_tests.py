@@ -25,8 +25,12 @@ def f_tests(
     basis: Array,
     root: Array,
     signs: Array,
+    rotation: Array | None = None,
 ) -> Partial:
-    """`design` (..., k, n) is weighted, with `n_null` nuisance rows first; `basis` is it orthonormalised."""
+    """`design` (..., k, n) is weighted, with `n_null` nuisance rows first; `basis` is it orthonormalised.
+
+    The signs flip the residuals, or their coordinates on the rows of `rotation`.
+    """
     xp = backend_of(block).xp
     anchor, n_samples = anchor_of(block, missing), block.shape[-2]
     values = subtract(block, anchor, missing).mT * root
@@ -51,15 +55,21 @@ def f_tests(
             ratio * explained / xp.maximum(unexplained, 16 * epsilon(block) * (total + epsilon(block) ** 2))
         )
 
-    freedom = 1 - xp.sum(nuisance**2, axis=-2, keepdims=True)
-    restored = divide_or_zero(residuals, sqrt_or_zero(zero_unless(freedom > 1e-4, freedom)) + 0 * residuals)
-    rows = basis * restored
+    if rotation is None:
+        freedom = 1 - xp.sum(nuisance**2, axis=-2, keepdims=True)
+        restored = residuals * divide_or_zero(1.0, sqrt_or_zero(zero_unless(freedom > 1e-4, freedom)))
+        rows = basis * restored
+    else:
+        restored = (residuals[..., 0, :] @ rotation.mT)[..., None, :]
+        rows = (basis if missing else tested) @ rotation.mT[..., None, :, :] * restored
     squares = (
-        xp.reshape(xp.reshape(rows, (*rows.shape[:-3], -1, n_samples)) @ signs.mT, (*rows.shape[:-1], -1))
+        xp.reshape(
+            xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1])) @ signs.mT, (*rows.shape[:-1], -1)
+        )
         ** 2
     )
-    flipped = xp.sum(squares[..., n_null:, :], axis=-2)
-    unexplained = squared_norms(restored)[..., 0] - flipped - xp.sum(squares[..., :n_null, :], axis=-2)
+    flipped = xp.sum(squares[..., -tested.shape[-2] :, :], axis=-2)
+    unexplained = squared_norms(restored)[..., 0] - xp.sum(squares, axis=-2)
     totals = {"largest": xp.max(statistic(flipped, unexplained), axis=-2)}
     if not estimates:
         return Partial(totals, {})

@@ -13,13 +13,14 @@ from .._docstrings import documented
 from .._labels import tables
 from .._labels.designs import orthonormalizer
 from .._linalg.multiplicity import count_reaching, f_pvalues
+from .._linalg.spectrum import matrix_root, pseudo_inverse
 from .._linalg.vectors import (
     orthonormal_rows,
 )
 from .._matrix import CentredMatrix, centred
 from .._matrix.faults import check_memory
 from .._matrix.model import with_zeros
-from .._matrix.noise import fit_noise
+from .._matrix.noise import fit_noise, projector
 from .._matrix.residuals import Residuals
 from .._options import MODEL, ModelOptions
 from .._results import STATIC, Result
@@ -30,6 +31,7 @@ from .manova import CHEAP_GRAM, level_floor
 from .signs import Signs
 
 _RESAMPLES_PER_PASS = 2048
+_HIGH_LEVERAGE = 0.15
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**20, 2**24
 
 
@@ -88,7 +90,6 @@ def _weights(data: CentredMatrix, columns: np.ndarray) -> tuple[Array, bool]:
     full = CentredMatrix(
         Residuals(data.storage, model, True, data.base.missing, False), model, data.plan, data.options
     )
-    full.base.minds_gaps = False
     if not isinstance(data.options["weights"], str):
         return data.model.weigh(
             data.xp.ones_like(full.base.moments.unit[..., None] * model.design[:1, :])
@@ -97,6 +98,20 @@ def _weights(data: CentredMatrix, columns: np.ndarray) -> tuple[Array, bool]:
     floor = level_floor(full, data.xp.ones_like(gram[..., 0, :], dtype=data.backend.widest_float(gram)))
     root = fit_noise(gram, model, floor, not full.base.is_pairwise).root
     return data.xp.astype(root, data.dtype)[..., None, :], full.base.has_gaps
+
+
+def _residual_basis(data: CentredMatrix, root: Array) -> Array:
+    """Orthonormal rows that span the residuals, each near one sample; for pairs, their differences.
+
+    With many covariates the residuals depend strongly on each other. Flipped one by one, they partly fall
+    back into the covariates' span, and the largest F comes out far too small.
+    """
+    from scipy.linalg import qr
+
+    _, order = qr(np.c_[np.ones(data.n_samples), np.asarray(data.model.basis)].T, mode="r", pivoting=True)
+    chosen = np.sort(order[data.model.n_terms :])
+    rows = data.backend.take_columns(projector(data.model.design, root[..., 0, :]), chosen).mT
+    return matrix_root(pseudo_inverse(rows @ rows.mT)) @ rows
 
 
 @documented(EFFECT, weights="auto")
@@ -116,7 +131,8 @@ def feature_tests(
     ) as data:
         xp, backend = data.xp, data.backend
         found = describe_effect(data, read_effect(data, effect))
-        signs = Signs(data.n_samples, n_resamples, rng)
+        rotates = data.model.n_terms > max(1, _HIGH_LEVERAGE * data.n_samples)
+        signs = Signs(data.degrees if rotates else data.n_samples, n_resamples, rng)
         check_memory(data.storage, (*data.batch, signs.count + data.n_features), 16, "Use fewer resamples.")
         spreads = found.columns.std(axis=0)
         columns = (found.columns - found.columns.mean(axis=0)) / spreads
@@ -127,6 +143,8 @@ def feature_tests(
             name: xp.astype(a, dtype)
             for name, a in (("design", design), ("basis", orthonormal_rows(design)), ("root", root))
         }
+        if rotates:
+            shared["rotation"] = xp.astype(_residual_basis(data, root), dtype)
         entries = _CPU_ENTRIES if backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
         per_column = math.prod(design.shape[:-1]) * max(min(signs.count, _RESAMPLES_PER_PASS), data.n_samples)
         settings = {"missing": has_gaps, "n_null": data.model.n_terms, "resolution": data.storage.resolution}

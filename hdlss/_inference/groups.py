@@ -51,7 +51,7 @@ class Groups:
                 f"Group {name!r} is too small: {test} needs {smallest} samples in each, "
                 f"not {min(self.sizes)}."
             )
-        self.samples, data.base.minds_even_gaps = data.samples, False
+        self.samples = data.samples
         self._data = data
         self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
 

@@ -66,6 +66,7 @@ class _Spike(NamedTuple):
 def _first_spike(data: CentredMatrix, method: str) -> _Spike:
     xp = data.xp
     data.require_samples(4, "A confidence interval")
+    data.needs_spectrum = True
     if method == "heteroscedastic":
         eigenvalue, energies = fit_unequal_noise(data)
         spike = _Spike(eigenvalue, xp.mean(energies, axis=-1), energies)

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -17,11 +18,16 @@ from .._linalg.limit_laws import largest_eigenvalue_tail
 from .._linalg.spikes import ratio_count
 from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
+from .._matrix.prepared import Prepared
 from .._options import SCALING, ScalingOptions
 from ..warnings import PrecisionWarning
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, times
 from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
+
+
+class Deferred(NamedTuple):
+    compute: Callable[[], Array]
 
 
 @record
@@ -31,6 +37,7 @@ class LFDResult(MeanTestResult):
 
     Attributes:
         direction: The unit vector (..., d) along which the groups differ most with no spread within them.
+            For prepared data it takes its pass when it is first used.
         standardized_statistic: The paper's Q, if asymptotic; otherwise None.
         n_spikes: The number of spikes used for Q, if asymptotic; otherwise None.
     """
@@ -38,6 +45,15 @@ class LFDResult(MeanTestResult):
     direction: Array
     standardized_statistic: Array | None
     n_spikes: Array | None
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if isinstance(value, Deferred):
+            object.__setattr__(self, name, value := value.compute())
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
 
 
 def _too_few_features(data: CentredMatrix, count: int) -> ValueError:
@@ -132,6 +148,12 @@ def _standardize(
     ), count
 
 
+def _direction(data: CentredMatrix, weights: Array) -> Array:
+    with data.backend.computing(data.storage.like, data.storage.shape):
+        direction = unit_rows(data.combine_samples(weights))
+        return data.output((direction * positive_signs(direction))[..., 0, :])
+
+
 @documented(RESAMPLING)
 def lfd_test(
     X: Any,
@@ -184,9 +206,11 @@ def lfd_test(
         else:
             result = permutation_result(data, labels, plan, statistic)
         best = spectrum.eigenpairs(-reduced(labels.observed())[..., 0, :, :], 1).vectors
-        direction = unit_rows(
-            data.combine_samples(best @ labels.contrasts(labels.observed())[:, 0, :] @ inverse)
+        find = functools.partial(
+            _direction, data, best @ labels.contrasts(labels.observed())[:, 0, :] @ inverse
         )
-        direction = data.output((direction * positive_signs(direction))[..., 0, :])
         shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        # Prepared data is read once, unless the direction is asked for.
+        later = isinstance(X, Prepared) and data.backend.readable(inverse)
+        direction = Deferred(find) if later else find()
         return LFDResult(**shared, direction=direction, standardized_statistic=standardized, n_spikes=count)

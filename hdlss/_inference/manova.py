@@ -77,7 +77,6 @@ def manova_on(
 ) -> ManovaResult:
     """On some of the samples."""
     check_choice("kind", kind, ("lfd", "sum_of_squares"))
-    data.base.minds_gaps = False  # filling changes a sample's noise level, which this test allows for
     effect, rows = informative(data, columns, rows)
     signs, everyone = Signs(len(rows), n_resamples, rng), data
     check_memory(data.storage, (*data.batch, signs.count), 6, "Use fewer resamples.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, namespace, record
+from hdlss_backends import Array, namespace, record, threads
 
 from .._errors import check_choice, check_integer, warn
 from .._labels.columns import encode
@@ -137,6 +137,7 @@ def permutation_result(
 ) -> MeanTestResult:
     """Rank the observed statistic among relabellings, which are evaluated `batch` at a time."""
     xp = data.xp
+    in_threads = batch is None and isinstance(data.storage.like, np.ndarray)
     if batch is None:
         entries = _CACHED_ENTRIES if data.backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
         batch = max(16, entries // (math.prod(data.batch) * data.n_samples * groups.count))
@@ -152,9 +153,12 @@ def permutation_result(
         batches = random_assignments(groups.codes, plan.strata, count, batch, plan.rng)
     pieces = []
     with data.storage.progress.stage("Permuting") as report:
-        for assignments in batches:
-            pieces.append(statistic(groups.on_device(assignments)))
-            report(len(assignments) / count)
+        # On a CPU, threads evaluate some assignments while this one draws the next.
+        for piece in (threads.each if in_threads else map)(
+            lambda some: statistic(groups.on_device(some)), batches
+        ):
+            pieces.append(piece)
+            report(piece.shape[-1] / count)
     null = xp.concat(pieces, axis=-1)
     pvalue = rank_among(observed, null, exact, spread)
     method = "exact" if exact else "permutation"

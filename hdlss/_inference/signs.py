@@ -21,7 +21,7 @@ class Signs:
         if distinct < 20:
             warn(
                 FewPermutationsWarning,
-                f"{n_samples} samples have {distinct} sign patterns, so no p-value can be below "
+                f"So few samples have only {distinct} sign patterns, so no p-value can be below "
                 f"{1 / distinct:.2g}. Add samples.",
             )
 
