@@ -34,7 +34,7 @@ class Bench:
         self.backend = backend_named(getattr(options, "backend", "numpy"))
         self.device = getattr(options, "device", None)
         self.quick = options.quick
-        self.repeats = 1 if options.quick else 9
+        self.repeats = 1 if options.quick else 5
         if self.backend.name == "jax":
             import jax
 

@@ -1,6 +1,5 @@
 """Automatic sparse PCA beside what one would use instead: time, peak memory and error."""
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,26 +7,29 @@ from functools import partial
 import numpy as np
 import torch
 from scipy.sparse.linalg import svds
-from sklearn.decomposition import PCA, SparsePCA
+from sklearn.decomposition import PCA
 
 import hdlss
 from hdlss_backends import Array, to_host
 
+from .data import real_data
 from .measure import Bench, add_device_flags, gram, resident_bytes, spiked_data
 from .report import parser_with_parts, table
 
 Peer = Callable[[np.ndarray, int], Array]
 
 SHAPES = {
-    "leukaemia": None,
+    "leukaemia": "leukaemia",
+    "hapmap3": "hapmap3",
     "100x1000000": (100, 1_000_000),
     "500x200000": (500, 200_000),
     "2000x50000": (2000, 50_000),
+    "5000x20000": (5000, 20_000),
     "1000x20x2000": (1000, 20, 2000),
 }
-# SparsePCA takes minutes even at this size. A loop over a batch is timed on its first problems.
-_LARGEST_FOR_SPARSE_PCA = 2_000_000
-_LOOPED_PROBLEMS = {"SparsePCA": 1, "others": 100}
+# A loop over a batch is timed on its first problems.
+_LARGEST_FOR_FULL = 20_000_000
+_LOOPED_PROBLEMS = 100
 
 
 def _estimator(kind: type, **options: object) -> Peer:
@@ -44,7 +46,6 @@ PEERS: dict[str, Peer] = {
     "PCA, arpack": _estimator(PCA, svd_solver="arpack"),
     "PCA, randomized": _estimator(PCA, svd_solver="randomized"),
     "PCA, full": _estimator(PCA, svd_solver="full"),
-    "SparsePCA": _estimator(SparsePCA),
     "svds": lambda X, count: svds(X - X.mean(axis=0), count, rng=0, return_singular_vectors="vh")[2][::-1],
     "torch.pca_lowrank": _lowrank,
 }
@@ -56,14 +57,14 @@ def _peer_calls(
     """Each peer's call, and the factor that scales its time to the whole batch."""
     for name, peer in PEERS.items():
         entries = np.prod(host.shape[-2:])
-        if name in ("SparsePCA", "PCA, full") and (quick or entries > _LARGEST_FOR_SPARSE_PCA):
+        if name == "PCA, full" and (quick or entries > _LARGEST_FOR_FULL):
             continue
         if name == "PCA, randomized" and host.ndim == 2 and max(host.shape) > 500:
             continue  # the default's own choice here
         if host.ndim == 2 or peer is _lowrank:
             yield name, partial(peer, host, count), 1.0
         else:
-            some = host[: _LOOPED_PROBLEMS.get(name, _LOOPED_PROBLEMS["others"])]
+            some = host[:_LOOPED_PROBLEMS]
             yield (
                 name,
                 lambda peer=peer, some=some: np.stack([peer(X, count) for X in some]),
@@ -72,10 +73,12 @@ def _peer_calls(
 
 
 def _problem(
-    bench: Bench, shape: tuple[int, ...] | None, dtype: type
+    bench: Bench, shape: tuple[int, ...] | str, dtype: type
 ) -> tuple[np.ndarray, int, np.ndarray | None]:
     """The data, the number of components, and the true directions if they are known."""
-    if shape is None:
+    if shape == "hapmap3":
+        return np.maximum((real_data(shape) or [np.empty((0, 0))])[0], 0).astype(dtype), 5, None
+    if isinstance(shape, str):
         return (
             hdlss.datasets.load_leukemia(balanced=True).X[:, : bench.features(12_625)].astype(dtype),
             2,
@@ -88,8 +91,10 @@ def _problem(
     return host, len(truth), truth
 
 
-def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterator[list[object]]:
+def compare(bench: Bench, shape: tuple[int, ...] | str, dtype: type) -> Iterator[list[object]]:
     host, count, truth = _problem(bench, shape, dtype)
+    if not host.size:
+        return
     X = bench.place(host)
     ours = bench.call(lambda X: hdlss.automatic_sparse_pca(X, count).components, X)
     ours()  # loads and compiles
@@ -106,17 +111,62 @@ def compare(bench: Bench, shape: tuple[int, ...] | None, dtype: type) -> Iterato
     for name, call, _ in entries:
         memory[name] = resident_bytes(partial(first_run, name, call)) / host.nbytes
     seconds = bench.seconds({name: call for name, call, _ in entries}, first)
+    exact = hdlss.pca(host.astype(float), count, solver="gram").components
+    plain = hdlss.pca(host, count).components
     for name, _, factor in entries:
-        known = truth is not None and name != "`X @ X.T`"
-        loss = float(np.mean(hdlss.metrics.subspace_loss(to_host(results[name]), truth))) if known else ""
-        time = factor * seconds[name]
-        yield [name, 1000 * time, time / seconds["hdlss"], round(memory[name], 2), loss]
+        time, errors = factor * seconds[name], ["", ""]
+        if name != "`X @ X.T`":
+            found = to_host(results[name])
+            errors[0] = _loss(plain if name == "hdlss" else found, exact[: len(found)])
+            errors[1] = "" if truth is None else _loss(found, truth)
+        yield [name, 1000 * time, time / seconds["`X @ X.T`"], round(memory[name], 2), *errors]
+
+
+def _loss(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.mean(hdlss.metrics.subspace_loss(found.astype(float), expected)))
+
+
+def draw(times: dict[str, dict[str, float]], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    ax = Figure((7, 4), layout="constrained").subplots()
+    shapes = [shape for shape in times if isinstance(SHAPES[shape], tuple) and len(SHAPES[shape]) == 2]
+    for name in times[shapes[0]]:
+        look = {
+            "hdlss": {"color": "black", "linewidth": 2.5},
+            "`X @ X.T`": {"color": "0.6", "linestyle": ":"},
+        }
+        ax.plot(
+            [times[shape][name] / 1000 for shape in shapes],
+            marker="o",
+            label=name.strip("`"),
+            **look.get(name, {}),
+        )
+    ax.set(yscale="log", ylabel="Seconds, five components in float32", xlabel="Samples x features")
+    ax.set_xticks(range(len(shapes)), [" x ".join(f"{size:,}" for size in SHAPES[shape]) for shape in shapes])
+    ax.set_yticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
+    ax.figure.legend(loc="outside right upper", frameon=False)
+    ax.figure.savefig(path, dpi=130)
 
 
 if __name__ == "__main__":
-    options = add_device_flags(parser_with_parts(__doc__, SHAPES)).parse_args()
+    parser = add_device_flags(parser_with_parts(__doc__, SHAPES))
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    parser.add_argument("--figure", help="where to save a plot of time against shape")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    bench = Bench(options)
-    header = ["", "milliseconds", "time over hdlss's", "peak memory over the input", "subspace loss"]
-    for name, dtype in itertools.product(options.only, (np.float32, np.float64)):
-        table(f"{name}, {dtype.__name__}", header, compare(bench, SHAPES[name], dtype))
+    bench, times = Bench(options), {}
+    header = [
+        "",
+        "milliseconds",
+        "Gram products",
+        "peak memory over the input",
+        "loss against exact PCA",
+        "loss against the truth",
+    ]
+    for name in options.only:
+        rows = list(compare(bench, SHAPES[name], np.dtype(options.dtype).type))
+        table(f"{name}, {options.dtype}", header, rows)
+        times[name] = {row[0]: row[1] for row in rows}
+    if options.figure:
+        draw(times, options.figure)

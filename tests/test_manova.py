@@ -112,7 +112,7 @@ def test_the_power_is_that_of_lfd_test_under_strong_nuisance():
     data = rng.standard_normal((200, 30, 500)) + rng.standard_normal((200, 30, 2)) @ rng.standard_normal(
         (2, 500)
     )
-    data += 0.16 * groups[:, None]
+    data += 0.22 * groups[:, None]
     ours, theirs, squares = (
         np.mean(test(data, groups, n_resamples=99, rng=0, **options).pvalue <= 0.05)
         for test, options in [

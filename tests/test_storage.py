@@ -182,3 +182,20 @@ def test_threaded_blocks_give_the_result_of_one_product(shape):
     whole = torch.tensor(data, requires_grad=True)
     for fit in (hdlss.automatic_sparse_pca, hdlss.empirical_bayes_pca):
         assert_same(fit(data), fit(whole))
+
+
+@pytest.mark.parametrize("solver", ["gram", "krylov"])
+@pytest.mark.parametrize(("mean", "effect", "first"), [(3, 1, 1), (1e4, 1000, 1), (0, 0, 30)])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+def test_the_shortcuts_for_large_data_keep_the_digits(solver, mean, effect, first):
+    rng, batch = np.random.default_rng(0), np.arange(64) % 2
+    data = rng.standard_normal((64, 70_000)) + rng.standard_normal((64, 2)) * [1, 0.6] @ rng.standard_normal(
+        (2, 70_000)
+    )
+    data[0] *= first
+    narrow = (data + mean + effect * batch[:, None]).astype(np.float32)
+    narrow[:, 7] = 0.1
+    fit = hdlss.noise_reduced_pca(narrow, covariates=batch, solver=solver)
+    expected = hdlss.noise_reduced_pca(narrow.astype(float), covariates=batch, missing="mean", solver="gram")
+    assert_same(fit, expected, 2e-5 if mean < 10 else 2e-4)
+    assert not fit.components[:, 7].any()

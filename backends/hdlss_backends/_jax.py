@@ -18,6 +18,7 @@ from ._standard import Backend
 
 _BLOCK_COLUMNS = 4096
 _LOOPED_ENTRIES = 2**21
+_SORTED_LENGTH = 2**14
 
 
 def _traced(tree: Any) -> bool:
@@ -63,6 +64,27 @@ def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> 
     return lax.platform_dependent(
         matrix, cpu=functools.partial(_looped, task), default=functools.partial(task.run, jnp)
     )
+
+
+@jax.jit
+def _select(values: Array, ranks: Array) -> Array:
+    """Bit by bit, by counting: on a CPU, XLA's sort is ten times slower."""
+    unsigned = jnp.dtype(f"u{values.dtype.itemsize}")
+    bits, top = lax.bitcast_convert_type(values, unsigned), 8 * unsigned.itemsize - 1
+    one = jnp.ones((), unsigned)
+    keys = jnp.where(bits >> top == 1, ~bits, bits | (one << top))  # in the order of the values
+
+    def select(rank: Array) -> Array:
+        def step(index: Array, found: Array) -> Array:
+            trial = found | (one << (top - index).astype(unsigned))
+            return jnp.where(
+                jnp.sum(keys < trial, axis=-1, keepdims=True, dtype=jnp.int32) <= rank, trial, found
+            )
+
+        found = lax.fori_loop(0, top + 1, step, jnp.zeros_like(keys[..., :1]))
+        return jnp.max(jnp.where(keys == found, values, -jnp.inf), axis=-1, keepdims=True)
+
+    return jnp.concatenate([select(ranks[..., index, None]) for index in range(ranks.shape[-1])], axis=-1)
 
 
 @jax.custom_jvp
@@ -174,6 +196,11 @@ class JaxBackend(Backend):
             large and devices == 1,
         )
         return _sweep(static, task.sliced, task.shared, matrix)
+
+    def order_statistics(self, values: Array, ranks: Array) -> Array:
+        if values.shape[-1] <= _SORTED_LENGTH:
+            return super().order_statistics(values, ranks)
+        return _select(values, ranks)
 
     def _count(self, indices: Array, size: int) -> Array:
         return jnp.bincount(indices, length=size)

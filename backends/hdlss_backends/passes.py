@@ -68,7 +68,9 @@ def _block_spans(shape: tuple[int, ...], on_cpu: bool, limit: int | None) -> lis
         widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
     else:
         widest = max(_DEVICE_ENTRIES // rows, 16)
-    count = -(-n_columns // min(widest, limit or widest))
+    if limit is not None:
+        widest = min(limit, max(widest, _CPU_ENTRIES // rows))
+    count = -(-n_columns // widest)
     count += -count % threads.count() if math.prod(shape) > _CACHED_ENTRIES else 0
     return spans(n_columns, -(-n_columns // count))
 

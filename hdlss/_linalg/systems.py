@@ -1,6 +1,6 @@
 """Very many tiny linear systems, one along each position of the last axis."""
 
-from hdlss_backends import Array, namespace
+from hdlss_backends import Array, backend_of, namespace
 
 from .vectors import zero_unless
 
@@ -10,8 +10,13 @@ _DEPENDENT = 1e-4
 def outer_sums(rows: Array, counted: Array) -> Array:
     """The products (..., k, k, w) of rows (..., k, n), over the entries that `counted` (..., n, w) marks."""
     xp, count = namespace(rows), rows.shape[-2]
-    pairs = rows[..., :, None, :] * rows[..., None, :, :]
-    sums = xp.reshape(pairs, (*pairs.shape[:-3], count * count, pairs.shape[-1])) @ counted
+    # Each pair once, in the order of a lower triangle's rows.
+    pairs = xp.concat(
+        [rows[..., index : index + 1, :] * rows[..., : index + 1, :] for index in range(count)], axis=-2
+    )
+    places = [max(a, b) * (max(a, b) + 1) // 2 + min(a, b) for a in range(count) for b in range(count)]
+    sums = pairs @ counted
+    sums = xp.take(sums, backend_of(rows).asarray(places, rows), axis=sums.ndim - 2)
     return xp.reshape(sums, (*sums.shape[:-2], count, count, sums.shape[-1]))
 
 

@@ -131,11 +131,15 @@ class CentredMatrix:
         moments = self.base.moments
         if self._is_scanned_model:
             return moments
-        sums = self.cached("regression", lambda: self.base.sums(self.model.estimator))
-        coefficients = moments.coefficients
-        if coefficients is not None:
-            coefficients = sums[..., 1:, :] + coefficients if self.base.has_gaps else sums[..., 1:, :]
+        sums = self.cached("regression", lambda: self.base.sums(self._change_of_estimator()))
+        coefficients = None if moments.coefficients is None else moments.coefficients + sums[..., 1:, :]
         return moments._replace(mean=moments.mean + sums[..., :1, :], coefficients=coefficients)
+
+    def _change_of_estimator(self) -> Array:
+        """Orthogonal to the design, as the difference of two estimators of one regression is."""
+        return self.xp.broadcast_to(
+            self.model.estimator - self.base.model.estimator, (*self.batch, *self.model.design.shape)
+        )
 
     # Products
 
@@ -154,10 +158,7 @@ class CentredMatrix:
         ):
             return self.base.combine(weights)
         # This model's regression rides along, which saves `fitted_moments` a pass.
-        count, estimator = (
-            weights.shape[-2],
-            xp.broadcast_to(model.estimator, (*self.batch, *model.design.shape)),
-        )
+        count, estimator = weights.shape[-2], self._change_of_estimator()
         sums = self.base.sums(xp.concat([weights / self.unit[..., None], estimator], axis=-2))
         self.cache["regression"] = sums[..., count:, :]
         return self.base.scaled(sums[..., :count, :])

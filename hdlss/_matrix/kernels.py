@@ -8,6 +8,7 @@ from typing import Any
 
 from hdlss_backends import Array, Partial, backend_of, namespace
 
+from .._errors import may_happen
 from .._linalg.systems import outer_sums, solve_each
 from .._linalg.vectors import epsilon, first_true_index, zero_unless
 
@@ -42,14 +43,18 @@ def residuals(
 
 
 def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
-    """From a product with the raw data to one with the centred data, exactly zero for a constant column."""
+    """A product of the raw data with weights that sum to zero, made exactly zero for a constant column."""
     xp = namespace(product)
-    product = product - xp.sum(weights, axis=-1, keepdims=True) * mean
-    return zero_unless(
-        xp.abs(product)
-        > 4 * epsilon(product) * xp.sum(xp.abs(weights), axis=-1, keepdims=True) * xp.abs(mean),
-        product,
+    bounds = 4 * epsilon(product) * xp.sum(xp.abs(weights), axis=-1, keepdims=True) + xp.abs(
+        xp.sum(weights, axis=-1, keepdims=True)
     )
+    size = xp.abs(mean)
+    suspect = xp.abs(product[..., :1, :]) <= bounds[..., :1, :] * size
+    if product.shape[-2] > 1:
+        suspect &= xp.abs(product[..., -1:, :]) <= bounds[..., -1:, :] * size
+    if not may_happen(suspect):
+        return product
+    return zero_unless(xp.any(xp.abs(product) > bounds * size, axis=-2, keepdims=True), product)
 
 
 def combine_samples(block: Array, *, weights: Array, raw: bool = False, **centring: Any) -> Partial:

@@ -1,5 +1,6 @@
 """The data less its fitted values, scaled: every pass over the storage that a fit makes."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,16 +20,17 @@ from .moments import Moments
 _LONG_COLUMN = 8192
 # A product of the raw data rounds in proportion to its means, so they may be this many spreads at most.
 _SMALL_MEAN = 16
-# Measured: the widest block whose two thin products still find it in cache.
-_THIN_ENTRIES, _THIN_COLUMNS = 2**18, 256
+_HURRIED_ENTRIES = 2**22
+# Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
+_THIN_ENTRIES, _THIN_COLUMNS = 2**19, 512
 # A regression on what is observed trusts no less than this part of the average observed share.
 _LEAST_SHARE = 0.25
 
 
-def thin_width(storage: Storage) -> int | None:
+def thin_width(storage: Storage, raw: bool = False) -> int | None:
     """Of the blocks in a pass with no n x n result. A device takes its usual ones."""
     return (
-        max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2])
+        max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2]) * (8 if raw else 1)
         if storage.backend.on_cpu(storage.like)
         else None
     )
@@ -88,7 +90,22 @@ class Residuals:
         faults.check_room(storage, model.n_terms)
         if gram:
             faults.check_square(self.storage, model.n_samples)
+        # Only large, complete data on a CPU gains from the shortcut, and for one kind of square.
+        plain = (
+            self.missing == "raise"
+            and not self.standardize
+            and model.root is None
+            and not (gram and self.wants_variances)
+        )
+        large = math.prod(storage.shape) >= _HURRIED_ENTRIES and self.backend.on_cpu(storage.like)
+        hurried = (
+            plain
+            and large
+            and (not gram or model.n_samples <= 1024)
+            and not self.backend.tracks_gradient(storage.like)
+        )
         options = {
+            "hurried": hurried,
             "standardize": self.standardize,
             "missing": None if self.missing == "raise" else self.missing,
             "resolution": storage.resolution,
@@ -115,6 +132,9 @@ class Residuals:
             "Reading",
         )
         found = {name: xp.astype(array, self.dtype, copy=False) for name, array in found.items()}
+        if gram and hurried:
+            exact = model.changed(dtype=self.backend.widest_float(storage.like))
+            found["gram"] = xp.astype(exact.sandwich(xp.astype(found["gram"], exact.dtype)), self.dtype)
         if gram:
             squares = (
                 diagonal(found["gram"])
@@ -215,14 +235,14 @@ class Residuals:
             options=options,
             sliced=sliced,
             shared=shared,
-            width=thin_width(self.storage) if linear else None,
+            width=thin_width(self.storage, self._small_means) if linear else None,
         )
 
     def scaled(self, rows: Array) -> Array:
         return rows if self.moments.scale is None else rows / self.moments.scale
 
     def sums(self, weights: Array) -> Array:
-        """Weighted sums (..., m, d) of the samples in the data's units; see `task` for their covariates."""
+        """Weighted sums (..., m, d) of the samples in the data's units, for weights that sum to zero."""
         task = self.task(kernels.combine_samples, {}, {"weights": weights}, linear=True)
         return self.storage.sweep(task, "Loadings")["product"]
 
@@ -242,13 +262,20 @@ class Residuals:
             "floor": self._floor(),
         }
         return self.scaled(
-            self.storage.sweep(self.task(kernels.regress_observed, {}, shared), "Loadings")["product"]
+            self.storage.sweep(
+                self.task(kernels.regress_observed, {}, shared)._replace(
+                    width=thin_width(self.storage, True)
+                ),
+                "Loadings",
+            )["product"]
         )
 
     def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
         """Scores (..., m, n), from which a model must still remove its design."""
         sliced, unit = {"directions": self.scaled(directions)}, self.moments.unit[..., None]
         if not self.is_pairwise:
+            if self._small_means and support is not None and len(support) > self.storage.shape[-1] // 12:
+                support = None  # gathering them would cost more than a raw product with all
             return (
                 self.storage.sweep(self.task(kernels.project, sliced, {}, linear=True), "Scores", support)[
                     "product"

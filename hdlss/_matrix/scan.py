@@ -3,17 +3,22 @@
 from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
-from .._linalg.vectors import sqrt_or_zero, zero_unless
-from .kernels import anchor_of, column_sums, subtract
+from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
+from .kernels import anchor_of, column_sums
+
+_MOST_EXPLAINED = 0.95
 
 
 def _regress(
-    centred: Array, observed: Array | None, design: Array | None, estimator: Array | None, root: Array | None
+    centred: Array,
+    observed: Array | None,
+    counts: Array | int,
+    design: Array | None,
+    estimator: Array | None,
+    root: Array | None,
 ) -> tuple[Array, Array]:
     """The coefficients (..., q, width) over the observed entries, and the residuals, in `centred`."""
-    xp = backend_of(centred).xp
     if design is None or estimator is None:
-        counts = centred.shape[-2] if observed is None else xp.clip(column_sums(observed), 1.0, None)
         coefficients = fitted = column_sums(centred) / counts
     else:
         if observed is None:
@@ -30,14 +35,43 @@ def _regress(
     return coefficients, centred
 
 
-def _degrees(observed: Array, n_terms: int, root: Array | None) -> Array:
+def _degrees(observed: Array, counts: Array, n_terms: int, root: Array | None) -> Array:
     """What each feature's weighted sum of squares is divided by."""
-    xp, counts = backend_of(observed).xp, column_sums(observed)
+    xp = backend_of(observed).xp
     degrees = xp.clip(counts - n_terms, 1.0, None)
     if root is None:
         return degrees
     relative = root**2 / xp.mean(root**2, axis=-1, keepdims=True)
     return degrees * xp.where(counts > 0, relative @ observed / xp.clip(counts, 1.0, None), 1.0)
+
+
+def _without_rounding(sums: Array, n_samples: int, rounding: Array) -> Array:
+    backend = backend_of(sums)
+    return backend.xp.where(backend.xp.sqrt(backend.stop_gradient(sums) / n_samples) < rounding, 0.0, sums)
+
+
+def _from_anchor(centred: Array, anchor: Array, gram: bool, estimator: Array | None) -> Partial | None:
+    """Leave the regression in a block that has lost its anchor, unless that would cost digits.
+
+    The Gram matrix then loses it afterwards, in one n x n step for all the blocks.
+    """
+    backend = backend_of(centred)
+    xp, n_samples = backend.xp, centred.shape[-2]
+    coefficients = column_sums(centred) / n_samples if estimator is None else estimator @ centred
+    explained = n_samples * backend.column_squares(coefficients)  # the design is orthogonal
+    columns = {"mean": anchor + coefficients[..., :1, :]}
+    if coefficients.shape[-2] > 1:
+        columns["coefficients"] = coefficients[..., 1:, :]
+    if gram:
+        products = backend.row_products(centred, centred)
+        precise = xp.sum(explained, axis=(-2, -1)) <= _MOST_EXPLAINED * xp.sum(diagonal(products), axis=-1)
+        return Partial({"gram": products}, columns) if xp.all(precise) else None
+    sums = backend.column_squares(centred)
+    return (
+        Partial({}, {**columns, "squares": sums - explained})
+        if xp.all(explained <= _MOST_EXPLAINED * sums)
+        else None
+    )
 
 
 def scan(
@@ -48,6 +82,7 @@ def scan(
     gram: bool,
     squares: bool,
     resolution: float,
+    hurried: bool,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,
@@ -57,17 +92,26 @@ def scan(
     xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
     n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
     anchor = anchor_of(block, bool(missing))
-    centred, observed, degrees = subtract(block, anchor, bool(missing)), None, n_samples - n_terms
+    centred, observed, counts, degrees = block - anchor, None, n_samples, n_samples - n_terms
     if missing:
-        observed = xp.astype(block == block, block.dtype)
-        degrees = columns["degrees"] = _degrees(observed, n_terms, root)
+        seen = block == block
+        centred, observed = zero_unless(seen, centred), xp.astype(seen, block.dtype)
+        counts = column_sums(observed)
+    if hurried and (partial := _from_anchor(centred, anchor, gram, estimator)) is not None:
+        if squares:
+            partial.columns["squares"] = _without_rounding(
+                partial.columns["squares"], n_samples, resolution * xp.abs(anchor)
+            )
+        return partial
+    if observed is not None:
+        degrees = columns["degrees"] = _degrees(observed, counts, n_terms, root)
         # An empty feature says nothing of any sample.
-        totals["features"] = xp.sum(xp.astype(column_sums(observed) > 0, block.dtype), axis=-1, keepdims=True)
+        totals["features"] = xp.sum(xp.astype(counts > 0, block.dtype), axis=-1, keepdims=True)
         totals["observed"] = observed @ xp.ones_like(anchor).mT
+        counts = xp.clip(counts, 1.0, None)
     if standardize == "binomial":
-        counts = n_samples if observed is None else xp.clip(column_sums(observed), 1.0, None)
         frequency = (anchor + column_sums(centred) / counts) / 2
-    coefficients, centred = _regress(centred, observed, design, estimator, root)
+    coefficients, centred = _regress(centred, observed, counts, design, estimator, root)
     columns["mean"] = anchor + coefficients[..., :1, :]
     size = xp.abs(anchor)
     if n_terms > 1:
@@ -96,7 +140,5 @@ def scan(
             totals["pairs"] = backend.row_products(observed, observed)
     if squares:
         sums = sums_of_squares(centred)
-        columns["squares"] = (
-            sums if standardize else xp.where(xp.sqrt(fixed(sums) / n_samples) < resolution * size, 0.0, sums)
-        )
+        columns["squares"] = sums if standardize else _without_rounding(sums, n_samples, resolution * size)
     return Partial(totals, columns)

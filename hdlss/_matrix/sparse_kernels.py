@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, Partial
 
-from .._sources.compressed import column_sums, times
+from .._sources.compressed import column_squares, column_sums, times
 from .._sources.storage import SPARSE_FORMS
 from . import kernels, scan
 
@@ -36,15 +36,15 @@ def _gram(block: Any, design: np.ndarray, coefficients: np.ndarray, scale: np.nd
 def _squares(
     block: Any, precision: np.ndarray, normal: np.ndarray, coefficients: np.ndarray, resolution: float
 ) -> np.ndarray:
-    """Weighted, and of the residuals. They are summed about the mean, so that a large one cancels nothing."""
+    """Weighted, and of the residuals."""
     mean = normal[0] @ coefficients / normal[0, 0]
-    plain = np.ptp(precision) == 0
-    stored = column_sums(
-        block,
-        lambda x, rows, columns: (x - mean[columns]) ** 2 * (precision[0] if plain else precision[rows]),
-    )
-    absent = normal[0, 0] - column_sums(block, lambda x, rows, columns: precision[rows])
-    total = stored + np.where(absent > precision.min() / 2, absent, 0) * mean**2
+    total = column_squares(block, precision) - normal[0, 0] * mean**2
+    if (
+        normal[0, 0] * mean**2 > 100 * total
+    ).any():  # summed again about the means, which then cancel nothing
+        stored = column_sums(block, lambda x, rows, columns: (x - mean[columns]) ** 2 * precision[rows])
+        absent = normal[0, 0] - column_sums(block, lambda x, rows, columns: precision[rows])
+        total = stored + np.where(absent > precision.min() / 2, absent, 0) * mean**2
     centred = normal - np.outer(normal[0], normal[0]) / normal[0, 0]
     squares = total - np.sum(coefficients[1:] * (centred[1:, 1:] @ coefficients[1:]), axis=0)
     # The mean of many stored values rounds more than any one of them.
@@ -62,6 +62,7 @@ def _scan(
     gram: bool,
     squares: bool,
     resolution: float,
+    hurried: bool,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,
@@ -100,18 +101,26 @@ def _scan(
     return Partial(totals, columns)
 
 
-def _combine_samples(block: Any, *, mean: Array, weights: Array, **_: Any) -> Partial:
-    product = kernels.without_rounding(times(block.T, weights), weights.astype(float), mean)
-    return Partial({}, {"product": product})
+def _combine_samples(block: Any, *, mean: Array, weights: Array, raw: bool = False, **_: Any) -> Partial:
+    """Large means cancel afterwards, which takes float64."""
+    dtype, weights = weights.dtype if raw else float, weights.astype(float)
+    product = times(block.T, weights - weights.mean(axis=1, keepdims=True), dtype).astype(dtype)
+    return Partial({}, {"product": kernels.without_rounding(product, weights, mean)})
 
 
-def _project(block: Any, *, mean: Array, directions: Array, **_: Any) -> Partial:
-    return Partial({"product": times(block, directions) - directions.astype(float) @ mean.T}, {})
+def _project(block: Any, *, mean: Array, directions: Array, raw: bool = False, **_: Any) -> Partial:
+    return Partial(
+        {
+            "product": times(block, directions, mean.dtype if raw else float)
+            - directions.astype(float) @ mean.T
+        },
+        {},
+    )
 
 
-def _gram_times(block: Any, *, mean: Array, vectors: Array, factors: Array, **_: Any) -> Partial:
-    loadings = _combine_samples(block, mean=mean, weights=vectors).columns["product"]
-    return _project(block, mean=mean, directions=loadings * factors * factors)
+def _gram_times(block: Any, *, vectors: Array, factors: Array, **centring: Any) -> Partial:
+    loadings = _combine_samples(block, weights=vectors, **centring).columns["product"]
+    return _project(block, directions=loadings * factors * factors, **centring)
 
 
 SPARSE_FORMS |= {

@@ -37,8 +37,13 @@ def decoded(
         # A float is compared in its own type, which rounds the code as it rounded the data.
         values = xp.where((values if is_integer else block) == code, xp.nan, values)
     totals, columns = inner(values, **arguments)
-    if extremes and is_integer and code is None and isinstance(block, np.ndarray):
-        columns = {**columns, "lowest": np.min(block, axis=-2), "highest": np.max(block, axis=-2)}
+    if extremes and isinstance(block, np.ndarray):
+        block = block if code is None else values
+        columns = {
+            **columns,
+            "lowest": np.fmin.reduce(block, axis=-2),
+            "highest": np.fmax.reduce(block, axis=-2),
+        }
     elif extremes:
         fixed = backend.stop_gradient(values)
         lowest, highest = -backend.column_maxima(-fixed), backend.column_maxima(fixed)

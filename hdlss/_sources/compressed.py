@@ -1,4 +1,4 @@
-"""Products with a CSR or CSC matrix as it lies, in pieces that threads can share, and in float64."""
+"""Products with a CSR or CSC matrix as it lies, in pieces that threads can share."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -8,7 +8,16 @@ import numpy as np
 
 from hdlss_backends import threads
 
-_PIECE_ENTRIES = 2**18
+_PIECE_ENTRIES = 2**19
+
+
+def _view(
+    kind: Any, shape: tuple[int, int], data: np.ndarray, indices: np.ndarray, indptr: np.ndarray
+) -> Any:
+    """SciPy's constructor would copy a part of a larger array."""
+    view = kind(shape, dtype=data.dtype)
+    view.data, view.indices, view.indptr = data, indices, indptr
+    return view
 
 
 def lines(matrix: Any, span: slice) -> Any:
@@ -16,7 +25,7 @@ def lines(matrix: Any, span: slice) -> Any:
     starts = matrix.indptr[span.start : span.stop + 1]
     entries, count = slice(starts[0], starts[-1]), len(starts) - 1
     shape = (count, matrix.shape[1]) if matrix.format == "csr" else (matrix.shape[0], count)
-    return type(matrix)((matrix.data[entries], matrix.indices[entries], starts - starts[0]), shape)
+    return _view(type(matrix), shape, matrix.data[entries], matrix.indices[entries], starts - starts[0])
 
 
 def _pieces(matrix: Any, function: Callable[[Any, slice], np.ndarray]) -> Iterator[np.ndarray]:
@@ -29,9 +38,9 @@ def _pieces(matrix: Any, function: Callable[[Any, slice], np.ndarray]) -> Iterat
     return threads.each(lambda span: function(lines(matrix, span), span), parts)
 
 
-def times(matrix: Any, rows: np.ndarray) -> np.ndarray:
-    """`rows @ matrix.T`."""
-    columns = np.ascontiguousarray(rows.T, float)
+def times(matrix: Any, rows: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """`rows @ matrix.T`, with each piece's product in `dtype`."""
+    columns = np.ascontiguousarray(rows.T, dtype)
     if matrix.format == "csr":
         return np.concatenate(list(_pieces(matrix, lambda piece, span: piece @ columns))).T
     return sum(_pieces(matrix, lambda piece, span: piece @ columns[span]), np.zeros(1)).T
@@ -67,3 +76,14 @@ def column_extremes(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
         if values.min() < 0:
             np.minimum.at(lowest, columns, values)
     return lowest, highest
+
+
+def column_squares(matrix: Any, weights: np.ndarray) -> np.ndarray:
+    """`weights @ matrix**2`."""
+
+    def of_piece(piece: Any, span: slice) -> np.ndarray:
+        piece.data = np.square(piece.data, dtype=float)
+        return (weights[span] if piece.format == "csr" else weights) @ piece
+
+    results = _pieces(matrix, of_piece)
+    return sum(results, np.zeros(1)) if matrix.format == "csr" else np.concatenate(list(results))

@@ -163,7 +163,12 @@ class InMemory(Storage):
                 self.decoding(task).cut(span), self.backend.take_columns(self.like, columns[span])
             )
 
-        parts = spans(len(columns), max(self.shape[-2], _GATHERED_ENTRIES // math.prod(self.shape[:-1])))
+        parts = spans(
+            len(columns),
+            max(
+                self.shape[-2] if task.width is None else 64, _GATHERED_ENTRIES // math.prod(self.shape[:-1])
+            ),
+        )
         for partial in threads.each(run, parts) if self.backend.on_cpu(self.like) else map(run, parts):
             yield partial
             report(1 / len(parts))
