@@ -21,6 +21,7 @@ from ._decomposition.result import BiasAdjustedResult, IterativeResult, PCAResul
 from ._decomposition.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
 from ._inference.diagnosis import Diagnosis, diagnose
+from ._inference.eigenvalues import eigenvalues
 from ._inference.features import FeatureTestsResult, feature_tests
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.lfd import LFDResult, lfd_test
@@ -29,12 +30,15 @@ from ._inference.manova import ManovaResult, manova
 from ._inference.pairwise import PairwiseResult, pairwise_manova
 from ._inference.per_feature import cai_liu_xia_test, cai_xia_test, feng_test
 from ._inference.permutation import MeanTestResult
+from ._inference.similarity import SimilarityResult, effective_dimension, similarity
 from ._inference.spike_count import count_spikes
 from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
 from ._matrix.entry import prepare
 from ._matrix.prepared import Prepared
 from ._options import DataOptions
+from ._sources.plink import open_plink
+from ._sources.trees import from_samples, from_tree
 
 if TYPE_CHECKING:
     from . import datasets as datasets
@@ -60,6 +64,7 @@ __all__ = [
     "PCAResult",
     "PairwiseResult",
     "Prepared",
+    "SimilarityResult",
     "TooLargeError",
     "augmented_pca",
     "automatic_sparse_pca",
@@ -74,21 +79,27 @@ __all__ = [
     "cross_data_pca",
     "diagnose",
     "diagonal_thresholding_pca",
+    "effective_dimension",
     "eigenvalue_interval",
+    "eigenvalues",
     "empirical_bayes_pca",
     "feature_tests",
     "feng_test",
+    "from_samples",
+    "from_tree",
     "iterative_thresholding_pca",
     "lfd_power",
     "lfd_test",
     "load",
     "manova",
     "noise_reduced_pca",
+    "open_plink",
     "pairwise_manova",
     "pca",
     "prepare",
     "regularized_pca",
     "schott_test",
+    "similarity",
     "srivastava_test",
     "thresholded_pca",
 ]

@@ -104,7 +104,7 @@ def with_defaults(options: Mapping[str, Any], allowed: Sequence[str]) -> dict[st
             raise TypeError(f"Unexpected keyword argument {keyword!r}.")
         if value is not None:
             raise ValueError(
-                f"This function takes no {keyword}, since a test that permutes labels needs exchangeable "
+                f"This function takes no {keyword}, since a test that permutes needs exchangeable "
                 "samples. Use hdlss.manova, which takes covariates and weighs the samples by their noise."
             )
     return {**DEFAULTS, **options}

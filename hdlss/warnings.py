@@ -15,12 +15,14 @@ __all__ = [
     "FewPermutationsWarning",
     "FewSamplesWarning",
     "LabelSpellingWarning",
+    "MarkerWarning",
     "MissingCodeWarning",
     "MissingShareWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
     "PrecisionWarning",
     "RowCounterWarning",
+    "StrandWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
 ]
@@ -104,3 +106,11 @@ class DuplicateSampleWarning(HdlssWarning):
 
 class AdjustedDataWarning(HdlssWarning):
     """The data looks as if batches or covariates had been removed from it already."""
+
+
+class MarkerWarning(HdlssWarning):
+    """Some markers of new genotypes were absent, had other alleles, or had to be turned."""
+
+
+class StrandWarning(HdlssWarning):
+    """Two sets of genotypes seem to come from different strands."""

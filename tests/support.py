@@ -114,6 +114,8 @@ ESTIMATES = {
         f"count_{method}": functools.partial(hdlss.count_spikes, method=method)
         for method in ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
     },
+    "dimension": hdlss.effective_dimension,
+    "eigenvalues": hdlss.eigenvalues,
     "diagnose": functools.partial(hdlss.diagnose, missing="raise"),
 }
 ANALYSES = {
@@ -123,6 +125,7 @@ ANALYSES = {
     "manova_of_squares": _with_groups(hdlss.manova, kind="sum_of_squares"),
     "pairwise_manova": _with_groups(hdlss.pairwise_manova),
     "feature_tests": _with_groups(hdlss.feature_tests),
+    "similarity": lambda X, **options: hdlss.similarity(X, X, n_resamples=19, rng=0, **options),
     "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),
     "schott_asymptotic": _with_groups(hdlss.schott_test, method="asymptotic"),
     "cai_xia_asymptotic": _with_groups(hdlss.cai_xia_test, method="asymptotic"),

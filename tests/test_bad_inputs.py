@@ -28,7 +28,7 @@ BAD_DATA = [
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_every_analysis_refuses_bad_data(name):
-    for data, error, message in BAD_DATA:
+    for data, error, message in BAD_DATA[: -1 if name == "eigenvalues" else None]:  # it takes constant data
         with pytest.raises(error, match=message):
             ANALYSES[name](data)
 

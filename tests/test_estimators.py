@@ -38,7 +38,7 @@ def test_passes_the_checks_of_scikit_learn(kind):
     assert sum(result["status"] == "passed" for result in results) > 35
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if hasattr(kind, "_function")])
 def test_has_the_parameters_and_the_result_of_its_function(kind):
     parameters = inspect.signature(kind._function).parameters
     per_call = {"X", "covariates", "feature_names", "sample_names", "like"}
@@ -85,3 +85,33 @@ def test_a_failed_refit_leaves_the_estimator_as_it_was():
     with pytest.raises(ValueError, match="no variance"):
         model.fit(np.ones((9, 9)))
     assert_close(model.transform(X), model.scores_)
+
+
+@pytest.mark.parametrize("rule", ["distance", "geometric"])
+def test_the_classifier_is_its_formula_and_needs_no_refits(library, rule):
+    labels, data = np.arange(30) % 3 + 5, X * (1 + np.arange(30) % 3 / 9)[:, None]
+
+    def literal(training, labels, sample):
+        parts = [(training[labels == k], np.trace(np.cov(training[labels == k].T))) for k in (5, 6, 7)]
+        found = [(np.sum((sample - rows.mean(axis=0)) ** 2), trace, len(rows)) for rows, trace in parts]
+        return np.array([d - t / n if rule == "distance" else d / t + np.log(t) - 1 / n for d, t, n in found])
+
+    model, new = estimators.DistanceClassifier(rule).fit(library(data), labels), spiked(4, seed=1)
+    assert_close(
+        model.decision_function(library(new)), [-literal(data, labels, x) for x in new], library.tolerance
+    )
+    assert type(model.predict(library(new))) is type(library(new))
+    left_out = [5 + literal(np.delete(data, i, 0), np.delete(labels, i), data[i]).argmin() for i in range(30)]
+    assert_close(model.leave_one_out_predictions_, left_out, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "errors"),
+    [("colon", abs, [21, 22]), ("colon", np.log, [19, 19]), ("all_leukemia", abs, [0, 0])],
+)
+def test_the_classifier_s_leave_one_out_errors(real_data, name, scale, errors):
+    data, labels = real_data(name)
+    models = [
+        estimators.DistanceClassifier(rule).fit(scale(data), labels) for rule in ("distance", "geometric")
+    ]
+    assert [model.leave_one_out_errors_ for model in models] == errors

@@ -214,7 +214,7 @@ def test_a_fit_goes_into_an_anndata_by_name():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in ANALYSES if "count" not in name and "dimension" not in name]
+    "name", [name for name in ANALYSES if "count" not in name and name not in ("dimension", "eigenvalues")]
 )
 def test_every_result_has_items_and_html(name):
     names = [f"<b>{gene}" for gene in GENES]

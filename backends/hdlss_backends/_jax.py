@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 
 from ._blocks import Array, Partial, Task, fold
 from ._records import announce_records_to
-from ._standard import Backend
+from ._standard import SECOND_DERIVATIVE, Backend
 
 _BLOCK_COLUMNS = 4096
 _LOOPED_ENTRIES = 2**21
@@ -95,6 +95,24 @@ def _gradient_only(array: Array) -> Array:
 _gradient_only.defjvp(lambda arrays, tangents: (jnp.zeros_like(arrays[0]), tangents[0]))
 
 
+@jax.custom_jvp
+def _once(array: Array) -> Array:
+    return array
+
+
+@jax.custom_jvp
+def _final_one(array: Array) -> Array:
+    return jnp.ones((), array.dtype)
+
+
+@_final_one.defjvp
+def _refuse(arrays: Any, tangents: Any) -> Any:
+    raise NotImplementedError(SECOND_DERIVATIVE)
+
+
+_once.defjvp(lambda arrays, tangents: (arrays[0], tangents[0] * _final_one(arrays[0])))
+
+
 class JaxBackend(Backend):
     def adopt(self, array: Array) -> Array:
         # On explicit axes every contraction must state its layout; the compiler should choose instead.
@@ -148,6 +166,9 @@ class JaxBackend(Backend):
 
     def stop_gradient(self, array: Array) -> Array:
         return lax.stop_gradient(array) if _traced(array) else array
+
+    def differentiable_once(self, array: Array) -> Array:
+        return _once(array)
 
     def iterates_without_gradient(self, array: Array) -> bool:
         return True

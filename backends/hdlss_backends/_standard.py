@@ -12,6 +12,8 @@ from ._blocks import Array, Partial, Task
 from ._memory import host_memory
 from ._selection import cutoff_by_bisection
 
+SECOND_DERIVATIVE = "hdlss has no second derivatives of eigenvalues or components; differentiate them once."
+
 
 def amended(xp: ModuleType, **functions: Callable[..., Any]) -> ModuleType:
     """A copy of a namespace with native functions for some that array-api-compat emulates slowly."""
@@ -94,6 +96,10 @@ class Backend:
         return False
 
     def stop_gradient(self, array: Array) -> Array:
+        return array
+
+    def differentiable_once(self, array: Array) -> Array:
+        """The array, through which a second derivative raises `SECOND_DERIVATIVE`."""
         return array
 
     def iterates_without_gradient(self, array: Array) -> bool:

@@ -18,6 +18,7 @@ from ._records import announce_records_to
 from ._selection import cutoff_by_sorting
 from ._settings import SharedSetting
 from ._standard import Backend, amended
+from ._torch_functions import Once
 
 # Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
 LIMITED_DEVICES = ("mps",)
@@ -128,6 +129,10 @@ class TorchBackend(Backend):
 
     def stop_gradient(self, array: Array) -> Array:
         return array.detach()
+
+    def differentiable_once(self, array: Array) -> Array:
+        # A compiled graph refuses a second backward pass by itself.
+        return array if torch.compiler.is_compiling() else Once.apply(array)
 
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return _call_untraced(function, *arguments)

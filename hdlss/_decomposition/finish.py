@@ -71,6 +71,7 @@ def _about_the_data(data: CentredMatrix) -> dict[str, Any]:
         "missing_value": whole.missing_value,
         "feature_names": whole.features.shown,
         "feature_keys": whole.features.keys,
+        "alleles": whole.alleles,
         "sample_names": whole.samples.shown,
         "sample_keys": whole.samples.keys,
     }

@@ -48,6 +48,7 @@ class PCAResult(Result):
         design: If there are covariates, `design.readings` says how each column was read.
         coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
         missing_value: The code that `transform` reads as a gap unless told otherwise.
+        alleles: For a PLINK file, each marker's counted allele and the other, as `"A/G"`.
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
         sample_keys: The same for the samples.
@@ -71,6 +72,7 @@ class PCAResult(Result):
     design: Design | None = field(default=None, metadata=STATIC)
     coefficients: Array | None = None
     missing_value: float | None = field(default=None, metadata=STATIC)
+    alleles: Labels | None = field(default=None, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
     sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
@@ -150,6 +152,7 @@ class PCAResult(Result):
             self.mean_remainder,
             self.design,
             self.coefficients,
+            self.alleles,
         )
         scores = project_new_samples(X, fitted, options)
         if not adjust or self._correction is None:

@@ -13,7 +13,7 @@ from hdlss_backends import Array, backend_of, record
 from .._docstrings import documented
 from .._errors import check_choice
 from .._labels.sheets import Column
-from .._linalg.spectrum import pseudo_inverse
+from .._linalg.spectrum import hollow
 from .._linalg.vectors import diagonal, median, orthonormal_rows, positions
 from .._matrix import CentredMatrix, centred
 from .._matrix.faults import check_memory
@@ -61,12 +61,6 @@ class ManovaResult(MeanTestResult):
         return dict(self.columns)
 
 
-def _hollow(matrix: Array, projector: Array) -> Array:
-    """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
-    correction = diagonal(matrix)[..., None, :] @ pseudo_inverse(projector**2, margin=30)
-    return matrix - projector * correction @ projector
-
-
 def _effect_projector(columns: Array, noise: NoiseFit) -> Array:
     rows = orthonormal_rows(columns * noise.root[..., None, :] @ noise.projector)
     return rows.mT @ rows
@@ -100,11 +94,11 @@ def manova_on(
     )
 
     explained = _effect_projector(design, used)
-    contrast = _hollow(explained, used.projector - explained)
+    contrast = hollow(explained, used.projector - explained)
     products = -used.precision if kind == "lfd" else used.gram
     statistic = xp.sum(contrast * products, axis=(-2, -1))[..., None]
     spread = xp.sqrt(diagonal(used.projector))
-    terms = contrast * _hollow(products, used.projector) / (spread[..., :, None] * spread[..., None, :])
+    terms = contrast * hollow(products, used.projector) / (spread[..., :, None] * spread[..., None, :])
     null = _flipped(data, terms, signs)
 
     size = xp.max(xp.abs(products), axis=(-2, -1))[..., None]

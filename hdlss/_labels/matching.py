@@ -26,7 +26,7 @@ def _positions(wanted: Labels, given: Labels, key: Any) -> np.ndarray:
     return np.fromiter((position.get(key(name), ABSENT) for name in wanted), np.intp, len(wanted))
 
 
-def _best_positions(wanted: Labels, given: Labels) -> np.ndarray:
+def positions_by_name(wanted: Labels, given: Labels) -> np.ndarray:
     found = _positions(wanted, given, str)
     if (found != ABSENT).all():
         return found
@@ -45,7 +45,7 @@ def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.n
     if isinstance(given, range) and any(isinstance(side, range) for side in sides):
         return None
     side, found = max(
-        ((side, _best_positions(side, given)) for side in sides), key=lambda pair: np.sum(pair[1] != ABSENT)
+        ((side, positions_by_name(side, given)) for side in sides), key=lambda pair: np.sum(pair[1] != ABSENT)
     )
     present = found[found != ABSENT]
     if len(present) < len(side) == len(given):

@@ -18,6 +18,7 @@ def eigenpairs(matrix: Array, count: int) -> Eigenpairs:
 
     A library's own gradient is not finite when any two eigenvalues tie, even discarded ones. So a
     gradient-free copy is decomposed, and the first-order change of the kept pairs is added to it.
+    That makes second derivatives wrong, so asking for them is an error.
     """
     backend = backend_of(matrix)
     xp, fixed = backend.xp, backend.stop_gradient(matrix)
@@ -26,7 +27,7 @@ def eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     values, vectors = xp.flip(values, axis=-1), xp.flip(columns.mT, axis=-2)
     if not differentiable:
         return Eigenpairs(values, vectors)
-    coupling = vectors[..., :count, :] @ (matrix - fixed) @ vectors.mT
+    coupling = vectors[..., :count, :] @ (backend.differentiable_once(matrix) - fixed) @ vectors.mT
     gaps = values[..., :count, None] - values[..., None, :]
     gaps = zero_unless(xp.abs(gaps) > rounding_level(values)[..., None], gaps)
     return Eigenpairs(
@@ -87,3 +88,11 @@ def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
     xp = namespace(values)
     remainder = xp.clip(total_variance - xp.cumulative_sum(values, axis=-1), 0.0, None)
     return values - remainder / (degrees - 1 - positions(values.shape[-1], values, values.dtype))
+
+
+def hollow(matrix: Array, projector: Array) -> Array:
+    """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
+    correction = namespace(matrix).linalg.diagonal(matrix)[..., None, :] @ pseudo_inverse(
+        projector**2, margin=30
+    )
+    return matrix - projector * correction @ projector

@@ -88,6 +88,12 @@ def project(block: Array, *, directions: Array, raw: bool = False, **centring: A
     return Partial({"product": product.mT}, {})
 
 
+def project_with_norms(block: Array, *, directions: Array, **centring: Any) -> Partial:
+    backend, centred = backend_of(block), residuals(block, **centring)
+    rows = [backend.row_products(centred, directions).mT, backend.column_squares(centred.mT)]
+    return Partial({"product": backend.xp.concat(rows, axis=-2)}, {})
+
+
 def project_observed(block: Array, *, directions: Array, components: Array, **centring: Any) -> Partial:
     """A projection with absent entries, and for each sample the overlap of the components on what it has."""
     xp = namespace(block)

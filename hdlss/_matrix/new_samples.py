@@ -7,15 +7,15 @@ import numpy as np
 
 from hdlss_backends import Array, Task, backend_of, is_array
 
-from .._errors import first_true, happens, in_problem, may_happen, warn
+from .._errors import first_true, happens, in_problem, may_happen
 from .._labels.designs import Design
-from .._labels.matching import ABSENT, locate
+from .._labels.matching import ABSENT
+from .._labels.new_features import find_features
 from .._labels.sheets import read_sheet
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
-from .._sources.names import Names, listed
+from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
 from .._sources.storage import Storage
-from ..warnings import NameMismatchWarning
 from . import faults, kernels
 from .opening import open_storage, working_on
 from .prepared import Prepared
@@ -32,6 +32,7 @@ class Fitted(NamedTuple):
     mean_remainder: Array | None = None
     design: Design | None = None
     coefficients: Array | None = None
+    alleles: Labels | None = None
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
@@ -60,44 +61,11 @@ def _check_shape(storage: Storage, components: Array, by_position: bool) -> None
         raise ValueError(f"X has batch shape {given}, which does not broadcast with the fit's {own}.")
 
 
-def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarray | None:
-    """For each of the fit's features its column in the new samples, or `ABSENT`; None if by position."""
-    sides = [labels for labels in storage.features if labels is not None]
-    if not sides or features.own is None:
-        if sides and not isinstance(sides[0], range) and set(sides[0]) == set(map(str, range(len(sides[0])))):
-            warn(
-                NameMismatchWarning,
-                "The columns of X are numbered in another order than 0, 1, 2, ..., but the fit has no "
-                "names, so they are matched by position. Sort them, or pass a plain array.",
-            )
-        return None
-    if features.own in sides or features.shown in sides:
-        return None
-    known = {str(name) for labels in features for name in labels or ()}
-    given = max(sides, key=lambda labels: len(known.intersection(labels)))
-    if known.isdisjoint(given) and features.shown and set(features.shown) <= set(storage.samples.shown or ()):
-        raise ValueError("X has the fit's features in its rows; pass X.T.")
-    found = locate(features, given, "X", "fit's feature")
-    if found is None:
-        return None
-    absent, present = np.flatnonzero(found == ABSENT), found[found != ABSENT]
-    if absent.size and (missing == "raise" or not present.size):
-        fix = (
-            "Pass missing='mean' to score the samples on the others." if present.size else "Check its names."
-        )
-        raise ValueError(
-            f"X lacks {len(absent)} of the fit's features: {features.describe(absent.tolist(), 'column')}. "
-            f"{fix}"
-        )
-    if len(set(present.tolist())) < len(present):
-        raise ValueError(
-            "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
-        )
-    return found
+def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_norms: bool = False) -> Array:
+    """Scores (..., n, m), in the floating type of `X`, with no copy of it.
 
-
-def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Array:
-    """Scores (..., n, m), in the floating type of `X`, with no copy of it."""
+    `with_norms` adds a column with the squared length of each complete, unscaled sample.
+    """
     if isinstance(X, Prepared):
         described = ("covariates", "sample_names", "feature_names", "missing_value", "like")
         own = {
@@ -121,18 +89,18 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any]) -> Arra
         options = {**options, "like": fit.components}
     storage, missing = open_storage(X, options, new_samples=True), options["missing"]
     check_same_place("X", storage.like, fit.components)
-    column_of_each = _column_of_each(storage, fit.features, missing)
+    column_of_each, swapped = find_features(storage, fit.features, fit.alleles, missing)
     _check_shape(storage, fit.components, by_position=column_of_each is None)
     with working_on(storage, options["progress"]):
         xp = storage.backend.xp
         dtype = xp.result_type(storage.dtype, fit.components.dtype)
         components = xp.astype(fit.components, dtype, copy=False)
-        sliced, columns = _per_column(storage, fit, components, column_of_each)
+        sliced, columns = _per_column(storage, fit, components, column_of_each, swapped)
         shared = _covariates(storage, fit, options["covariates"], dtype)
         if missing == "raise":
             del sliced["components"]
             task = Task(
-                kernels.project,
+                kernels.project_with_norms if with_norms else kernels.project,
                 dtype,
                 options={"missing": False},
                 sliced=sliced,
@@ -189,7 +157,11 @@ def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> d
 
 
 def _per_column(
-    storage: Storage, fit: Fitted, components: Array, column_of_each: np.ndarray | None
+    storage: Storage,
+    fit: Fitted,
+    components: Array,
+    column_of_each: np.ndarray | None,
+    swapped: np.ndarray | None,
 ) -> tuple[dict[str, Array], np.ndarray | None]:
     """The fit's arrays in the order of the columns to read, which spares reordering the data."""
     backend = storage.backend
@@ -211,6 +183,12 @@ def _per_column(
     }
     if fit.coefficients is not None:
         sliced["coefficients"] = backend.xp.astype(fit.coefficients, mean.dtype, copy=False)
+    if swapped is not None and swapped.any():
+        # (2 - x - mean) v = (x - (2 - mean)) (-v), so the fit is turned and the data is not.
+        signs = backend.asarray(1 - 2 * swapped, mean, mean.dtype)
+        sliced = {
+            name: array * signs + (1 - signs if name == "mean" else 0) for name, array in sliced.items()
+        }
     columns = None
     if column_of_each is not None:
         features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]

@@ -50,7 +50,8 @@ def checked_code(missing_value: Any) -> float | None:
 def open_storage(X: Any, options: Mapping[str, Any], new_samples: bool = False) -> Storage:
     check_choice("missing", options["missing"], MISSING)
     storage = open_source(X, Request(options["like"], new_samples))
-    storage.missing_value = checked_code(options["missing_value"])
+    code = checked_code(options["missing_value"])
+    storage.missing_value = code if storage.missing_value is None else storage.missing_value
     storage.samples = _renamed(storage.samples, options.get("sample_names"), storage.shape[-2], "sample")
     storage.features = _renamed(storage.features, options["feature_names"], storage.shape[-1], "feature")
     return storage

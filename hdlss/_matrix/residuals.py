@@ -50,6 +50,7 @@ class Residuals:
         self.standardize, self.missing = standardize, missing
         self.wants_variances = variances
         self.wants_gram = missing == "pairwise"
+        self.refuses_constant = True
         self._moments: Moments | None = None
         self._gram: Array | None = None
         self._pair_factors: Array | None = None
@@ -146,6 +147,10 @@ class Residuals:
         total = xp.sum(squares, axis=-1, keepdims=True) / model.degrees
         sample_shares, feature_shares = self._checked(found, total)
         fixed_total = self.backend.stop_gradient(total)
+        if not self.refuses_constant:
+            fixed_total = xp.where(
+                fixed_total > float(xp.finfo(self.dtype).smallest_normal) ** 0.5, fixed_total, 1.0
+            )
         variances = found["squares"][..., 0, :] / model.degrees / fixed_total if "squares" in found else None
         if gram:
             self._gram = found["gram"] / fixed_total[..., None]
@@ -186,11 +191,12 @@ class Residuals:
             faults.check_allele_counts(found["lowest"], found["highest"], storage)
         if allows_gaps:
             faults.check_observed(found["observed"] == 0, storage)
-        faults.check_variance(
-            total / storage.shape[-1], None if self.standardize else found["mean"], storage, allows_gaps
-        )
-        if "coefficients" in found:
-            faults.check_unexplained(total, None if self.standardize else found["coefficients"], storage)
+        if self.refuses_constant:
+            faults.check_variance(
+                total / storage.shape[-1], None if self.standardize else found["mean"], storage, allows_gaps
+            )
+            if "coefficients" in found:
+                faults.check_unexplained(total, None if self.standardize else found["coefficients"], storage)
         if not allows_gaps:
             return None, None
         feature_shares = found["degrees"][..., 0, :] / self.model.degrees

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # Costs are times for each entry of the data. A Gram product of n samples costs n.
 _CENTRING_COST, _READING_COST, _VECTOR_COST, _EIGH_COST = 40, 48, 4, 5
 # Krylov iteration is tried when the Gram path costs this many of its passes. It needs about four.
-_WORTH_TRYING = 9
+_WORTH_TRYING = 15
 # This share of that cost is spent whatever the errors do, which bounds what a spectrum with no gap wastes.
 _PATIENCE = 0.2
 _MOST_PASSES = 1000

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._labels.designs import Design
 from .._matrix.opening import MISSING
+from .._sources.leaves import LeafNames
 from .._sources.names import Labels
 from .archive import ArchiveReader
 from .writing import FORMAT_VERSION, NUMBERED
@@ -103,6 +104,8 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: i
 def _labels(stored: Any, length: int) -> Labels | None:
     if stored is None or stored == NUMBERED:
         return stored and range(length)
+    if isinstance(stored, dict) and len(names := LeafNames(dict(stored["leaves"]))) == length:
+        return names
     if not (
         isinstance(stored, list) and len(stored) == length and all(isinstance(n, str | int) for n in stored)
     ):
@@ -117,4 +120,4 @@ def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) ->
         raise ValueError("its metadata does not fit its arrays")
     for noun, length in (("sample", n_samples), ("feature", n_features)):
         fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}
-    return fields
+    return fields | {"alleles": _labels(metadata.get("alleles"), n_features)}

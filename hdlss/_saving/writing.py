@@ -9,6 +9,7 @@ import numpy as np
 
 from hdlss_backends import to_host
 
+from .._sources.leaves import LeafNames
 from .archive import write_archive
 
 FORMAT_VERSION = 2
@@ -19,6 +20,8 @@ def _plain(value: Any) -> Any:
     """What JSON has no form for."""
     if isinstance(value, range):
         return NUMBERED
+    if isinstance(value, LeafNames):
+        return {"leaves": list(value.shapes.items())}
     return dataclasses.asdict(value) if dataclasses.is_dataclass(type(value)) else list(value)
 
 

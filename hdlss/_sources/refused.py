@@ -16,7 +16,7 @@ def _advice(X: Any) -> str | None:
     if isinstance(X, str | bytes | os.PathLike | io.IOBase):
         return (
             "X is a path or a file; read it first, as with pandas.read_csv(path, index_col=0), "
-            "anndata.read_h5ad(path) or numpy.load(path, mmap_mode='r')."
+            "anndata.read_h5ad(path), hdlss.open_plink(path) or numpy.load(path, mmap_mode='r')."
         )
     if is_instance(X, "xarray", "Dataset"):
         return "X is an xarray Dataset; pass one of its variables, as X[name]."

@@ -41,7 +41,9 @@ def open_list(X: Any, request: Request) -> Named:
     if rows and all(map(is_frame, rows)):
         return _stack_tables([open_frame(row, Request()) for row in rows])
     if any(isinstance(row, Mapping) for row in rows):
-        raise TypeError("X is a list of mappings; pass pandas.DataFrame(X).")
+        raise TypeError(
+            "X is a list of mappings; pass pandas.DataFrame(X), or hdlss.from_samples(X) if they hold arrays."
+        )
     try:
         return Named(
             np.ma.array(rows) if any(map(np.ma.isMaskedArray, rows)) else np.asarray(rows), None, None

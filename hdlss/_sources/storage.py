@@ -11,7 +11,7 @@ from hdlss_backends import Array, Partial, Task, backend_of, fold, passes, spans
 
 from .._progress import Progress
 from . import codes
-from .names import Names
+from .names import Labels, Names
 
 Report = Callable[[float], None]
 
@@ -37,6 +37,7 @@ class Storage:
         self.backend = backend_of(like)
         self.progress = Progress(False)
         self.samples, self.features = Names(), Names()
+        self.alleles: Labels | None = None
         self.unreadable: Mapping[int, str] = {}
         self.missing_value: float | None = None
         self.may_hold_codes = False  # whether the first pass should look for one

@@ -5,7 +5,7 @@ from typing import Any
 
 from hdlss_backends import is_array
 
-from . import annotated, arrays, distributed, frames, refused, rows, sparse
+from . import annotated, arrays, distributed, frames, plink, refused, rows, sparse, tree_storage
 from .names import Names
 from .request import Named, Request
 from .storage import Storage
@@ -15,6 +15,8 @@ Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named]]
 # The first row that recognises a value opens it.
 KINDS: tuple[Kind, ...] = (
     (arrays.is_on_device, arrays.open_on_device),
+    (plink.is_plink, plink.open_genotypes),
+    (tree_storage.is_tree, tree_storage.open_tree),
     (refused.is_refused, refused.refuse),
     (annotated.is_anndata, annotated.open_anndata),
     (annotated.is_data_array, annotated.open_data_array),

@@ -1,5 +1,6 @@
-"""Estimators for scikit-learn. Each takes the parameters of its function, and keeps the fit as `result_`."""
+"""Estimators for scikit-learn. Those of a function take its parameters, and keep its fit as `result_`."""
 
+from ._classifier import DistanceClassifier
 from ._clustering import SparseScoreClustering
 from ._decompositions import (
     AugmentedPCA,
@@ -20,6 +21,7 @@ __all__ = [
     "BiasAdjustedPCA",
     "CrossDataPCA",
     "DiagonalThresholdingPCA",
+    "DistanceClassifier",
     "EmpiricalBayesPCA",
     "IterativeThresholdingPCA",
     "NoiseReducedPCA",

@@ -17,12 +17,14 @@ from .._options import DEFAULTS
 from .._sources.annotated import is_anndata, is_data_array
 from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
+from .._sources.names import Names
+from .._sources.plink import PlinkFile
 from .._sources.refused import is_refused
 from .._sources.request import Request
 from .._sources.rows import is_list, is_series, open_list
 
 
-def _conventional(X: Any, new_samples: bool = False) -> Any:
+def conventional(X: Any, new_samples: bool = False) -> Any:
     """Unnamed, unmasked host arrays get the checks and messages that scikit-learn's conventions ask for."""
     if is_list(X):
         opened = open_list(X, Request())
@@ -46,6 +48,15 @@ def _conventional(X: Any, new_samples: bool = False) -> Any:
     return X
 
 
+def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) -> Any:
+    X = conventional(X, new_samples=True)
+    # Named features are matched by the fit itself, in any order.
+    named = (is_frame(X) and features.own is not None) or isinstance(X, Prepared | PlinkFile)
+    if not (named or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))):
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+    return X
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Estimator(BaseEstimator):
     """Calls `_function` with the estimator's parameters, and keeps what it returns as `result_`."""
@@ -63,7 +74,7 @@ class Estimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""
-        X = _conventional(X)
+        X = conventional(X)
         result = self._result(
             X,
             self.get_params(deep=False)
@@ -72,7 +83,7 @@ class Estimator(BaseEstimator):
         )
         validate_data(self, X, skip_check_array=True)
         names = getattr(result, "pca", result).feature_names
-        if names is not None and not is_frame(X):
+        if isinstance(names, tuple) and not is_frame(X):
             self.feature_names_in_ = np.array(names, object)
         self.result_ = result
         return self
@@ -89,17 +100,7 @@ class Estimator(BaseEstimator):
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        X = _conventional(X, new_samples=True)
-        # Named features are matched by the fit itself, in any order.
-        fit = getattr(self.result_, "pca", self.result_)
-        named = is_frame(X) and (fit.feature_names or fit.feature_keys)
-        if not (
-            named
-            or isinstance(X, Prepared)
-            or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))
-        ):
-            validate_data(self, X, reset=False, skip_check_array=True)
-        return X
+        return conventional_new_samples(self, X, getattr(self.result_, "pca", self.result_)._features)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -136,7 +137,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         self.fit(X, covariates=covariates, weights=weights)
         if self.missing == "mean" and self._rescores_gaps:
             # So that incomplete samples are scored as new ones will be.
-            return self.result_.transform(_conventional(X), covariates=covariates, adjust=False)
+            return self.result_.transform(conventional(X), covariates=covariates, adjust=False)
         return 1 * self.result_.scores  # a copy, which a later step may overwrite
 
     def inverse_transform(self, X: Any) -> Array:

@@ -1,0 +1,40 @@
+"""Eigenvalues alone, for a loss that must stay finite on any batch."""
+
+from typing import Any, Unpack
+
+from hdlss_backends import Array
+
+from .._docstrings import documented
+from .._errors import check_integer
+from .._linalg import spectrum
+from .._matrix.entry import centred
+from .._options import DataOptions
+
+
+@documented()
+def eigenvalues(
+    X: Any, n_components: int = 2, *, noise_reduced: bool = True, **options: Unpack[DataOptions]
+) -> Array:
+    """The leading eigenvalues (..., m), with finite values and gradients whatever the rank and the ties.
+
+    A decomposition refuses a component that has no direction. Here such a component, and one beyond what
+    the samples allow, has the eigenvalue 0.
+
+    Args:
+        n_components: How many to give.
+        noise_reduced: Whether to give those of `noise_reduced_pca`, or those of `pca`.
+    """
+    count = check_integer("n_components", n_components, 1)
+    with centred(X, options) as data:
+        xp = data.xp
+        data.base.refuses_constant = False
+        found = max(1, min(count, data.max_rank, data.degrees - noise_reduced))
+        values = data.eigenpairs(found).values
+        if noise_reduced:
+            values = (
+                spectrum.noise_reduced(values, data.total_variance, data.degrees)
+                if data.degrees > 1
+                else 0 * values
+            )
+        padding = xp.broadcast_to(0 * values[..., :1], (*data.batch, count - found))
+        return xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * data.unit**2

@@ -1,0 +1,59 @@
+"""Find a fit's features among the columns of new samples."""
+
+import numpy as np
+
+from .._errors import warn
+from .._sources.leaves import LeafNames
+from .._sources.names import Labels, Names
+from .._sources.storage import Storage
+from ..warnings import NameMismatchWarning
+from .alleles import match_alleles
+from .matching import ABSENT, locate, positions_by_name
+
+
+def find_features(
+    storage: Storage, features: Names, alleles: Labels | None, missing: str
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Each feature's column, and for genotypes whether that column counts the other allele."""
+    ours, theirs = features.own, storage.features.own
+    if isinstance(ours, LeafNames) and isinstance(theirs, LeafNames):
+        return None if ours == theirs else ours.positions_in(theirs), None
+    if alleles and storage.alleles and ours and theirs:
+        return match_alleles(alleles, storage.alleles, positions_by_name(ours, theirs), missing)
+    return _column_of_each(storage, features, missing), None
+
+
+def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarray | None:
+    """For each of the fit's features its column in the new samples, or `ABSENT`; None if by position."""
+    sides = [labels for labels in storage.features if labels is not None]
+    if not sides or features.own is None:
+        if sides and not isinstance(sides[0], range) and set(sides[0]) == set(map(str, range(len(sides[0])))):
+            warn(
+                NameMismatchWarning,
+                "The columns of X are numbered in another order than 0, 1, 2, ..., but the fit has no "
+                "names, so they are matched by position. Sort them, or pass a plain array.",
+            )
+        return None
+    if features.own in sides or features.shown in sides:
+        return None
+    known = {str(name) for labels in features for name in labels or ()}
+    given = max(sides, key=lambda labels: len(known.intersection(labels)))
+    if known.isdisjoint(given) and features.shown and set(features.shown) <= set(storage.samples.shown or ()):
+        raise ValueError("X has the fit's features in its rows; pass X.T.")
+    found = locate(features, given, "X", "fit's feature")
+    if found is None:
+        return None
+    absent, present = np.flatnonzero(found == ABSENT), found[found != ABSENT]
+    if absent.size and (missing == "raise" or not present.size):
+        fix = (
+            "Pass missing='mean' to score the samples on the others." if present.size else "Check its names."
+        )
+        raise ValueError(
+            f"X lacks {len(absent)} of the fit's features: {features.describe(absent.tolist(), 'column')}. "
+            f"{fix}"
+        )
+    if len(set(present.tolist())) < len(present):
+        raise ValueError(
+            "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
+        )
+    return found
