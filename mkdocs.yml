@@ -9,14 +9,18 @@ nav:
       - decompositions.md
       - spike-counts.md
       - new-samples.md
+      - studies.md
       - missing-values.md
       - clustering.md
       - intervals.md
+      - manova.md
       - mean-tests.md
   - Data and tools:
       - backends.md
       - storage.md
       - Names and tables: data-frames.md
+      - genotypes.md
+      - networks.md
       - scikit-learn.md
       - plots.md
       - saving.md
