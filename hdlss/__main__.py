@@ -8,6 +8,7 @@ import numpy as np
 
 from hdlss_backends import BACKEND_NAMES, backend_named, to_host
 
+from ._check import check
 from ._decomposition.automatic_sparse import automatic_sparse_pca
 from .datasets import load_leukemia
 
@@ -23,17 +24,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--backend", choices=BACKEND_NAMES, default="numpy", help="the array library (default: numpy)"
     )
     parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the library's own)")
+    parser.add_argument(
+        "--check", action="store_true", help="compare every method on that device with NumPy instead"
+    )
     options = parser.parse_args(arguments)
     leukemia = load_leukemia(balanced=True)
     try:
         backend = backend_named(options.backend)
     except ImportError as error:
         extra = "cuda12" if options.backend == "cupy" else options.backend
-        parser.error(f'{error}. In the hdlss checkout, run: pip install ".[{extra}]"')
+        parser.exit(2, f'{error}. In the hdlss checkout, run: pip install ".[{extra}]"\n')
     try:
         X = backend.place(leukemia.X.astype(np.float32), options.device)
     except Exception as error:  # each framework has its own types for a device that is not there
-        parser.error(f"{options.backend} cannot use the device {options.device or 'it defaults to'}: {error}")
+        cause, device = str(error).strip().partition("\n")[0], options.device or "it defaults to"
+        parser.exit(2, f"{options.backend} cannot use the device {device}: {cause}\n")
+
+    if options.check:
+        raise SystemExit(0 if check(backend, options.device) else 1)
 
     for _ in range(2):  # the first fit also loads and compiles
         started = time.perf_counter()

@@ -1,11 +1,12 @@
 """What all result classes share."""
 
 import dataclasses
+import functools
 import html
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hdlss_backends import backend_of, is_array
 STATIC = {"static": True}
 
 _SHOWN_ENTRIES = 10
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _summary(value: Any) -> str:
@@ -59,6 +61,18 @@ class Described:
 
     def _repr_html_(self) -> str:
         return html_table(type(self).__name__, _shown_fields(self))
+
+
+def on_its_device(method: Method) -> Method:
+    """For a result's method that computes. CuPy works only on the device that is current."""
+
+    @functools.wraps(method)
+    def run(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        like = self._like
+        with backend_of(like).on_device(like):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, run)
 
 
 class Result(Described):

@@ -1,5 +1,7 @@
 """Distances between estimated and true directions, on any backend and for batches."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from ._sources.names import Names
 __all__ = ["direction_error", "subspace_loss"]
 
 
-def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
+@contextmanager
+def _as_rows(estimate: Any, truth: Any) -> Iterator[tuple[Array, Array]]:
     """Both as floating rows in the estimate's library. NumPy truths are moved there."""
     features = Names.of(labels_of(estimate, -1))
     estimate = estimate if is_array(estimate) else np.asarray(estimate)
@@ -34,10 +37,13 @@ def _as_rows(estimate: Any, truth: Any) -> tuple[Array, Array]:
         raise ValueError(
             f"Directions must be rows of one length, not {tuple(estimate.shape)} and {tuple(truth.shape)}."
         )
-    if happens(~xp.isfinite(estimate)) or happens(~xp.isfinite(truth)):
-        raise ValueError("Directions must be finite.")
-    first, second = (xp.astype(rows if rows.ndim > 1 else rows[None, :], dtype) for rows in (estimate, truth))
-    return first, second
+    with backend.computing(estimate, ()):
+        if happens(~xp.isfinite(estimate)) or happens(~xp.isfinite(truth)):
+            raise ValueError("Directions must be finite.")
+        first, second = (
+            xp.astype(rows if rows.ndim > 1 else rows[None, :], dtype) for rows in (estimate, truth)
+        )
+        yield first, second
 
 
 def subspace_loss(estimate: Array, truth: Array) -> Array:
@@ -46,12 +52,11 @@ def subspace_loss(estimate: Array, truth: Array) -> Array:
     Each is spanned by the rows of an array (..., m, d), or by one vector. Subspaces of different
     dimension have loss 1.
     """
-    rows = _as_rows(estimate, truth)
-    backend = backend_of(rows[0])
-    with backend.computing(rows[0], ()):
-        first, second = (orthonormal_rows(part) for part in rows)
-        loss = backend.xp.maximum(subspace_distance(first, second), subspace_distance(second, first))
-    return backend.xp.clip(loss, 0.0, 1.0)
+    with _as_rows(estimate, truth) as rows:
+        xp, (first, second) = backend_of(rows[0]).xp, map(orthonormal_rows, rows)
+        return xp.clip(
+            xp.maximum(subspace_distance(first, second), subspace_distance(second, first)), 0.0, 1.0
+        )
 
 
 def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -> Array:
@@ -60,14 +65,14 @@ def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -
     This is the error in Yata and Aoshima's Section 4. `normalize` scales both to unit length first.
     Two single vectors give one number.
     """
-    first, second = _as_rows(estimate, truth)
-    if first.shape[-2] != second.shape[-2]:
-        raise ValueError(
-            f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones."
-        )
-    if normalize:
-        first, second = unit_rows(first), unit_rows(second)
-    errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[
-        ..., 0
-    ]
-    return errors[..., 0][()] if np.ndim(estimate) == np.ndim(truth) == 1 else errors
+    with _as_rows(estimate, truth) as (first, second):
+        if first.shape[-2] != second.shape[-2]:
+            raise ValueError(
+                f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones."
+            )
+        if normalize:
+            first, second = unit_rows(first), unit_rows(second)
+        errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[
+            ..., 0
+        ]
+        return errors[..., 0][()] if np.ndim(estimate) == np.ndim(truth) == 1 else errors

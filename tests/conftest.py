@@ -1,12 +1,20 @@
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from support import LIBRARIES
+import stubbed_cupy
+from support import LIBRARIES, ON_STUBBED_CUPY
+
+if ON_STUBBED_CUPY:
+    stubbed_cupy.install()
+
+
+STATUS = pytest.StashKey[int]()
 
 
 def pytest_configure(config):
@@ -15,6 +23,17 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
     # The tests' arrays are small, so JAX spends its time compiling.
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_unconfigure(config):
+    if ON_STUBBED_CUPY:  # CuPy's finalisers would call the stubs after they are gone
+        sys.stdout.flush()
+        os._exit(config.stash.get(STATUS, 1))
+
+
+def pytest_sessionfinish(session, exitstatus):
+    session.config.stash[STATUS] = int(exitstatus)
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 
 import numpy as np
@@ -80,6 +81,11 @@ LIBRARIES = [
     Library("torch-cuda", _on("torch", "cuda"), _needs_gpu("torch")),
     Library("jax-cuda", _on("jax", "cuda"), _needs_gpu("jax")),
 ]
+
+# Set by `test_gpu_path.py`, for a process of its own.
+ON_STUBBED_CUPY = "HDLSS_STUBBED_CUPY" in os.environ
+if ON_STUBBED_CUPY:
+    LIBRARIES = [Library("stubbed-cupy", _on("cupy", "cuda:1"))]
 
 DECOMPOSITIONS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("pca")}
 MEAN_TESTS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("_test")}

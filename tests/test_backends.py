@@ -93,13 +93,15 @@ def test_every_adapter_keeps_what_a_full_sort_would(library, length, share):
     mass = np.floor(share * np.sum(rows**2, axis=1, keepdims=True)) + 0.25
     ordered = np.sort(rows**2)[:, ::-1]
     cutoff = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
-    found = backend_of(library(rows)).keep_mass(library(rows.copy()), library(mass), 1e-6)
+    with backend_of(placed := library(rows.copy())).on_device(placed):
+        found = backend_of(placed).keep_mass(placed, library(mass), 1e-6)
     np.testing.assert_array_equal(to_host(found), np.where(rows**2 >= cutoff, rows, 0))
 
 
 @pytest.mark.parametrize("length", [7, 70_000])
 def test_every_adapter_finds_the_median(library, length):
     values = np.random.default_rng(0).standard_normal((2, length))
-    assert_close(median(library(values)), np.median(values, axis=1, keepdims=True), library.tolerance)
-    expected = np.median(values[:, values[0] < 0.5], axis=1, keepdims=True)
-    assert_close(median(library(values), library(values[:1]) < 0.5), expected, library.tolerance)
+    with backend_of(placed := library(values)).on_device(placed):
+        assert_close(median(placed), np.median(values, axis=1, keepdims=True), library.tolerance)
+        expected = np.median(values[:, values[0] < 0.5], axis=1, keepdims=True)
+        assert_close(median(placed, library(values[:1]) < 0.5), expected, library.tolerance)

@@ -1,5 +1,6 @@
 """What can be checked of the GPU path with no GPU. Real devices run in `test_backends.py`."""
 
+import functools
 import inspect
 import os
 import re
@@ -7,19 +8,23 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.array
+import ml_dtypes
 import numpy as np
 import pytest
 
 import hdlss
 import hdlss_backends
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_same, jax, needs, spiked, torch
+import stubbed_cupy
+from hdlss._sources import streamed
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, jax, needs, spiked, torch
 
 X = spiked().astype(np.float32)
 FEW_STEPS = {
     name: {"max_iterations": 3} for name in ("iterative_thresholding_pca", "regularized_pca", "theoretical")
 }
-# These two take their p-value from SciPy, and so read the one statistic.
-HOST_PVALUES = ("lfd_asymptotic", "schott_asymptotic")
+# These take their p-values from SciPy, and so read their statistics.
+HOST_PVALUES = ("feature_tests", "lfd_asymptotic", "schott_asymptotic")
 
 
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name not in HOST_PVALUES])
@@ -76,3 +81,64 @@ def test_sharded_arrays_are_never_gathered():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([sys.executable, script], env=os.environ | flags, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_the_shared_tests_on_the_second_device_of_a_stubbed_cupy():
+    version = pytest.importorskip("cupy", reason="needs the cuda12 extra, though no driver").__version__
+    if not version.startswith(stubbed_cupy.KNOWN_VERSIONS):
+        pytest.skip(f"the stubs do not know the internals of CuPy {version}")
+    # Without other plugins, since Zarr's imports CuPy before the stubs are in place.
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-x",
+        "-k",
+        "stubbed-cupy",
+        "-p",
+        "xdist",
+        Path(__file__).parent,
+    ]
+    done = subprocess.run(
+        command,
+        env=os.environ | {"HDLSS_STUBBED_CUPY": "1", "CUPY_TF32": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-5000:]
+    assert int(re.search(r"(\d+) passed", done.stdout)[1]) > 100
+
+
+def test_cupy_s_tf32_is_off_during_a_fit_and_bfloat16_is_read(library):
+    if "cupy" not in library.name:
+        pytest.skip("for CuPy alone")
+    compute_type, data = functools.partial(needs("cupy._core").get_compute_type, np.float32), library(X)
+    before = compute_type()
+    with hdlss_backends.backend_of(data).computing(data, ()):
+        assert compute_type() == 1
+    assert compute_type() == before
+    narrow = X.astype(ml_dtypes.bfloat16)
+    assert_same(hdlss.pca(library.convert(narrow)), hdlss.pca(narrow), 1e-4)
+
+
+def test_long_products_and_large_batches_are_split(library):
+    backend, rng = hdlss_backends.backend_of(library(X)), np.random.default_rng(0)
+    rows, matrices = rng.standard_normal((2, 3, 40_000), np.float32), rng.standard_normal((2, 8500, 2, 2))
+    with backend.computing(on_device := library.convert(rows), ()):
+        assert_close(backend.row_products(on_device, on_device[:, :2, :]), rows @ rows[:, :2].mT, 1e-5)
+        found = backend.linalg("eigvalsh", library(matrices + matrices.mT))
+    assert_close(found, np.linalg.eigvalsh(matrices + matrices.mT), library.tolerance)
+
+
+def test_chunks_bound_for_a_device_are_computed_once_a_pass(monkeypatch):
+    monkeypatch.setattr(streamed, "SLAB_ENTRIES", 600)
+    computed = []
+    chunks = dask.array.from_array(X, (30, 70)).map_blocks(
+        lambda chunk: computed.append(1) or chunk, meta=X[:0, :0]
+    )
+    assert_same(hdlss.pca(chunks, like=torch.zeros(0)), hdlss.pca(X), 1e-4)
+    assert len(computed) == 2 * 3
+    chunks._meta = torch.zeros(0, 0)
+    with pytest.raises(TypeError, match="Dask array of torch chunks"):
+        hdlss.pca(chunks)

@@ -27,7 +27,7 @@ LAYERS = [
     {"_saving"},
     {"_decomposition"},
     {"_inference"},
-    {"", "__init__", "__main__", "datasets", "estimators", "metrics", "nn", "plot"},
+    {"", "__init__", "__main__", "_check", "datasets", "estimators", "metrics", "nn", "plot"},
 ]
 
 
@@ -121,3 +121,17 @@ def test_help_shows_and_explains_every_argument(name):
     for parameter in inspect.signature(function).parameters:
         assert f"    {parameter}: " in function.__doc__
     assert not re.search(r"\bas\s+in\s+`", function.__doc__)
+
+
+def test_the_check_passes_and_fails_on_a_mismatch(capsys, monkeypatch):
+    torch = needs("torch")
+    with pytest.raises(SystemExit, match="0"):
+        main(["--check", "--backend", "torch"])
+    assert re.search(r"(\d+) of \1 methods agree.*times X @ X.T", capsys.readouterr().out, re.DOTALL)
+    eigh = torch.linalg.eigh
+    monkeypatch.setattr(
+        hdlss_backends.backend_named("torch").xp.linalg, "eigh", lambda matrix: eigh(1.01 * matrix)
+    )
+    with pytest.raises(SystemExit, match="1"):
+        main(["--check", "--backend", "torch"])
+    assert "FAILED pca: differs from NumPy" in capsys.readouterr().out

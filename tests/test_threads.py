@@ -1,5 +1,7 @@
 """Process-wide settings are restored after a fit, whatever happens in it."""
 
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hdlss
 from hdlss_backends import NUMPY, backend_named, threads
-from support import assert_same, spiked, torch
+from support import assert_same, needs, spiked, torch
 
 X = spiked(40, 30_000)
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -66,3 +68,39 @@ def test_reduced_precision_is_suspended_for_a_fit():
         assert switch.fp32_precision == "tf32"
     finally:
         switch.fp32_precision = original
+
+
+@pytest.mark.parametrize("setting", ["older flag", "matmul precision", "inherited"])
+def test_pytorch_s_flags_are_restored_exactly(setting):
+    code = f"""
+import torch, hdlss
+backends = torch.backends
+def change(on):
+    if {setting!r} == "older flag": backends.cuda.matmul.allow_tf32 = on
+    if {setting!r} == "matmul precision": torch.set_float32_matmul_precision("high" if on else "highest")
+    if {setting!r} == "inherited": backends.fp32_precision = "tf32" if on else "none"
+def flags():
+    parts = (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul)
+    return [part.fp32_precision for part in parts]
+states = []
+for fit in (print, hdlss.count_spikes):
+    change(True), fit(torch.randn(9, 50)), (during := flags()), change(False)
+    states.append([during, flags(), torch.get_float32_matmul_precision()])
+assert states[0] == states[1], states
+"""
+    needs("torch")
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_backward_pass_in_reduced_precision_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(needs("hdlss_backends._torch"), "_reduces_on", lambda device_type: True)
+    with pytest.warns(hdlss.warnings.PrecisionWarning, match="backward pass"):
+        hdlss.pca(torch.tensor(spiked(), dtype=torch.float32, requires_grad=True))
+
+
+def test_a_blas_that_shows_no_limit_still_gets_workers(monkeypatch):
+    monkeypatch.setattr(threads, "_blas_threads", list)
+    monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")
+    with NUMPY.computing(X, X.shape):
+        assert threads.count() == 3

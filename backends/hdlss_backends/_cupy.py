@@ -1,7 +1,7 @@
 """CuPy."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import array_api_compat.cupy
@@ -10,8 +10,32 @@ import cupyx
 import numpy as np
 
 from ._blocks import Array
+from ._numpy import NUMPY
 from ._selection import cutoff_by_sorting
+from ._settings import SharedSetting
 from ._standard import Backend, amended
+
+_DEFAULT_COMPUTE_TYPE, _PEDANTIC_COMPUTE_TYPE = 1, 2
+
+
+@contextmanager
+def _exact_float32_products() -> Iterator[None]:
+    """CUPY_TF32=1 makes TF32 the type of every float32 product in the process."""
+    before = cupy._core.get_compute_type(np.float32)
+    try:
+        if before != _PEDANTIC_COMPUTE_TYPE:
+            cupy._core.set_compute_type(np.float32, _DEFAULT_COMPUTE_TYPE)
+        yield
+    finally:
+        cupy._core.set_compute_type(np.float32, before)
+
+
+_PRECISION = SharedSetting(_exact_float32_products)
+
+
+def _vecdot(first: Array, second: Array) -> Array:
+    """As a sum, where the emulation makes a batch of 1 x 1 products."""
+    return (first * second).sum(axis=-1)
 
 
 class CupyBackend(Backend):
@@ -23,7 +47,9 @@ class CupyBackend(Backend):
             return cupy.asarray(values)
 
     def to_host(self, array: Array) -> np.ndarray:
-        return cupy.asnumpy(array)
+        with self.on_device(array):
+            values = cupy.asnumpy(array)
+        return values.astype(np.float32) if values.dtype.name == "bfloat16" else values
 
     def synchronize(self, array: Array) -> None:
         array.device.synchronize()
@@ -34,10 +60,23 @@ class CupyBackend(Backend):
     def memory(self, like: Array) -> int:
         return like.device.mem_info[1]
 
+    def float_type(self, array: Array) -> Any:
+        return NUMPY.float_type(array)
+
+    def holds_integers(self, array: Array) -> bool:
+        return NUMPY.holds_integers(array)
+
+    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        with self.on_device(like):
+            return self.xp.asarray(values, dtype=dtype)
+
+    def on_device(self, like: Array) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(like.device.id)
+
     @contextmanager
     def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
         # Without the error state, a solver that fails returns garbage silently.
-        with cupy.cuda.Device(like.device.id), cupyx.errstate(linalg="raise"):
+        with self.on_device(like), cupyx.errstate(linalg="raise"), _PRECISION.hold():
             yield
 
     def _mass_cutoff(self, values: Array, mass: Array) -> Array:
@@ -47,4 +86,4 @@ class CupyBackend(Backend):
         return cupy.bincount(indices, minlength=size)
 
 
-CUPY = CupyBackend("cupy", amended(array_api_compat.cupy, clip=cupy.clip))
+CUPY = CupyBackend("cupy", amended(array_api_compat.cupy, clip=cupy.clip, sign=cupy.sign, vecdot=_vecdot))

@@ -182,6 +182,13 @@ class JaxBackend(Backend):
     def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
         if not _traced(array):
             return super().on_host(function, array)
+        try:
+            jax.local_devices(backend="cpu")
+        except RuntimeError as error:
+            raise ValueError(
+                "Under jit this p-value is computed on the host, for which JAX needs a CPU device. Add cpu "
+                "to JAX_PLATFORMS, as in cuda,cpu, or call the test outside jit."
+            ) from error
         return jax.pure_callback(
             lambda values: np.asarray(function(np.asarray(values, np.float64)), values.dtype),
             jax.ShapeDtypeStruct(array.shape, array.dtype),
@@ -217,6 +224,10 @@ class JaxBackend(Backend):
             large and devices == 1,
         )
         return _sweep(static, task.sliced, task.shared, matrix)
+
+    def splits_products(self, array: Array) -> bool:
+        # Pieces of the features would cut across the shards, and gather them.
+        return jax.device_count() == 1
 
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         if values.shape[-1] <= _SORTED_LENGTH:

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, Partial, Task
+from ._blocks import Array, Partial, Task, spans
 from ._memory import host_memory
 from ._selection import cutoff_by_bisection
 
+# cuSOLVER's batched eigensolver fails above about twice this.
+_MATRICES_AT_ONCE = 16_000
+# One float32 product sums no more terms than this, so that its rounding does not grow with the block.
+_TERMS_AT_ONCE = 2**14
 SECOND_DERIVATIVE = "hdlss has no second derivatives of eigenvalues or components; differentiate them once."
 
 
@@ -86,6 +90,14 @@ class Backend:
         # Non-finite values are found from the results and reported with their place.
         return np.errstate(all="ignore")
 
+    def on_device(self, like: Array) -> AbstractContextManager[Any]:
+        """What any operation on this array needs. `computing` includes it."""
+        return nullcontext()
+
+    def loses_precision(self, like: Array) -> bool:
+        """Whether some products will run in reduced precision, out of the reach of `computing`."""
+        return False
+
     # Tracing and gradients
 
     def readable(self, array: Array) -> bool:
@@ -146,7 +158,16 @@ class Backend:
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         """Call one of the standard's solvers on small matrices."""
-        return getattr(self.xp.linalg, name)(*arrays)
+        solve, batch = getattr(self.xp.linalg, name), tuple(arrays[0].shape[:-2])
+        if name not in ("eigh", "eigvalsh") or math.prod(batch) <= _MATRICES_AT_ONCE:
+            return solve(*arrays)
+        flat = self.xp.reshape(arrays[0], (-1, *arrays[0].shape[-2:]))
+        results = [solve(flat[span, ...]) for span in spans(flat.shape[0], _MATRICES_AT_ONCE)]
+
+        def joined(parts: Any) -> Array:
+            return self.xp.reshape(self.xp.concat(parts, axis=0), (*batch, *parts[0].shape[1:]))
+
+        return joined(results) if name == "eigvalsh" else tuple(map(joined, zip(*results, strict=True)))
 
     def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         """The `count` largest eigenvalues, ascending, and their vectors in columns."""
@@ -155,7 +176,24 @@ class Backend:
 
     def row_products(self, first: Array, second: Array) -> Array:
         """The inner product of each row of one block with each row of another."""
-        return first @ second.mT
+        xp, length = self.xp, first.shape[-1]
+        if first.dtype != xp.float32 or length <= 2 * _TERMS_AT_ONCE or not self.splits_products(first):
+            return first @ second.mT
+        # As a batch of shorter products.
+        count = length // _TERMS_AT_ONCE
+
+        def pieces(rows: Array) -> Array:
+            whole = rows[..., : count * _TERMS_AT_ONCE]
+            return xp.moveaxis(xp.reshape(whole, (*rows.shape[:-1], count, _TERMS_AT_ONCE)), -2, -3)
+
+        product, rest = (
+            xp.sum(pieces(first) @ pieces(second).mT, axis=-3),
+            slice(count * _TERMS_AT_ONCE, None),
+        )
+        return product + first[..., rest] @ second[..., rest].mT if length % _TERMS_AT_ONCE else product
+
+    def splits_products(self, array: Array) -> bool:
+        return True
 
     def column_squares(self, block: Array) -> Array:
         """The sum of squares of each column, as a row."""

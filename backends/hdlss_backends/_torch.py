@@ -1,7 +1,7 @@
 """PyTorch."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import array_api_compat.torch
@@ -34,17 +34,37 @@ _NUMPY_TYPES = (
 )
 
 
+def _reduces(switch: Any) -> bool:
+    return switch.fp32_precision in ("tf32", "bf16")
+
+
 @contextmanager
 def _exact_float32_products() -> Iterator[None]:
-    switches = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
-    reduced = [(s, s.fp32_precision) for s in switches if s.fp32_precision in ("tf32", "bf16")]
-    try:
-        for switch, _ in reduced:
-            switch.fp32_precision = "ieee"
+    backends = torch.backends
+    products = (backends.cuda.matmul, backends.mkldnn.matmul)
+    with ExitStack() as undo:
+        if any(map(_reduces, products)):
+            try:
+                legacy = torch.get_float32_matmul_precision()
+            except RuntimeError:  # the user has set only the newer flags
+                legacy = None
+            # A flag that is not set reads as its parent, so the parents are cleared while it is read.
+            with ExitStack() as cleared:
+                for parent in (backends, backends.cudnn):
+                    cleared.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+                    parent.fp32_precision = "none"
+                for switch in products:
+                    undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+            if legacy is not None:  # PyTorch refuses to read the older flags while they contradict the newer
+                undo.callback(torch.set_float32_matmul_precision, legacy)
+                torch.set_float32_matmul_precision("highest")
+            for switch in products:
+                switch.fp32_precision = "ieee"
         yield
-    finally:
-        for switch, precision in reduced:
-            switch.fp32_precision = precision
+
+
+def _reduces_on(device_type: str) -> bool:
+    return _reduces(torch.backends.cuda.matmul if device_type == "cuda" else torch.backends.mkldnn.matmul)
 
 
 _PRECISION = SharedSetting(_exact_float32_products)
@@ -66,6 +86,10 @@ def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
 
 class TorchBackend(Backend):
     def adopt(self, array: Array) -> Array:
+        if type(array).__name__ == "DTensor":
+            raise TypeError(
+                "A DTensor is not supported; pass X.full_tensor(), or X.to_local() for this rank's part."
+            )
         if array.layout != torch.strided:
             raise TypeError("Sparse tensors are not supported; pass a SciPy sparse array or X.to_dense().")
         if isinstance(array, torch.masked.MaskedTensor):
@@ -116,6 +140,11 @@ class TorchBackend(Backend):
             else:
                 with _PRECISION.hold(), threads.for_data(shape if self.host_view(like) is not None else ()):
                     yield
+
+    def loses_precision(self, like: Array) -> bool:
+        # A compiled graph and a backward pass both run after `computing` has ended.
+        later = torch.compiler.is_compiling() or (like.requires_grad and torch.is_grad_enabled())
+        return later and like.dtype != torch.float64 and _call_untraced(_reduces_on, like.device.type)
 
     def readable(self, array: Array) -> bool:
         if torch.compiler.is_compiling():

@@ -26,20 +26,26 @@ def _blas() -> ThreadpoolController:
 
 
 def _blas_threads() -> list[int]:
-    return [library["num_threads"] or 1 for library in _blas().info()] or [1]
+    return [library["num_threads"] or 1 for library in _blas().info()]
+
+
+def _threads_without_control() -> int:
+    """For a BLAS that shows no limit, such as Apple's Accelerate."""
+    asked = (os.environ.get(name, "") for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"))
+    return next((int(text) for text in asked if text.isdigit() and int(text)), os.cpu_count() or 1)
 
 
 @contextmanager
 def _single_threaded_blas() -> Iterator[int]:
     """Yields how many threads to use instead: as many as BLAS had, which honours a user's limit."""
-    threads, process = min(_blas_threads()), os.getpid()
+    threads, process = min(_blas_threads(), default=_threads_without_control()), os.getpid()
     # Only the thread that set a limit may lift it, and the last fit to end can be on any thread.
     with ThreadPoolExecutor(1, "hdlss-limit") as keeper:
         stack = ExitStack()
         try:
             keeper.submit(lambda: stack.enter_context(_blas().limit(limits=1))).result()
             # It has no effect if limits are per thread (MKL, OpenMP) or another thread controls them.
-            yield threads if max(_blas_threads()) == 1 else 1
+            yield threads if max(_blas_threads(), default=1) == 1 else 1
         finally:
             if process == os.getpid():
                 keeper.submit(stack.close).result()

@@ -11,7 +11,7 @@ from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import centred
 from .._options import FIT, FitOptions
-from .._results import Result
+from .._results import Result, on_its_device
 from ..warnings import EmptyClusterWarning
 from .automatic_sparse import Omega, fit_automatic_sparse
 from .bias_adjusted import fit_bias_adjusted
@@ -38,6 +38,11 @@ class ClusterResult(Result):
     def _batch(self) -> tuple[int, ...]:
         return tuple(self.labels.shape[:-1])
 
+    @property
+    def _like(self) -> Array:
+        return self.centers
+
+    @on_its_device
     def predict(self, X: Any, *, covariates: Any = None) -> Array:
         """The cluster whose centre is nearest to each new sample's scores."""
         scores = self.pca.transform(X, covariates=covariates)

@@ -38,8 +38,9 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
             for name, array in arrays.items()
         }
         if mean.dtype == np.float64 and widest == backend.xp.float32:
-            total_variance = arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
-            arrays["mean"], arrays["mean_remainder"] = split_mean(
-                mean, 0 * arrays["mean"], arrays["scale"], backend.xp.sqrt(total_variance)
-            )
+            with backend.on_device(like):
+                total_variance = arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
+                arrays["mean"], arrays["mean_remainder"] = split_mean(
+                    mean, 0 * arrays["mean"], arrays["scale"], backend.xp.sqrt(total_variance)
+                )
     return result(**arrays, **static)

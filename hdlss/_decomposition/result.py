@@ -17,7 +17,7 @@ from .._linalg.spectrum import pseudo_inverse
 from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._matrix.faults import check_memory
-from .._results import STATIC, Result
+from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
 from .._sources.names import Labels, Names
 from .._sources.storage import InMemory
@@ -91,6 +91,10 @@ class PCAResult(Result):
         return self.calibration
 
     @property
+    def _like(self) -> Array:
+        return self.components
+
+    @property
     def _batch(self) -> tuple[int, ...]:
         return tuple(self.components.shape[:-2])
 
@@ -100,15 +104,18 @@ class PCAResult(Result):
         return int(self.components.shape[-2])
 
     @property
+    @on_its_device
     def support_size(self) -> Array:
         """The number of non-zero entries in each component, (..., m)."""
         return namespace(self.components).count_nonzero(self.components, axis=-1)
 
     @property
+    @on_its_device
     def loadings(self) -> Array:
         """Each component times the root of its eigenvalue, (..., m, d)."""
         return sqrt_or_zero(self.eigenvalues)[..., None] * self.components
 
+    @on_its_device
     def transform(
         self,
         X: Any,
@@ -159,6 +166,7 @@ class PCAResult(Result):
             return scores
         return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
 
+    @on_its_device
     def inverse_transform(self, scores: Array) -> Array:
         """The samples (..., n, d) in the span of the components that have these scores.
 
@@ -183,6 +191,7 @@ class PCAResult(Result):
             samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
         return xp.astype(samples, backend.float_type(scores), copy=False)
 
+    @on_its_device
     def top_features(self, component: int = 0, count: int = 10) -> list[Any]:
         """Up to `count` features with non-zero entries in a component, the largest magnitude first.
 
@@ -204,6 +213,7 @@ class PCAResult(Result):
 
         return listed(to_host(order), to_host(xp.take_along_axis(magnitudes, order, axis=-1) > 0))
 
+    @on_its_device
     def signal_covariance(self, features: Sequence[int] | Sequence[str] | Array) -> Array:
         """The low-rank part (..., k, k) of the covariance on some features (Yata and Aoshima, A.2).
 

@@ -168,12 +168,13 @@ def _from_prepared(
     _check_options(options)
     if studentize:
         return open_matrix(X.X, options | {"standardize": True}, True, 0), options
-    data = X.matrix(widest > 0, None)
-    if adds:
-        whole = X.storage
-        plan = make_plan(given["covariates"], data.plan.weights, whole.samples, whole.shape[:-1])
-        basis = plan.basis if plan.kept is None or plan.basis is None else plan.basis[list(plan.kept)]
-        data = CentredMatrix(data.base, data.model.changed(basis=basis), plan, options)
+    with X.storage.backend.computing(X.storage.like, ()):
+        data = X.matrix(widest > 0, None)
+        if adds:
+            whole = X.storage
+            plan = make_plan(given["covariates"], data.plan.weights, whole.samples, whole.shape[:-1])
+            basis = plan.basis if plan.kept is None or plan.basis is None else plan.basis[list(plan.kept)]
+            data = CentredMatrix(data.base, data.model.changed(basis=basis), plan, options)
     return data, options
 
 

@@ -123,7 +123,8 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_no
             faults.check_observed(found["absent"] == n_read, storage)
             incomplete = (found["absent"] > 0) | (n_read < components.shape[-1])
             scores = _fitted_on_observed(found, components, incomplete, storage)
-    return xp.astype(scores, storage.dtype, copy=False)
+    with storage.backend.on_device(scores):
+        return xp.astype(scores, storage.dtype, copy=False)
 
 
 def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> dict[str, Array]:

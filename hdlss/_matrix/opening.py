@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from .._errors import TooLargeError, check_choice, check_number
+from .._errors import TooLargeError, check_choice, check_number, warn
 from .._labels.columns import labels_of
 from .._labels.matching import ABSENT, locate
 from .._progress import Progress
@@ -12,6 +12,7 @@ from .._sources.names import Names, texts, texts_or_integers
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
+from ..warnings import PrecisionWarning
 
 MISSING = ("raise", "mean", "pairwise")
 
@@ -57,9 +58,20 @@ def open_storage(X: Any, options: Mapping[str, Any], new_samples: bool = False) 
     return storage
 
 
+def _warn_of_reduced_precision() -> None:
+    warn(
+        PrecisionWarning,
+        "TF32 or bfloat16 products are on, and cannot be turned off for a compiled graph or a backward "
+        "pass, which then keeps about three digits. Call torch.set_float32_matmul_precision('highest'), or "
+        "use float64.",
+    )
+
+
 @contextmanager
 def working_on(storage: Storage, progress: bool) -> Iterator[None]:
     """The context of all work on the data, which fixes precision and threads."""
+    if storage.backend.loses_precision(storage.like):
+        storage.backend.constant(_warn_of_reduced_precision)
     storage.progress = Progress(progress and storage.backend.readable(storage.like))
     try:
         with storage.backend.computing(storage.like, storage.shape):

@@ -1,16 +1,18 @@
 """Dask arrays: each pass runs on the workers, and only its small results come back."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, is_instance
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, is_instance, spans
 
+from .arrays import is_on_device
 from .request import Request, check_layout
 from .storage import Report, Storage
-from .streamed import Streamed, plain_array, read_failure
+from .streamed import LARGEST_SLAB_BYTES, Streamed, plain_array, read_failure
 
 
 def is_dask_array(X: Any) -> bool:
@@ -20,11 +22,34 @@ def is_dask_array(X: Any) -> bool:
 def open_dask_array(X: Array, request: Request) -> Storage:
     if any(math.isnan(length) for length in X.shape):
         raise ValueError("X is a Dask array with unknown chunk sizes; call X.compute_chunk_sizes() first.")
+    if is_on_device(X._meta):
+        raise TypeError(
+            f"X is a Dask array of {backend_of(X._meta).name} chunks, which is not supported. Pass "
+            "X.compute(), or chunks on the host with like=."
+        )
     check_layout(X, NUMPY.float_type(X))
     # Sparse and masked chunks cannot all be transposed or joined.
     X = X.map_blocks(plain_array, meta=np.empty((0,) * X.ndim, X.dtype))
     on_workers = request.like is None or backend_of(request.like) is NUMPY
-    return Distributed(X) if on_workers else Streamed(X, request.like)
+    return Distributed(X) if on_workers else SentChunks(X, request.like)
+
+
+class SentChunks(Streamed):
+    """A Dask array that is computed here and sent to a device, in whole chunks, each once a pass."""
+
+    def slabs(self) -> list[slice]:
+        lengths, width = self.source.chunks[-2 if self.is_transposed else -1], self.slab_width()
+        edges = [0]
+        for edge in np.cumsum(lengths).tolist():
+            if edge - edges[-1] >= width or (edge == self.shape[-1] and edge > edges[-1]):
+                edges.append(edge)
+        # Chunks of whole rows would make one slab of everything.
+        widest = max(width, LARGEST_SLAB_BYTES // (math.prod(self.shape[:-1]) * self.source.dtype.itemsize))
+        return [
+            slice(start + part.start, start + part.stop)
+            for start, stop in itertools.pairwise(edges)
+            for part in spans(stop - start, widest)
+        ]
 
 
 class Distributed(Storage):

@@ -14,7 +14,7 @@ from ..warnings import ChunkLayoutWarning
 from .storage import RESOLUTION, Report, Storage
 
 SLAB_ENTRIES = 2**23
-_LARGEST_SLAB_BYTES = 2**30
+LARGEST_SLAB_BYTES = 2**30
 
 
 def plain_array(values: Any) -> np.ndarray:
@@ -57,7 +57,7 @@ class Streamed(Storage):
         super().__init__(shape, backend.xp.float32 if narrow else backend.widest_float(like), like)
         self.source = source
         self.is_transposed = transposed
-        self._width: int | None = None
+        self._slabs: list[slice] = []
         self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else 300
         self.may_hold_codes = source.dtype.kind in "iu"
         # Rounding to the device's float32 would lose the digits that a large mean leaves for the spread.
@@ -95,7 +95,7 @@ class Streamed(Storage):
         chunk = chunks[-2 if self.is_transposed else -1] if chunks else 1
         if not isinstance(chunk, int) or chunk == 1:
             return width
-        affordable = _LARGEST_SLAB_BYTES // (column_entries * self.source.dtype.itemsize)
+        affordable = LARGEST_SLAB_BYTES // (column_entries * self.source.dtype.itemsize)
         widest = max(width, min(self.shape[-1] // 8, affordable))
         if min(chunk, self.shape[-1]) <= widest:
             return chunk * max(1, width // chunk)
@@ -108,6 +108,9 @@ class Streamed(Storage):
                 f"Store it in chunks of at most {widest} {axis}.",
             )
         return widest
+
+    def slabs(self) -> list[slice]:
+        return spans(self.shape[-1], self.slab_width())
 
     def read(self, span: slice, local_columns: np.ndarray | None) -> Any:
         _check_mapping(self.source)
@@ -125,9 +128,9 @@ class Streamed(Storage):
         return self.blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        self._width = self._width or self.slab_width()
+        self._slabs = self._slabs or self.slabs()
         total_columns = self.shape[-1] if columns is None else len(columns)
-        for span in spans(self.shape[-1], self._width):
+        for span in self._slabs:
             part, local_columns = span, None
             if columns is not None:
                 part = slice(*np.searchsorted(columns, [span.start, span.stop]).tolist())

@@ -12,7 +12,7 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, to_ho
 from .names import Names
 from .request import Request
 from .storage import Report, Storage
-from .trees import Tree
+from .trees import Tree, in_one_place
 
 _SLAB_ENTRIES = 2**22
 
@@ -30,10 +30,7 @@ def open_tree(X: Tree, request: Request) -> Storage:
     first, like = next(iter(corners.items()))
     backend = backend_of(like)
     for path, corner in corners.items():
-        if (backend_of(corner).name, backend_of(corner).device(corner)) != (
-            backend.name,
-            backend.device(like),
-        ):
+        if not in_one_place(corner, like):
             raise TypeError(
                 f"The leaves {first!r} and {path!r} are in different libraries or on different devices."
             )
@@ -69,8 +66,7 @@ class Leaves(Storage):
 
     def _read(self, path: str, span: slice, rows: slice) -> Array:
         part = self._tree._read(path, span, rows)
-        own = backend_of(part)
-        if own.name == self.backend.name and own.device(part) == self.backend.device(self.like):
+        if in_one_place(part, self.like):
             return part
         return self.backend.asarray(
             to_host(part).astype(NUMPY.float_type(to_host(part))), self.like, self.dtype

@@ -27,6 +27,11 @@ class _Stored:
         )
 
 
+def in_one_place(first: Array, second: Array) -> bool:
+    one, other = backend_of(first), backend_of(second)
+    return one.name == other.name and one.device(first) == other.device(second)
+
+
 def _flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
     """Some of a leaf's entries in C order, for one sample or for `rows`. Only that part is ever copied."""
     leading = () if rows is None else (rows,)
@@ -34,8 +39,9 @@ def _flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
     inner = math.prod(shape[1:])
     first, last = span.start // inner, -(-span.stop // inner)
     part = leaf[(*leading, slice(first, last), ...)] if shape else leaf[(*leading, None, ...)]
-    flat = backend_of(part).xp.reshape(part, (*part.shape[: len(leading)], -1))
-    return flat[..., span.start - first * inner : span.stop - first * inner]
+    with backend_of(part).on_device(part):
+        flat = backend_of(part).xp.reshape(part, (*part.shape[: len(leading)], -1))
+        return flat[..., span.start - first * inner : span.stop - first * inner]
 
 
 class Tree:
@@ -62,10 +68,11 @@ class Tree:
                 "fit.components."
             )
         xp, parts, shapes = backend_of(rows).xp, dict(self.feature_names.spans()), self.feature_names.shapes
-        return map_leaves(
-            lambda path, _: xp.reshape(rows[..., parts[path]], (*rows.shape[:-1], *shapes[path])),
-            self._structure,
-        )
+        with backend_of(rows).on_device(rows):
+            return map_leaves(
+                lambda path, _: xp.reshape(rows[..., parts[path]], (*rows.shape[:-1], *shapes[path])),
+                self._structure,
+            )
 
     def __repr__(self) -> str:
         return f"Tree({self.shape[0]:,} samples x {self.shape[1]:,} features)"
@@ -143,12 +150,13 @@ def from_samples(samples: Sequence[Any]) -> Tree:
     def read(path: str, span: slice, rows: slice) -> Array:
         parts = [_flat_part(own[path], span) for own in leaves[rows]]
         backend = backend_of(parts[0])
-        if len({(backend_of(part).name, backend_of(part).device(part)) for part in parts}) > 1:
+        if not all(in_one_place(part, parts[0]) for part in parts):
             raise TypeError(
                 f"The samples hold the leaf {path!r} in different libraries or on different devices."
             )
-        if len({part.dtype for part in parts}) > 1:
-            parts = [backend.xp.astype(part, backend.widest_float(part)) for part in parts]
-        return backend.xp.stack(parts)
+        with backend.on_device(parts[0]):
+            if len({part.dtype for part in parts}) > 1:
+                parts = [backend.xp.astype(part, backend.widest_float(part)) for part in parts]
+            return backend.xp.stack(parts)
 
     return Tree(trees[0] if trees else None, LeafNames(shapes[0]), len(trees), read)

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from hdlss_backends import Array
+from hdlss_backends import Array, backend_of
 
 from .._matrix.prepared import Prepared
 from .._options import DEFAULTS
@@ -138,7 +138,9 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         if self.missing == "mean" and self._rescores_gaps:
             # So that incomplete samples are scored as new ones will be.
             return self.result_.transform(conventional(X), covariates=covariates, adjust=False)
-        return 1 * self.result_.scores  # a copy, which a later step may overwrite
+        scores = self.result_.scores
+        with backend_of(scores).on_device(scores):
+            return 1 * scores  # a copy, which a later step may overwrite
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples in the span of the components that have these scores."""

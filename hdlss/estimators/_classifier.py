@@ -1,5 +1,6 @@
 """The classifier."""
 
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
@@ -58,10 +59,15 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
             classes.astype(y.dtype) if isinstance(y, np.ndarray) else classes,
             fitted,
         )
-        self.means_ = fitted.fit.mean + fitted.fit.components
-        self.leave_one_out_predictions_ = self._labels(left_out)
+        with self._device():
+            self.means_ = fitted.fit.mean + fitted.fit.components
+            self.leave_one_out_predictions_ = self._labels(left_out)
         self.leave_one_out_errors_ = int(np.sum(to_host(left_out) != codes))
         return self
+
+    def _device(self) -> AbstractContextManager[Any]:
+        check_is_fitted(self)
+        return backend_of(self._fitted.sizes).on_device(self._fitted.sizes)
 
     def _labels(self, codes: Array) -> Array:
         """On the data's device if they are numbers."""
@@ -71,20 +77,21 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
         return backend.xp.take(backend.asarray(self.classes_, codes), codes, axis=0)
 
     def _criterion(self, X: Any) -> Array:
-        check_is_fitted(self)
         fit, sizes, traces = self._fitted
         distances = squared_distances(conventional_new_samples(self, X, fit.features), fit, self.progress)
         return criterion(distances, sizes, traces, self.rule)
 
     def decision_function(self, X: Any) -> Array:
         """The larger, the likelier each class (n, k); for two classes (n,), positive for the second."""
-        values = self._criterion(X)
-        return values[:, 0] - values[:, 1] if values.shape[1] == 2 else -values
+        with self._device():
+            values = self._criterion(X)
+            return values[:, 0] - values[:, 1] if values.shape[1] == 2 else -values
 
     def predict(self, X: Any) -> Array:
         """The class of each new sample."""
-        values = self._criterion(X)
-        return self._labels(backend_of(values).xp.argmin(values, axis=-1))
+        with self._device():
+            values = self._criterion(X)
+            return self._labels(backend_of(values).xp.argmin(values, axis=-1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions."""

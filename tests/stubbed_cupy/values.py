@@ -1,0 +1,116 @@
+"""Arrays that send each operation to CuPy, and then get their values from NumPy."""
+
+import operator
+import types
+
+import array_api_compat.numpy
+import cupy
+import numpy as np
+
+from hdlss_backends import _cupy
+
+from .driver import counts
+
+
+def _memory(array):
+    """The same bytes as a NumPy array."""
+    if not array.size:
+        return np.empty(array.shape, array.dtype)
+    layout = {"shape": array.shape, "strides": array.strides, "typestr": f"|V{array.itemsize}", "version": 3}
+    holder = types.SimpleNamespace(
+        array=array, __array_interface__={**layout, "data": (array.data.ptr, False)}
+    )
+    return np.asarray(holder).view(array.dtype)
+
+
+def _convert(value, function):
+    if type(value) is Twin:
+        return function(value.real_array)
+    if type(value) in (list, tuple):
+        return type(value)(_convert(part, function) for part in value)
+    return {key: _convert(part, function) for key, part in value.items()} if type(value) is dict else value
+
+
+def _run(on_device, on_host, *arguments, **keywords):
+    counts["operations"] += 1
+    inputs = []
+    real = _convert((arguments, keywords), lambda array: inputs.append(array) or array)
+    found = on_device(*real[0], **real[1])
+    host_arguments, host_keywords = _convert((arguments, keywords), _memory)
+    host_keywords.pop("device", None)
+    with np.errstate(all="ignore"):
+        expected = on_host(*host_arguments, **host_keywords)
+
+    def filled(result, values):
+        if isinstance(result, tuple):
+            return tuple(map(filled, result, values))
+        if not isinstance(result, cupy.ndarray):
+            return values
+        assert result.shape == np.shape(values), (on_host, result.shape, np.shape(values))
+        if not any(result.data.mem is array.data.mem for array in inputs):  # a view has its values already
+            _memory(result)[...] = values
+        return Twin(result)
+
+    return filled(found, expected)
+
+
+class Twin:
+    """Passes for a `cupy.ndarray`."""
+
+    __class__ = cupy.ndarray
+    __array_priority__, __array_ufunc__, __hash__ = 100, None, None
+
+    def __init__(self, real_array):
+        self.real_array = real_array
+
+    def __getattr__(self, name):
+        if name.startswith("__") and name != "__array__":
+            raise AttributeError(name)
+        value = getattr(self.real_array, name)
+        return Twin(value) if isinstance(value, cupy.ndarray) else value
+
+    def __array__(self, *arguments, **keywords):
+        return self.real_array.__array__(*arguments, **keywords)  # which refuses, as on a real device
+
+    def __len__(self):
+        return len(self.real_array)
+
+
+def _method(function, reflected=False):
+    def method(*arguments):
+        return _run(function, function, *(arguments[::-1] if reflected else arguments))
+
+    return method
+
+
+class Namespace:
+    def __init__(self, on_device, on_host, only=None):
+        self._on_device, self._on_host, self._only = on_device, on_host, only
+
+    def __getattr__(self, name):
+        value = getattr(self._on_device, name)
+        if self._only is not None and name not in self._only:
+            return value
+        if isinstance(value, types.ModuleType):
+            return Namespace(value, getattr(self._on_host, name))
+        if (
+            isinstance(value, type)
+            or not callable(value)
+            or name in ("finfo", "iinfo", "isdtype", "result_type")
+        ):
+            return value
+        on_host = {"clip": np.clip, "asnumpy": np.array}.get(name) or getattr(self._on_host, name)
+        return lambda *arguments, **keywords: _run(value, on_host, *arguments, **keywords)
+
+
+def install():
+    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+        for prefix in ("", "i"):
+            setattr(Twin, f"__{prefix}{name}__", _method(getattr(operator, f"__{prefix}{name}__")))
+        setattr(Twin, f"__r{name}__", _method(getattr(operator, f"__{name}__"), reflected=True))
+    for name in ("eq", "ne", "lt", "le", "gt", "ge", "getitem", "neg", "invert", "abs"):
+        setattr(Twin, f"__{name}__", _method(getattr(operator, f"__{name}__")))
+    for kind in (bool, int, float):
+        setattr(Twin, f"__{kind.__name__}__", _method(kind))
+    _cupy.cupy = Namespace(cupy, np, only=("asarray", "asnumpy", "bincount"))
+    _cupy.CUPY.xp = Namespace(_cupy.CUPY.xp, array_api_compat.numpy)
