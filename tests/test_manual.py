@@ -81,6 +81,7 @@ def test_the_plot_example_writes_its_picture():
         ("papers", "ishii_yata_aoshima", "Coverage by d"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
     if module == "peers":
         needs("torch")

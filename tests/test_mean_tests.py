@@ -42,6 +42,7 @@ def test_statistic_is_the_literal_one(name, sizes, prepare):
 @pytest.mark.parametrize(
     "data", [X[:, :6], X[:, :18], X[[*range(18), 0, 1]]], ids=["tall", "n-2", "duplicates"]
 )
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
 def test_statistic_is_the_literal_one_below_full_rank(name, data):
     groups = labels(9, 11)
     assert_close(
@@ -51,6 +52,8 @@ def test_statistic_is_the_literal_one_below_full_rank(name, data):
     )
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
 def test_the_direction_is_the_least_favorable_one(real_data):
     data, groups = real_data("srbct")
     statistic, direction = literal_statistics.lfd_with_direction(data, groups)
@@ -124,6 +127,9 @@ def test_a_feature_that_equals_the_labels_gives_the_smallest_pvalue(name):
 
 @every_test
 @pytest.mark.parametrize("data", COMPLETE_DATA)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.AdjustedDataWarning")
 def test_level_with_random_labels_on_real_data(real_data, name, data):
     """A batch shares its permutations, so the runs are made in independent batches."""
     values, rng, rejected = real_data(data)[0][:, :400], np.random.default_rng(0), []

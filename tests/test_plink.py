@@ -30,7 +30,7 @@ def write(tmp_path):
             "allele_2": alleles[:, 1],
             "bp_position": np.arange(len(ids)),
         }
-        bed_reader.to_bed(tmp_path / f"{name}.bed", counts, properties)
+        bed_reader.to_bed(tmp_path / f"{name}.bed", np.ascontiguousarray(counts), properties)
         return tmp_path / f"{name}.bed"
 
     return run

@@ -73,7 +73,7 @@ def warn_if_dependent(data: CentredMatrix) -> None:
         return
     gram = to_host(data.gram()).astype(float)
     values = np.linalg.eigvalsh(gram)[..., -data.degrees :]
-    lower = values[..., : data.degrees // 2 + 2]
+    lower = values[..., : data.degrees // 2 + 1]
     least_ratio = 0.15 if data.n_features >= 10 * data.n_samples else 1e-3
     rounding = data.n_samples * data.storage.resolution * values[..., -1:]
     gaps = (lower[..., :-1] < least_ratio * lower[..., 1:]) & (lower[..., 1:] > rounding)
@@ -94,8 +94,8 @@ def warn_if_dependent(data: CentredMatrix) -> None:
         return
     start = data.n_samples - data.degrees
     low = np.linalg.eigh(gram[tuple(problem)])[1][:, start : start + last + 1]
-    # A few unusually clean samples give small eigenvalues too, but on those samples alone.
-    if np.sum(low**2, axis=1).max() < 0.6:
+    # Very clean or very similar samples give small eigenvalues too, but on those samples alone.
+    if np.sum(low**2, axis=1).max() < 0.3 + (last + 1) / data.n_samples:
         warn(
             AdjustedDataWarning,
             f"X{where} has {last + 1} eigenvalues far below the rest, as when batch means or covariates "

@@ -13,7 +13,7 @@ from .._sources.mistakes import warn_of_mistakes
 from .._sources.storage import Storage
 from .._sources.subsets import SomeRows
 from .centred import CentredMatrix
-from .faults import can_hold_square, check_room
+from .faults import can_hold_square, check_columns
 from .gaps import warn_of_filling, warn_of_pairs
 from .model import SampleModel
 from .noise import fit_noise
@@ -45,7 +45,7 @@ def open_matrix(X: Any, options: dict[str, Any], variances: bool, widest: float)
     warn_of_mistakes(storage)
     if storage.shape[-2] < 2:
         raise ValueError("Centring needs at least 2 samples, but X has n_samples=1.")
-    check_room(storage, 1)
+    check_columns(storage, 1)
     if options["standardize"] == "binomial":
         storage.fix_origin(None)
     given = None if isinstance(options["weights"], str) else options["weights"]

@@ -96,10 +96,15 @@ def check_allele_counts(lowest: Array, highest: Array, storage: Storage) -> None
 
 
 def check_room(storage: Storage, n_directions: int) -> None:
-    *batch, n_samples, n_features = storage.shape
+    *batch, _, n_features = storage.shape
     check_memory(
         storage, (*batch, n_directions, n_features), _PER_FEATURE_COPIES, "Use fewer components or features."
     )
+    check_columns(storage, n_directions)
+
+
+def check_columns(storage: Storage, n_directions: int) -> None:
+    n_samples, n_features = storage.shape[-2:]
     # A block holds whole columns, at least sixteen of them.
     block = (n_samples, max(n_directions, min(n_features, 16)))
     check_memory(storage, block, 3, "Use fewer samples, or pass X.T if its rows are features.")
