@@ -115,3 +115,10 @@ def test_the_classifier_s_leave_one_out_errors(real_data, name, scale, errors):
         estimators.DistanceClassifier(rule).fit(scale(data), labels) for rule in ("distance", "geometric")
     ]
     assert [model.leave_one_out_errors_ for model in models] == errors
+
+
+def test_the_classifier_fills_gaps_with_the_overall_mean():
+    gappy, labels = np.where(np.eye(30, 200), np.nan, X), np.arange(30) % 2
+    filled = np.where(np.isnan(gappy), np.nanmean(gappy, axis=0), X)
+    found = estimators.DistanceClassifier(missing="mean").fit(gappy, labels).decision_function(gappy)
+    assert_close(found, estimators.DistanceClassifier().fit(filled, labels).decision_function(filled))

@@ -235,3 +235,13 @@ def test_the_leukaemia_sheet():
     assert sheet[["sex", "age"]].isna().sum().tolist() == [3, 5]
     balanced = hdlss.datasets.load_leukemia(balanced=True)
     assert (balanced.samples["lineage"] == balanced.y).all()
+
+
+def test_rows_that_were_joined_keep_their_order():
+    joined = pd.concat([pd.DataFrame(X[:15]), pd.DataFrame(X[15:])])
+    for labels in (pd.Series(GROUPS), pd.Series(GROUPS, joined.index)):
+        assert_same(hdlss.schott_test(joined, labels, n_resamples=49, rng=0), ANALYSES["schott_test"](X))
+
+
+def test_digits_as_column_names_stay_names():
+    assert hdlss.pca(pd.DataFrame(X).rename(columns=str)).feature_names == tuple(map(str, range(200)))

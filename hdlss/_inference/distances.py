@@ -18,9 +18,9 @@ class Classes(NamedTuple):
     traces: Array  # (k,): of the classes' covariances
 
 
-def squared_distances(X: Any, fit: Fitted, progress: bool) -> Array:
+def squared_distances(X: Any, fit: Fitted, options: dict[str, Any]) -> Array:
     """(n, k), from each sample to each class mean."""
-    found = project_new_samples(X, fit, {**DEFAULTS, "progress": progress}, with_norms=True)
+    found = project_new_samples(X, fit, DEFAULTS | options, with_norms=True)
     xp = namespace(found)
     lengths = xp.astype(squared_norms(fit.components).mT, found.dtype)
     return xp.clip(found[:, -1:] - 2 * found[:, :-1] + lengths, 0.0, None)
@@ -50,7 +50,7 @@ def fit_classes(data: CentredMatrix, X: Any, codes: np.ndarray, rule: str) -> tu
     offsets = data.combine_samples((members / sizes).mT) * data.unit
     mean, remainder, scale = in_data_units(data.storage, data.fitted_moments)
     fit = Fitted(offsets, mean, scale, data.features, remainder, alleles=data.storage.alleles)
-    distances = squared_distances(X, fit, data.options["progress"])
+    distances = squared_distances(X, fit, data.options)
     squares = xp.sum(distances * members, axis=0)
     pooled = xp.sum(squares) / max(1, len(codes) - members.shape[1]) + epsilon(squares) * data.unit**2
     # Without a sample its class mean moves away by 1 / (n - 1) of their distance.

@@ -44,10 +44,18 @@ def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.n
         return None
     if isinstance(given, range) and any(isinstance(side, range) for side in sides):
         return None
+    if any(
+        len(side) == len(given) and all(str(a) == str(b) for a, b in zip(side, given, strict=True))
+        for side in sides
+    ):
+        return None
     side, found = max(
         ((side, positions_by_name(side, given)) for side in sides), key=lambda pair: np.sum(pair[1] != ABSENT)
     )
     present = found[found != ABSENT]
+    # Rows that were joined or drawn again repeat their numbers, which are then no names.
+    if isinstance(given, range) and len(side) == len(given) > len(set(side)):
+        return None
     if len(present) < len(side) == len(given):
         if isinstance(given, range) or any(isinstance(other, range) for other in sides):
             return None

@@ -64,7 +64,7 @@ def _check_shape(storage: Storage, components: Array, by_position: bool) -> None
 def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_norms: bool = False) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it.
 
-    `with_norms` adds a column with the squared length of each complete, unscaled sample.
+    `with_norms` adds a column with the squared length of each unscaled sample, and puts gaps at the mean.
     """
     if isinstance(X, Prepared):
         described = ("covariates", "sample_names", "feature_names", "missing_value", "like")
@@ -97,18 +97,18 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_no
         components = xp.astype(fit.components, dtype, copy=False)
         sliced, columns = _per_column(storage, fit, components, column_of_each, swapped)
         shared = _covariates(storage, fit, options["covariates"], dtype)
-        if missing == "raise":
+        if missing == "raise" or with_norms:
             del sliced["components"]
             task = Task(
                 kernels.project_with_norms if with_norms else kernels.project,
                 dtype,
-                options={"missing": False},
+                options={"missing": missing != "raise"},
                 sliced=sliced,
                 shared=shared,
                 width=thin_width(storage),
             )
             scores = storage.sweep(task, "Scores", columns, gathered=True)["product"].mT
-            faults.check_finite(scores, storage, False, columns)
+            faults.check_finite(scores, storage, missing != "raise", columns)
         else:
             found = storage.sweep(
                 Task(

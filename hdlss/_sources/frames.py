@@ -8,7 +8,7 @@ import numpy as np
 from hdlss_backends import is_instance
 
 from .arrays import real_numbers
-from .names import index_labels, listed
+from .names import index_labels, listed, texts
 from .request import Named, Request
 
 _NARROW = ("float32", "float16", "int8", "int16", "uint8", "uint16", "bool", "boolean")
@@ -62,7 +62,8 @@ def open_frame(native: Any, request: Request) -> Named:
     if messages and not request.new_samples:
         raise TypeError(next(iter(messages.values())))
     samples = None if index is None else index_labels(index, keep_integers=True)
-    return Named(values, samples, index_labels(columns), messages)
+    numbered = len(columns) and columns[0] == 0 and list(columns) == list(range(len(columns)))
+    return Named(values, samples, range(len(columns)) if numbered else texts(columns), messages)
 
 
 def _blank(shape: tuple[int, int], dtypes: Any) -> np.ndarray:

@@ -57,6 +57,8 @@ def as_list(values: Any) -> list[Any]:
         return [None if np.isnat(value) else str(value) for value in values]
     if hasattr(values, "tolist"):
         return list(values.tolist())
+    if set(map(type, values)) <= {str, int, float, bool}:
+        return list(values)
     return [
         value.item() if is_array(value) and value.ndim == 0 and value is not np.ma.masked else value
         for value in values
@@ -70,7 +72,8 @@ def as_text(name: Any) -> str:
 def texts(values: Any) -> tuple[str, ...]:
     if str(getattr(values, "dtype", "")).lower() == "float32":
         return tuple(map(str, to_host(values)))  # 900.1, and not the 900.0999755859375 of a Python float
-    return tuple(map(as_text, as_list(values)))
+    names = as_list(values)
+    return tuple(names if set(map(type, names)) == {str} else map(as_text, names))
 
 
 def texts_or_integers(values: Any) -> Labels:

@@ -27,6 +27,8 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
 
     Args:
         rule: `"distance"`, or `"geometric"`, which also uses differences in the classes' spread.
+        missing: `"raise"`, or `"mean"` to put each feature's overall mean in its gaps.
+        missing_value: A code that stands for a gap.
         progress: Whether long work shows a bar.
 
     Attributes:
@@ -36,9 +38,22 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
         leave_one_out_errors_: How many of those are wrong.
     """
 
-    def __init__(self, rule: str = "distance", *, progress: bool = True) -> None:
+    def __init__(
+        self,
+        rule: str = "distance",
+        *,
+        missing: str = "raise",
+        missing_value: float | None = None,
+        progress: bool = True,
+    ) -> None:
         self.rule = rule
+        self.missing = missing
+        self.missing_value = missing_value
         self.progress = progress
+
+    def _options(self) -> dict[str, Any]:
+        check_choice("missing", self.missing, ("raise", "mean"))
+        return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
@@ -48,7 +63,7 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError("DistanceClassifier requires y to be passed, but the target y is None.")
         if is_array(y) or not hasattr(y, "__len__") or isinstance(y, list):
             y = column_or_1d(to_host(y), warn=True)
-        with centred(X, {"progress": self.progress}, READING) as data:
+        with centred(X, self._options(), READING) as data:
             codes, labels = encode(y, data.samples, data.n_samples, "y")
             check_classification_targets(classes := np.array(labels))
             if len(labels) < 2:
@@ -78,7 +93,7 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
 
     def _criterion(self, X: Any) -> Array:
         fit, sizes, traces = self._fitted
-        distances = squared_distances(conventional_new_samples(self, X, fit.features), fit, self.progress)
+        distances = squared_distances(conventional_new_samples(self, X, fit.features), fit, self._options())
         return criterion(distances, sizes, traces, self.rule)
 
     def decision_function(self, X: Any) -> Array:
@@ -102,4 +117,5 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
