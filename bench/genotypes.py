@@ -1,4 +1,4 @@
-"""PCA of a PLINK file beside `plink2 --pca`, which must be on the PATH. Each runs in a process of its own."""
+"""PCA of a PLINK file beside `plink2 --pca`, which must be on the PATH and linked to a fast BLAS."""
 
 import os
 import shutil

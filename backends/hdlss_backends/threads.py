@@ -17,7 +17,7 @@ from ._settings import SharedSetting
 
 _THREADED_ENTRIES = 2**20
 # Beyond this, threaded BLAS is as fast, and one n x n result for each thread would take too much memory.
-_THREADED_ROWS = 2048
+_THREADED_ROWS = 3072
 
 
 @functools.cache

@@ -35,7 +35,12 @@ def decoded(
     is_integer = backend.holds_integers(block)
     if code is not None:
         # A float is compared in its own type, which rounds the code as it rounded the data.
-        values = xp.where((values if is_integer else block) == code, xp.nan, values)
+        if is_integer and isinstance(block, np.ndarray):
+            np.copyto(
+                values, np.nan, where=block == (int(code) if code.is_integer() else code)
+            )  # a copy already
+        else:
+            values = xp.where((values if is_integer else block) == code, xp.nan, values)
     totals, columns = inner(values, **arguments)
     if extremes and isinstance(block, np.ndarray):
         block = block if code is None else values

@@ -15,7 +15,7 @@ from .storage import Storage
 from .streamed import Streamed
 
 _MAGIC = b"\x6c\x1b\x01"
-_NOT_CALLED = -127
+_NOT_CALLED = -127.0
 
 
 def _read_columns(path: Path, wanted: tuple[int, ...]) -> list[list[str]]:

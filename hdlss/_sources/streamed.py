@@ -91,6 +91,10 @@ class Streamed(Storage):
         """Whole chunks if memory allows, so that a pass decompresses each chunk once."""
         column_entries = math.prod(self.shape[:-1])
         width = max(16, SLAB_ENTRIES // column_entries)
+        if self.source.dtype.itemsize == 1 and self.shape[-2] > 1024:
+            width *= (
+                4  # as many bytes as of float32, so that each thread gets blocks worth their n x n result
+            )
         chunks = getattr(self.source, "chunks", None)
         chunk = chunks[-2 if self.is_transposed else -1] if chunks else 1
         if not isinstance(chunk, int) or chunk == 1:
