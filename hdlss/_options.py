@@ -98,7 +98,7 @@ READING, SCALING, MODEL, DATA, FIT = (
 
 def with_defaults(options: Mapping[str, Any], allowed: Sequence[str]) -> dict[str, Any]:
     for keyword, value in options.items():
-        if keyword in allowed:
+        if keyword in allowed or keyword == "solver":  # a test needs the Gram matrix, whatever is asked
             continue
         if keyword not in ("covariates", "weights"):
             raise TypeError(f"Unexpected keyword argument {keyword!r}.")

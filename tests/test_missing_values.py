@@ -217,3 +217,8 @@ def test_pairwise_warns_where_its_intervals_fail():
         )
     with pytest.warns(MissingShareWarning, match="only about 1. features in common"):
         hdlss.count_spikes(with_gaps(spiked(), 0.72), missing="pairwise")
+
+
+def test_lfd_test_refuses_a_pairwise_matrix_that_it_cannot_invert():
+    with pytest.raises(ValueError, match=r"pairwise.*manova"):
+        ANALYSES["lfd_test"](with_gaps(spiked(), 0.4), missing="pairwise")

@@ -190,3 +190,8 @@ def test_a_design_with_too_few_relabellings():
         hdlss.schott_test(X, groups, strata=np.r_[np.arange(8) // 2, 4:26] / 7)
     with pytest.warns(warnings.FewPermutationsWarning, match=r"below 0\.1\."):
         assert hdlss.schott_test(X[:6] + 99 * groups[:6, None], groups[:6]).pvalue == 0.1
+
+
+def test_a_declared_code_does_not_hide_another():
+    with pytest.warns(warnings.MissingCodeWarning, match="missing_value=255"):
+        hdlss.count_spikes(np.where(GAPS, -1, COUNTS).astype("u1"), missing="mean", missing_value=-1)

@@ -68,6 +68,11 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
     n_varying = int(to_host(data.n_varying)[problem][0])
     if n_varying < data.n_samples - 1:
         return _too_few_features(data, n_varying)
+    if data.base.is_pairwise:
+        return ValueError(
+            "With missing='pairwise', these gaps leave the Gram matrix with eigenvalues that are not "
+            "positive, and lfd_test must invert it. Use hdlss.manova."
+        )
     gram = to_host(data.gram())[problem]
     lengths = np.diag(gram)[:, None] + np.diag(gram)
     duplicates = np.argwhere(np.triu(lengths - 2 * gram <= 100 * np.finfo(gram.dtype).eps * lengths, 1))
@@ -77,11 +82,6 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
             pairs += f" (samples {data.samples.describe(duplicates[:5].ravel().tolist())})"
         return ValueError(
             f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each."
-        )
-    if data.base.is_pairwise:
-        return ValueError(
-            "With missing='pairwise', these gaps leave the Gram matrix with eigenvalues that are not "
-            "positive, and lfd_test must invert it. Use hdlss.manova."
         )
     return ValueError(
         f"The samples{in_problem(problem)} are linearly dependent, as after centring within batches, "

@@ -121,5 +121,5 @@ def open_genotypes(X: PlinkFile, request: Request) -> Storage:
         Names(X.feature_names),
         X.alleles,
     )
-    storage.missing_value = _NOT_CALLED
+    storage.missing_value, storage.may_hold_codes = _NOT_CALLED, False
     return storage

@@ -112,7 +112,7 @@ class Storage:
         if columns is not None and not gathered:
             sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
             task = task._replace(sliced=sliced)
-        watching = self.may_hold_codes and self.missing_value is None and self.origin is None
+        watching = self.may_hold_codes and self.origin is None
         if watching:
             self.wants_extremes = True
         try:
