@@ -17,9 +17,9 @@ from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
 from .._sources.storage import Storage
 from . import faults, kernels
+from .first_pass import thin_width
 from .opening import open_storage, working_on
 from .prepared import Prepared
-from .residuals import thin_width
 
 
 class Fitted(NamedTuple):

@@ -1,6 +1,5 @@
-"""The data less its fitted values, scaled: every pass over the storage that a fit makes."""
+"""The data less its fitted values, scaled: the passes over the storage that a fit makes."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,32 +7,16 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, Task
 
-from .._errors import happens, may_happen
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
 from .._sources.storage import Storage
-from . import faults, gaps, kernels, scan
+from . import faults, kernels
+from .first_pass import Request, first_pass, thin_width
 from .model import SampleModel
 from .moments import Moments
 
-# Running sums down longer columns lose digits in float32.
-_LONG_COLUMN = 8192
-# A product of the raw data rounds in proportion to its means, so they may be this many spreads at most.
-_SMALL_MEAN = 16
-_HURRIED_ENTRIES = 2**22
-# Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
-_THIN_ENTRIES, _THIN_COLUMNS = 2**19, 512
 # A regression on what is observed trusts no less than this part of the average observed share.
 _LEAST_SHARE = 0.25
-
-
-def thin_width(storage: Storage, raw: bool = False) -> int | None:
-    """Of the blocks in a pass with no n x n result. A device takes its usual ones."""
-    return (
-        max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2]) * (8 if raw else 1)
-        if storage.backend.on_cpu(storage.like)
-        else None
-    )
 
 
 class Residuals:
@@ -86,125 +69,14 @@ class Residuals:
         if (finer := self._finer) is not None:
             self._moments = Moments(*map(self._round, finer._moments or finer._scan(gram)))
             self._pair_factors, self._small_means = self._round(finer._pair_factors), finer._small_means
-            return self._moments
-        xp, model, storage = self.xp, self.model, self.storage
-        faults.check_room(storage, model.n_terms)
-        if gram:
-            faults.check_square(self.storage, model.n_samples)
-        # Only large, complete data on a CPU gains from the shortcut, and for one kind of square.
-        plain = (
-            self.missing == "raise"
-            and not self.standardize
-            and model.root is None
-            and not (gram and self.wants_variances)
-        )
-        large = math.prod(storage.shape) >= _HURRIED_ENTRIES and self.backend.on_cpu(storage.like)
-        hurried = (
-            plain
-            and large
-            and (not gram or model.n_samples <= 1024)
-            and not self.backend.tracks_gradient(storage.like)
-        )
-        options = {
-            "hurried": hurried,
-            "standardize": self.standardize,
-            "missing": None if self.missing == "raise" else self.missing,
-            "resolution": storage.resolution,
-            "gram": gram,
-            "squares": self.wants_variances or not gram,
-        }
-        dtype = (
-            self.backend.widest_float(storage.like)
-            if model.n_samples > _LONG_COLUMN and not gram
-            else self.dtype
-        )
-        exact = model if dtype == self.dtype else model.changed(dtype=dtype)
-        shared = {} if model.is_plain else {"design": exact.design, "estimator": exact.estimator}
-        shared = shared if exact.root is None else {**shared, "root": exact.root}
-        storage.wants_extremes = self.standardize == "binomial"
-        found = storage.sweep(
-            Task(
-                scan.scan,
-                dtype,
-                options=options,
-                shared=shared,
-                width=None if gram else thin_width(self.storage),
-            ),
-            "Reading",
-        )
-        found = {name: xp.astype(array, self.dtype, copy=False) for name, array in found.items()}
-        if gram and hurried:
-            exact = model.changed(dtype=self.backend.widest_float(storage.like))
-            found["gram"] = xp.astype(exact.sandwich(xp.astype(found["gram"], exact.dtype)), self.dtype)
-        if gram:
-            squares = (
-                diagonal(found["gram"])
-                if model.root is None
-                else diagonal(found["gram"]) * model.root[..., 0, :] ** 2
-            )
         else:
-            squares = found["squares"][..., 0, :]
-        total = xp.sum(squares, axis=-1, keepdims=True) / model.degrees
-        sample_shares, feature_shares = self._checked(found, total)
-        fixed_total = self.backend.stop_gradient(total)
-        if not self.refuses_constant:
-            fixed_total = xp.where(
-                fixed_total > float(xp.finfo(self.dtype).smallest_normal) ** 0.5, fixed_total, 1.0
+            request = Request(
+                self.standardize, self.missing, gram, self.wants_variances, self.refuses_constant
             )
-        variances = found["squares"][..., 0, :] / model.degrees / fixed_total if "squares" in found else None
-        if gram:
-            self._gram = found["gram"] / fixed_total[..., None]
-        if "pairs" in found and sample_shares is not None:
-            self._pair_factors = gaps.pair_factors(found["pairs"], found["features"], storage)
-            self._gram = self._gram * self._pair_factors
-            variances = None if variances is None else variances / feature_shares
-        self._moments = Moments(
-            found["mean"],
-            found.get("scale"),
-            found.get("coefficients"),
-            xp.sqrt(fixed_total),
-            total / fixed_total,
-            variances,
-            sample_shares,
-            feature_shares,
-        )
-        if (
-            self.backend.on_cpu(storage.like)
-            and sample_shares is None
-            and not self.backend.tracks_gradient(total)
-        ):
-            self._small_means = self._are_small(self._moments.mean, self._moments.coefficients)
+            self._moments, self._gram, self._pair_factors, self._small_means = first_pass(
+                self.storage, self.model, request
+            )
         return self._moments
-
-    def _are_small(self, *fitted: Array | None) -> bool:
-        xp, limit = self.xp, _SMALL_MEAN * self.moments.unit / self.storage.shape[-1] ** 0.5
-        sizes = [self.scaled(part) for part in fitted if part is not None]
-        return not any(
-            happens(xp.maximum(xp.max(size, axis=-1), -xp.min(size, axis=-1)) > limit) for size in sizes
-        )
-
-    def _checked(self, found: dict[str, Array], total: Array) -> tuple[Array | None, Array | None]:
-        """Refuse what cannot be analysed, and give the observed shares if there are gaps."""
-        storage, allows_gaps = self.storage, self.missing != "raise"
-        faults.check_finite(total, storage, allows_gaps)
-        if self.standardize == "binomial":
-            faults.check_allele_counts(found["lowest"], found["highest"], storage)
-        if allows_gaps:
-            faults.check_observed(found["observed"] == 0, storage)
-        if self.refuses_constant:
-            faults.check_variance(
-                total / storage.shape[-1], None if self.standardize else found["mean"], storage, allows_gaps
-            )
-            if "coefficients" in found:
-                faults.check_unexplained(total, None if self.standardize else found["coefficients"], storage)
-        if not allows_gaps:
-            return None, None
-        feature_shares = found["degrees"][..., 0, :] / self.model.degrees
-        # Beyond 2^24, a float32 count could hide a gap.
-        if not may_happen(found["observed"] < storage.shape[-1]) and storage.shape[-1] < 2**24:
-            return None, None
-        sample_shares = found["observed"][..., 0] / found["features"][..., 0]
-        return sample_shares, feature_shares
 
     # Products
 
