@@ -2,6 +2,7 @@ import contextlib
 import os
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -15,6 +16,20 @@ if ON_STUBBED_CUPY:
 
 
 STATUS = pytest.StashKey[int]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--omit-passed", metavar="REPORT", help="leave out what passed in this JUnit XML report")
+
+
+def pytest_collection_modifyitems(config, items):
+    """So that a second run, with more installed, completes a first one."""
+    if report := config.getoption("omit_passed"):
+        cases = ElementTree.parse(report).iter("testcase")
+        passed = {
+            (case.get("classname").rpartition(".")[2], case.get("name")) for case in cases if not len(case)
+        }
+        items[:] = [item for item in items if (item.path.stem, item.name) not in passed]
 
 
 def pytest_configure(config):
@@ -54,6 +69,8 @@ def library(request):
     if reason := request.param.unavailable():
         pytest.skip(reason)
     with contextlib.ExitStack() as stack:
+        if request.param.name == "jax" and request.node.get_closest_marker("jax_under_jit"):
+            pytest.skip("JAX compiles each small operation apart, so another test runs this under jit")
         if request.param.name.startswith("jax"):
             import jax
 

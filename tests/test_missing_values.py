@@ -174,6 +174,7 @@ PAIRWISE = {"missing": "pairwise", "covariates": np.arange(30) % 2, "weights": "
 
 
 @pytest.mark.parametrize("name", ["automatic_sparse_pca", "bias_adjusted_pca"])
+@pytest.mark.jax_under_jit
 def test_pairwise_on_every_library_and_in_batches(library, name):
     found = DECOMPOSITIONS[name](library(np.stack([2 * X, X])), **PAIRWISE)
     assert_same(found[1], DECOMPOSITIONS[name](X, **PAIRWISE), library.tolerance)

@@ -189,12 +189,19 @@ class JaxBackend(Backend):
                 "Under jit this p-value is computed on the host, for which JAX needs a CPU device. Add cpu "
                 "to JAX_PLATFORMS, as in cuda,cpu, or call the test outside jit."
             ) from error
-        return jax.pure_callback(
-            lambda values: np.asarray(function(np.asarray(values, np.float64)), values.dtype),
-            jax.ShapeDtypeStruct(array.shape, array.dtype),
-            lax.stop_gradient(array),
-            vmap_method="expand_dims",
+
+        # As raw words, since the callback's thread may have x64 off, and would then round both ways.
+        def on_words(words: Array) -> np.ndarray:
+            values = np.ascontiguousarray(words).view(array.dtype)[..., 0]
+            return (
+                np.asarray(function(values.astype(np.float64)), array.dtype)[..., None].copy().view(np.uint16)
+            )
+
+        words = lax.bitcast_convert_type(lax.stop_gradient(array), jnp.uint16)
+        found = jax.pure_callback(
+            on_words, jax.ShapeDtypeStruct(words.shape, words.dtype), words, vmap_method="expand_dims"
         )
+        return lax.bitcast_convert_type(found, array.dtype)
 
     def iterate(
         self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None
