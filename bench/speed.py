@@ -176,7 +176,7 @@ def permutations(bench: Bench) -> Rows:
         stats.permutation_test, samples, literal, n_resamples=few, alternative="greater", rng=0
     )
     seconds = bench.seconds({"gram": bench.call(gram, X), "ours": ours, "scipy": scipy_test})
-    yield "time over that of `X @ X.T`", seconds["ours"] / seconds["gram"], "at most 12"
+    yield "time over that of `X @ X.T`", seconds["ours"] / seconds["gram"], "at most 4"
     ratio = seconds["scipy"] * 10_000 / (few + 1) / seconds["ours"]
     yield f"times faster than scipy.stats.permutation_test, scaled up from {few} permutations", ratio, ""
 
