@@ -79,7 +79,13 @@ def test_sharded_arrays_are_never_gathered():
     needs("jax")
     script = Path(__file__).with_name("sharded_checks.py")
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    done = subprocess.run([sys.executable, script], env=os.environ | flags, capture_output=True, text=True)
+    # XLA's host devices can deadlock in an all-reduce on few cores, and then abort. Only that is tried again.
+    for _ in range(4):
+        done = subprocess.run(
+            [sys.executable, script], env=os.environ | flags, capture_output=True, text=True
+        )
+        if "Termination timeout" not in done.stderr:
+            break
     assert done.returncode == 0, done.stderr[-3000:]
 
 
