@@ -15,3 +15,12 @@ def install():
     from . import values
 
     values.install()
+
+
+def count(call):
+    """The host reads, launches, operations and bytes of a call, and the call's result."""
+    from .driver import counts
+
+    counts.clear()
+    result = call()
+    return counts.copy(), result

@@ -10,10 +10,10 @@ import tempfile
 
 counts = collections.Counter()
 
-_DEVICE_TO_HOST = 2
+_HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
 _ATTRIBUTES = {1: 1024, 8: 49152, 10: 32, 16: 108, 39: 2048, 75: 8, 76: 0}  # limits and version of a device
 _MEMORY = 40 << 30
-_alive, _buffers, _current = [], {}, [0]
+_alive, _buffers, _pinned, _current = [], {}, set(), [0]
 
 
 def _c_type(declaration):
@@ -46,12 +46,22 @@ def _allocate(size, flags=0):
     return ctypes.addressof(buffer)
 
 
+def _allocate_pinned(size, flags):
+    _pinned.add(address := _allocate(size))
+    return address
+
+
 def _free(address):
+    _pinned.discard(address)
     _buffers.pop(address, None)
 
 
 def _copy(target, source, size, kind, stream=0):
+    counts["copies"] += 1
     counts["host reads"] += kind == _DEVICE_TO_HOST
+    if kind == _HOST_TO_DEVICE:
+        counts["bytes sent"] += size
+        counts["pinned bytes sent"] += size * (source in _pinned)
     ctypes.memmove(target, source, size)
 
 
@@ -93,7 +103,7 @@ def install():
     ]
     zero = ["streamIsCapturing", "eventQuery", "pointerGetMemoryType", "deviceCanAccessPeer"]
     _replace(runtime, **dict.fromkeys(idle, _always(None)), **dict.fromkeys(zero, _always(0)))
-    _replace(runtime, malloc=_allocate, hostAlloc=_allocate, free=_free, freeHost=_free)
+    _replace(runtime, malloc=_allocate, hostAlloc=_allocate_pinned, free=_free, freeHost=_free)
     _replace(runtime, memcpy=_copy, memcpyAsync=_copy, memset=_fill, memsetAsync=_fill)
     _replace(
         runtime,

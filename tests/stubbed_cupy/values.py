@@ -1,5 +1,6 @@
 """Arrays that send each operation to CuPy, and then get their values from NumPy."""
 
+import math
 import operator
 import types
 
@@ -31,11 +32,30 @@ def _convert(value, function):
     return {key: _convert(part, function) for key, part in value.items()} if type(value) is dict else value
 
 
+def _traffic(function, inputs, outputs):
+    """The least that an operation must move: each distinct input once, and each output."""
+
+    def size(array):
+        return array.itemsize * math.prod(
+            n for n, step in zip(array.shape, array.strides, strict=True) if step
+        )
+
+    written = sum(size(array) for array in outputs if isinstance(array, cupy.ndarray))
+    name = getattr(function, "__name__", "")
+    if name.endswith("_like"):
+        return written
+    if name.startswith("take"):  # scattered entries come in sectors of 32 bytes
+        return written + min(size(inputs[0]), 32 * outputs[0].size)
+    return written + sum(length for _, length in {(array.data.ptr, size(array)) for array in inputs})
+
+
 def _run(on_device, on_host, *arguments, **keywords):
-    counts["operations"] += 1
-    inputs = []
+    inputs, before = [], counts["launches"] + counts["copies"]
     real = _convert((arguments, keywords), lambda array: inputs.append(array) or array)
     found = on_device(*real[0], **real[1])
+    if counts["launches"] + counts["copies"] > before:  # a view costs nothing
+        counts["operations"] += 1
+        counts["bytes"] += _traffic(on_host, inputs, found if isinstance(found, tuple) else [found])
     host_arguments, host_keywords = _convert((arguments, keywords), _memory)
     host_keywords.pop("device", None)
     with np.errstate(all="ignore"):

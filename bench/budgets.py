@@ -1,0 +1,87 @@
+"""What each method asks of a GPU, counted on CuPy with the tests' stubbed driver. Nothing is timed."""
+
+import functools
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import hdlss
+from hdlss_backends import backend_named
+
+from .measure import spiked_data
+from .report import parser_with_parts, table
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import stubbed_cupy
+
+HEADER = ["call", "host reads", "operations", "launches", "traffic, in sizes of X"]
+
+
+def _row(name, function, X, *arguments, **options):
+    placed = backend_named("cupy").place(X, "cuda")
+    counts, result = stubbed_cupy.count(lambda: function(placed, *arguments, **options))
+    if hasattr(result, "n_iterations"):
+        name = f"{name}, {int(result.n_iterations)} steps"
+    return [name, *(f"{counts[key]:,}" for key in HEADER[1:4]), counts["bytes"] / X.nbytes]
+
+
+def main_fit(X):
+    rows = (
+        _row(f"{count} components, mean {mean}", hdlss.automatic_sparse_pca, X + (mean - 3), count)
+        for mean in (3, 10, 1000)
+        for count in (2, 5)
+    )
+    table("The main fit, with unit noise", HEADER, rows)
+
+
+def methods(X):
+    groups = np.arange(len(X)) % 2
+
+    def rows():
+        for name in sorted(hdlss.__all__):
+            function = getattr(hdlss, name)
+            if name.endswith("pca"):
+                yield _row(f"`{name}`", function, X, 5)
+            elif name.endswith(("_test", "_tests", "manova")):
+                yield _row(f"`{name}`", function, X, groups, rng=0)
+            elif name.endswith(("_interval", "cluster", "_spikes", "diagnose", "_dimension", "eigenvalues")):
+                yield _row(f"`{name}`", function, X)
+        yield _row("`similarity`", lambda X: hdlss.similarity(X[:, ::2], X[:, 1::2], rng=0), X)
+        yield _row("`regularized_pca`, past the spikes", hdlss.regularized_pca, X, 7)
+        yield _row("`transform`", hdlss.pca(backend_named("cupy").place(X, "cuda"), 5).transform, X)
+
+    table("Every method: 5 components, or 9,999 resamples", HEADER, rows())
+
+
+def jax_temporaries(X):
+    import jax
+
+    def row(name, function):
+        program = jax.jit(function).lower(jax.ShapeDtypeStruct(X.shape, X.dtype)).compile()
+        return [f"`{name}`", program.memory_analysis().temp_size_in_bytes / X.nbytes]
+
+    # The branch that a GPU takes, compiled for the CPU.
+    jax.lax.platform_dependent = lambda *arrays, default, **others: default(*arrays)
+    tests = (hdlss.cai_xia_test, hdlss.feng_test, hdlss.feature_tests)
+    calls = {
+        test.__name__: functools.partial(lambda X, test: test(X, np.arange(len(X)) % 2, rng=0), test=test)
+        for test in tests
+    }
+    calls["automatic_sparse_pca"] = lambda X: hdlss.automatic_sparse_pca(X, 5)
+    table("JAX's temporaries", ["call", "in sizes of X"], (row(*item) for item in calls.items()))
+
+
+PARTS = {"main": main_fit, "methods": methods, "jax": jax_temporaries}
+
+if __name__ == "__main__":
+    options = parser_with_parts(__doc__, PARTS).parse_args()
+    warnings.simplefilter("ignore", hdlss.HdlssWarning)
+    stubbed_cupy.install()
+    data = spiked_data((100, 2000 if options.quick else 100_000))[0]
+    for part in options.only:
+        PARTS[part](data)
+    sys.stdout.flush()
+    os._exit(0)  # CuPy's finalisers would call the stubs after they are gone
