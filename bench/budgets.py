@@ -29,12 +29,13 @@ def _row(name, function, X, *arguments, **options):
 
 
 def main_fit(X):
+    X = spiked_data((len(X), 10 * X.shape[1]))[0]
     rows = (
         _row(f"{count} components, mean {mean}", hdlss.automatic_sparse_pca, X + (mean - 3), count)
         for mean in (3, 10, 1000)
         for count in (2, 5)
     )
-    table("The main fit, with unit noise", HEADER, rows)
+    table("The main fit, on ten times the features, with unit noise", HEADER, rows)
 
 
 def methods(X):

@@ -1,5 +1,6 @@
 """Warnings, and the checks that many functions share."""
 
+import functools
 import importlib
 import math
 import numbers
@@ -7,10 +8,10 @@ import operator
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class TooLargeError(MemoryError, ValueError):
     """The request needs more memory than the device has."""
 
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OWN_MODULES = ("hdlss", "hdlss_backends", "contextlib")
 _state = threading.local()
 
 
@@ -44,7 +47,7 @@ def warn(category: type[HdlssWarning], message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("hdlss", "hdlss_backends"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_MODULES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -52,12 +55,70 @@ def warn(category: type[HdlssWarning], message: str) -> None:
 def happens(condition: Array) -> bool:
     """Whether any entry is true. Under tracing it is not known, and the answer is no."""
     backend = backend_of(condition)
-    return backend.readable(condition) and bool(backend.xp.any(condition))
+    if not backend.readable(condition):
+        return False
+    if (asked := getattr(_state, "asked", None)) is not None:
+        asked.append(condition)
+        return False
+    return bool(backend.xp.any(condition))
 
 
 def may_happen(condition: Array) -> bool:
-    """Whether any entry is true. Under tracing it is not known, and the answer is yes."""
-    return not backend_of(condition).readable(condition) or happens(condition)
+    """Whether a shortcut is ruled out. It is, wherever reading the condition is impossible or slow."""
+    backend = backend_of(condition)
+    return not backend.readable(condition) or backend.on_accelerator(condition) or happens(condition)
+
+
+def deferrable(check: Function) -> Function:
+    """Let `checks_together` postpone a function that uses `happens` only to raise or to warn.
+
+    It runs as if nothing happened, and runs again later if something did.
+    """
+
+    @functools.wraps(check)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        pending = getattr(_state, "pending", None)
+        if pending is None or getattr(_state, "quiet", False) or getattr(_state, "asked", None) is not None:
+            return check(*arguments, **keywords)
+        _state.asked = asked = []
+        try:
+            return check(*arguments, **keywords)
+        finally:
+            _state.asked = None
+            pending.append((asked, functools.partial(check, *arguments, **keywords)))
+
+    return cast(Function, run)
+
+
+def when(condition: Array, react: Callable[[], Any]) -> None:
+    """React if any entry is true: at once, or at the end of `checks_together`."""
+    if (pending := getattr(_state, "pending", None)) is not None and not getattr(_state, "quiet", False):
+        pending.append(([condition], react))
+    elif happens(condition):
+        react()
+
+
+@contextmanager
+def checks_together(like: Array) -> Iterator[None]:
+    """On an accelerator, make one host read for all the checks inside, also if the work fails."""
+    backend = backend_of(like)
+    if not backend.on_accelerator(like):
+        yield
+        return
+    xp, outer = backend.xp, getattr(_state, "pending", None)
+    pending: list[tuple[list[Array], Callable[[], Any]]] = []
+    _state.pending = pending
+    try:
+        yield
+    finally:
+        _state.pending = None
+        try:
+            asked = [(condition, react) for conditions, react in pending for condition in conditions]
+            found = backend.to_host(xp.stack([xp.any(condition) for condition, _ in asked])) if asked else []
+            for react in dict.fromkeys(react for (_, react), true in zip(asked, found, strict=True) if true):
+                react()
+        finally:
+            _state.pending = outer
 
 
 def first_true(condition: Array) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from typing import TYPE_CHECKING, Any, Self
 
-from hdlss_backends import to_host
+from hdlss_backends import backend_of, to_host
 
 from ._decomposition.result import PCAResult
 from ._errors import check_choice, import_extra
@@ -29,6 +29,9 @@ class Projection(torch.nn.Module):
     The fit is held in the buffers `components`, `mean`, `scale` and `shrinkage`. The projection is
     computed in at least float32, also under autocast. Make one with `from_fit`, or with the constructor
     to receive a `state_dict`. A fit with covariates adds the buffers `design` and `coefficients`.
+
+    On a GPU it never waits for a value, so a sample that `transform` would refuse gets scores that are not
+    finite.
     """
 
     # For a module that was pickled without them.
@@ -107,18 +110,16 @@ class Projection(torch.nn.Module):
             "progress": False,
             "covariates": covariates,
         }
-        scores = project_new_samples(
-            rows,
-            Fitted(
-                self.components,
-                self.mean,
-                self.scale,
-                mean_remainder=self._buffers.get("mean_remainder"),
-                design=self._design,
-                coefficients=self._buffers.get("coefficients"),
-            ),
-            options,
+        fitted = Fitted(
+            self.components,
+            self.mean,
+            self.scale,
+            mean_remainder=self._buffers.get("mean_remainder"),
+            design=self._design,
+            coefficients=self._buffers.get("coefficients"),
         )
+        with backend_of(rows).without_reads(rows):
+            scores = project_new_samples(rows, fitted, options)
         scores = (scores / self.shrinkage).to(scores.dtype).unflatten(0, inputs.shape[:-1] or (1,))
         # A model cast to half precision expects its own type back.
         scores = scores.to(inputs.dtype) if inputs.dtype == self.components.dtype else scores

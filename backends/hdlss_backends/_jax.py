@@ -17,6 +17,7 @@ from ._records import announce_records_to
 from ._standard import SECOND_DERIVATIVE, Backend
 
 _BLOCK_COLUMNS = 4096
+_DEVICE_BLOCKS = 8
 _LOOPED_ENTRIES = 2**21
 _SORTED_LENGTH = 2**14
 
@@ -26,7 +27,7 @@ def _traced(tree: Any) -> bool:
 
 
 def _looped(task: Task, matrix: Array) -> Partial:
-    """On a CPU, a loop over cache-sized blocks is several times faster than the plain form."""
+    """Blocks bound the temporaries, and on a CPU cache-sized ones are several times faster."""
     count, remainder = divmod(matrix.shape[-1], width := task.width or _BLOCK_COLUMNS)
 
     def window(array: Array, index: Array) -> Array:
@@ -61,8 +62,9 @@ def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> 
         return task.run(jnp, matrix)
     if width is not None:
         return _looped(task, matrix)
+    wide = task._replace(width=max(_BLOCK_COLUMNS, matrix.shape[-1] // _DEVICE_BLOCKS))
     return lax.platform_dependent(
-        matrix, cpu=functools.partial(_looped, task), default=functools.partial(task.run, jnp)
+        matrix, cpu=functools.partial(_looped, task), default=functools.partial(_looped, wide)
     )
 
 
@@ -132,6 +134,9 @@ class JaxBackend(Backend):
         if _traced(array) or len(array.devices()) > 1 or not array.committed:
             return None
         return array.device
+
+    def on_accelerator(self, array: Array) -> bool:
+        return not _traced(array) and all(device.platform != "cpu" for device in array.devices())
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         platform, _, index = (device or jax.default_backend()).partition(":")

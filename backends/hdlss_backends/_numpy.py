@@ -38,6 +38,9 @@ class NumpyBackend(Backend):
     def on_cpu(self, array: Array) -> bool:
         return True
 
+    def on_accelerator(self, array: Array) -> bool:
+        return False
+
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 

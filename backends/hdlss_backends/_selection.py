@@ -17,8 +17,10 @@ _SAMPLE_SIZE = 2048
 
 def cutoff_by_sorting(xp: Any, values: Array, mass: Array, sum_dtype: Any) -> Array:
     descending = xp.flip(xp.sort(values, axis=-1, stable=False), axis=-1)
-    reached = xp.cumulative_sum(descending, axis=-1, dtype=sum_dtype) >= mass
-    return xp.max(xp.where(reached, descending, xp.zeros_like(mass)), axis=-1, keepdims=True)
+    totals = xp.cumulative_sum(descending, axis=-1, dtype=sum_dtype)
+    short = xp.sum(totals < mass, axis=-1, keepdims=True)
+    last = xp.take_along_axis(descending, xp.clip(short, 0, values.shape[-1] - 1), axis=-1)
+    return xp.where(short < values.shape[-1], last, xp.zeros_like(mass))
 
 
 def cutoff_by_bisection(xp: Any, values: Array, mass: Array, iterate: Callable[..., Any]) -> Array:

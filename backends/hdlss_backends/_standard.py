@@ -47,6 +47,14 @@ class Backend:
         """Whether blocks should fit a cache, and a few columns are cheaper to read than all of them."""
         return False
 
+    def on_accelerator(self, array: Array) -> bool:
+        """Whether each operation is a launch, and reading a value waits for all that were queued."""
+        return True
+
+    def without_reads(self, like: Array) -> AbstractContextManager[Any]:
+        """A context in which nothing waits for a value on the accelerator of `like`."""
+        return nullcontext()
+
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         """Host values on the device of `like`."""
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))

@@ -1,5 +1,6 @@
 """PyTorch."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -68,6 +69,7 @@ def _reduces_on(device_type: str) -> bool:
 
 
 _PRECISION = SharedSetting(_exact_float32_products)
+_local = threading.local()
 
 
 @torch.compiler.assume_constant_result
@@ -99,6 +101,21 @@ class TorchBackend(Backend):
     def on_cpu(self, array: Array) -> bool:
         return array.device.type == "cpu" and self.readable(array)
 
+    def on_accelerator(self, array: Array) -> bool:
+        return array.device.type != "cpu" and self.readable(array)
+
+    @contextmanager
+    def without_reads(self, like: Array) -> Iterator[None]:
+        """On an accelerator, work as under a trace, which never waits for a value."""
+        if not self.on_accelerator(like):
+            yield
+            return
+        try:
+            _local.blind = True
+            yield
+        finally:
+            _local.blind = False
+
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         if isinstance(values, np.ndarray):
             # A fresh copy: PyTorch takes no reversed, read-only or foreign-endian memory.
@@ -106,6 +123,9 @@ class TorchBackend(Backend):
         host = torch.as_tensor(values, dtype=dtype, device="cpu")
         if host.device == like.device:
             return host
+        if like.device.type == "cuda" and self.readable(like):
+            # From pageable memory, a copy would wait for all the work that is queued.
+            return host.pin_memory().to(like.device, non_blocking=True)
         return torch.empty(host.shape, dtype=host.dtype, device=like.device).copy_(host)
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
@@ -147,7 +167,7 @@ class TorchBackend(Backend):
         return later and like.dtype != torch.float64 and _call_untraced(_reduces_on, like.device.type)
 
     def readable(self, array: Array) -> bool:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or getattr(_local, "blind", False):
             return False
         return not (array.is_meta or is_fake(array) or torch._C._functorch.is_functorch_wrapped_tensor(array))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, to_host
 
-from .._errors import happens, in_problem, warn
+from .._errors import deferrable, happens, in_problem, warn
 from .._linalg.vectors import first_true_index, positions, squared_norms, zero_unless
 from .._matrix import CentredMatrix
 from ..warnings import DominantSampleWarning
@@ -26,6 +26,7 @@ def _limits(n_samples: int, degrees: int, count: int) -> tuple[float, float]:
     return max(_ONE, one), max(_TWO, two)
 
 
+@deferrable
 def dominated_components(data: CentredMatrix, scores: Array) -> Array:
     """Which components (..., m) those are, with a warning that names the samples."""
     xp, scores = data.xp, data.backend.stop_gradient(scores)

@@ -73,7 +73,7 @@ def empirical_bayes_pca(
     def find_axes(data: CentredMatrix) -> Axes:
         sample_values, vectors = leading_eigenpairs(data, count)
         values = noise_reduced_eigenvalues(data, sample_values)
-        warn_if_noise(data, sample_values[..., :1])
+        warn_if_noise(data)
         if happens(data.n_varying < _FEWEST_FEATURES):
             warn(
                 FewFeaturesWarning,

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 from hdlss_backends import Array, Task
 
-from .._linalg.vectors import diagonal, divide_or_zero, positive_signs, squared_norms, zero_unless
+from .._errors import checks_together
+from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms, zero_unless
 from .._matrix import CentredMatrix, kernels
 from .._matrix.model import with_zeros
 from .._matrix.moments import in_data_units
@@ -23,12 +24,13 @@ def decompose(
 ) -> Result:
     """Run a method, fix the signs and return to the data's units. Calibration runs it again on each fold."""
     xp, backend = data.xp, data.backend
-    values, directions, scores, fields, _ = find_axes(data)
-    support, fields = None, dict(fields or {})
-    if scores is None:
-        support = data.support(directions)
-        scores = data.project(directions, support)
-    dominated = dominated_components(data, scores)
+    with checks_together(data.storage.like):
+        values, directions, scores, fields, _ = find_axes(data)
+        support, fields = None, dict(fields or {})
+        if scores is None:
+            support = data.storage.support(directions, worth_a_read=True)
+            scores = data.project(directions, support)
+        dominated = dominated_components(data, scores)
     if data.options["calibrate"]:
         fields["calibration"] = xp.where(dominated, 1.0, calibration(data, find_axes, scores))
     if "shrinkage" in fields:
@@ -36,8 +38,7 @@ def decompose(
         fields["shrinkage"] = xp.where(dominated, 1.0, fields.get("calibration", fields["shrinkage"]))
     used = directions if support is None else backend.take_columns(directions, support)
     signs = positive_signs(used)
-    _, triangle = backend.linalg("qr", scores.mT)
-    added_squares = divide_or_zero(diagonal(triangle) ** 2, squared_norms(used)[..., 0])
+    added_squares = divide_or_zero(new_squares(scores), squared_norms(used)[..., 0])
     if backend.tracks_gradient(directions) or not backend.readable(directions):
         directions = directions * signs
     else:

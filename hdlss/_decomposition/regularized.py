@@ -1,14 +1,16 @@
 """Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 from hdlss_backends import Array
 
 from .._docstrings import documented
-from .._errors import check_number, happens, name_components, warn
-from .._linalg.spectrum import singular_pairs
+from .._errors import check_number, deferrable, happens, name_components, warn
+from .._linalg.offload import small_on_host
+from .._linalg.spectrum import eigenpairs, singular_pairs
 from .._linalg.thresholds import soft
-from .._linalg.vectors import orthonormal_rows, squared_norms, unit_rows
+from .._linalg.vectors import orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
@@ -17,12 +19,44 @@ from .iteration import iterate_directions
 from .result import IterativeResult
 from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, sample_variances, warn_if_noise
 
+_MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than they save
+
 
 def _nearest_orthonormal(rows: Array) -> Array:
     """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
     count, basis = rows.shape[-2], orthonormal_rows(rows)
     vectors = singular_pairs(rows @ basis.mT, count).vectors
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
+
+
+@deferrable
+def _warn_if_emptied(emptied: Array) -> None:
+    if happens(emptied):
+        warn(
+            EmptySelectionWarning,
+            f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.",
+        )
+
+
+@small_on_host
+def _rotated_scores(scores: Array, root: Array) -> Array:
+    return _nearest_orthonormal(scores @ root.mT) @ root
+
+
+def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
+    """From B to S A, where A is the orthonormal matrix nearest to S B."""
+    like = data.storage.like
+    plain = data.backend.readable(like) and not data.backend.tracks_gradient(like)
+    if not (plain and data.base.has_gram) or data.base.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
+        return lambda sparse: data.times_covariance(
+            _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
+        )
+    # The rotation can be found among the samples, which saves two passes of the four.
+    values, vectors = eigenpairs(data.gram(), data.max_rank)
+    root = sqrt_or_zero(values)[..., None] * vectors / data.degrees
+    return lambda sparse: data.combine_samples(
+        _rotated_scores(data.project(sparse, data.support(sparse)), root)
+    )
 
 
 @documented(COMPONENTS)
@@ -50,21 +84,18 @@ def regularized_pca(
     def find_axes(data: CentredMatrix) -> Axes:
         xp = data.xp
         values, directions, *_ = principal_axes(data, count)
-        warn_if_noise(data, values[..., :1])
+        warn_if_noise(data)
         product = values[..., None] * directions
         levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
+        rotate = _rotation(data)
 
         def step(sparse: Array, _: Array) -> tuple[Array, Array]:
-            rotated = _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
-            updated = soft(data.times_covariance(rotated), levels)
+            updated = soft(rotate(sparse), levels)
             emptied = xp.all(updated == 0, axis=-1, keepdims=True)
-            if happens(emptied):
-                warn(
-                    EmptySelectionWarning,
-                    f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.",
-                )
+            _warn_if_emptied(emptied)
             updated = xp.where(emptied, sparse, updated)
-            movement = squared_norms(unit_rows(updated) - unit_rows(sparse))[..., 0]
+            new, old = (rows / xp.sqrt(squared_norms(rows)) for rows in (updated, sparse))
+            movement = squared_norms(new - old)[..., 0]
             return updated, xp.max(movement, axis=-1) <= tolerance**2
 
         sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)

@@ -309,7 +309,7 @@ class BiasAdjustedResult(PCAResult):
 
     Attributes:
         shrinkage: The factors (..., m) that `transform` divides by, in (0, 1].
-        raw_shrinkage: The method's factors as its formula gives them, before tied components are pooled,
+        raw_shrinkage: The method's factors as its formula gives them, before close components are pooled,
             values above one are capped, and undetected components are left alone.
         direction_cosine: The estimated cosine between each sample and population direction.
         score_correlation: The estimated correlation between each sample and population score.

@@ -145,7 +145,8 @@ def feature_tests(
         }
         if rotates:
             shared["rotation"] = xp.astype(_residual_basis(data, root), dtype)
-        entries = _CPU_ENTRIES if backend.on_cpu(data.storage.like) else _DEVICE_ENTRIES
+        on_device = min(_DEVICE_ENTRIES, max(_CPU_ENTRIES, math.prod(data.storage.shape) // 4))
+        entries = _CPU_ENTRIES if backend.on_cpu(data.storage.like) else on_device
         per_column = math.prod(design.shape[:-1]) * max(min(signs.count, _RESAMPLES_PER_PASS), data.n_samples)
         settings = {"missing": has_gaps, "n_null": data.model.n_terms, "resolution": data.storage.resolution}
         passes: list[dict[str, Array]] = []

@@ -13,7 +13,7 @@ from hdlss_backends import Array, Partial, backend_of, is_array, namespace, span
 from .._docstrings import documented
 from .._errors import happens
 from .._labels.columns import in_feature_order
-from .._linalg.vectors import epsilon
+from .._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from .._matrix import CentredMatrix, centred, check_same_place
 from .._matrix.faults import check_memory
 from .._options import READING, ReadingOptions
@@ -26,60 +26,74 @@ _PRECISION = """
         is divided by its pooled variance. The default is the identity.
 """
 _PERMUTATIONS_PER_PASS = 1024
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**26
 
 Sizes = tuple[int, ...]
 
 
-def _cai_xia(columns: Array, squares: Array, indicators: Array, sizes: Sizes) -> Array:
+def _two_group_maximum(columns: Array, indicators: Array, sizes: Sizes) -> Array:
+    """On centred columns of unit length, t rises with the size of one group's sum."""
     xp, n_samples = namespace(columns), sum(sizes)
-    sums = times(indicators, columns)
+    sums = indicators[0, ...] @ columns
+    largest = xp.maximum(xp.max(sums, axis=-1), -xp.min(sums, axis=-1))
+    between = largest**2 * (n_samples / (sizes[0] * sizes[1]))
+    return (n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(columns), None)
+
+
+def _cai_xia(columns: Array, indicators: Array, sizes: Sizes) -> Array:
+    if len(sizes) == 2:
+        return _two_group_maximum(columns, indicators, sizes)
+    xp, sums = namespace(columns), times(indicators, columns)
     means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
-    within = backend_of(columns).column_squares(columns) - sum(
-        size * mean**2 for size, mean in zip(sizes, means, strict=True)
-    )
+    within = 1 - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
     distance = sum(
         sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
         for a, b in itertools.combinations(range(len(sizes)), 2)
     )
-    # The floor keeps constant features at zero, and those that are constant within groups finite.
-    floor = 8 * n_samples * epsilon(columns)
-    return (n_samples - len(sizes)) * xp.max(distance / xp.clip(within, floor, None), axis=-1)
+    # The floor keeps the features that are constant within groups finite.
+    return (sum(sizes) - len(sizes)) * xp.max(distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1)
 
 
-def _feng(columns: Array, squares: Array, indicators: Array, sizes: Sizes) -> Array:
-    xp = namespace(columns)
-    sums, sums_of_squares = times(indicators, columns), times(indicators, squares)
-    means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
+def _feng(columns: Array, indicators: Array, sizes: Sizes) -> Array:
+    xp, (n_first, n_second) = namespace(columns), sizes
+    squares, sums_of_squares = (indicators[0, ...] @ columns) ** 2, times(indicators, columns**2)
+    # The groups' sums differ only in sign.
     first, second = (
-        (sums_of_squares[..., group, :, :] - size * means[group] ** 2) / (size - 1)
-        for group, size in enumerate(sizes)
+        (sums_of_squares[..., group, :, :] - squares / size) / (size - 1) for group, size in enumerate(sizes)
     )
-    distance = (means[0] - means[1]) ** 2 - first / sizes[0] - second / sizes[1]
-    return xp.sum(
-        distance / xp.clip(first + second * sizes[0] / sizes[1], 16 * epsilon(columns), None), axis=-1
-    )
+    distance = squares * (1 / n_first + 1 / n_second) ** 2 - first / n_first - second / n_second
+    floor = 16 * epsilon(columns) / (sum(sizes) - 1)
+    return xp.sum(distance / xp.clip(first + second * (n_first / n_second), floor, None), axis=-1)
 
 
-def _in_pieces(columns: Array, *, formula: Callable[..., Array], indicators: Array, sizes: Sizes) -> Partial:
-    """Apply a formula to a few assignments at a time, so that its arrays are no larger than the block."""
-    entries = len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
-    at_once = max(sum(sizes) // len(sizes), _CACHED_ENTRIES // entries)
+def _in_pieces(
+    columns: Array, *, formula: Callable[..., Array], indicators: Array, sizes: Sizes, entries: int
+) -> Partial:
+    """Apply a formula to a few assignments at a time, so that its arrays have about this many entries."""
+    backend = backend_of(columns)
+    xp, per_assignment = backend.xp, len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
+    at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
     # Stacked as rows, so that the groups' axis is not taken for an axis of the batch.
-    stacked = namespace(columns).reshape(indicators, (len(sizes), -1, sum(sizes)))
-    squares = columns**2
-    pieces = [
-        formula(columns, squares, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)
-    ]
-    return Partial({"statistic": namespace(columns).concat(pieces, axis=-1)}, {})
+    stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
+    columns = columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns)))
+    pieces = [formula(columns, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)]
+    return Partial({"statistic": xp.concat(pieces, axis=-1)}, {})
 
 
 def _evaluate(
     data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array
 ) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
-    options = {"formula": formula, "sizes": groups.sizes}
-    return data.base.reduce_features(_in_pieces, options, {"indicators": indicators}, combine)["statistic"]
+    entries, width = _CACHED_ENTRIES, None
+    if not data.backend.on_cpu(data.storage.like):
+        # All the assignments at once, on blocks so narrow that the temporaries are smaller than the data.
+        rows = math.prod(data.batch) * max(indicators.shape[0], data.n_samples)
+        width = max(256, min(math.prod(data.storage.shape) // 8, _DEVICE_ENTRIES) // rows)
+        entries = rows * width
+    options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
+    return data.base.reduce_features(_in_pieces, options, {"indicators": indicators}, combine, width)[
+        "statistic"
+    ]
 
 
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTestResult:

@@ -2,6 +2,7 @@
 
 from hdlss_backends import Array, Partial, Task, backend_of, passes
 
+from .offload import small_on_host
 from .vectors import median, positions, zero_unless
 
 _REACH = 24  # of the grid, on each side of the median
@@ -25,6 +26,7 @@ def _count(scaled: Array, *, noise: Array, middle: Array) -> Partial:
     return Partial({"counts": backend.xp.astype(backend.histogram(nearest, _BINS + 1), scaled.dtype)}, {})
 
 
+@small_on_host
 def _posterior_tables(counts: Array) -> tuple[Array, Array]:
     """At each bin, the posterior mean less the observation, and the posterior variance."""
     backend = backend_of(counts)

@@ -20,11 +20,13 @@ def outer_sums(rows: Array, counted: Array) -> Array:
     return xp.reshape(sums, (*sums.shape[:-2], count, count, sums.shape[-1]))
 
 
-def solve_each(matrices: Array, targets: Array, floor: Array | float | None = None) -> Array:
+def solve_each(
+    matrices: Array, targets: Array, floor: Array | float | None = None, strict: bool = False
+) -> Array:
     """Solve positive semidefinite `matrices` (..., k, k, w) for `targets` (..., k, w), by elimination.
 
     A pivot is raised to `floor`, as by the least ridge that bounds the solution. With no floor, an unknown
-    that depends on the earlier ones is zero.
+    that depends on the earlier ones is zero. If `strict`, a pivot below the floor makes its solution NaN.
     """
     xp = namespace(matrices)
     rest, rows = xp.concat([matrices, targets[..., :, None, :]], axis=-2), []
@@ -34,7 +36,7 @@ def solve_each(matrices: Array, targets: Array, floor: Array | float | None = No
             usable = pivot > _DEPENDENT * matrices[..., index, index : index + 1, :]
             rows.append(zero_unless(usable, rest[..., 0, 1:, :] / xp.where(usable, pivot, 1.0)))
         else:
-            rows.append(rest[..., 0, 1:, :] / xp.where(pivot > floor, pivot, floor))
+            rows.append(rest[..., 0, 1:, :] / xp.where(pivot > floor, pivot, xp.nan if strict else floor))
         if index + 1 < targets.shape[-2]:
             rest = rest[..., 1:, 1:, :] - rest[..., 1:, :1, :] * rows[-1][..., None, :, :]
     solution = rows[-1]

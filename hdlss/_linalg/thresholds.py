@@ -29,8 +29,7 @@ def hard(values: Array, level: Array) -> Array:
 
 
 def soft(values: Array, level: Array) -> Array:
-    xp = namespace(values)
-    return zero_unless(xp.abs(values) > level, values - xp.sign(values) * level)
+    return values - namespace(values).clip(values, -level, level)
 
 
 def scad(values: Array, level: Array) -> Array:

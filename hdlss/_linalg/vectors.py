@@ -4,6 +4,8 @@ from hdlss_backends import Array, backend_of, namespace
 
 from .._errors import may_happen
 
+_FEW_ROWS = 16
+
 
 def epsilon(array: Array) -> float:
     return float(namespace(array).finfo(array.dtype).eps)
@@ -108,6 +110,20 @@ def orthonormal_rows(rows: Array, fallback: Array | None = None) -> Array:
             row = xp.where(dependent, spare, row)
         basis.append(unit_rows(row))
     return xp.concat(basis, axis=-2)
+
+
+def new_squares(rows: Array) -> Array:
+    """The squared length (..., m) of each row's part that is orthogonal to the earlier rows."""
+    backend = backend_of(rows)
+    if not backend.on_accelerator(rows) or rows.shape[-2] > _FEW_ROWS:
+        return diagonal(backend.linalg("qr", rows.mT)[1]) ** 2
+    # A device's QR waits for the host, and takes the problems of a batch one by one.
+    squares = [squared_norms(rows[..., :1, :])]
+    while rows.shape[-2] > 1:
+        head, rest = rows[..., :1, :], rows[..., 1:, :]
+        rows = rest - rest @ head.mT / backend.xp.where(squares[-1] > 0, squares[-1], 1.0) * head
+        squares.append(squared_norms(rows[..., :1, :]))
+    return backend.xp.concat(squares, axis=-2)[..., 0]
 
 
 def subspace_distance(first: Array, second: Array) -> Array:

@@ -37,6 +37,7 @@ class CentredMatrix:
         self.max_rank = min(self.degrees, self.n_features)
         self.is_tall = self.n_samples > self.n_features and base.missing != "pairwise"
         self.needs_spectrum = False  # a method that will ask for `eigenvalues` says so before `eigenpairs`
+        self.said_no_signal = False  # so that one call says it once
         self.cache: dict[Any, Any] = {}
 
     def under(self, model: SampleModel) -> "CentredMatrix":
@@ -102,6 +103,12 @@ class CentredMatrix:
         if self.base.has_gram:
             return self.xp.sum(diagonal(self.gram()), axis=-1, keepdims=True) / self.degrees
         return self.xp.sum(self.variances, axis=-1, keepdims=True)
+
+    def variance_of(self, features: Array | None) -> Array:
+        """The total (..., 1) over the features marked true, or over all."""
+        if features is None:
+            return self.total_variance
+        return self.xp.sum(zero_unless(features, self.variances), axis=-1, keepdims=True)
 
     @property
     def variances(self) -> Array:
@@ -203,6 +210,10 @@ class CentredMatrix:
     def eigenvalues(self) -> Array:
         """All `max_rank` sample eigenvalues, descending, with exact zeros past the rank."""
         return self.cached("eigenvalues", lambda: solvers.all_eigenvalues(self))
+
+    def sum_of_squared_eigenvalues(self, features: Array | None = None) -> tuple[Array, bool]:
+        """The sum (..., 1) that the last solver left for all the features or for some, and if it is exact."""
+        return self.cache["squares", features is None]
 
     def eigenpairs(self, count: int, features: Array | None = None) -> Eigenpairs:
         """Leading sample eigenvalues and their unit score vectors (..., count, n).

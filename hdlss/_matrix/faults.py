@@ -4,7 +4,7 @@ import numpy as np
 
 from hdlss_backends import Array, Task, to_host
 
-from .._errors import TooLargeError, first_true, happens, in_problem
+from .._errors import TooLargeError, deferrable, first_true, happens, in_problem
 from .._sources.storage import Storage
 from . import kernels
 
@@ -25,6 +25,7 @@ def _bits(storage: Storage) -> int:
     return int(storage.backend.xp.finfo(storage.dtype).bits)
 
 
+@deferrable
 def check_finite(result: Array, storage: Storage, missing: bool, columns: np.ndarray | None = None) -> None:
     if not happens(~storage.backend.xp.isfinite(result)):
         return
@@ -49,6 +50,7 @@ def check_finite(result: Array, storage: Storage, missing: bool, columns: np.nda
     raise ValueError(f"The values of X are so large that float{_bits(storage)} overflows; rescale X.")
 
 
+@deferrable
 def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, missing: bool) -> None:
     """`mean` (..., 1, d) is given if it is in the units of the variance."""
     xp = storage.backend.xp
@@ -72,6 +74,7 @@ def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, m
         )
 
 
+@deferrable
 def check_unexplained(total: Array, coefficients: Array | None, storage: Storage) -> None:
     """The regression rounds in proportion to what it removes."""
     if coefficients is None:
@@ -83,6 +86,7 @@ def check_unexplained(total: Array, coefficients: Array | None, storage: Storage
         raise ValueError("The covariates explain all of X, up to rounding, so nothing is left to analyse.")
 
 
+@deferrable
 def check_allele_counts(lowest: Array, highest: Array, storage: Storage) -> None:
     xp = storage.backend.xp
     outside = (xp.isfinite(lowest) & (lowest < 0)) | (xp.isfinite(highest) & (highest > 2))
@@ -110,6 +114,7 @@ def check_columns(storage: Storage, n_directions: int) -> None:
     check_memory(storage, block, 3, "Use fewer samples, or pass X.T if its rows are features.")
 
 
+@deferrable
 def check_observed(empty: Array, storage: Storage) -> None:
     """`empty` (..., n, 1) marks the samples that have no entry."""
     if happens(empty):

@@ -1,11 +1,14 @@
 """The first pass over the data: run it, refuse what cannot be analysed, and choose the working unit."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hdlss_backends import Array, Task
 
-from .._errors import happens, may_happen
+from .._errors import checks_together, happens, when
 from .._linalg.vectors import diagonal
 from .._sources.storage import Storage
 from . import faults, gaps, scan
@@ -43,17 +46,40 @@ def thin_width(storage: Storage, raw: bool = False) -> int | None:
     return max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2]) * (8 if raw else 1)
 
 
+class _TooHurriedError(Exception):
+    """The shortcut of the first pass has cost digits."""
+
+
 def _takes_shortcuts(storage: Storage) -> bool:
-    """They branch on values, which is free only on a CPU."""
-    return storage.backend.on_cpu(storage.like) and not storage.backend.tracks_gradient(storage.like)
+    """They branch on values."""
+    backend, like = storage.backend, storage.like
+    return (backend.on_cpu(like) or backend.on_accelerator(like)) and not backend.tracks_gradient(like)
 
 
-def _sweep(storage: Storage, model: SampleModel, request: Request) -> dict[str, Array]:
-    xp, widest, gram = storage.backend.xp, storage.backend.widest_float(storage.like), request.gram
+def _shortcut(storage: Storage, model: SampleModel, request: Request) -> str | None:
+    """What the products may take in place of residuals: the block less an `"anchor"`, or `"raw"`."""
     plain = request.missing == "raise" and not request.standardize and model.root is None
     # The shortcut gives one kind of square, and its n x n step must stay cheap.
-    cheap = not gram or (not request.variances and model.n_samples <= _HURRIED_SAMPLES)
-    hurried = plain and cheap and math.prod(storage.shape) >= _HURRIED_ENTRIES and _takes_shortcuts(storage)
+    cheap = not request.gram or (not request.variances and model.n_samples <= _HURRIED_SAMPLES)
+    if not (plain and cheap and math.prod(storage.shape) >= _HURRIED_ENTRIES and _takes_shortcuts(storage)):
+        return None
+    if storage.backend.on_cpu(storage.like):
+        return "anchor"  # in cache, the subtraction is nearly free
+    if not request.gram:
+        return None
+    some = storage.scattered_entries()
+    if some is None:
+        return "anchor"
+    spread, size = np.var(some, axis=-2, dtype=float), np.mean(np.square(some, dtype=float), axis=-2)
+    return "raw" if np.all(spread.sum(-1) > 1.5 * (1 - scan.MOST_EXPLAINED) * size.sum(-1)) else "anchor"
+
+
+def _refuse_hurry() -> None:
+    raise _TooHurriedError
+
+
+def _sweep(storage: Storage, model: SampleModel, request: Request, hurried: str | None) -> dict[str, Array]:
+    xp, widest, gram = storage.backend.xp, storage.backend.widest_float(storage.like), request.gram
     options = {
         "hurried": hurried,
         "standardize": request.standardize,
@@ -71,7 +97,11 @@ def _sweep(storage: Storage, model: SampleModel, request: Request) -> dict[str, 
     )
     found = storage.sweep(task, "Reading")
     if gram and hurried:
-        found["gram"] = model.changed(dtype=widest).sandwich(xp.astype(found["gram"], widest))
+        whole = xp.astype(found["gram"], widest)
+        found["gram"] = model.changed(dtype=widest).sandwich(whole)
+        if not storage.backend.on_cpu(storage.like):
+            before, after = (xp.sum(diagonal(matrix), axis=-1) for matrix in (whole, found["gram"]))
+            when(~(after >= (1 - scan.MOST_EXPLAINED) * before), _refuse_hurry)
     return {name: xp.astype(array, model.dtype, copy=False) for name, array in found.items()}
 
 
@@ -89,13 +119,31 @@ def _check(storage: Storage, request: Request, found: dict[str, Array], total: A
         faults.check_unexplained(total, found.get("coefficients") if in_own_units else None, storage)
 
 
-def _are_small(storage: Storage, moments: Moments) -> bool:
-    xp, limit = storage.backend.xp, _SMALL_MEAN * moments.unit / storage.shape[-1] ** 0.5
-    fitted = [part for part in (moments.mean, moments.coefficients) if part is not None]
-    sizes = fitted if moments.scale is None else [part / moments.scale for part in fitted]
-    return not any(
-        happens(xp.maximum(xp.max(size, axis=-1), -xp.min(size, axis=-1)) > limit) for size in sizes
-    )
+def _watch_means(storage: Storage, found: dict[str, Array], total: Array, react: Callable[[], Any]) -> None:
+    """React if a mean or a covariate's effect is too large for products of the raw data."""
+    xp, limit = storage.backend.xp, _SMALL_MEAN * (total / storage.shape[-1]) ** 0.5
+    for part in (found[name] for name in ("mean", "coefficients") if name in found):
+        size = part / found["scale"] if "scale" in found else part
+        when(xp.maximum(xp.max(size, axis=-1), -xp.min(size, axis=-1)) > limit, react)
+
+
+def _checked_sweep(
+    storage: Storage, model: SampleModel, request: Request, hurried: str | None
+) -> tuple[dict[str, Array], Array, bool]:
+    """What the pass finds, the total variance, and whether the means are small."""
+    large: list[bool] = []
+    with checks_together(storage.like):
+        found = _sweep(storage, model, request, hurried)
+        squares = (
+            found["squares"]
+            if not request.gram
+            else model.weigh(model.weigh(diagonal(found["gram"])[..., None, :]))
+        )
+        total = storage.backend.xp.sum(squares, axis=-1) / model.degrees
+        _check(storage, request, found, total)
+        if shortcuts := _takes_shortcuts(storage):
+            _watch_means(storage, found, total, lambda: large.append(True))
+    return found, total, shortcuts and not large
 
 
 def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanned:
@@ -103,12 +151,12 @@ def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanne
     faults.check_room(storage, model.n_terms)
     if request.gram:
         faults.check_square(storage, model.n_samples)
-    found = _sweep(storage, model, request)
-    squares = (
-        model.weigh(model.weigh(diagonal(found["gram"])[..., None, :])) if request.gram else found["squares"]
-    )
-    total = xp.sum(squares, axis=-1) / model.degrees
-    _check(storage, request, found, total)
+    try:
+        found, total, small_means = _checked_sweep(
+            storage, model, request, _shortcut(storage, model, request)
+        )
+    except _TooHurriedError:
+        found, total, small_means = _checked_sweep(storage, model, request, None)
     fixed_total = storage.backend.stop_gradient(total)
     if not request.refuses_constant:
         fixed_total = xp.where(
@@ -118,7 +166,9 @@ def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanne
     gram = found["gram"] / fixed_total[..., None] if request.gram else None
     sample_shares = feature_shares = pair_factors = None
     # Beyond 2^24, a float32 count could hide a gap.
-    if "observed" in found and (n_features >= 2**24 or may_happen(found["observed"] < n_features)):
+    if "observed" in found and (
+        n_features >= 2**24 or not storage.backend.readable(total) or happens(found["observed"] < n_features)
+    ):
         sample_shares = found["observed"][..., 0] / found["features"][..., 0]
         feature_shares = found["degrees"][..., 0, :] / model.degrees
         if "pairs" in found:
@@ -134,5 +184,4 @@ def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanne
         sample_shares=sample_shares,
         feature_shares=feature_shares,
     )
-    small_means = sample_shares is None and _takes_shortcuts(storage) and _are_small(storage, moments)
-    return Scanned(moments, gram, pair_factors, small_means)
+    return Scanned(moments, gram, pair_factors, small_means and sample_shares is None)

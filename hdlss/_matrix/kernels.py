@@ -8,9 +8,8 @@ from typing import Any
 
 from hdlss_backends import Array, Partial, backend_of, namespace
 
-from .._errors import may_happen
 from .._linalg.systems import outer_sums, solve_each
-from .._linalg.vectors import epsilon, first_true_index, zero_unless
+from .._linalg.vectors import divide_or_zero, epsilon, first_true_index, zero_unless
 
 
 def column_sums(block: Array) -> Array:
@@ -49,12 +48,15 @@ def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
         xp.sum(weights, axis=-1, keepdims=True)
     )
     size = xp.abs(mean)
-    suspect = xp.abs(product[..., :1, :]) <= bounds[..., :1, :] * size
-    if product.shape[-2] > 1:
-        suspect &= xp.abs(product[..., -1:, :]) <= bounds[..., -1:, :] * size
-    if not may_happen(suspect):
-        return product
-    return zero_unless(xp.any(xp.abs(product) > bounds * size, axis=-2, keepdims=True), product)
+    if backend_of(product).on_cpu(product):
+        suspect = xp.abs(product[..., :1, :]) <= bounds[..., :1, :] * size
+        if product.shape[-2] > 1:
+            suspect &= xp.abs(product[..., -1:, :]) <= bounds[..., -1:, :] * size
+        if not xp.any(suspect):
+            return product
+    # A mean of the rows' shares of their bounds, since a product moves the least memory.
+    shares = (divide_or_zero(1.0, bounds).mT / product.shape[-2]) @ xp.abs(product)
+    return zero_unless(shares > size, product)
 
 
 def combine_samples(block: Array, *, weights: Array, raw: bool = False, **centring: Any) -> Partial:

@@ -12,6 +12,7 @@ from .._labels.designs import Design
 from .._labels.matching import ABSENT
 from .._labels.new_features import find_features
 from .._labels.sheets import read_sheet
+from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
 from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
@@ -219,16 +220,19 @@ def _fitted_on_observed(
     lengths = sqrt_or_zero(diagonal(complete))[..., None, :]
     overlap = xp.moveaxis(found["overlap"], -1, -3) / (lengths[..., None] * lengths[..., None, :])
     overlap = xp.where(incomplete[..., None], overlap, identity(count, overlap))
-    if backend.readable(overlap):
-        values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))
-        undetermined = values[..., 0] < 100 * epsilon(overlap)
-        if happens(undetermined):
-            place = first_true(undetermined)
-            component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
-            raise ValueError(
-                f"R{storage.place(place[-1])[1:]}{in_problem(place[:-1])} of X has too few of the features "
-                f"of component {component} to score it. Remove that sample, or use fewer or less sparse "
-                "components."
-            )
+    least = 100 * epsilon(overlap)
+    if not backend.readable(overlap):
+        # By elimination, since a library's solver waits for its status, and may miss a singular system.
+        solved = solve_each(xp.moveaxis(overlap, -3, -1), (scores / lengths).mT, least, strict=True).mT
+        return xp.where(incomplete, solved / lengths @ complete, scores)
+    values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))
+    if happens(undetermined := values[..., 0] < least):
+        place = first_true(undetermined)
+        component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
+        raise ValueError(
+            f"R{storage.place(place[-1])[1:]}{in_problem(place[:-1])} of X has too few of the features "
+            f"of component {component} to score it. Remove that sample, or use fewer or less sparse "
+            "components."
+        )
     coefficients = backend.linalg("solve", overlap, (scores / lengths)[..., None])[..., 0] / lengths
     return xp.where(incomplete, coefficients @ complete, scores)

@@ -222,7 +222,12 @@ class Residuals:
         return (found["products"] - found["sums"].mT @ found["coefficients"]) / model.degrees
 
     def reduce_features(
-        self, kernel: Callable[..., Partial], options: dict[str, Any], shared: dict[str, Array], combine: str
+        self,
+        kernel: Callable[..., Partial],
+        options: dict[str, Any],
+        shared: dict[str, Array],
+        combine: str,
+        width: int | None,
     ) -> dict[str, Array]:
         """Combine `kernel(columns, **options, **shared)` over blocks of standardised columns."""
         sliced = {"mean": self.moments.mean, "scale": self.moments.scale}
@@ -234,5 +239,6 @@ class Residuals:
             sliced=sliced,
             shared=shared,
             combine=combine,
+            width=width,
         )
         return self.storage.sweep(task, "Features")

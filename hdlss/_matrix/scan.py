@@ -6,7 +6,7 @@ from .._linalg.systems import outer_sums, solve_each
 from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
 from .kernels import anchor_of, column_sums
 
-_MOST_EXPLAINED = 0.95
+MOST_EXPLAINED = 0.95
 
 
 def _regress(
@@ -50,28 +50,30 @@ def _without_rounding(sums: Array, n_samples: int, rounding: Array) -> Array:
     return backend.xp.where(backend.xp.sqrt(backend.stop_gradient(sums) / n_samples) < rounding, 0.0, sums)
 
 
-def _from_anchor(centred: Array, anchor: Array, gram: bool, estimator: Array | None) -> Partial | None:
+def _from_anchor(
+    centred: Array, anchor: Array | float, gram: bool, estimator: Array | None
+) -> Partial | None:
     """Leave the regression in a block that has lost its anchor, unless that would cost digits.
 
-    The Gram matrix then loses it afterwards, in one n x n step for all the blocks.
+    The Gram matrix then loses it afterwards, in one n x n step for all the blocks. An accelerator's caller
+    checks the digits there, once.
     """
     backend = backend_of(centred)
     xp, n_samples = backend.xp, centred.shape[-2]
     coefficients = column_sums(centred) / n_samples if estimator is None else estimator @ centred
-    explained = n_samples * backend.column_squares(coefficients)  # the design is orthogonal
     columns = {"mean": anchor + coefficients[..., :1, :]}
     if coefficients.shape[-2] > 1:
         columns["coefficients"] = coefficients[..., 1:, :]
+    if not backend.on_cpu(centred):
+        return Partial({"gram": backend.row_products(centred, centred)}, columns)
+    explained = n_samples * backend.column_squares(coefficients)  # the design is orthogonal
     if gram:
         products = backend.row_products(centred, centred)
-        precise = xp.sum(explained, axis=(-2, -1)) <= _MOST_EXPLAINED * xp.sum(diagonal(products), axis=-1)
+        precise = xp.sum(explained, axis=(-2, -1)) <= MOST_EXPLAINED * xp.sum(diagonal(products), axis=-1)
         return Partial({"gram": products}, columns) if xp.all(precise) else None
     sums = backend.column_squares(centred)
-    return (
-        Partial({}, {**columns, "squares": sums - explained})
-        if xp.all(explained <= _MOST_EXPLAINED * sums)
-        else None
-    )
+    precise = explained <= MOST_EXPLAINED * sums
+    return Partial({}, {**columns, "squares": sums - explained}) if xp.all(precise) else None
 
 
 def scan(
@@ -82,7 +84,7 @@ def scan(
     gram: bool,
     squares: bool,
     resolution: float,
-    hurried: bool,
+    hurried: str | None,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,
@@ -91,6 +93,8 @@ def scan(
     backend = backend_of(block)
     xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
     n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
+    if hurried == "raw" and (partial := _from_anchor(block, 0.0, gram, estimator)) is not None:
+        return partial
     anchor = anchor_of(block, bool(missing))
     centred, observed, counts, degrees = block - anchor, None, n_samples, n_samples - n_terms
     if missing:

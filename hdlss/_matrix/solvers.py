@@ -1,5 +1,6 @@
 """Find the centred matrix's eigenpairs, from the cheapest side."""
 
+import itertools
 import math
 from contextlib import nullcontext
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from hdlss_backends import Array, threads
 from .._errors import TooLargeError
 from .._linalg import krylov, spectrum
 from .._linalg.spectrum import Eigenpairs
-from .._linalg.vectors import unit_rows, zero_unless
+from .._linalg.vectors import squared_norms, unit_rows, zero_unless
 from . import faults
 
 if TYPE_CHECKING:
@@ -25,9 +26,28 @@ _MOST_PASSES = 1000
 _MOST_ENTRIES = 10**12
 
 
+def _noted(data: "CentredMatrix", matrix: Array, features: Array | None) -> Array:
+    """Keep the sum of the squared eigenvalues, which tells a spike from correlated noise."""
+    backend = data.backend
+    if backend.readable(matrix):
+        wide = data.xp.astype(backend.stop_gradient(matrix), backend.widest_float(matrix), copy=False)
+        data.cache["squares", features is None] = data.xp.sum(backend.column_squares(wide), axis=-1), True
+    return matrix
+
+
+def _note_sample(data: "CentredMatrix", vectors: Array, images: Array, features: Array | None) -> None:
+    """The same, estimated from the images of random unit vectors."""
+    xp, widest = data.xp, data.backend.widest_float(images)
+    vectors, images = (xp.astype(data.backend.stop_gradient(rows), widest) for rows in (vectors, images))
+    spread = squared_norms(images - xp.sum(images * vectors, axis=-1, keepdims=True) * vectors)
+    total = data.variance_of(features)
+    squares = data.n_samples * xp.mean(spread, axis=-2) + xp.astype(total, widest) ** 2 / data.n_samples
+    data.cache["squares", features is None] = squares, False
+
+
 def all_eigenvalues(data: "CentredMatrix") -> Array:
     matrix = data.covariance() if data.is_tall else data.gram() / data.degrees
-    values = spectrum.eigenvalues(matrix)[..., : data.max_rank]
+    values = spectrum.eigenvalues(_noted(data, matrix, None))[..., : data.max_rank]
     return zero_unless(values > spectrum.rounding_level(values), values)
 
 
@@ -35,7 +55,7 @@ def leading_pairs(data: "CentredMatrix", count: int, features: Array | None) -> 
     columns = None if features is None or data.base.is_pairwise else data.support(features)
     if columns is not None and count <= len(columns) < data.n_samples:
         few = data.model.forward(data.base.columns(features, columns))
-        values, directions = spectrum.eigenpairs(few @ few.mT / data.degrees, count)
+        values, directions = spectrum.eigenpairs(_noted(data, few @ few.mT / data.degrees, features), count)
         return Eigenpairs(values, unit_rows(directions @ few))
     pairs = _by_krylov(data, count, features)
     return _directly(data, count, features) if pairs is None else pairs
@@ -43,11 +63,11 @@ def leading_pairs(data: "CentredMatrix", count: int, features: Array | None) -> 
 
 def _directly(data: "CentredMatrix", count: int, features: Array | None) -> Eigenpairs:
     if not data.is_tall:
-        return spectrum.eigenpairs(data.gram(features) / data.degrees, count)
+        return spectrum.eigenpairs(_noted(data, data.gram(features) / data.degrees, features), count)
     covariance = data.covariance()
     if features is not None:
         covariance = zero_unless(features[..., None, :] & features[..., :, None], covariance)
-    values, directions = spectrum.eigenpairs(covariance, count)
+    values, directions = spectrum.eigenpairs(_noted(data, covariance, features), count)
     return Eigenpairs(values, unit_rows(data.project(directions)))
 
 
@@ -94,8 +114,15 @@ def _by_krylov(data: "CentredMatrix", count: int, features: Array | None) -> Eig
         gain = math.log(errors[-2] / errors[-1])
         return gain > 0 and 0.7 * math.log(errors[-1]) / gain < ratio - len(errors)
 
+    calls = itertools.count()
+
     def times(vectors: Array) -> Array:
-        return data.model.forward(data.base.gram_times(data.model.adjoint(vectors), features)) / data.degrees
+        images = (
+            data.model.forward(data.base.gram_times(data.model.adjoint(vectors), features)) / data.degrees
+        )
+        if backend.readable(images) and next(calls) == 0:  # the first block is random
+            _note_sample(data, vectors, images, features)
+        return images
 
     with threads.for_data(data.storage.shape, thin=True) if backend.on_cpu(like) else nullcontext():
         vector = data.xp.broadcast_to(data.unit, (*data.batch, data.n_samples))

@@ -62,7 +62,7 @@ def _scan(
     gram: bool,
     squares: bool,
     resolution: float,
-    hurried: bool,
+    hurried: str | None,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,

@@ -75,6 +75,10 @@ class Storage:
         """One column on the host, if that costs no read of a file or a device."""
         return None
 
+    def scattered_entries(self) -> np.ndarray | None:
+        """A few rows at some columns, on the host, if the data is in memory."""
+        return None
+
     def place(self, row: int, column: int | None = None) -> str:
         """Words for an entry or a sample, with its names."""
         parts = [
@@ -129,9 +133,13 @@ class Storage:
         thin = task.width is not None and self.backend.on_cpu(self.like)
         return threads.for_data(self.shape, thin=True) if thin else nullcontext()
 
-    def support(self, rows: Array) -> np.ndarray | None:
-        """The columns at which any row is non-zero, if reading only those is worthwhile."""
-        if not (self.reads_columns_cheaply() and self.backend.readable(rows)):
+    def support(self, rows: Array, worth_a_read: bool = False) -> np.ndarray | None:
+        """The columns at which any row is non-zero, if reading only those is worthwhile.
+
+        An accelerator is asked only if the caller says so: a loop would wait for it at every step.
+        """
+        cheap = self.reads_columns_cheaply() or (worth_a_read and self.backend.on_accelerator(self.like))
+        if not (cheap and self.backend.readable(rows)):
             return None
         used = self.backend.xp.any(rows != 0, axis=tuple(range(rows.ndim - 1)))
         columns = np.flatnonzero(self.backend.to_host(used))
@@ -164,12 +172,9 @@ class InMemory(Storage):
                 self.decoding(task).cut(span), self.backend.take_columns(self.like, columns[span])
             )
 
-        parts = spans(
-            len(columns),
-            max(
-                self.shape[-2] if task.width is None else 64, _GATHERED_ENTRIES // math.prod(self.shape[:-1])
-            ),
-        )
+        entries = _GATHERED_ENTRIES * (64 if self.backend.on_accelerator(self.like) else 1)
+        width = max(self.shape[-2] if task.width is None else 64, entries // math.prod(self.shape[:-1]))
+        parts = spans(len(columns), width)
         for partial in threads.each(run, parts) if self.backend.on_cpu(self.like) else map(run, parts):
             yield partial
             report(1 / len(parts))
@@ -178,6 +183,10 @@ class InMemory(Storage):
         if len(self.shape) > 2 or not self.backend.on_cpu(self.like):
             return None
         return self.backend.to_host(self.like[:, column])
+
+    def scattered_entries(self) -> np.ndarray | None:
+        n_rows, n_columns = self.shape[-2:]
+        return self.backend.to_host(self.like[..., :: 1 + n_rows // 16, :: 1 + n_columns // 1024])
 
     def _transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)
