@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, threads
 
 from .._errors import warn
 from ..warnings import ChunkLayoutWarning
@@ -17,14 +17,28 @@ SLAB_ENTRIES = 2**23
 LARGEST_SLAB_BYTES = 2**30
 
 
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Whole numbers in the smallest type that holds them, so that the fewest bytes travel."""
+    if values.dtype.itemsize == 1 or not values.size:
+        return values
+    low, high = values.min(), values.max()
+    for kind in (np.int8, np.int16, np.int32):
+        if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
+            narrow = values.astype(kind, copy=False)
+            return narrow if values.dtype.kind != "f" or np.array_equal(narrow, values) else values
+    return values
+
+
 def plain_array(values: Any) -> np.ndarray:
-    """A dense NumPy array of a type that every library takes, with NaN for masked entries."""
+    """A dense NumPy array of a plain type, with NaN for masked entries."""
     if hasattr(values, "toarray"):
         values = values.toarray()
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, NUMPY.float_type(values)))
     values = np.asarray(values)
-    portable = values.dtype.kind in "biuf" and values.dtype.itemsize <= 4 and values.dtype != np.uint32
+    if values.dtype.kind in "iu":
+        return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
+    portable = values.dtype.kind in "bf" and values.dtype.itemsize <= 4
     return values if portable else values.astype(NUMPY.float_type(values), copy=False)
 
 
@@ -58,6 +72,7 @@ class Streamed(Storage):
         self.source = source
         self.is_transposed = transposed
         self._slabs: list[slice] = []
+        self._sends = backend.on_accelerator(like)
         self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else 300
         self.may_hold_codes = source.dtype.kind in "iu"
         # Rounding to the device's float32 would lose the digits that a large mean leaves for the spread.
@@ -128,25 +143,37 @@ class Streamed(Storage):
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         # Narrow types travel as they are, and are converted on the device a block at a time.
-        dtype = task.dtype if slab.dtype.itemsize > 4 and self.backend is not NUMPY else None
+        wide = slab.dtype.itemsize > 4 or slab.dtype == np.uint32
+        dtype = task.dtype if wide and self.backend is not NUMPY else None
+        slab = slab if dtype is None else slab.astype(float, copy=False)
         return self.blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
 
-    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+    def _parts(self, columns: np.ndarray | None) -> Iterator[tuple[slice, slice, np.ndarray | None]]:
+        """Each slab's place among the columns that are wanted and in the source, and its own wanted ones."""
         self._slabs = self._slabs or self.slabs()
-        total_columns = self.shape[-1] if columns is None else len(columns)
         for span in self._slabs:
-            part, local_columns = span, None
-            if columns is not None:
-                part = slice(*np.searchsorted(columns, [span.start, span.stop]).tolist())
-                if part.start == part.stop:
-                    continue
+            if columns is None:
+                yield span, span, None
+                continue
+            part = slice(*np.searchsorted(columns, [span.start, span.stop]).tolist())
+            if part.start < part.stop:
                 span = slice(int(columns[part.start]), int(columns[part.stop - 1]) + 1)
-                local_columns = columns[part] - span.start
-            try:
-                slab = self.read(span, local_columns)
-            except Exception as error:
-                raise read_failure(span, self.is_transposed, error) from error
-            if self.origin is not None:
-                slab = self._from_origin(slab, span, local_columns)
+                yield part, span, columns[part] - span.start
+
+    def _fetch(self, place: tuple[slice, slice, np.ndarray | None]) -> tuple[slice, Any]:
+        part, span, local_columns = place
+        try:
+            slab = self.read(span, local_columns)
+        except Exception as error:
+            raise read_failure(span, self.is_transposed, error) from error
+        if self.origin is not None:
+            slab = self._from_origin(slab, span, local_columns)
+        if self._sends and isinstance(slab, np.ndarray):
+            slab = np.ascontiguousarray(_narrowed(slab) if self.source.dtype.kind in "iu" else slab)
+        return part, slab
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        total_columns = self.shape[-1] if columns is None else len(columns)
+        for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(columns)):
             yield from self.run(task.cut(part), slab, total_columns, report)
         self._finds_origin = False

@@ -68,9 +68,10 @@ class Leaves(Storage):
         part = self._tree._read(path, span, rows)
         if in_one_place(part, self.like):
             return part
-        return self.backend.asarray(
-            to_host(part).astype(NUMPY.float_type(to_host(part))), self.like, self.dtype
-        )
+        part = to_host(part)
+        if part.dtype in (np.int8, np.uint8, np.int16):
+            return self.backend.asarray(part, self.like)
+        return self.backend.asarray(part.astype(NUMPY.float_type(part)), self.like, self.dtype)
 
     def _slabs(self) -> Iterator[tuple[slice, Callable[[], Array]]]:
         xp, names = self.backend.xp, self._tree.feature_names
