@@ -4,6 +4,7 @@ from ._errors import HdlssWarning
 
 __all__ = [
     "AdjustedDataWarning",
+    "ApproximationWarning",
     "ChunkLayoutWarning",
     "ConvergenceWarning",
     "DominantSampleWarning",
@@ -14,10 +15,12 @@ __all__ = [
     "FewFeaturesWarning",
     "FewPermutationsWarning",
     "FewSamplesWarning",
+    "HeavyTailsWarning",
     "LabelSpellingWarning",
     "MarkerWarning",
     "MissingCodeWarning",
     "MissingShareWarning",
+    "MixedComponentsWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
     "PrecisionWarning",
@@ -114,3 +117,15 @@ class MarkerWarning(HdlssWarning):
 
 class StrandWarning(HdlssWarning):
     """Two sets of genotypes seem to come from different strands."""
+
+
+class MixedComponentsWarning(HdlssWarning):
+    """Two eigenvalues are so close that sampling mixes their components."""
+
+
+class HeavyTailsWarning(HdlssWarning):
+    """The scores are skewed or heavy-tailed, and the interval assumes normal ones."""
+
+
+class ApproximationWarning(HdlssWarning):
+    """An asymptotic formula is used outside its range."""

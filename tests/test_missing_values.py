@@ -43,6 +43,7 @@ def test_masked_entries_are_absent_whatever_they_hide():
     assert_close(fit.transform(masked), fit.transform(X))
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.NoSignalWarning")
 def test_an_empty_column_is_constant_and_an_empty_row_is_an_error():
     data = X.copy()
     data[:, 50] = data[1:, 51] = np.nan

@@ -1,11 +1,15 @@
-"""The five rules for the number of spikes."""
+"""The five rules for the number of spikes, and the warning that there is none."""
+
+import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import hdlss
 import literal
-from support import COMPLETE_DATA, spiked
+from hdlss.warnings import NoSignalWarning, PrecisionWarning
+from support import COMPLETE_DATA, DECOMPOSITIONS, spiked
 
 
 def tracy_widom(X, start=0):
@@ -22,7 +26,7 @@ def tracy_widom(X, start=0):
 
 def ratio(X):
     values = literal.pca(X, len(X) - 1)[0]
-    ratios = values[:-1] / values[1:]
+    ratios = (values[:-1] / values[1:])[: len(values) // 2]
     return np.argmax(ratios) + 1 if ratios.max() >= np.sqrt(len(X)) else 0
 
 
@@ -92,3 +96,63 @@ def test_a_dominant_spike_does_not_hide_itself(n_samples):
 def test_cross_data_warns_for_few_samples():
     with pytest.warns(hdlss.HdlssWarning, match="20 samples or fewer"):
         hdlss.count_spikes(spiked(20), "cross_data")
+
+
+def test_the_ratio_rule_ignores_a_gap_among_the_smallest_eigenvalues():
+    X = spiked(40)
+    X[1] = X[0] + 1e-3 * X[2, ::-1]
+    assert hdlss.count_spikes(X, "ratio") == 2
+
+
+def test_the_papers_tuning_constants():
+    X = spiked(40)
+    values = literal.pca(X, 3)[0]
+    gap = values[1] / values[2]
+    assert [hdlss.count_spikes(X, "ratio", min_ratio=gap * factor) for factor in (0.99, 1.01)] == [2, 0]
+    test = hdlss.lfd_test(X, np.arange(40) % 2, method="asymptotic", min_ratio=1.01 * gap)
+    assert test.n_spikes == 0
+    noise, selected = literal.diagonal_set(X)
+    levels = literal.pca(X[:, selected], 3)[0] / noise
+    ratio = (levels[0] - 1) / (levels[1] - max(levels[2], 1))
+    for method in (hdlss.iterative_thresholding_pca, hdlss.diagonal_thresholding_pca, hdlss.augmented_pca):
+        assert [method(X, "auto", max_gap_ratio=ratio * f).n_components for f in (0.99, 1.01)] == [1, 2]
+
+
+@pytest.mark.parametrize("method", RULES)
+@pytest.mark.parametrize("spread", [30, 1e2, 1e3, 1e4, 1e5])
+def test_float32_counts_as_float64_does_or_warns(method, spread):
+    X = np.random.default_rng(0).standard_normal((60, 1000))
+    X[:, :5] *= [spread, 25, 22, 19, 16]
+    with warnings.catch_warnings(record=True, action="always", category=PrecisionWarning) as caught:
+        single = hdlss.count_spikes(X.astype(np.float32), method)
+    assert bool(caught) or single == hdlss.count_spikes(X, method)
+    assert not caught or spread > 100
+
+
+def noise_of(kind, seed, shape=(30, 2000)):
+    rng = np.random.default_rng(seed)
+    white = rng.standard_normal(shape)
+    return {
+        "white": white,
+        "correlated": lfilter([1], [1, -0.7], white),
+        "unequal": white * rng.uniform(0.5, 2, shape[1]),
+    }[kind]
+
+
+# `pca` describes the sample, whatever it holds.
+@pytest.mark.parametrize("name", [name for name in DECOMPOSITIONS if name != "pca"])
+@pytest.mark.parametrize("kind", ["white", "correlated", "unequal"])
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_every_method_warns_of_pure_noise(name, kind):
+    for seed in range(3):
+        with pytest.warns(NoSignalWarning):
+            DECOMPOSITIONS[name](noise_of(kind, seed), 1)
+
+
+@pytest.mark.parametrize("data", [*COMPLETE_DATA, "lung", "su", "covid19"])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+def test_real_data_is_not_taken_for_noise(real_data, data):
+    X = real_data(data)[0]
+    for standardize in (False, True):
+        with warnings.catch_warnings(action="error", category=NoSignalWarning):
+            assert hdlss.automatic_sparse_pca(X, 1, standardize=standardize).eigenvalues > 0

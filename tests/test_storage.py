@@ -138,6 +138,7 @@ def test_chunks_of_whole_rows_draw_a_warning(tmp_path, narrow_slabs):
     "ignore::scipy.sparse.SparseEfficiencyWarning", "ignore::PendingDeprecationWarning"
 )
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.NoSignalWarning")
 def test_every_sparse_format_gives_the_dense_result(layout, kind, standardize):
     dense = mostly_zeros()
     stored = getattr(scipy.sparse, f"{layout}_{kind}")(dense)

@@ -29,6 +29,7 @@ def augmented_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
+    max_gap_ratio: float = 15.0,
     **options: Unpack[FitOptions],
 ) -> PCAResult:
     """Diagonal thresholding, a second choice of features from its scores, and PCA on those.
@@ -64,5 +65,5 @@ def augmented_pca(
         return principal_axes(data, count, selected)
 
     with centred(X, options, FIT, variances=True) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance)
+        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "augmented_pca", find_axes, PCAResult)

@@ -121,7 +121,7 @@ def cross_data_pca(
         split = split_samples(data, half)
         values, vectors = cross_spectrum(data, split, count)
         check_rank(data, values, "the cross-data matrix", largest=data.eigenvalues()[..., :1])
-        warn_if_noise(data, data.eigenvalues()[..., :1])
+        warn_if_noise(data)
         if data.is_tall:
             directions, scores = unit_rows(vectors), None
         else:

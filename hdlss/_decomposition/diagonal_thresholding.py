@@ -15,7 +15,7 @@ from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning, NoSignalWarning
 from .finish import decompose
 from .result import PCAResult
-from .steps import Axes, Count, choose_count, principal_axes
+from .steps import Axes, Count, choose_count, looks_like_noise, principal_axes, warn_if_unresolved
 
 SCREENING = """
     n_components: An integer, or `"auto"` for Ma's choice (3.15).
@@ -23,8 +23,9 @@ SCREENING = """
     noise_variance: In the data's units. The default is the median of the features' variances (2.3).
     min_features: If fewer pass the threshold, this many of largest variance are used, and never
         fewer than 2 * n_components - 1.
+    max_gap_ratio: Ma's kappa-bar in (3.15), for `"auto"`: the most that the first spike may be, in units of
+        the gap after the last component.
 """
-_LARGEST_GAP_RATIO = 15.0  # the constant of (3.15)
 
 
 class Screen(NamedTuple):
@@ -76,24 +77,32 @@ def above_noise(data: CentredMatrix, levels: Array, selected: Array) -> Array:
     return levels > (1 + xp.sqrt(size / data.n_effective) + margin) ** 2
 
 
-def count_diagonal_spikes(data: CentredMatrix, found: Screen, separated: bool = False) -> Array:
-    """The count (3.12); if `separated`, the largest dimension within it that has a clear gap (3.15)."""
+def count_diagonal_spikes(data: CentredMatrix, found: Screen, max_gap_ratio: float | None = None) -> Array:
+    """The count (3.12); with `max_gap_ratio`, the largest dimension within it that has a clear gap (3.15)."""
     levels = reduced_levels(data, *found, data.max_rank + 1)
     spikes = above_noise(data, levels[..., :-1], found.selected)
-    if separated:
-        spikes = spikes & (levels[..., :1] - 1 <= _LARGEST_GAP_RATIO * (levels[..., :-1] - levels[..., 1:]))
+    warn_if_unresolved(rounding_level(levels) > 1)
+    if max_gap_ratio is not None:
+        spikes = spikes & (levels[..., :1] - 1 <= max_gap_ratio * (levels[..., :-1] - levels[..., 1:]))
     return last_true_count(spikes)
 
 
 def choose_dimension(
-    data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None
+    data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None, max_gap_ratio: float
 ) -> int:
+    max_gap_ratio = check_number("max_gap_ratio", max_gap_ratio, 1, ends="[]")
     data.require_samples(4, "Thresholding by variance")
     return choose_count(
         data,
         n_components,
-        count_spikes=lambda: count_diagonal_spikes(data, screen(data, alpha, noise_variance), separated=True),
+        count_spikes=lambda: count_diagonal_spikes(data, screen(data, alpha, noise_variance), max_gap_ratio),
     )
+
+
+def _only_noise_selected(data: CentredMatrix, axes: Axes, selected: Array) -> bool:
+    if data.said_no_signal or not data.backend.readable(axes.values):
+        return False
+    return happens(looks_like_noise(data, axes.values[..., :1], selected))
 
 
 def diagonal_start(
@@ -120,6 +129,12 @@ def diagonal_start(
             "Few features stand out by their variance, and they show no clear spike: X may be pure noise. "
             f"The fit starts from the {fewest} of largest variance.",
         )
+    elif _only_noise_selected(data, axes, selected):
+        warn(
+            NoSignalWarning,
+            "The features that stand out by their variance share no clear spike: X may be pure noise of "
+            "unequal variance.",
+        )
     elif happens(~xp.any(found.selected, axis=-1) & ~weak[..., 0]):
         warn(
             EmptySelectionWarning,
@@ -136,6 +151,7 @@ def diagonal_thresholding_pca(
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
+    max_gap_ratio: float = 15.0,
     **options: Unpack[FitOptions],
 ) -> PCAResult:
     """PCA on the features whose variance stands above the noise (Ma, Algorithm 2).
@@ -147,5 +163,5 @@ def diagonal_thresholding_pca(
         return diagonal_start(data, count, n_components, alpha, noise_variance, min_features).axes
 
     with centred(X, options, FIT, variances=True) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance)
+        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "diagonal_thresholding_pca", find_axes, PCAResult)

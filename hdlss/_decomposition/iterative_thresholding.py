@@ -72,6 +72,7 @@ def iterative_thresholding_pca(
     stopping: str = "empirical",
     max_iterations: int = 200,
     min_features: int = 10,
+    max_gap_ratio: float = 15.0,
     **options: Unpack[FitOptions],
 ) -> IterativeResult:
     """An orthonormal basis of a sparse principal subspace, by thresholded orthogonal iteration (Ma).
@@ -132,5 +133,5 @@ def iterative_thresholding_pca(
         return Axes(sample_variances(data, scores), directions, scores, report)
 
     with centred(X, options, FIT, variances=True) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance)
+        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "iterative_thresholding_pca", find_axes, IterativeResult)

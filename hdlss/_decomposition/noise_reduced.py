@@ -14,6 +14,7 @@ from .steps import (
     choose_count,
     leading_eigenpairs,
     noise_reduced_eigenvalues,
+    warn_if_noise,
 )
 
 
@@ -21,6 +22,7 @@ def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
     """Steps 1 to 3 of Section 3.2."""
     sample_values, vectors = leading_eigenpairs(data, count)
     values = noise_reduced_eigenvalues(data, sample_values)
+    warn_if_noise(data)
     weights = vectors / data.xp.sqrt(data.degrees * values)[..., None]
     scores = data.degrees * sample_values[..., None] * weights
     return Axes(values, data.combine_samples(weights), scores)

@@ -5,12 +5,14 @@ from typing import Any, Literal, NamedTuple
 
 from hdlss_backends import Array
 
-from .._errors import check_integer, first_true, happens, in_problem, name_components, warn
+from .._errors import check_integer, deferrable, first_true, happens, in_problem, name_components, warn, when
 from .._linalg import spikes
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import (
+    count_true,
     epsilon,
     orthonormal_rows,
+    positions,
     squared_norms,
     zero_unless,
 )
@@ -25,6 +27,28 @@ Count = int | Literal["auto"]
 
 # An eigenvalue within this many roundings of the largest has fewer than three right digits.
 _IMPRECISE = 500
+# What the Tracy-Widom statistic is allowed for a sum of squares that is only estimated.
+_SAMPLED_SLACK = 4.0
+
+
+def warn_if_unresolved(unresolved: Array) -> None:
+    if happens(unresolved):
+        warn(
+            PrecisionWarning,
+            "The first eigenvalue is so large that rounding hides the later ones, so there may be more "
+            "spikes than were counted. Use float64, or standardize=True.",
+        )
+
+
+def resolved(data: CentredMatrix, counts: Array) -> Array:
+    """The counts, with a warning if what follows the last spike is lost in rounding."""
+    xp, values = data.xp, data.eigenvalues()
+    index = positions(data.max_rank, values)
+    is_next = index == xp.clip(counts, 1, None)[..., None]
+    above_rest = values - zero_unless(index < data.max_rank - 1, values[..., -1:] + 0 * values)
+    first = values[..., :1]
+    warn_if_unresolved(is_next & (above_rest <= _IMPRECISE * epsilon(values) * first) & (values < first / 2))
+    return counts
 
 
 def choose_count(
@@ -40,11 +64,14 @@ def choose_count(
         if n_components != "auto":
             raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
         data.require_samples(4, "n_components='auto'")
-        counts = count_spikes() if count_spikes else spikes.tracy_widom_count(data.eigenvalues())
+        counts = (
+            count_spikes() if count_spikes else resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
+        )
         if not data.backend.readable(counts):
             raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
         found = int(data.xp.max(counts))
         if found == 0:
+            data.said_no_signal = True
             warn(
                 NoSignalWarning,
                 "No spike stands out of the noise in X, so n_components='auto' fits one component.",
@@ -62,6 +89,7 @@ def choose_count(
     return count
 
 
+@deferrable
 def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array | None = None) -> None:
     """Refuse components that are rounding error, and warn of those that are close to it."""
     hint = " Features in very different units need standardize=True, or float64."
@@ -88,6 +116,7 @@ def leading_eigenpairs(data: CentredMatrix, count: int, features: Array | None =
     return pairs
 
 
+@deferrable
 def noise_reduced_eigenvalues(data: CentredMatrix, sample_values: Array) -> Array:
     values = noise_reduced(sample_values, data.total_variance, data.degrees)
     tied = values <= rounding_level(sample_values, data.max_rank)
@@ -127,11 +156,38 @@ def sample_variances(data: CentredMatrix, scores: Array) -> Array:
     return squared_norms(scores)[..., 0] / data.degrees
 
 
-def warn_if_noise(data: CentredMatrix, largest_eigenvalue: Array) -> None:
-    """For methods that assume a spike. Needs the variances."""
-    share = largest_eigenvalue / data.total_variance
-    if happens(spikes.within_white_noise(share, data.degrees, data.n_varying)):
-        warn(
-            NoSignalWarning,
-            "No spike stands out: X looks like pure noise, and this result describes nothing but that noise.",
-        )
+def looks_like_noise(data: CentredMatrix, largest: Array, features: Array | None = None) -> Array:
+    """Whether noise could give this eigenvalue (..., 1), which a solver has just found on these features."""
+    xp, (squares, is_exact) = data.xp, data.sum_of_squared_eigenvalues(features)
+    total = data.variance_of(features)
+    n_features = (
+        xp.full_like(largest, data.n_features) if features is None else count_true(features, data.dtype)
+    )
+    wide = (xp.astype(part, squares.dtype) for part in (largest, total, squares, n_features))
+    return spikes.within_any_noise(*wide, data.degrees, 0.0 if is_exact else _SAMPLED_SLACK)
+
+
+def warn_if_noise(data: CentredMatrix) -> None:
+    """For methods that assume a spike."""
+    if not data.backend.readable(data.storage.like) or data.said_no_signal:
+        return
+    largest = data.eigenvalues()[..., :1] if "eigenvalues" in data.cache else data.eigenpairs(1).values
+    share, knows_variances = largest / data.total_variance, data.base.moments.variances is not None
+
+    def test() -> None:
+        noise = looks_like_noise(data, largest)
+        if knows_variances:
+            noise = noise | spikes.within_white_noise(share, data.degrees, data.n_varying)
+        if not data.said_no_signal and happens(noise):
+            warn(
+                NoSignalWarning,
+                f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "
+                "this result may describe nothing but that noise.",
+            )
+
+    # A cheap bound spares data with a clear spike the hundred operations of the test.
+    bound = spikes.most_noise_share(data.n_features, data.degrees, _SAMPLED_SLACK)
+    suspect = share < bound
+    if knows_variances:
+        suspect = suspect | (data.n_varying < data.n_features / spikes.MOST_REDUNDANCY)
+    when(suspect, test)

@@ -10,7 +10,7 @@ from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from .finish import decompose
 from .result import PCAResult
-from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes
+from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, warn_if_noise
 
 
 @documented(COMPONENTS)
@@ -32,6 +32,7 @@ def thresholded_pca(
 
     def find_axes(data: CentredMatrix) -> Axes:
         values, directions, *_ = principal_axes(data, count)
+        warn_if_noise(data)
         magnitudes = data.xp.abs(directions)
         level = data.xp.clip(data.xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         return Axes(values, unit_rows(zero_unless(at_least(magnitudes, level), directions)))

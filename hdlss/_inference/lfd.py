@@ -24,6 +24,7 @@ from ..warnings import PrecisionWarning
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, times
 from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
+from .spike_count import MIN_RATIO, least_ratio
 
 
 class Deferred(NamedTuple):
@@ -122,14 +123,14 @@ def _smallest_eigenvalue(data: CentredMatrix, matrices: Array) -> Array:
 
 
 def _standardize(
-    data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None
+    data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None, min_ratio: float | None
 ) -> tuple[Array, Array]:
     """The paper's Q, and the number of spikes that it uses."""
     xp, degrees = data.xp, data.n_samples - groups.count
     basis = groups.within_basis()
     within = basis @ data.gram() @ basis.mT
     values = spectrum.eigenvalues(within)
-    count = ratio_count(values, data.n_samples)
+    count = ratio_count(values, least_ratio(min_ratio, data.n_samples))
     if n_spikes is not None:
         count = xp.full_like(count, n_spikes)
     noise_trace = (
@@ -154,7 +155,7 @@ def _direction(data: CentredMatrix, weights: Array) -> Array:
         return data.output((direction * positive_signs(direction))[..., 0, :])
 
 
-@documented(RESAMPLING)
+@documented(RESAMPLING, MIN_RATIO)
 def lfd_test(
     X: Any,
     groups: Any,
@@ -164,6 +165,7 @@ def lfd_test(
     rng: Any = None,
     strata: Any = None,
     n_spikes: int | None = None,
+    min_ratio: float | None = None,
     **options: Unpack[ScalingOptions],
 ) -> LFDResult:
     """Test whether groups differ in mean, along the least favorable direction (Wang and Xu, 2.3).
@@ -182,6 +184,11 @@ def lfd_test(
             raise ValueError(
                 "n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out."
             )
+        if min_ratio is not None and (n_spikes is not None or not plan.asymptotic):
+            raise ValueError(
+                "min_ratio counts the spikes of the asymptotic form; pass method='asymptotic' and no "
+                "n_spikes."
+            )
         if n_spikes is not None and check_integer("n_spikes", n_spikes, 0) >= data.n_samples - labels.count:
             raise ValueError(
                 f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}."
@@ -199,7 +206,7 @@ def lfd_test(
         if plan.asymptotic:
             warn_unless_exchangeable(data, labels.codes, plan.strata)
             observed = statistic(labels.observed())[..., 0]
-            standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes)
+            standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes, min_ratio)
             tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)
             result = asymptotic_result(data, observed, data.backend.on_host(tail, standardized))
             standardized = data.output(standardized)

@@ -1,13 +1,15 @@
 """The number of spikes, by five rules."""
 
+import math
 from typing import Any, Unpack
 
 from hdlss_backends import Array
 
 from .._decomposition.cross_data import SPLIT, choose_half, cross_spectrum, split_samples
 from .._decomposition.diagonal_thresholding import SCREENING, count_diagonal_spikes, screen
+from .._decomposition.steps import resolved
 from .._docstrings import documented
-from .._errors import check_choice, warn
+from .._errors import check_choice, check_number, warn
 from .._linalg import spikes
 from .._linalg.spectrum import rounding_level
 from .._linalg.vectors import first_true_index, zero_unless
@@ -15,10 +17,18 @@ from .._matrix import centred
 from .._options import DataOptions
 from ..warnings import FewSamplesWarning
 
+MIN_RATIO = """
+    min_ratio: Wang and Xu's gamma_n: the least ratio of neighbouring eigenvalues that ends the spikes. The
+        default is the root of n (their Remark 3).
+"""
 _METHODS = ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
 
 
-@documented(SPLIT, SCREENING)
+def least_ratio(min_ratio: float | None, n_samples: int) -> float:
+    return math.sqrt(n_samples) if min_ratio is None else check_number("min_ratio", min_ratio, 1)
+
+
+@documented(SPLIT, SCREENING, MIN_RATIO)
 def count_spikes(
     X: Any,
     method: str = "tracy_widom",
@@ -27,6 +37,7 @@ def count_spikes(
     first_half: Any = None,
     alpha: float = 3.0,
     noise_variance: float | None = None,
+    min_ratio: float | None = None,
     **options: Unpack[DataOptions],
 ) -> Array:
     """The number of eigenvalues that stand out of the noise: an integer for each problem.
@@ -38,18 +49,23 @@ def count_spikes(
             is Lee, Zou and Wright's, for white noise.
     """
     check_choice("method", method, _METHODS)
+    if min_ratio is not None and method != "ratio":
+        raise ValueError("min_ratio belongs to method='ratio'; pass that, or leave it out.")
     with centred(X, options, variances=method in ("diagonal", "spiked")) as data:
         degrees = data.degrees
         data.require_samples(4, "Counting spikes")
         if method == "tracy_widom":
-            return spikes.tracy_widom_count(data.eigenvalues())
+            return resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
         if method == "ratio":
-            return spikes.ratio_count(data.eigenvalues(), data.n_effective)
+            return resolved(
+                data, spikes.ratio_count(data.eigenvalues(), least_ratio(min_ratio, data.n_effective))
+            )
         if method == "diagonal":
             return count_diagonal_spikes(data, screen(data, alpha, noise_variance))
         if method == "spiked":
             rescaled = spikes.rescale_to_unit_noise(data.eigenvalues(), degrees, data.n_varying)
-            return first_true_index(~spikes.population_spikes(rescaled, data.n_varying / degrees)[0])
+            detected, _ = spikes.population_spikes(rescaled, data.n_varying / degrees)
+            return resolved(data, first_true_index(~detected))
         split = split_samples(data, choose_half(data, rng, first_half))
         if data.n_effective <= 20 and data.backend.readable(data.storage.like):
             warn(
@@ -59,4 +75,4 @@ def count_spikes(
             )
         values, _ = cross_spectrum(data, split, min(min(split.sizes) - 1, data.n_features))
         values = zero_unless(values > rounding_level(values), values)
-        return spikes.cross_data_count(values, data.n_effective, min(split.sizes))
+        return resolved(data, spikes.cross_data_count(values, data.n_effective, min(split.sizes)))

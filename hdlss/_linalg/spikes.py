@@ -18,7 +18,10 @@ from .vectors import (
 
 _ONE_PERCENT_POINT = 2.0234
 _DOMINANT = 10.0
+MOST_REDUNDANCY, _FEWEST_EFFECTIVE = 50, 20.0
 _RESCALING_STEPS = 200
+# Within this many standard errors, sampling turns two components into each other by 20 degrees or more.
+MIXING = 2.0
 
 
 def _tracy_widom_statistic(relative: Array, n_values: Array | float, n_features: Array) -> Array:
@@ -36,6 +39,37 @@ def within_white_noise(share: Array, degrees: int, n_features: Array) -> Array:
     return (_tracy_widom_statistic(share * degrees, degrees, n_features) <= _ONE_PERCENT_POINT) & (
         share < 0.5
     )
+
+
+def most_noise_share(n_features: int, degrees: int, slack: float) -> float:
+    """No larger share of the total variance passes `within_any_noise`."""
+    fewest = max(n_features / MOST_REDUNDANCY, min(n_features / 2, _FEWEST_EFFECTIVE), 1.0)
+    first, second = math.sqrt(fewest - 0.5), math.sqrt(degrees - 0.5)
+    spread = (first + second) * (1 / first + 1 / second) ** (1 / 3)
+    return min(0.5, ((first + second) ** 2 + (_ONE_PERCENT_POINT + slack) * spread) / fewest / degrees)
+
+
+def within_any_noise(
+    largest: Array, total: Array, squares: Array, n_features: Array, degrees: int, slack: float
+) -> Array:
+    """The same for unequal or correlated noise, from the sums of the eigenvalues and of their squares.
+
+    Such noise looks like white noise in fewer features. If they would have to be very few, the spread of the
+    eigenvalues is taken for several spikes.
+    """
+    xp = namespace(largest)
+
+    def fit(count: int, total: Array, squares: Array) -> tuple[Array, Array]:
+        spread = xp.maximum(count * squares - total**2, epsilon(total) * total**2)
+        effective = divide_or_zero((count + 2) * total**2, spread)
+        return effective, _tracy_widom_statistic(divide_or_zero(largest * count, total), degrees, effective)
+
+    effective, statistic = fit(degrees, total, squares)
+    # A dominant spike hides in a fit that includes it.
+    _, against_later = fit(degrees - 1, total - largest, squares - largest**2)
+    fewest = xp.maximum(n_features / MOST_REDUNDANCY, xp.clip(n_features / 2, None, _FEWEST_EFFECTIVE))
+    plausible = (effective >= fewest) & (largest < total / 2)
+    return plausible & (statistic <= _ONE_PERCENT_POINT + slack) & (against_later <= _DOMINANT + slack)
 
 
 def _following(values: Array) -> Array:
@@ -67,12 +101,18 @@ def tracy_widom_count(values: Array) -> Array:
     return first_true_index(~significant & (index >= last_true_count(dominant)[..., None]))
 
 
-def ratio_count(values: Array, n_samples: int) -> Array:
-    """The place of the largest ratio of neighbours, if it reaches the root of n (Wang and Xu, Remark 3)."""
+def ratio_count(values: Array, least: float) -> Array:
+    """The place of the largest ratio of neighbours, if it reaches `least` (Wang and Xu).
+
+    Only the first half is searched, since near-duplicates open wide gaps among the smallest eigenvalues.
+    """
     xp = namespace(values)
-    ratios = divide_or_zero(values, _following(values))
+    early = 2 * (positions(values.shape[-1], values, values.dtype) + 1) <= count_true(
+        values > 0, values.dtype
+    )
+    ratios = zero_unless(early, divide_or_zero(values, _following(values)))
     return (xp.argmax(ratios, axis=-1) + 1) * xp.astype(
-        xp.max(ratios, axis=-1) >= math.sqrt(n_samples), positions(1, values).dtype
+        xp.max(ratios, axis=-1) >= least, positions(1, values).dtype
     )
 
 
@@ -84,6 +124,21 @@ def cross_data_count(singular_values: Array, n_samples: int, smaller_half: int) 
     return xp.clip(first_true_index((_following(sums) * margin > sums) | (sums == 0)), None, smaller_half - 2)
 
 
+def above_later_mean(values: Array, degrees: int) -> Array:
+    """All the noise-reduced eigenvalues."""
+    later = namespace(values).clip(degrees - 1 - positions(values.shape[-1], values, values.dtype), 1.0, None)
+    return values - (tail_sums(values) - values) / later
+
+
+def separations(values: Array, degrees: int, count: int) -> Array:
+    """The distances (..., count, count) between the leading spikes, in standard errors of a logarithm."""
+    xp = namespace(values)
+    logs = xp.log(
+        xp.maximum(above_later_mean(values, degrees)[..., :count], epsilon(values) * values[..., :1])
+    )
+    return xp.abs(logs[..., None] - logs[..., None, :]) * math.sqrt(degrees / 2)
+
+
 def population_spikes(rescaled: Array, aspect: Array) -> tuple[Array, Array]:
     """Invert Lee, Zou and Wright's (2): which eigenvalues pass the edge, and their spikes, or else one."""
     xp = namespace(rescaled)
@@ -92,8 +147,11 @@ def population_spikes(rescaled: Array, aspect: Array) -> tuple[Array, Array]:
     return detected, xp.where(detected, (middle + sqrt_or_zero(middle**2 - 4 * rescaled)) / 2, 1.0)
 
 
-def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array) -> Array:
-    """The eigenvalues in units of the noise variance, by Section 2.4 of Lee, Zou and Wright."""
+def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array, most: int | None = None) -> Array:
+    """The eigenvalues in units of the noise variance, by Section 2.4 of Lee, Zou and Wright.
+
+    All but the first `most` count as noise.
+    """
     backend = backend_of(values)
     xp, aspect = backend.xp, n_features / degrees
     shares = values / xp.sum(values, axis=-1, keepdims=True)
@@ -102,6 +160,7 @@ def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array) -> Arr
         # The paper's fixed point, solved for the total: its own iteration crawls when one spike dominates.
         total, _ = state
         detected, spikes = population_spikes(total * shares, aspect)
+        detected = detected & (positions(values.shape[-1], values) < (most or values.shape[-1]))
         inflation = xp.sum(zero_unless(detected, total * shares - spikes + 1), axis=-1, keepdims=True)
         noise_share = xp.clip(
             xp.sum(zero_unless(~detected, shares), axis=-1, keepdims=True), epsilon(values), None

@@ -68,6 +68,7 @@ class DiagonalThresholdingPCA(Decomposition):
     alpha: float = 3.0
     noise_variance: float | None = None
     min_features: int = 10
+    max_gap_ratio: float = 15.0
 
 
 @dataclass(eq=False, repr=False)
@@ -86,6 +87,7 @@ class IterativeThresholdingPCA(Decomposition):
     stopping: str = "empirical"
     max_iterations: int = 200
     min_features: int = 10
+    max_gap_ratio: float = 15.0
 
 
 @dataclass(eq=False, repr=False)
@@ -128,6 +130,7 @@ class AugmentedPCA(Decomposition):
     alpha: float = 3.0
     noise_variance: float | None = None
     min_features: int = 10
+    max_gap_ratio: float = 15.0
 
 
 @dataclass(eq=False, repr=False)
