@@ -158,13 +158,13 @@ def jackknife_factors(X, m):
     return np.sqrt(np.sum(np.square(left_out), axis=0) / (pca(X, m)[0] * (len(X) - 1)))
 
 
-def rescaled_spikes(X):
+def rescaled_spikes(X, most=None):
     """Section 2.4 of Lee, Zou and Wright: the population eigenvalues over the noise, and the noise."""
     (n, d), values = X.shape, pca(X, min(X.shape))[0]
     gamma, total = d / (n - 1), float(d)
     for _ in range(200_000):
         rescaled = total * values / values.sum()
-        rescaled = rescaled[rescaled > (1 + np.sqrt(gamma)) ** 2]
+        rescaled = rescaled[rescaled > (1 + np.sqrt(gamma)) ** 2][:most]
         spikes = (rescaled + 1 - gamma + np.sqrt((rescaled + 1 - gamma) ** 2 - 4 * rescaled)) / 2
         previous, total = total, spikes.sum() + d - len(spikes)
         if abs(total - previous) < 1e-14 * total:

@@ -48,6 +48,7 @@ def test_libraries_agree_on_data_of_many_blocks(library, name):
 
 @pytest.mark.parametrize("name", ["automatic_sparse_pca", "cross_data_pca", "bias_adjusted_pca"])
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_libraries_agree_on_tall_standardized_data_with_gaps(library, name):
     X = spiked(60, 20)
     X[::7, ::3] = np.nan

@@ -16,7 +16,6 @@ from ..warnings import EmptyClusterWarning
 from .automatic_sparse import Omega, fit_automatic_sparse
 from .bias_adjusted import fit_bias_adjusted
 from .result import PCAResult
-from .steps import warn_if_noise
 
 
 @record
@@ -86,10 +85,9 @@ def cluster(
         xp = data.xp
         data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if omega is None:
-            fit: PCAResult = fit_bias_adjusted(data, count, "jackknife", None)
+            fit: PCAResult = fit_bias_adjusted(data, count, "jackknife", None, minds_mixing=by_sign)
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
-            warn_if_noise(data, data.eigenpairs(1).values)
         everyone = scores = data.backend.stop_gradient(fit.scores)
         if data.plan.kept is not None:
             scores = data.backend.take_columns(scores.mT, data.plan.kept).mT
