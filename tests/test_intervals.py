@@ -1,4 +1,6 @@
-"""Intervals for the first eigenvalue and its share."""
+"""Intervals for an eigenvalue and for its share."""
+
+import warnings
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from scipy import optimize, special, stats
 
 import hdlss
 import literal
+from hdlss.warnings import HeavyTailsWarning, MixedComponentsWarning, NoSignalWarning
 from support import COMPLETE_DATA, assert_close, spiked
 
 X = spiked()
@@ -111,7 +114,7 @@ def test_published_coverage(d, published):
 
 @simulation
 @pytest.mark.parametrize("noise", ["normal", "multivariate t"])
-@pytest.mark.parametrize(("n", "d"), [(10, 100), (10, 2500), (30, 500)])
+@pytest.mark.parametrize(("n", "d"), [(10, 100), (10, 1000), (30, 300)])
 def test_heteroscedastic_coverage(n, d, noise):
     batches, value = simulated(n, d, noise, runs=1000)
     results = (
@@ -122,6 +125,7 @@ def test_heteroscedastic_coverage(n, d, noise):
     assert coverage(results, value / (value + d - 1)) == pytest.approx(0.95, abs=0.02 + 0.014)
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.HeavyTailsWarning")
 def test_the_default_warns_when_samples_differ_in_noise_level():
     data = np.random.default_rng(0).standard_normal((10, 2500))
     data[:, 0] *= 25
@@ -130,3 +134,64 @@ def test_the_default_warns_when_samples_differ_in_noise_level():
     for interval in (hdlss.eigenvalue_interval, hdlss.contribution_ratio_interval):
         with pytest.warns(hdlss.HdlssWarning, match="method='heteroscedastic'"):
             interval(data)
+
+
+def with_scores(scores, spikes, d=200):
+    data = np.random.default_rng(1).standard_normal((*scores.shape[:-1], d), np.float32)
+    data[..., : len(spikes)] = scores * np.sqrt(spikes)
+    return data
+
+
+@pytest.mark.parametrize("component", [0, 1])
+def test_the_kurtosis_and_later_intervals_are_the_literal_ones(component):
+    values, directions = literal.noise_reduced_pca(X, 2)
+    n, value = 30 - component, values[component]
+    pivot, kurtosis = value * 29 / (n - 1), stats.kurtosis(X @ directions[component], fisher=False)
+    half = stats.t.ppf(0.95, n - 1) * np.sqrt((kurtosis - 1 + 2 / n) / n)
+    result = hdlss.eigenvalue_interval(X, method="kurtosis", component=component, confidence_level=0.9)
+    assert_close([result.low, result.high], pivot * np.exp([-half, half * (1 + 4 / np.sqrt(n))]))
+    assert_close(result.estimate, value)
+    if not component:
+        share = hdlss.contribution_ratio_interval(X, method="kurtosis", confidence_level=0.9)
+        assert_close(
+            [share.low, share.high], [end / (end + result.kappa) for end in (result.low, result.high)]
+        )
+    with warnings.catch_warnings(action="ignore", category=HeavyTailsWarning):
+        result = hdlss.eigenvalue_interval(X, component=component)
+    assert_close([result.high, result.low], 29 * value / np.array(stats.chi2.interval(0.95, n - 1)))
+
+
+@simulation
+def test_the_kurtosis_interval_covers_skewed_scores():
+    data = with_scores(np.random.default_rng(0).exponential(size=(1000, 20, 1)), [200])
+    assert coverage([hdlss.eigenvalue_interval(data)], 200) < 0.8
+    assert 0.92 <= coverage([hdlss.eigenvalue_interval(data, method="kurtosis")], 200) < 0.97
+
+
+def test_the_default_warns_of_heavy_tails_but_seldom_of_normal_scores():
+    rng = np.random.default_rng(0)
+    with pytest.warns(HeavyTailsWarning, match="method='kurtosis'"):
+        hdlss.contribution_ratio_interval(with_scores(rng.exponential(size=(100, 1)), [200]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for data in with_scores(rng.standard_normal((300, 20, 1)), [200]):
+            hdlss.eigenvalue_interval(data)
+    assert len(caught) <= 6
+
+
+@simulation
+@pytest.mark.parametrize("component", [1, 2])
+def test_separate_later_components_are_covered(component):
+    spikes = [3200, 800, 200]
+    data = with_scores(np.random.default_rng(0).standard_normal((1000, 20, 3)), spikes)
+    found = coverage([hdlss.eigenvalue_interval(data, component=component)], spikes[component])
+    assert found == pytest.approx(0.95, abs=0.025)
+
+
+def test_a_later_component_that_is_noise_or_mixed_is_in_doubt():
+    with pytest.warns(NoSignalWarning, match="Component 2"):
+        hdlss.eigenvalue_interval(X, component=2, method="kurtosis")
+    tied = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 2)))[0] * 30**0.5
+    with pytest.warns(MixedComponentsWarning, match="Component 1"):
+        hdlss.eigenvalue_interval(with_scores(tied, [200, 190]), component=1, method="kurtosis")
+    with pytest.raises(ValueError, match="first component alone"):
+        hdlss.eigenvalue_interval(X, component=1, method="cross_data")

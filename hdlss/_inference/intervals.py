@@ -1,4 +1,4 @@
-"""Confidence intervals for the first eigenvalue and its share: Ishii, Yata and Aoshima, Sections 2 and 3."""
+"""Confidence intervals for an eigenvalue and its share: Ishii, Yata and Aoshima, Sections 2 and 3."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Unpack
@@ -6,18 +6,20 @@ from typing import Any, NamedTuple, Unpack
 from hdlss_backends import Array, record
 
 from .._decomposition.cross_data import SPLIT, bias_factor, choose_half, cross_spectrum, split_samples
-from .._decomposition.steps import warn_if_noise
+from .._decomposition.steps import leading_eigenpairs, warn_if_noise
 from .._docstrings import documented
-from .._errors import check_choice, check_number, happens, warn
+from .._errors import check_choice, check_integer, check_number, happens, warn
+from .._linalg import spikes
 from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced
-from .._linalg.vectors import divide_or_zero, epsilon
+from .._linalg.vectors import divide_or_zero, epsilon, positions
 from .._matrix import CentredMatrix, centred
 from .._matrix.model import with_zeros
 from .._options import DataOptions
 from .._results import STATIC, Result
-from ..warnings import UnequalNoiseWarning
+from ..warnings import MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
+from .kurtosis import kurtosis_bounds, warn_if_heavy_tailed
 
 _LEVEL = """
     confidence_level: In (0, 1).
@@ -33,12 +35,13 @@ class IntervalResult(Result):
         estimate: The point estimate.
         low: The lower end.
         high: The upper end.
-        eigenvalue: The method's estimate of the first eigenvalue.
+        eigenvalue: The method's estimate of the component's eigenvalue.
         kappa: Its estimate of the sum of all the other eigenvalues.
         noise_levels: With `"heteroscedastic"`, each sample's noise variance summed over the features,
             (..., n), weighted, and of mean `kappa`. Otherwise None.
         confidence_level: As asked.
         method: As asked.
+        component: As asked.
     """
 
     estimate: Array
@@ -49,6 +52,7 @@ class IntervalResult(Result):
     noise_levels: Array | None
     confidence_level: float = field(metadata=STATIC)
     method: str = field(metadata=STATIC)
+    component: int = field(default=0, metadata=STATIC)
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -63,31 +67,59 @@ class _Spike(NamedTuple):
     noise_levels: Array | None = None
 
 
-def _first_spike(data: CentredMatrix, method: str) -> _Spike:
+def _warn_of_doubts(data: CentredMatrix, method: str, component: int) -> None:
+    warn_if_noise(data)
+    if method != "kurtosis":
+        warn_if_heavy_tailed(data, component)
+    if not component or not data.backend.readable(data.storage.like):
+        return
+    values, width = data.eigenvalues(), min(component + 2, data.max_rank)
+    distances = spikes.separations(values, data.degrees, width)[..., component, :]
+    if happens(spikes.tracy_widom_count(values) <= component):
+        warn(
+            NoSignalWarning,
+            f"Component {component} (counting from 0) does not stand out of the noise, so its interval does "
+            "not hold; see count_spikes.",
+        )
+    elif happens((distances < spikes.MIXING) & (positions(width, values) != component)):
+        warn(
+            MixedComponentsWarning,
+            f"Component {component} (counting from 0) has nearly the eigenvalue of a neighbour, and "
+            "sampling pushes such eigenvalues apart, so its interval may cover less often than it says.",
+        )
+
+
+def _spike(data: CentredMatrix, method: str, component: int = 0) -> _Spike:
     xp = data.xp
-    data.require_samples(4, "A confidence interval")
+    data.require_samples(
+        4 + component,
+        f"A confidence interval for component {component}" if component else "A confidence interval",
+    )
+    if component >= data.n_features:
+        raise ValueError(f"component must be below n_features={data.n_features}, counting from 0.")
     data.needs_spectrum = True
     if method == "heteroscedastic":
         eigenvalue, energies = fit_unequal_noise(data)
-        spike = _Spike(eigenvalue, xp.mean(energies, axis=-1), energies)
-    largest = data.eigenpairs(1).values
-    warn_if_noise(data, largest)
-    if method == "heteroscedastic":
-        return spike
-    eigenvalue = xp.clip(noise_reduced(largest, data.total_variance, data.degrees)[..., 0], 0.0, None)
-    if not data.is_tall and data.backend.readable(eigenvalue):
+        _warn_of_doubts(data, method, component)
+        return _Spike(eigenvalue, xp.mean(energies, axis=-1), energies)
+    largest = leading_eigenpairs(data, component + 1).values
+    _warn_of_doubts(data, method, component)
+    reduced = xp.clip(noise_reduced(largest, data.total_variance, data.degrees), 0.0, None)
+    if not data.is_tall and data.backend.readable(reduced):
         robust = fit_unequal_noise(data, tolerance=1e-3).eigenvalue
-        if happens(xp.abs(eigenvalue - robust) > 0.1 * robust + epsilon(robust)):
+        if happens(xp.abs(reduced[..., 0] - robust) > 0.1 * robust + epsilon(robust)):
             warn(
                 UnequalNoiseWarning,
                 "The samples differ in noise level, which moves the eigenvalue by more than 10 %, so this "
-                "interval may cover far less often than it says. Use method='heteroscedastic'.",
+                "interval may cover far less often than it says. Use method='heteroscedastic', or "
+                "weights='auto'.",
             )
+    eigenvalue = reduced[..., component]
     return _Spike(eigenvalue, xp.clip(data.total_variance[..., 0] - eigenvalue, 0.0, None))
 
 
 def _result(
-    data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str
+    data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str, component: int = 0
 ) -> IntervalResult:
     variance = data.unit**2
     noise_levels = None if spike.noise_levels is None else spike.noise_levels * variance
@@ -95,7 +127,7 @@ def _result(
         noise_levels = with_zeros(noise_levels, data.plan.kept, data.storage.whole.shape[-2])
     estimate, low, high = ends
     eigenvalue, kappa = spike.eigenvalue * variance[..., 0], spike.kappa * variance[..., 0]
-    return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method)
+    return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method, component)
 
 
 @documented(_LEVEL, SPLIT)
@@ -109,17 +141,18 @@ def contribution_ratio_interval(
 ) -> IntervalResult:
     """An interval for the first component's share of the total variance (Ishii, Yata and Aoshima, 3.1).
 
-    It needs as few as four samples, but assumes one dominant spike with normal scores.
+    It needs as few as four samples, but assumes a spike that stands apart and, by default, normal scores.
 
     Args:
         method: `"noise_reduction"` is the paper's. `"heteroscedastic"` also holds when samples differ
-            in noise level.
-        shortest: Whether to give the shortest interval, or the one with equal tails.
+            in noise level, and `"kurtosis"` when the scores are not normal.
+        shortest: Whether to give the shortest interval, or the one with equal tails. `"kurtosis"` has
+            only one.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
-    check_choice("method", method, ("noise_reduction", "heteroscedastic"))
+    check_choice("method", method, ("noise_reduction", "heteroscedastic", "kurtosis"))
     with centred(X, options, variances=True) as data:
-        xp, spike = data.xp, _first_spike(data, method)
+        xp, spike = data.xp, _spike(data, method)
         eigenvalue, kappa, energies = spike
         inverse_degrees = None
         if energies is not None:
@@ -127,7 +160,10 @@ def contribution_ratio_interval(
             spread = xp.var(energies, axis=-1, correction=1)
             inverse_degrees = divide_or_zero(spread, 2 * data.n_effective * kappa**2)
         odds = eigenvalue / xp.clip(kappa, epsilon(kappa), None)
-        bounds = f_bounds(data.degrees, level, odds, inverse_degrees, shortest)
+        if method == "kurtosis":
+            bounds = kurtosis_bounds(data, 0, level)
+        else:
+            bounds = f_bounds(data.degrees, level, odds, inverse_degrees, shortest)
         ends = tuple(eigenvalue / (bound * kappa + eigenvalue) for bound in (1.0, bounds.high, bounds.low))
         return _result(data, ends, spike, level, method)
 
@@ -138,32 +174,47 @@ def eigenvalue_interval(
     *,
     confidence_level: float = 0.95,
     method: str = "noise_reduction",
+    component: int = 0,
     rng: Any = 0,
     first_half: Any = None,
     **options: Unpack[DataOptions],
 ) -> IntervalResult:
-    """An equal-tailed interval for the first eigenvalue (Ishii, Yata and Aoshima, Corollaries 2.1 and 2.4).
+    """An equal-tailed interval for an eigenvalue (Ishii, Yata and Aoshima, Corollaries 2.1 and 2.4).
 
-    It needs as few as four samples, but assumes one dominant spike with normal scores.
+    It needs as few as four samples, but assumes a spike that stands apart and, by default, normal scores.
 
     Args:
-        method: `"noise_reduction"`, `"heteroscedastic"`, or `"cross_data"`, which holds for any noise
-            and is wider. It splits the samples by `rng` or `first_half`.
+        method: `"noise_reduction"` is the paper's. `"kurtosis"` allows scores that are not normal, and
+            `"heteroscedastic"` samples of unequal noise. `"cross_data"` allows any noise and is wider; it
+            splits the samples by `rng` or `first_half`.
+        component: Which eigenvalue, counting from 0. Later ones need one of the first two methods.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
-    check_choice("method", method, ("noise_reduction", "cross_data", "heteroscedastic"))
+    check_choice("method", method, ("noise_reduction", "cross_data", "heteroscedastic", "kurtosis"))
+    component = check_integer("component", component, 0)
+    if component and method not in ("noise_reduction", "kurtosis"):
+        raise ValueError(
+            f"method={method!r} models the first component alone; for component={component} use "
+            "'noise_reduction' or 'kurtosis'."
+        )
     with centred(X, options, variances=True) as data:
         xp = data.xp
         if method == "cross_data":
             split = split_samples(data, choose_half(data, rng, first_half))
             pivot = xp.clip(cross_spectrum(data, split, 1)[0][..., 0], 0.0, None)
-            warn_if_noise(data, data.eigenvalues()[..., :1])
+            _warn_of_doubts(data, method, component)
             eigenvalue = pivot * bias_factor(split.sizes)
             spike = _Spike(eigenvalue, xp.clip(data.total_variance[..., 0] - eigenvalue, 0.0, None))
             bounds = root_product_bounds(split.sizes[0] - 1, split.sizes[1] - 1, level)
         else:
-            spike = _first_spike(data, method)
-            pivot = spike.eigenvalue
-            bounds = f_bounds(data.degrees, level, pivot, None, shortest=False)
+            spike = _spike(data, method, component)
+            degrees = data.degrees - component  # each earlier component has taken one
+            pivot = spike.eigenvalue * (data.degrees / degrees)
+            if method == "kurtosis":
+                bounds = kurtosis_bounds(data, component, level)
+            else:
+                bounds = f_bounds(degrees, level, pivot, None, shortest=False)
         ends = (spike.eigenvalue, pivot / bounds.high, pivot / bounds.low)
-        return _result(data, tuple(end * data.unit[..., 0] ** 2 for end in ends), spike, level, method)
+        return _result(
+            data, tuple(end * data.unit[..., 0] ** 2 for end in ends), spike, level, method, component
+        )
