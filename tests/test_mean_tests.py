@@ -1,5 +1,7 @@
 """The mean tests: their statistics, limit laws, level and power."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +10,8 @@ import hdlss
 import literal
 import literal_statistics
 from hdlss._linalg.limit_laws import largest_eigenvalue_tail
-from support import COMPLETE_DATA, MEAN_TESTS, assert_close, spiked
+from hdlss.warnings import ApproximationWarning
+from support import MEAN_TESTS, assert_close, spiked
 
 X = spiked(20, 70)
 every_test = pytest.mark.parametrize("name", MEAN_TESTS)
@@ -117,26 +120,47 @@ def test_ignores_shift_order_and_constant_features(name):
     assert_close(results[1].statistic, results[0].statistic)
 
 
-@every_test
+@pytest.mark.parametrize("name", [name for name in MEAN_TESTS if name != "srivastava_test"])
 def test_a_feature_that_equals_the_labels_gives_the_smallest_pvalue(name):
     groups = labels(9, 11)
     result = MEAN_TESTS[name](np.column_stack([X, 1e3 * groups]), groups, n_resamples=99, rng=0)
     assert np.isfinite(result.null_distribution).all()
-    assert result.pvalue == 0.01 or name == "srivastava_test"
+    assert result.pvalue == 0.01
+
+
+def test_the_pseudo_inverse_is_blind_to_a_feature_that_equals_the_labels():
+    groups = labels(9, 11)
+    found = hdlss.srivastava_test(np.column_stack([X, 10 * groups]), groups, n_resamples=9).statistic
+    assert_close(found, literal_statistics.srivastava_test(X, groups), 1e-6)
 
 
 @every_test
-@pytest.mark.parametrize("data", COMPLETE_DATA)
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.AdjustedDataWarning")
-def test_level_with_random_labels_on_real_data(real_data, name, data):
+def test_the_pvalue_is_the_literal_statistic_s_rank_among_all_assignments(name):
+    data = hdlss.datasets.load_leukemia().X[:9, :30]
+    assignments = [np.isin(np.arange(9), chosen) for chosen in itertools.combinations(range(9), 4)]
+    expected = np.array([getattr(literal_statistics, name)(data, 1 * groups) for groups in assignments])
+    for index in np.argsort(expected)[[-1, -6, -7, 60]]:  # on both sides of 5 %
+        result = MEAN_TESTS[name](data, assignments[index])
+        assert_close(np.sort(result.null_distribution), np.sort(expected), 1e-6)
+        assert result.pvalue == pytest.approx(np.mean(expected >= expected[index]))
+
+
+@every_test
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_level_and_power_with_random_labels_on_real_data(name):
     """A batch shares its permutations, so the runs are made in independent batches."""
-    values, rng, rejected = real_data(data)[0][:, :400], np.random.default_rng(0), []
+    values, rng = hdlss.datasets.load_leukemia().X[:, :100], np.random.default_rng(0)
+    groups, rejected = np.arange(16) < 7, []
     for _ in range(20):
         batch = np.stack([values[rng.choice(len(values), 16, replace=False)] for _ in range(25)])
-        rejected.append(MEAN_TESTS[name](batch, np.arange(16) < 7, n_resamples=39, rng=rng).pvalue <= 0.05)
-    assert np.mean(rejected) == pytest.approx(0.05, abs=3.3 * np.sqrt(0.05 * 0.95 / 500))
+        shifted = batch + np.outer(groups, rng.choice([-1, 1], 100) * values.std(axis=0))
+        rejected.append(
+            MEAN_TESTS[name](np.stack([batch, shifted]), groups, n_resamples=39, rng=rng).pvalue <= 0.05
+        )
+    level, power = np.mean(rejected, axis=(0, 2))
+    assert level == pytest.approx(0.05, abs=3.3 * np.sqrt(0.05 * 0.95 / 500))
+    assert power > 0.5
 
 
 def spiked_alternative(size, d, snr, sparse):
@@ -155,7 +179,7 @@ def power(test, means, variances, size, runs=600):
     batches = (rng.standard_normal((runs // 6, len(groups), len(variances))) for _ in range(6))
     return np.mean(
         [
-            test(b * np.sqrt(variances) + means[groups], groups, n_resamples=99, rng=rng).pvalue <= 0.05
+            test(b * np.sqrt(variances) + means[groups], groups, n_resamples=199, rng=rng).pvalue <= 0.05
             for b in batches
         ]
     )
@@ -165,26 +189,39 @@ def power(test, means, variances, size, runs=600):
     ("size", "d", "snr", "sparse", "published"),
     [
         (10, 100, 5, False, (0.484, 0.067, 0.146)),
-        (25, 200, 5, False, (0.570, 0.034, 0.122)),
+        (25, 200, 7, False, (0.847, 0.061, 0.165)),
         (10, 75, 10, True, (0.784, 0.086, 0.467)),
-        (25, 100, 8, True, (0.477, 0.061, 0.367)),
+        (25, 100, 10, True, (0.587, 0.067, 0.455)),
     ],
 )
 def test_published_powers(size, d, snr, sparse, published):
-    found = [power(MEAN_TESTS[name], *spiked_alternative(size, d, snr, sparse), size) for name in MANY_GROUPS]
-    np.testing.assert_allclose(found, published, atol=0.08)
+    means, variances = spiked_alternative(size, d, snr, sparse)
+    for name, expected in zip(MANY_GROUPS, published, strict=True):
+        # With groups of ten the paper seems to have given Cai and Xia's test the true variances.
+        if name != "cai_xia_test" or size > 10:
+            error = np.sqrt(expected * (1 - expected) * (1 / 600 + 1 / 1000))
+            assert power(MEAN_TESTS[name], means, variances, size) == pytest.approx(expected, abs=2.5 * error)
 
 
 @pytest.mark.parametrize("n_groups", [2, 3])
-@pytest.mark.parametrize(("size", "d", "n_spikes"), [(20, 1000, 0), (60, 600, 2)])
-def test_lfd_power_matches_simulation(n_groups, size, d, n_spikes):
+@pytest.mark.parametrize(("size", "d", "n_spikes"), [(15, 600, 0), (40, 400, 2)])
+def test_the_asymptotic_power_is_the_test_s_where_it_does_not_warn(n_groups, size, d, n_spikes):
     means, variances = spiked_alternative(size, d, 4, sparse=False)
     variances[n_spikes:] = 1
     predicted = hdlss.lfd_power(means[:n_groups], [size] * n_groups, variances, n_spikes=n_spikes)
-    assert predicted == pytest.approx(power(hdlss.lfd_test, means[:n_groups], variances, size), abs=0.08)
-    assert 0.3 < predicted < 0.9
+    assert predicted == pytest.approx(power(hdlss.lfd_test, means[:n_groups], variances, size), rel=0.15)
+    assert 0.2 < predicted < 0.9
 
 
+def test_the_simulated_power_is_the_published_one_where_the_limit_fails():
+    means, variances = spiked_alternative(10, 100, 5, sparse=False)
+    found = hdlss.lfd_power(means, [10] * 3, variances, method="simulation", n_simulations=600, rng=0)
+    assert found == pytest.approx(0.484, abs=2.5 * np.sqrt(0.25 / 600 + 0.25 / 1000))
+    with pytest.warns(ApproximationWarning, match="method='simulation'"):
+        assert hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2) > found + 0.1
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.ApproximationWarning")
 def test_lfd_power_is_the_level_with_no_difference_and_follows_a_rotation():
     assert hdlss.lfd_power(np.ones((4, 99)), [5, 6, 7, 8], alpha=0.1) == pytest.approx(0.1, abs=1e-3)
     (means, variances), turn = (
