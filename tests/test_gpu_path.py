@@ -16,6 +16,8 @@ import pytest
 import hdlss
 import hdlss_backends
 import stubbed_cupy
+from hdlss import _check
+from hdlss.__main__ import main
 from hdlss._sources import streamed
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, jax, needs, spiked, torch
 
@@ -148,3 +150,33 @@ def test_chunks_bound_for_a_device_are_computed_once_a_pass(monkeypatch):
     chunks._meta = torch.zeros(0, 0)
     with pytest.raises(TypeError, match="Dask array of torch chunks"):
         hdlss.pca(chunks)
+
+
+def test_a_dtensor_is_refused_by_name():
+    needs("torch.testing._internal.distributed.fake_pg")
+    distributed, tensors = needs("torch.distributed"), needs("torch.distributed.tensor")
+    distributed.init_process_group("fake", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        spread = tensors.DTensor.from_local(torch.tensor(X), tensors.init_device_mesh("cpu", (1,)))
+        with pytest.raises(TypeError, match=r"DTensor.*full_tensor"):
+            hdlss.pca(spread)
+    finally:
+        distributed.destroy_process_group()
+
+
+def test_a_host_pvalue_under_jit_explains_a_missing_cpu_device(monkeypatch):
+    def no_cpu(backend):
+        raise RuntimeError("Unknown backend cpu")
+
+    monkeypatch.setattr(needs("jax"), "local_devices", no_cpu)
+    with pytest.raises(ValueError, match="JAX_PLATFORMS"):
+        jax.eval_shape(ANALYSES["schott_asymptotic"], X)
+
+
+def test_the_check_passes_on_cupy(library, capsys, monkeypatch):
+    if "cupy" not in library.name:
+        pytest.skip("for CuPy alone")
+    monkeypatch.setattr(_check, "_TIMED_SHAPE", (20, 4000))
+    with pytest.raises(SystemExit, match="0"):
+        main(["--check", "--backend", "cupy", "--device", f"cuda:{library(X).device.id}"])
+    assert re.search(r"(\d+) of \1 methods agree", capsys.readouterr().out)

@@ -1,0 +1,115 @@
+"""The shortcuts that spare a GPU host reads, memory traffic and transfers."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import hdlss
+import literal
+import stubbed_cupy
+from hdlss._matrix import first_pass
+from hdlss._sources import streamed
+from hdlss.warnings import NoSignalWarning
+from hdlss_backends import backend_named, threads
+from support import ON_STUBBED_CUPY, assert_close, assert_same, jax, needs, spiked, torch
+
+X = spiked().astype(np.float32)
+
+
+@pytest.fixture
+def counted(library):
+    if not ON_STUBBED_CUPY:
+        pytest.skip("counted on the stubbed CuPy, in a process of its own")
+    return library.convert
+
+
+def test_the_main_fit_s_host_reads_and_traffic(counted):
+    wide = np.random.default_rng(0).standard_normal((100, 2**17), np.float32)
+    wide[:, :2000] += np.repeat(wide[:, -2:] * np.float32([4, 2]), 1000, axis=1)
+    placed = counted(wide + 3)
+    counts, fit = stubbed_cupy.count(lambda: hdlss.automatic_sparse_pca(placed, 2))
+    assert 1 <= counts["host reads"] <= 5
+    assert 2 <= counts["bytes"] / wide.nbytes <= 5
+    assert_close(fit.eigenvalues, hdlss.noise_reduced_pca(wide.astype(float)).eigenvalues, 1e-5)
+
+
+def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
+    genotypes, like = np.random.default_rng(0).integers(3, size=(30, 20_000)), counted(X)
+    counts, fit = stubbed_cupy.count(lambda: hdlss.pca(genotypes, like=like))
+    assert 2 * genotypes.size <= counts["pinned bytes sent"] <= counts["bytes sent"] < 2.2 * genotypes.size
+    assert_same(fit, hdlss.pca(genotypes), 1e-6)
+
+
+@pytest.mark.jax_under_jit
+@pytest.mark.parametrize("mean", ["small", "large", "hidden"])
+def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mean):
+    monkeypatch.setattr(first_pass, "_HURRIED_ENTRIES", 1000)
+    data = spiked(30, 5000).astype(np.float32)
+    # A single huge mean escapes the sample of entries by which the shortcut is chosen.
+    data[:, 1234 if mean == "hidden" else slice(None)] += {"small": 1, "large": 1e3, "hidden": 1e5}[mean]
+    fit, (values, directions) = hdlss.pca(library.convert(data)), literal.pca(data.astype(float), 2)
+    assert_close(fit.eigenvalues, values, 2e-5)
+    assert_close(fit.components, directions, 2e-4)
+
+
+@pytest.mark.jax_under_jit
+def test_checks_that_are_read_together_still_name_the_cause(library):
+    gappy = X.copy()
+    gappy[3, 7] = np.nan
+    for data, message in [(gappy, "row 3"), (X[[0, 1] * 5], "rank"), (0 * X + 1, "varia|constant")]:
+        with pytest.raises(ValueError, match=message):
+            hdlss.automatic_sparse_pca(library(data))
+    with pytest.warns(NoSignalWarning) as caught:
+        hdlss.automatic_sparse_pca(library(X[:, 16:]))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_the_next_block_is_read_while_this_one_is_in_use():
+    started = [threading.Event() for _ in range(3)]
+    for index in threads.ahead(lambda index: started[index].set() or index, range(3)):
+        assert [event.wait(10) for event in started[: index + 2]] == [True] * min(index + 2, 3)
+        assert not any(event.is_set() for event in started[index + 2 :])
+
+
+@pytest.mark.jax_under_jit
+def test_host_data_reaches_a_device_whole_in_many_blocks(library, monkeypatch):
+    monkeypatch.setattr(streamed, "SLAB_ENTRIES", 900)
+    counts = np.round(X * np.geomspace(1, 1e4, 200)[::-1]).astype(np.int64)  # blocks of several widths
+    assert_same(hdlss.pca(counts, like=library(X)), hdlss.pca(counts), library.tolerance)
+
+
+@pytest.mark.parametrize("missing", ["raise", "mean"])
+def test_a_projection_on_an_accelerator_reads_no_value(monkeypatch, missing):
+    fit, new = hdlss.bias_adjusted_pca(torch.tensor(X), missing=missing), torch.tensor(X[:5])
+    module, expected = hdlss.nn.Projection.from_fit(fit), fit.transform(new)
+    monkeypatch.setattr(
+        type(backend_named("torch")), "on_accelerator", lambda self, array: self.readable(array)
+    )
+
+    class NoReads(needs("torch.overrides").TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), keywords=None):
+            assert function.__name__ not in (
+                "__bool__",
+                "__int__",
+                "__float__",
+                "item",
+                "tolist",
+                "numpy",
+                "cpu",
+            )
+            return function(*arguments, **keywords or {})
+
+    new[0] = np.nan
+    with NoReads():
+        found = module(new)
+    assert_close(found[1:], expected[1:], 1e-5)
+    assert found[0].isnan().all()
+
+
+@pytest.mark.parametrize("test", [hdlss.cai_xia_test, hdlss.feng_test])
+def test_jax_s_temporaries_on_a_gpu_are_at_most_twice_the_data(monkeypatch, test):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, default, **others: default(*arrays))
+    shape = jax.ShapeDtypeStruct((100, 100_001), np.float32)
+    program = jax.jit(lambda X: test(X, np.arange(100) % 2, rng=0)).lower(shape).compile()
+    assert program.memory_analysis().temp_size_in_bytes <= 2 * 4 * shape.size
