@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import hdlss
@@ -21,6 +22,12 @@ def _row(cell: Cell) -> list[str]:
     if cell.errors_off is None:
         return [*row, "", ""]
     return [*row, f"{cell.published:g}", f"{cell.errors_off:+.1f}" + " !" * (abs(cell.errors_off) > 3)]
+
+
+def _near_published(cells: list[Cell]) -> str:
+    near = Counter(cell.series for cell in cells if abs(cell.ours / cell.published - 1) <= 0.15)
+    totals = Counter(cell.series for cell in cells)
+    return "Losses within 15 %: " + ", ".join(f"{name} {near[name]} of {n}" for name, n in totals.items())
 
 
 def _plot(cells: list[Cell], path: Path) -> None:
@@ -64,6 +71,8 @@ if __name__ == "__main__":
                     f"\n{sum(off > 3 for off in offs)} of {len(offs)} cells are over three standard "
                     "errors off."
                 )
+            if losses := [cell for cell in cells if cell.published and "loss" in cell.panel]:
+                print(_near_published(losses))
             if options.figures and experiment in PAPERS[name].SIMULATIONS:
                 options.figures.mkdir(parents=True, exist_ok=True)
                 _plot(cells, options.figures / f"{title}.png")

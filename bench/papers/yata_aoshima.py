@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from sklearn.metrics.cluster import contingency_matrix
 
 import hdlss
 from hdlss import datasets
 
+from ..data import real_data
 from .cells import Cell, cell
 
 WIDTHS = [2**power for power in range(6, 13)]
@@ -88,4 +90,22 @@ def leukaemia(quick: bool) -> Iterator[Cell]:
         )
 
 
-SIMULATIONS, ANALYSES = [figures_2_3, figure_c1], [leukaemia]
+def lung(quick: bool) -> Iterator[Cell]:
+    """This cut has no squamous cell carcinomas, so colon metastases are the third class."""
+    if not (data := real_data("lung")):
+        return
+    X, classes = (part[data[1] != "SmallCell"] for part in data)
+    for omega in (0.1, 0.2, 0.5):
+        result = hdlss.cluster(X, 3, omega=omega)
+        counts = contingency_matrix(classes, result.labels)
+        found = {
+            "support, direction 1": result.pca.support_size[0],
+            "support, direction 2": result.pca.support_size[1],
+            "genes in both": np.sum(np.all(result.pca.components != 0, axis=0)),
+            "samples misplaced": len(X) - counts.max(axis=0).sum(),
+        }
+        for name, value in found.items():
+            yield cell(f"{len(X)} lung samples, by omega", name, omega, value)
+
+
+SIMULATIONS, ANALYSES = [figures_2_3, figure_c1], [leukaemia, lung]
