@@ -1,7 +1,6 @@
 """How right each method is: errors of directions, coverage of intervals, and sizes of tests."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -13,7 +12,7 @@ from hdlss import datasets
 
 from .data import real_data
 from .papers.ishii_yata_aoshima import draw
-from .report import parser_with_parts, table
+from .report import run_parts, table
 
 Rows = Iterator[list[object]]
 
@@ -192,10 +191,5 @@ def clusters(quick: bool) -> None:
     table("Agreement of clusters with the known classes", ["", "options", "adjusted Rand index"], rows())
 
 
-PARTS = {part.__name__: part for part in (directions, held_out, new_samples, coverage, sizes, clusters)}
-
 if __name__ == "__main__":
-    options = parser_with_parts(__doc__, PARTS).parse_args()
-    warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    for name in options.only:
-        PARTS[name](options.quick)
+    run_parts(__doc__, directions, held_out, new_samples, coverage, sizes, clusters)

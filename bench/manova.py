@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 import hdlss
 
 from .measure import Bench, gram, spiked_data
-from .report import parser_with_parts, table
+from .report import run_parts, table
 
 Rows = Iterator[list[object]]
 N_FEATURES, N_RESAMPLES = 1000, 199
@@ -227,10 +227,5 @@ def speed(quick: bool) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (level, power, findings, warning, speed)}
-
 if __name__ == "__main__":
-    options = parser_with_parts(__doc__, PARTS).parse_args()
-    warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    for name in options.only:
-        PARTS[name](options.quick)
+    run_parts(__doc__, level, power, findings, warning, speed)

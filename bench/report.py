@@ -1,7 +1,10 @@
 """Command lines and Markdown tables."""
 
 import argparse
-from collections.abc import Collection, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import hdlss
 
 
 def parser_with_parts(description: str | None, parts: Collection[str]) -> argparse.ArgumentParser:
@@ -11,6 +14,15 @@ def parser_with_parts(description: str | None, parts: Collection[str]) -> argpar
     )
     parser.add_argument("--quick", action="store_true", help="smaller and rougher")
     return parser
+
+
+def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
+    """The command line of a benchmark whose parts take only `quick`."""
+    named = {part.__name__: part for part in parts}
+    options = parser_with_parts(description, named).parse_args()
+    warnings.simplefilter("ignore", hdlss.HdlssWarning)
+    for name in options.only:
+        named[name](options.quick)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

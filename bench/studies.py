@@ -1,7 +1,6 @@
 """Weights, gaps and calibration on data that is not the papers' ideal."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +10,7 @@ import hdlss
 from hdlss import datasets
 
 from .data import real_data
-from .report import parser_with_parts, table
+from .report import run_parts, table
 
 Rows = Iterator[list[object]]
 REAL = ("all_leukemia", "golub", "srbct", "colon", "lung", "su", "covid19", "hapmap3_ceu_tsi")
@@ -137,10 +136,5 @@ def prediction(quick: bool) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (noisy_sample, weighted, gaps, calibration, prediction)}
-
 if __name__ == "__main__":
-    options = parser_with_parts(__doc__, PARTS).parse_args()
-    warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    for name in options.only:
-        PARTS[name](options.quick)
+    run_parts(__doc__, noisy_sample, weighted, gaps, calibration, prediction)
