@@ -1,0 +1,42 @@
+"""The quality of the samples."""
+
+import numpy as np
+
+from hdlss_backends import to_host
+
+from .._inference.diagnosis import Diagnosis
+from ._shared import Axes, as_text, axes_or_new
+
+_LOWEST_LEVEL = 0.01
+
+
+def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
+    """Each sample's noise level, with outliers and duplicates named, and gaps as the points' colour."""
+    if not isinstance(result, Diagnosis):
+        raise TypeError(f"Pass the result of hdlss.diagnose, not a {type(result).__name__}.")
+    result._require_one("Plot")
+    levels, shares = np.maximum(to_host(result.noise_level), _LOWEST_LEVEL), to_host(result.missing_share)
+    ax, rows = axes_or_new(ax), np.arange(len(levels))
+    points = ax.scatter(rows, levels, s=16, c=100 * shares if shares.any() else "0.45")
+    if shares.any():
+        ax.figure.colorbar(points, ax=ax, label="Missing (%)")
+    flagged = [
+        ("outlier", "o", "C3", rows[to_host(result.outlier)]),
+        ("duplicate", "s", "C0", np.unique(result.duplicates)),
+    ]
+    for label, marker, colour, some in flagged:
+        if len(some):
+            ax.scatter(
+                some, levels[some], s=70, marker=marker, facecolors="none", edgecolors=colour, label=label
+            )
+            ax.legend()
+        for row in some[np.argsort(-levels[some])][:10] if len(some) else ():
+            name = result.sample_names[row] if result.sample_names else row
+            ax.annotate(
+                as_text(name), (row, levels[row]), (6, 3), textcoords="offset points", fontsize="small"
+            )
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set(xlabel="Sample", ylabel="Noise variance over the median", yscale="log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}" if levels.max() < 12 * levels.min() else "")
+    return ax

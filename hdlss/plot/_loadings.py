@@ -1,0 +1,26 @@
+"""The features of one component."""
+
+import numpy as np
+
+from hdlss_backends import to_host
+
+from .._decomposition.result import PCAResult
+from .._errors import check_integer
+from ._shared import Axes, as_text, axes_or_new, check_fit
+
+
+def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | None = None) -> Axes:
+    """The `count` largest loadings of one component, with the features' names."""
+    check_fit(fit, component)
+    values = to_host(fit.loadings[component, :])
+    shown = np.argsort(-np.abs(values), kind="stable")[
+        : min(check_integer("count", count, 1), np.count_nonzero(values))
+    ]
+    ax = axes_or_new(ax)
+    ax.barh(np.arange(len(shown)), values[shown], color=np.where(values[shown] > 0, "C0", "C1"))
+    ax.set_yticks(
+        np.arange(len(shown)), [as_text(fit.feature_names[i] if fit.feature_names else i) for i in shown]
+    )
+    ax.set(xlabel=f"Loading on component {component}", ylim=(len(shown) - 0.4, -0.6))
+    ax.axvline(0, color="black", linewidth=0.8)
+    return ax

@@ -1,0 +1,30 @@
+"""What all the plots share."""
+
+from typing import Any
+
+from .._decomposition.result import PCAResult
+from .._errors import check_integer, import_extra
+
+Axes = Any
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def as_text(label: Any) -> str:
+    """A label that Matplotlib will not read as a formula."""
+    return str(label).replace("$", r"\$")
+
+
+def check_fit(fit: PCAResult, *components: int) -> None:
+    if not isinstance(fit, PCAResult):
+        raise TypeError(
+            f"Pass a decomposition's result, not a {type(fit).__name__}; an estimator has result_."
+        )
+    fit._require_one("Plot")
+    for component in components:
+        if check_integer("component", component, 0) >= fit.n_components:
+            raise ValueError(
+                f"The fit has no component {component}: it has {fit.n_components}, counted from 0."
+            )
