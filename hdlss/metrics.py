@@ -8,7 +8,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array
 
-from ._errors import happens
+from ._conditions import happens
 from ._labels.columns import in_feature_order, labels_of
 from ._linalg.vectors import orthonormal_rows, squared_norms, subspace_distance, unit_rows
 from ._matrix import check_same_place

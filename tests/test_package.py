@@ -19,7 +19,7 @@ ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
-    {"_docstrings", "_errors", "_options", "_progress", "_results", "warnings"},
+    {"_conditions", "_docstrings", "_errors", "_options", "_progress", "_results", "warnings"},
     {"_linalg"},
     {"_sources"},
     {"_labels"},

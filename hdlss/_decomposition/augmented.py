@@ -4,16 +4,18 @@ import math
 from statistics import NormalDist
 from typing import Any, Unpack
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_choice, happens, warn
+from .._errors import check_choice, warn
 from .._linalg.vectors import count_true, unit_rows
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
+from .counts import Count
 from .diagonal_thresholding import SCREENING, choose_dimension, diagonal_start
 from .finish import decompose
 from .result import PCAResult
-from .steps import Axes, Count, principal_axes
+from .steps import Axes, principal_axes
 
 
 def _normal_quantile(upper_tail: float) -> float:

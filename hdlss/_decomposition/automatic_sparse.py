@@ -11,10 +11,11 @@ from .._linalg.thresholds import keep_mass
 from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
+from .counts import Count, choose_count
 from .finish import decompose
 from .noise_reduced import noise_reduced_axes
 from .result import PCAResult
-from .steps import Axes, Count, choose_count
+from .steps import Axes
 
 Omega = float | Sequence[float]
 

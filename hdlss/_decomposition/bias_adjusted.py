@@ -2,15 +2,18 @@
 
 from typing import Any, Unpack
 
+from .._conditions import deferrable, happens, name_components
 from .._docstrings import documented
-from .._errors import check_choice, check_integer, deferrable, happens, name_components, warn
+from .._errors import check_choice, check_integer, warn
 from .._linalg.shrinkage import NEIGHBOURS, Shrinkage, estimate_shrinkage
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import MixedComponentsWarning, NoSignalWarning
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
+from .no_signal import warn_if_noise
 from .result import BiasAdjustedResult
-from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, warn_if_noise
+from .steps import Axes, principal_axes
 
 
 @deferrable

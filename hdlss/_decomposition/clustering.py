@@ -5,8 +5,9 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array, namespace, record
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, happens, warn
+from .._errors import check_integer, warn
 from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import centred

@@ -14,9 +14,11 @@ from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, centred
 from .._matrix.model import Rows
 from .._options import FIT, FitOptions
+from .counts import Count, choose_count
 from .finish import decompose
+from .no_signal import warn_if_noise
 from .result import PCAResult
-from .steps import Axes, Count, check_rank, choose_count, warn_if_noise
+from .steps import Axes, check_rank
 
 SPLIT = """
     rng: A seed or NumPy generator for the split.

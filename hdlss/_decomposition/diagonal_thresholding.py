@@ -5,17 +5,20 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, check_number, happens, warn
+from .._errors import check_integer, check_number, warn
 from .._linalg.spectrum import rounding_level
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import count_true, last_true_count, median
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning, NoSignalWarning
+from .counts import Count, choose_count, warn_if_unresolved
 from .finish import decompose
+from .no_signal import looks_like_noise
 from .result import PCAResult
-from .steps import Axes, Count, choose_count, looks_like_noise, principal_axes, warn_if_unresolved
+from .steps import Axes, principal_axes
 
 SCREENING = """
     n_components: An integer, or `"auto"` for Ma's choice (3.15).

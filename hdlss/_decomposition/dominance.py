@@ -6,7 +6,8 @@ import numpy as np
 
 from hdlss_backends import Array, to_host
 
-from .._errors import deferrable, happens, in_problem, warn
+from .._conditions import deferrable, happens, in_problem
+from .._errors import warn
 from .._linalg.vectors import first_true_index, positions, squared_norms, zero_unless
 from .._matrix import CentredMatrix
 from ..warnings import DominantSampleWarning

@@ -4,24 +4,19 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, happens, warn
+from .._errors import check_integer, warn
 from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import FewFeaturesWarning
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
+from .no_signal import warn_if_noise
 from .result import PCAResult
-from .steps import (
-    COMPONENTS,
-    Axes,
-    Count,
-    choose_count,
-    leading_eigenpairs,
-    noise_reduced_eigenvalues,
-    warn_if_noise,
-)
+from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 _FEWEST_FEATURES = 50
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from hdlss_backends import Array, Task
 
-from .._errors import checks_together
+from .._conditions import checks_together
 from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms, zero_unless
 from .._matrix import CentredMatrix, kernels
 from .._matrix.model import with_zeros

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from hdlss_backends import Array
 
-from .._errors import check_integer, happens, warn
+from .._conditions import happens
+from .._errors import check_integer, warn
 from .._matrix import CentredMatrix
 from ..warnings import ConvergenceWarning
 

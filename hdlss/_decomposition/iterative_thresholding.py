@@ -7,14 +7,16 @@ import numpy as np
 
 from hdlss_backends import Array, is_array
 
+from .._conditions import happens, name_components
 from .._docstrings import documented
-from .._errors import check_choice, check_number, happens, name_components, warn
+from .._errors import check_choice, check_number, warn
 from .._labels.columns import in_feature_order
 from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
 from .._matrix import CentredMatrix, centred, check_same_place
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
+from .counts import Count
 from .diagonal_thresholding import (
     SCREENING,
     Start,
@@ -26,7 +28,7 @@ from .diagonal_thresholding import (
 from .finish import decompose
 from .iteration import iterate_directions
 from .result import IterativeResult
-from .steps import Axes, Count, sample_variances
+from .steps import Axes, sample_variances
 
 
 def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Array:

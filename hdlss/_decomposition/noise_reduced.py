@@ -5,17 +5,11 @@ from typing import Any, Unpack
 from .._docstrings import documented
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
+from .no_signal import warn_if_noise
 from .result import PCAResult
-from .steps import (
-    COMPONENTS,
-    Axes,
-    Count,
-    choose_count,
-    leading_eigenpairs,
-    noise_reduced_eigenvalues,
-    warn_if_noise,
-)
+from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 
 def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:

@@ -5,9 +5,10 @@ from typing import Any, Unpack
 from .._docstrings import documented
 from .._matrix import centred
 from .._options import FIT, FitOptions
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .result import PCAResult
-from .steps import COMPONENTS, Count, choose_count, principal_axes
+from .steps import principal_axes
 
 
 @documented(COMPONENTS)

@@ -5,8 +5,9 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._conditions import deferrable, happens, name_components
 from .._docstrings import documented
-from .._errors import check_number, deferrable, happens, name_components, warn
+from .._errors import check_number, warn
 from .._linalg.offload import small_on_host
 from .._linalg.spectrum import eigenpairs, singular_pairs
 from .._linalg.thresholds import soft
@@ -14,10 +15,12 @@ from .._linalg.vectors import orthonormal_rows, sqrt_or_zero, squared_norms, uni
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .iteration import iterate_directions
+from .no_signal import warn_if_noise
 from .result import IterativeResult
-from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, sample_variances, warn_if_noise
+from .steps import Axes, principal_axes, sample_variances
 
 _MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than they save
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
 
-from .._errors import check_integer, happens
+from .._conditions import happens
+from .._errors import check_integer
 from .._labels import tables
 from .._labels.columns import in_feature_order
 from .._labels.designs import Design

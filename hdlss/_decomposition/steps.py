@@ -1,92 +1,23 @@
-"""The first and last steps, which all decompositions share."""
+"""The first steps, which all decompositions share: checked eigenpairs, and the axes made of them."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from hdlss_backends import Array
 
-from .._errors import check_integer, deferrable, first_true, happens, in_problem, name_components, warn, when
-from .._linalg import spikes
+from .._conditions import deferrable, first_true, happens, in_problem, name_components
+from .._errors import warn
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import (
-    count_true,
     epsilon,
     orthonormal_rows,
-    positions,
     squared_norms,
     zero_unless,
 )
 from .._matrix import CentredMatrix
-from ..warnings import NoSignalWarning, PrecisionWarning
-
-COMPONENTS = """
-    n_components: How many components to fit, or `"auto"` for the count of `count_spikes`.
-"""
-
-Count = int | Literal["auto"]
+from ..warnings import PrecisionWarning
 
 # An eigenvalue within this many roundings of the largest has fewer than three right digits.
-_IMPRECISE = 500
-# What the Tracy-Widom statistic is allowed for a sum of squares that is only estimated.
-_SAMPLED_SLACK = 4.0
-
-
-def warn_if_unresolved(unresolved: Array) -> None:
-    if happens(unresolved):
-        warn(
-            PrecisionWarning,
-            "The first eigenvalue is so large that rounding hides the later ones, so there may be more "
-            "spikes than were counted. Use float64, or standardize=True.",
-        )
-
-
-def resolved(data: CentredMatrix, counts: Array) -> Array:
-    """The counts, with a warning if what follows the last spike is lost in rounding."""
-    xp, values = data.xp, data.eigenvalues()
-    index = positions(data.max_rank, values)
-    is_next = index == xp.clip(counts, 1, None)[..., None]
-    above_rest = values - zero_unless(index < data.max_rank - 1, values[..., -1:] + 0 * values)
-    first = values[..., :1]
-    warn_if_unresolved(is_next & (above_rest <= _IMPRECISE * epsilon(values) * first) & (values < first / 2))
-    return counts
-
-
-def choose_count(
-    data: CentredMatrix,
-    n_components: Count,
-    limit: int | None = None,
-    count_spikes: Callable[[], Array] | None = None,
-) -> int:
-    """Check the number of components, or find it. `limit` is the most that the samples allow."""
-    limit = data.degrees if limit is None else limit
-    maximum = min(limit, data.n_features)
-    if isinstance(n_components, str):
-        if n_components != "auto":
-            raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
-        data.require_samples(4, "n_components='auto'")
-        counts = (
-            count_spikes() if count_spikes else resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
-        )
-        if not data.backend.readable(counts):
-            raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
-        found = int(data.xp.max(counts))
-        if found == 0:
-            data.said_no_signal = True
-            warn(
-                NoSignalWarning,
-                "No spike stands out of the noise in X, so n_components='auto' fits one component.",
-            )
-        count = max(1, min(found, maximum))
-    else:
-        count = check_integer("n_components", n_components, 1)
-    if count > maximum:
-        raise ValueError(
-            f"n_components={count} is too many for {data.describe_samples()} and "
-            f"n_features={data.n_features}: "
-            f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
-        )
-    data.require_room_for(count)
-    return count
+IMPRECISE = 500
 
 
 @deferrable
@@ -101,7 +32,7 @@ def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array 
             f"n_components={values.shape[-1]} is more than the rank of {subject}{in_problem(tuple(batch))}, "
             f"which is {rank} at this precision. Ask for at most {rank}.{hint}"
         )
-    imprecise = values <= _IMPRECISE * epsilon(values) * largest
+    imprecise = values <= IMPRECISE * epsilon(values) * largest
     if happens(imprecise):
         warn(
             PrecisionWarning,
@@ -154,40 +85,3 @@ def principal_axes(data: CentredMatrix, count: int, features: Array | None = Non
 
 def sample_variances(data: CentredMatrix, scores: Array) -> Array:
     return squared_norms(scores)[..., 0] / data.degrees
-
-
-def looks_like_noise(data: CentredMatrix, largest: Array, features: Array | None = None) -> Array:
-    """Whether noise could give this eigenvalue (..., 1), which a solver has just found on these features."""
-    xp, (squares, is_exact) = data.xp, data.sum_of_squared_eigenvalues(features)
-    total = data.variance_of(features)
-    n_features = (
-        xp.full_like(largest, data.n_features) if features is None else count_true(features, data.dtype)
-    )
-    wide = (xp.astype(part, squares.dtype) for part in (largest, total, squares, n_features))
-    return spikes.within_any_noise(*wide, data.degrees, 0.0 if is_exact else _SAMPLED_SLACK)
-
-
-def warn_if_noise(data: CentredMatrix) -> None:
-    """For methods that assume a spike."""
-    if not data.backend.readable(data.storage.like) or data.said_no_signal:
-        return
-    largest = data.eigenvalues()[..., :1] if "eigenvalues" in data.cache else data.eigenpairs(1).values
-    share, knows_variances = largest / data.total_variance, data.base.moments.variances is not None
-
-    def test() -> None:
-        noise = looks_like_noise(data, largest)
-        if knows_variances:
-            noise = noise | spikes.within_white_noise(share, data.degrees, data.n_varying)
-        if not data.said_no_signal and happens(noise):
-            warn(
-                NoSignalWarning,
-                f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "
-                "this result may describe nothing but that noise.",
-            )
-
-    # A cheap bound spares data with a clear spike the hundred operations of the test.
-    bound = spikes.most_noise_share(data.n_features, data.degrees, _SAMPLED_SLACK)
-    suspect = share < bound
-    if knows_variances:
-        suspect = suspect | (data.n_varying < data.n_features / spikes.MOST_REDUNDANCY)
-    when(suspect, test)

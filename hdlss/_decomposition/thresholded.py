@@ -8,9 +8,11 @@ from .._linalg.thresholds import at_least
 from .._linalg.vectors import unit_rows, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._options import FIT, FitOptions
+from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
+from .no_signal import warn_if_noise
 from .result import PCAResult
-from .steps import COMPONENTS, Axes, Count, choose_count, principal_axes, warn_if_noise
+from .steps import Axes, principal_axes
 
 
 @documented(COMPONENTS)

@@ -6,7 +6,8 @@ import numpy as np
 
 from hdlss_backends import to_host
 
-from .._errors import in_problem, warn
+from .._conditions import in_problem
+from .._errors import warn
 from .._matrix import CentredMatrix
 from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, UnequalNoiseWarning
 from .diagnosis import first_copies

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple, Unpack
 
 from hdlss_backends import Array, record
 
+from .._conditions import happens
 from .._decomposition.cross_data import SPLIT, bias_factor, choose_half, cross_spectrum, split_samples
-from .._decomposition.steps import leading_eigenpairs, warn_if_noise
+from .._decomposition.no_signal import warn_if_noise
+from .._decomposition.steps import leading_eigenpairs
 from .._docstrings import documented
-from .._errors import check_choice, check_integer, check_number, happens, warn
+from .._errors import check_choice, check_integer, check_number, warn
 from .._linalg import spikes
 from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced

@@ -5,7 +5,8 @@ import math
 
 from hdlss_backends import Array
 
-from .._errors import first_true, happens, in_problem, warn
+from .._conditions import first_true, happens, in_problem
+from .._errors import warn
 from .._linalg.pivots import Bounds
 from .._matrix import CentredMatrix
 from ..warnings import HeavyTailsWarning

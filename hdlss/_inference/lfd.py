@@ -11,8 +11,9 @@ import numpy as np
 
 from hdlss_backends import Array, record, to_host
 
+from .._conditions import first_true, happens, in_problem
 from .._docstrings import documented
-from .._errors import check_integer, first_true, happens, in_problem, warn
+from .._errors import check_integer, warn
 from .._linalg import spectrum
 from .._linalg.limit_laws import largest_eigenvalue_tail
 from .._linalg.spikes import ratio_count

@@ -10,8 +10,8 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, backend_of, is_array, namespace, spans
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import happens
 from .._labels.columns import in_feature_order
 from .._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from .._matrix import CentredMatrix, centred, check_same_place

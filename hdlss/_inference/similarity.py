@@ -8,8 +8,9 @@ import numpy as np
 
 from hdlss_backends import Array, record
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, happens, warn
+from .._errors import check_integer, warn
 from .._labels.matching import order_of
 from .._linalg.spectrum import hollow, pseudo_inverse
 from .._linalg.vectors import diagonal, divide_or_zero, epsilon, identity, sqrt_or_zero

@@ -5,9 +5,9 @@ from typing import Any, Unpack
 
 from hdlss_backends import Array
 
+from .._decomposition.counts import resolved
 from .._decomposition.cross_data import SPLIT, choose_half, cross_spectrum, split_samples
 from .._decomposition.diagonal_thresholding import SCREENING, count_diagonal_spikes, screen
-from .._decomposition.steps import resolved
 from .._docstrings import documented
 from .._errors import check_choice, check_number, warn
 from .._linalg import spikes

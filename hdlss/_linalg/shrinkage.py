@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hdlss_backends import Array, namespace
 
-from .._errors import may_happen
+from .._conditions import may_happen
 from . import spikes
 from .leave_one_out import left_out_squares
 from .offload import small_on_host

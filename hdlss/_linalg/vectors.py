@@ -2,7 +2,7 @@
 
 from hdlss_backends import Array, backend_of, namespace
 
-from .._errors import may_happen
+from .._conditions import may_happen
 
 _FEW_ROWS = 16
 

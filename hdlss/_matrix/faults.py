@@ -4,7 +4,8 @@ import numpy as np
 
 from hdlss_backends import Array, Task, to_host
 
-from .._errors import TooLargeError, deferrable, first_true, happens, in_problem
+from .._conditions import deferrable, first_true, happens, in_problem
+from .._errors import TooLargeError
 from .._sources.storage import Storage
 from . import kernels
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdlss_backends import Array, Task
 
-from .._errors import checks_together, happens, when
+from .._conditions import checks_together, happens, when
 from .._linalg.vectors import diagonal
 from .._sources.storage import Storage
 from . import faults, gaps, scan

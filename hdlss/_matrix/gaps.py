@@ -4,7 +4,8 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, to_host
 
-from .._errors import first_true, happens, in_problem, warn
+from .._conditions import first_true, happens, in_problem
+from .._errors import warn
 from .._sources.storage import Storage
 from ..warnings import MissingShareWarning
 from .moments import Moments

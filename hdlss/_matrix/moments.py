@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
-from .._errors import happens
+from .._conditions import happens
 from .._linalg.vectors import squared_norms
 from .._sources.storage import Storage
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdlss_backends import Array, Task, backend_of, is_array
 
-from .._errors import first_true, happens, in_problem, may_happen
+from .._conditions import first_true, happens, in_problem, may_happen
 from .._labels.designs import Design
 from .._labels.matching import ABSENT
 from .._labels.new_features import find_features

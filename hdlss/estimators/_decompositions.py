@@ -7,7 +7,7 @@ import hdlss
 from hdlss_backends import Array
 
 from .._decomposition.automatic_sparse import Omega
-from .._decomposition.steps import Count
+from .._decomposition.counts import Count
 from .._linalg.thresholds import Thresholding
 from ._base import Decomposition
 

@@ -1,0 +1,103 @@
+"""Ask whether a condition holds on a device, with as few host reads as will do."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, to_host
+
+from ._errors import is_quiet
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_state = threading.local()
+
+
+def happens(condition: Array) -> bool:
+    """Whether any entry is true. Under tracing it is not known, and the answer is no."""
+    backend = backend_of(condition)
+    if not backend.readable(condition):
+        return False
+    if (asked := getattr(_state, "asked", None)) is not None:
+        asked.append(condition)
+        return False
+    return bool(backend.xp.any(condition))
+
+
+def may_happen(condition: Array) -> bool:
+    """Whether a shortcut is ruled out. It is, wherever reading the condition is impossible or slow."""
+    backend = backend_of(condition)
+    return not backend.readable(condition) or backend.on_accelerator(condition) or happens(condition)
+
+
+def deferrable(check: Function) -> Function:
+    """Let `checks_together` postpone a function that uses `happens` only to raise or to warn.
+
+    It runs as if nothing happened, and runs again later if something did.
+    """
+
+    @functools.wraps(check)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        pending = getattr(_state, "pending", None)
+        if pending is None or is_quiet() or getattr(_state, "asked", None) is not None:
+            return check(*arguments, **keywords)
+        asked: list[Array] = []
+        _state.asked = asked
+        try:
+            return check(*arguments, **keywords)
+        finally:
+            _state.asked = None
+            pending.append((asked, functools.partial(check, *arguments, **keywords)))
+
+    return cast(Function, run)
+
+
+def when(condition: Array, react: Callable[[], Any]) -> None:
+    """React if any entry is true: at once, or at the end of `checks_together`."""
+    if (pending := getattr(_state, "pending", None)) is not None and not is_quiet():
+        pending.append(([condition], react))
+    elif happens(condition):
+        react()
+
+
+@contextmanager
+def checks_together(like: Array) -> Iterator[None]:
+    """On an accelerator, make one host read for all the checks inside, also if the work fails."""
+    backend = backend_of(like)
+    if not backend.on_accelerator(like):
+        yield
+        return
+    xp, outer = backend.xp, getattr(_state, "pending", None)
+    pending: list[tuple[list[Array], Callable[[], Any]]] = []
+    _state.pending = pending
+    try:
+        yield
+    finally:
+        _state.pending = None
+        try:
+            asked = [(condition, react) for conditions, react in pending for condition in conditions]
+            if asked:
+                found = backend.to_host(xp.stack([xp.any(condition) for condition, _ in asked]))
+                for react in dict.fromkeys(asked[place][1] for place in np.flatnonzero(found)):
+                    react()
+        finally:
+            _state.pending = outer
+
+
+def first_true(condition: Array) -> tuple[int, ...]:
+    return tuple(int(index) for index in np.argwhere(to_host(condition))[0])
+
+
+def in_problem(batch_index: tuple[int, ...]) -> str:
+    """Words that place a fault in a batch; none without one."""
+    return f" of problem {list(batch_index)}" if batch_index else ""
+
+
+def name_components(condition: Array) -> str:
+    """Words for the components at which a condition (..., m) holds in any problem."""
+    found = to_host(condition)
+    indices = np.flatnonzero(found.reshape(-1, found.shape[-1]).any(axis=0))
+    return f"component{'s' * (len(indices) > 1)} {', '.join(map(str, indices))} (counting from 0)"

@@ -1,0 +1,82 @@
+"""How many components to fit."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from hdlss_backends import Array
+
+from .._conditions import happens
+from .._errors import check_integer, warn
+from .._linalg import spikes
+from .._linalg.vectors import (
+    epsilon,
+    positions,
+    zero_unless,
+)
+from .._matrix import CentredMatrix
+from ..warnings import NoSignalWarning, PrecisionWarning
+from .steps import IMPRECISE
+
+COMPONENTS = """
+    n_components: How many components to fit, or `"auto"` for the count of `count_spikes`.
+"""
+
+Count = int | Literal["auto"]
+
+
+def warn_if_unresolved(unresolved: Array) -> None:
+    if happens(unresolved):
+        warn(
+            PrecisionWarning,
+            "The first eigenvalue is so large that rounding hides the later ones, so there may be more "
+            "spikes than were counted. Use float64, or standardize=True.",
+        )
+
+
+def resolved(data: CentredMatrix, counts: Array) -> Array:
+    """The counts, with a warning if what follows the last spike is lost in rounding."""
+    xp, values = data.xp, data.eigenvalues()
+    index = positions(data.max_rank, values)
+    is_next = index == xp.clip(counts, 1, None)[..., None]
+    above_rest = values - zero_unless(index < data.max_rank - 1, values[..., -1:] + 0 * values)
+    first = values[..., :1]
+    warn_if_unresolved(is_next & (above_rest <= IMPRECISE * epsilon(values) * first) & (values < first / 2))
+    return counts
+
+
+def choose_count(
+    data: CentredMatrix,
+    n_components: Count,
+    limit: int | None = None,
+    count_spikes: Callable[[], Array] | None = None,
+) -> int:
+    """Check the number of components, or find it. `limit` is the most that the samples allow."""
+    limit = data.degrees if limit is None else limit
+    maximum = min(limit, data.n_features)
+    if isinstance(n_components, str):
+        if n_components != "auto":
+            raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
+        data.require_samples(4, "n_components='auto'")
+        counts = (
+            count_spikes() if count_spikes else resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
+        )
+        if not data.backend.readable(counts):
+            raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
+        found = int(data.xp.max(counts))
+        if found == 0:
+            data.said_no_signal = True
+            warn(
+                NoSignalWarning,
+                "No spike stands out of the noise in X, so n_components='auto' fits one component.",
+            )
+        count = max(1, min(found, maximum))
+    else:
+        count = check_integer("n_components", n_components, 1)
+    if count > maximum:
+        raise ValueError(
+            f"n_components={count} is too many for {data.describe_samples()} and "
+            f"n_features={data.n_features}: "
+            f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
+        )
+    data.require_room_for(count)
+    return count

@@ -1,0 +1,53 @@
+"""The warning that data cannot be told from noise."""
+
+from hdlss_backends import Array
+
+from .._conditions import first_true, happens, in_problem, when
+from .._errors import warn
+from .._linalg import spikes
+from .._linalg.vectors import (
+    count_true,
+)
+from .._matrix import CentredMatrix
+from ..warnings import NoSignalWarning
+
+# What the Tracy-Widom statistic is allowed for a sum of squares that is only estimated.
+_SAMPLED_SLACK = 4.0
+
+
+def looks_like_noise(data: CentredMatrix, largest: Array, features: Array | None = None) -> Array:
+    """Whether noise could give this eigenvalue (..., 1), which a solver has just found on these features."""
+    xp, (squares, is_exact) = data.xp, data.sum_of_squared_eigenvalues(features)
+    total = data.variance_of(features)
+    n_features = (
+        xp.full_like(largest, data.n_features) if features is None else count_true(features, data.dtype)
+    )
+    largest, total, n_features = (xp.astype(part, squares.dtype) for part in (largest, total, n_features))
+    slack = 0.0 if is_exact else _SAMPLED_SLACK
+    return spikes.within_any_noise(largest, total, squares, n_features, data.degrees, slack)
+
+
+def warn_if_noise(data: CentredMatrix) -> None:
+    """For methods that assume a spike."""
+    if not data.backend.readable(data.storage.like) or data.said_no_signal:
+        return
+    largest = data.eigenvalues()[..., :1] if "eigenvalues" in data.cache else data.eigenpairs(1).values
+    share, knows_variances = largest / data.total_variance, data.base.moments.variances is not None
+
+    def test() -> None:
+        noise = looks_like_noise(data, largest)
+        if knows_variances:
+            noise = noise | spikes.within_white_noise(share, data.degrees, data.n_varying)
+        if not data.said_no_signal and happens(noise):
+            warn(
+                NoSignalWarning,
+                f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "
+                "this result may describe nothing but that noise.",
+            )
+
+    # A cheap bound spares data with a clear spike the hundred operations of the test.
+    bound = spikes.most_noise_share(data.n_features, data.degrees, _SAMPLED_SLACK)
+    suspect = share < bound
+    if knows_variances:
+        suspect = suspect | (data.n_varying < data.n_features / spikes.MOST_REDUNDANCY)
+    when(suspect, test)
