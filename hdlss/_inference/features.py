@@ -10,6 +10,7 @@ import numpy as np
 from hdlss_backends import Array, Task, record, to_host
 
 from .._docstrings import documented
+from .._errors import check_integer
 from .._labels import tables
 from .._labels.designs import orthonormalizer
 from .._linalg.multiplicity import count_reaching, f_pvalues
@@ -68,6 +69,14 @@ class FeatureTestsResult(Result):
     @property
     def _batch(self) -> tuple[int, ...]:
         return tuple(self.statistic.shape[:-1])
+
+    def top_features(self, count: int = 10) -> list[Any]:
+        """The most significant features, best first: names if there are any, and else column indices."""
+        self._require_one("A list of features holds")
+        order = np.lexsort((-to_host(self.statistic), to_host(self.pvalue)))[
+            : check_integer("count", count, 1)
+        ]
+        return [self.feature_names[index] if self.feature_names else index for index in order.tolist()]
 
     def feature_table(self) -> Any:
         """A pandas frame, indexed by the features' names. Several effects are named in brackets."""

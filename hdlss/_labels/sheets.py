@@ -79,19 +79,21 @@ def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
     return [(getattr(sheet, "name", None) or None, sheet, None)]
 
 
+def column_of(name: Any, source: Any, values: list[Any]) -> Column:
+    """From its values in the samples' order, and the sequence that they came from."""
+    kind = str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
+    return Column(
+        None if name is None else str(name),
+        [None if is_gap(value) else value for value in values],
+        kind.startswith(("categor", "enum", "dictionary")),
+    )
+
+
 def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
     """From an array, a Series, a frame or a dict of columns, matched to the samples by name."""
     columns = []
     for name, column, index in _split(sheet, subject):
-        kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
         labels = None if index is None else index_labels(index)
         values = aligned(column, samples, n_samples, subject, entries="rows", labels=labels)
-        values = [None if is_gap(value) else value for value in values]
-        columns.append(
-            Column(
-                None if name is None else str(name),
-                values,
-                kind.startswith(("categor", "enum", "dictionary")),
-            )
-        )
+        columns.append(column_of(name, column, values))
     return columns

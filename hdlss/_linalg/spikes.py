@@ -24,13 +24,25 @@ _RESCALING_STEPS = 200
 MIXING = 2.0
 
 
-def _tracy_widom_statistic(relative: Array, n_values: Array | float, n_features: Array) -> Array:
-    """Standardise an eigenvalue, given over the mean of `n_values`, as the largest one of white noise."""
+def _centre_and_spread(n_values: Array | float, n_features: Array) -> tuple[Array, Array]:
+    """Of the largest eigenvalue of a white Wishart matrix."""
     feature_root = sqrt_or_zero(n_features - 0.5)
     value_root = sqrt_or_zero(n_values + 0 * n_features - 0.5)
     root_sum = feature_root + value_root
     spread = root_sum * (divide_or_zero(1.0, feature_root) + divide_or_zero(1.0, value_root)) ** (1 / 3)
-    return divide_or_zero(relative * n_features - root_sum**2, spread)
+    return root_sum**2, spread
+
+
+def _tracy_widom_statistic(relative: Array, n_values: Array | float, n_features: Array) -> Array:
+    """Standardise an eigenvalue, given over the mean of `n_values`, as the largest one of white noise."""
+    centre, spread = _centre_and_spread(n_values, n_features)
+    return divide_or_zero(relative * n_features - centre, spread)
+
+
+def noise_edge(n_values: int, n_features: Array) -> Array:
+    """What the largest of these eigenvalues of noise passes in 1 % of samples, over their mean."""
+    centre, spread = _centre_and_spread(n_values, n_features)
+    return (centre + _ONE_PERCENT_POINT * spread) / n_features
 
 
 def within_white_noise(share: Array, degrees: int, n_features: Array) -> Array:

@@ -5,13 +5,18 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._inference.diagnosis import Diagnosis
-from ._shared import Axes, as_text, axes_or_new
+from ._shared import Axes, axes_or_new, name_point
 
 _LOWEST_LEVEL = 0.01
 
 
 def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
-    """Each sample's noise level, with outliers and duplicates named, and gaps as the points' colour."""
+    """Each sample's noise level, with outliers and duplicates named, and gaps as the points' colour.
+
+    Args:
+        result: Of `diagnose`.
+        ax: Matplotlib axes.
+    """
     if not isinstance(result, Diagnosis):
         raise TypeError(f"Pass the result of hdlss.diagnose, not a {type(result).__name__}.")
     result._require_one("Plot")
@@ -32,9 +37,7 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
             ax.legend()
         for row in some[np.argsort(-levels[some])][:10] if len(some) else ():
             name = result.sample_names[row] if result.sample_names else row
-            ax.annotate(
-                as_text(name), (row, levels[row]), (6, 3), textcoords="offset points", fontsize="small"
-            )
+            name_point(ax, name, (row, levels[row]))
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set(xlabel="Sample", ylabel="Noise variance over the median", yscale="log")
     ax.yaxis.set_major_formatter("{x:g}")

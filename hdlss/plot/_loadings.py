@@ -10,7 +10,14 @@ from ._shared import Axes, as_text, axes_or_new, check_fit
 
 
 def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | None = None) -> Axes:
-    """The `count` largest loadings of one component, with the features' names."""
+    """The largest loadings of one component, with the features' names.
+
+    Args:
+        fit: Any decomposition.
+        component: Counted from 0.
+        count: The most features to show.
+        ax: Matplotlib axes.
+    """
     check_fit(fit, component)
     values = to_host(fit.loadings[component, :])
     shown = np.argsort(-np.abs(values), kind="stable")[

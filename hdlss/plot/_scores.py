@@ -1,56 +1,82 @@
 """The samples on two components."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdlss_backends import to_host
 
 from .._decomposition.result import PCAResult
-from .._labels.columns import encode
+from .._errors import import_extra
+from .._labels.columns import aligned, encode
+from .._labels.sheets import Column, column_of
 from .._matrix.prepared import Prepared
-from .._sources.names import Names
+from .._sources.names import Names, as_list, listed
 from .._sources.request import Request
 from .._sources.table import open_source
-from ._shared import Axes, as_text, axes_or_new, check_fit
+from ._shared import Axes, as_text, axes_or_new, check_fit, name_point
 
 _MARKERS = "osD^v"
+_MOST_WHOLE_LABELS = 10
 
 
-def _members(groups: Any, samples: Names, count: int, name: str) -> dict[Any, np.ndarray]:
-    if groups is None:
-        return {None: np.ones(count, bool)}
-    codes, names = encode(groups, samples, count, name)
+class _Layer(NamedTuple):
+    """The training samples, or the new ones."""
+
+    points: np.ndarray
+    groups: Any
+    samples: Names
+    subject: str
+
+
+def _column(layer: _Layer) -> Column:
+    given = [None] * len(layer.points) if layer.groups is None else layer.groups
+    values = aligned(given, layer.samples, len(layer.points), layer.subject)
+    return column_of(None, given, values)
+
+
+def _quantity(layer: _Layer) -> np.ndarray | None:
+    """The groups as numbers, with NaN for gaps, unless they are labels."""
+    column = _column(layer)
+    values = column.values
+    known = column.some([row for row, value in enumerate(column.values) if value is not None])
+    if not known.values or known.holds_labels:
+        return None
+    few = len(known.values) == len(values) and len(set(values)) <= _MOST_WHOLE_LABELS
+    return None if few and all(value % 1 == 0 for value in values) else np.array(column.values, float)
+
+
+def _draw_quantity(ax: Axes | None, layers: list[_Layer], values: np.ndarray) -> Axes:
+    colours = [values]
+    for layer in layers[1:]:
+        column = _column(layer)
+        if any(isinstance(value, str) for value in column.values):
+            raise ValueError("groups holds a quantity, so new_groups must hold numbers too.")
+        colours.append(np.array(column.values, float))
+    ax, matplotlib = axes_or_new(ax), import_extra("matplotlib", "plot")
+    every = np.ma.masked_invalid(np.concatenate(colours))
+    look = {
+        "cmap": matplotlib.colormaps["viridis"].with_extremes(bad="0.75"),
+        "norm": matplotlib.colors.Normalize(every.min(), every.max()),
+        "plotnonfinite": True,
+    }
+    drawn = ax.scatter(*layers[0].points.T, c=values, linewidths=0, label="training", **look)
+    ax.figure.colorbar(drawn, ax=ax, label=as_text(getattr(layers[0].groups, "name", None) or ""))
+    if len(layers) > 1:
+        ax.scatter(*layers[1].points.T, facecolors="none", edgecolors=drawn.to_rgba(colours[1]), label="new")
+        ax.legend()
+    return ax
+
+
+def _members(layer: _Layer) -> dict[Any, np.ndarray]:
+    if layer.groups is None:
+        return {None: np.ones(len(layer.points), bool)}
+    codes, names = encode(layer.groups, layer.samples, len(layer.points), layer.subject)
     return {label: codes == code for code, label in enumerate(names)}
 
 
-def scores(
-    fit: PCAResult,
-    groups: Any = None,
-    *,
-    new: Any = None,
-    new_groups: Any = None,
-    components: tuple[int, int] = (0, 1),
-    ax: Axes | None = None,
-) -> Axes:
-    """The training scores on two components, with new samples as open markers.
-
-    Args:
-        fit: Any decomposition with both components.
-        groups: One label for each training sample, for colour.
-        new: New samples, as `fit.transform` takes them.
-        new_groups: Their labels.
-        components: The components on the two axes, counted from 0.
-        ax: Matplotlib axes.
-    """
-    check_fit(fit, *components)
-    layers = [(to_host(fit.scores), groups, fit._samples, "groups")]
-    if new is not None:
-        names = (
-            new.storage if isinstance(new, Prepared) else open_source(new, Request(new_samples=True))
-        ).samples
-        layers.append((to_host(fit.transform(new)), new_groups, names, "new_groups"))
-    grouped = [(points, _members(labels, names, len(points), name)) for points, labels, names, name in layers]
+def _draw_groups(ax: Axes | None, layers: list[_Layer]) -> Axes:
+    grouped = [(layer.points, _members(layer)) for layer in layers]
     ax = axes_or_new(ax)
     styles: dict[Any, int] = {}
     handles, texts = [], []
@@ -63,15 +89,72 @@ def scores(
                 if is_new
                 else {"color": colour, "alpha": 0.7, "linewidths": 0}
             )
-            marker = _MARKERS[style // 10 % len(_MARKERS)]
-            handles.append(ax.scatter(*points[rows][:, list(components)].T, marker=marker, **look))
+            handles.append(ax.scatter(*points[rows].T, marker=_MARKERS[style // 10 % len(_MARKERS)], **look))
             unnamed = "new" if is_new else "training"
             texts.append(unnamed if label is None else as_text(label) + " (new)" * is_new)
     if texts != ["training"]:
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(texts) // 17}
+        legend = ax.legend(handles, [""] * len(handles), **(beside if len(texts) > 6 else {}))
         # Set afterwards, because a legend may drop labels that begin with an underscore.
-        for entry, text in zip(ax.legend(handles, [""] * len(handles)).get_texts(), texts, strict=True):
+        for entry, text in zip(legend.get_texts(), texts, strict=True):
             entry.set_text(text)
-    shares = to_host(fit.contribution_ratio)
-    ax.set_xlabel(f"Component {components[0]} ({shares[components[0]]:.1%})")
-    ax.set_ylabel(f"Component {components[1]} ({shares[components[1]]:.1%})")
+    return ax
+
+
+def _annotations(fit: PCAResult, labels: Any) -> dict[int, Any]:
+    """The text of each sample that gets one."""
+    count = fit.scores.shape[0]
+    names = list(fit.sample_names or range(count))
+    if labels is None or isinstance(labels, bool):
+        return dict(enumerate(names)) if labels else {}
+    chosen = [labels] if isinstance(labels, str) else as_list(labels)
+    if not any(isinstance(value, bool) for value in chosen) and set(chosen) <= set(names):
+        return {row: name for row, name in enumerate(names) if name in chosen}
+    if len(chosen) < count:
+        absent = [name for name in chosen if name not in names]
+        raise ValueError(
+            f"labels must name samples, or have an entry for each; the fit has no {listed(absent)}."
+        )
+    texts = aligned(labels, fit._samples, count, "labels")
+    return {row: names[row] if text is True else text for row, text in enumerate(texts) if text is not False}
+
+
+def scores(
+    fit: PCAResult,
+    groups: Any = None,
+    *,
+    new: Any = None,
+    new_groups: Any = None,
+    components: tuple[int, int] = (0, 1),
+    labels: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The training scores on two components, with new samples as open markers.
+
+    Each axis gives the share of the sample's variance that its scores explain, `explained_variance_ratio`.
+
+    Args:
+        fit: Any decomposition with both components.
+        groups: One value for each training sample, for colour. Labels get a legend. A quantity gets a colour
+            bar, with grey for its gaps; up to ten whole numbers count as labels.
+        new: New samples, as `fit.transform` takes them.
+        new_groups: Their values.
+        components: The components on the two axes, counted from 0.
+        labels: Which training samples to name: True for all, some names, or a boolean mask. Or one text
+            for each sample.
+        ax: Matplotlib axes.
+    """
+    check_fit(fit, *components)
+    layers = [_Layer(to_host(fit.scores)[:, list(components)], groups, fit._samples, "groups")]
+    if new is not None:
+        source = new.storage if isinstance(new, Prepared) else open_source(new, Request(new_samples=True))
+        points = to_host(fit.transform(new))[:, list(components)]
+        layers.append(_Layer(points, new_groups, source.samples, "new_groups"))
+    annotations, quantity = _annotations(fit, labels), _quantity(layers[0])
+    ax = _draw_groups(ax, layers) if quantity is None else _draw_quantity(ax, layers, quantity)
+    for row, text in annotations.items():
+        name_point(ax, text, layers[0].points[row])
+    shares = to_host(fit.explained_variance_ratio)
+    xlabel, ylabel = (f"Component {index} ({shares[index]:.1%} of sample variance)" for index in components)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax

@@ -1,13 +1,25 @@
 """The results of tests."""
 
+import numpy as np
+
 from hdlss_backends import to_host
 
+from .._errors import check_integer, check_number
+from .._inference.features import FeatureTestsResult
 from .._inference.permutation import MeanTestResult
-from ._shared import Axes, axes_or_new
+from ._shared import Axes, as_text, axes_or_new, name_point
 
 
 def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None = None) -> Axes:
-    """A histogram of a permutation test's null distribution, with the observed statistic marked."""
+    """A histogram of a permutation test's null distribution, with the observed statistic marked.
+
+    Args:
+        result: Of `manova`, `similarity`, or a test of means by permutation.
+        bins: The number of bars.
+        ax: Matplotlib axes.
+    """
+    if isinstance(result, FeatureTestsResult):
+        raise TypeError("feature_tests has a statistic for each feature; draw it with hdlss.plot.volcano.")
     if getattr(result, "null_distribution", None) is None:
         raise ValueError("This result has no null distribution; run a test with method='permutation'.")
     null = to_host(result.null_distribution).astype(float)
@@ -22,4 +34,45 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
     )
     ax.set(xlabel="Statistic", ylabel="Count")
     ax.legend()
+    return ax
+
+
+def volcano(
+    result: FeatureTestsResult,
+    effect: int = 0,
+    count: int = 5,
+    *,
+    level: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each feature's p-value against its effect, with the findings in colour.
+
+    Args:
+        result: Of `feature_tests`.
+        effect: Which of `result.effect_names` to draw. The p-value is always that of all together.
+        count: How many of the most significant features to name.
+        level: Of the q-values and the family-wise p-values that count as findings.
+        ax: Matplotlib axes.
+    """
+    if not isinstance(result, FeatureTestsResult):
+        raise TypeError(f"Pass the result of hdlss.feature_tests, not a {type(result).__name__}.")
+    result._require_one("Plot")
+    if check_integer("effect", effect, 0) >= len(result.effect_names):
+        raise ValueError(f"effect must be a position in {result.effect_names}, not {effect}.")
+    level, count = check_number("level", level, 0, 1), check_integer("count", count, 0)
+    points = np.c_[to_host(result.effect)[effect], -np.log10(to_host(result.pvalue))]
+    certain, likely = to_host(result.adjusted_pvalue) <= level, to_host(result.qvalue) <= level
+    ax = axes_or_new(ax)
+    for rows, colour, label in [
+        (~likely & ~certain, "0.7", "no finding"),
+        (likely & ~certain, "C0", f"only q \N{LESS-THAN OR EQUAL TO} {level:g}"),
+        (certain, "C3", f"family-wise p \N{LESS-THAN OR EQUAL TO} {level:g}"),
+    ]:
+        label = f"{label} ({rows.sum():,})"
+        ax.scatter(*points[rows].T, s=9, color=colour, linewidths=0, rasterized=True, label=label)
+    for index in np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count]:
+        name_point(ax, result.feature_names[index] if result.feature_names else index, points[index])
+    ax.margins(x=0.15)
+    ax.set(xlabel=f"Effect of {as_text(result.effect_names[effect])}", ylabel=r"$-\log_{10} p$")
+    ax.legend(markerscale=2)
     return ax
