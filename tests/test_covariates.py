@@ -332,6 +332,8 @@ def test_new_covariates_may_be_traced_and_the_training_ones_may_not():
     [MODELS["auto"], {**MODELS["weights"], "standardize": True, "calibrate": True}],
     ids=["auto", "calibrated"],
 )
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.NoSignalWarning")
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_gradcheck(name, options):
     def function(data):
         fit = DECOMPOSITIONS[name](data, **options)

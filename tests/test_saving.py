@@ -54,8 +54,11 @@ def test_a_fit_moves_between_libraries(library, name, path):
 def test_version_1_still_opens():
     loaded, fit = hdlss.load(VERSION_1), hdlss.bias_adjusted_pca(X, standardize=True)
     assert loaded.feature_names == NAMES
-    assert_same(loaded, fit)
-    assert_close(loaded.transform(X), fit.transform(X))
+    with np.load(VERSION_1) as stored:
+        for name, array in arrays_of(loaded).items():
+            assert_close(array, stored[name], 0, name)
+    # The file keeps its own factors, which predate the pooling of close components.
+    assert_close(loaded.transform(X), fit.transform(X, adjust=False) / loaded.shrinkage)
 
 
 def test_an_interrupted_save_leaves_the_old_file(path, monkeypatch):

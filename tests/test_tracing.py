@@ -7,6 +7,10 @@ import hdlss
 from support import ANALYSES, DECOMPOSITIONS, assert_close, assert_same, jax, jnp, spiked, torch
 
 X = spiked(14, 60, seed=3)
+# The samples are few, so that gradients are quick to check.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hdlss.warnings.NoSignalWarning", "ignore::hdlss.warnings.MixedComponentsWarning"
+)
 every_decomposition = pytest.mark.parametrize("name", DECOMPOSITIONS)
 
 
