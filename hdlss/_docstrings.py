@@ -62,7 +62,7 @@ def documented(*shared: str, **defaults: Any) -> Callable[[Function], Function]:
             entries |= _own_entries(function)
             section = "Args:\n" + "".join(f"{entries[name]}\n" for name in parameters)
             text, found = _SECTION.subn(lambda _: section, inspect.cleandoc(function.__doc__), count=1)
-            function.__doc__ = text if found else f"{text}\n\n{section}"
+            function.__doc__ = text if found else text.replace("Examples:\n", f"{section}\nExamples:\n", 1)
         return function
 
     return decorate

@@ -51,6 +51,19 @@ def subspace_loss(estimate: Array, truth: Array) -> Array:
 
     Each is spanned by the rows of an array (..., m, d), or by one vector. Subspaces of different
     dimension have loss 1.
+
+    Args:
+        estimate: Directions in rows, (..., m, d), or one vector.
+        truth: The true ones, in the same library or in NumPy.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> print(hdlss.metrics.subspace_loss(np.array([3.0, 4.0]), np.array([1.0, 0.0])).round(2))
+        0.64
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     with _as_rows(estimate, truth) as rows:
         xp, (first, second) = backend_of(rows[0]).xp, map(orthonormal_rows, rows)
@@ -62,8 +75,21 @@ def subspace_loss(estimate: Array, truth: Array) -> Array:
 def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -> Array:
     """The squared distance (..., m) of each row from the true one, with the better sign.
 
-    This is the error in Yata and Aoshima's Section 4. `normalize` scales both to unit length first.
-    Two single vectors give one number.
+    This is the error in Yata and Aoshima's Section 4. Two single vectors give one number.
+
+    Args:
+        estimate: Directions in rows, (..., m, d), or one vector.
+        truth: The true ones, in the same library or in NumPy.
+        normalize: Whether to scale both to unit length first.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> print(hdlss.metrics.direction_error(np.array([0.6, 0.8]), np.array([-1.0, 0.0])).round(2))
+        0.8
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     with _as_rows(estimate, truth) as (first, second):
         if first.shape[-2] != second.shape[-2]:

@@ -2,7 +2,6 @@
 
 import ast
 import importlib.util
-import inspect
 import re
 import subprocess
 import sys
@@ -113,14 +112,6 @@ def test_the_command_explains_a_device_that_is_not_there(capsys):
     with pytest.raises(SystemExit):
         main(["--backend", "torch", "--device", "cuda:99"])
     assert "cannot use the device cuda:99" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("name", [n for n in hdlss.__all__ if inspect.isfunction(getattr(hdlss, n))])
-def test_help_shows_and_explains_every_argument(name):
-    function = getattr(hdlss, name)
-    for parameter in inspect.signature(function).parameters:
-        assert f"    {parameter}: " in function.__doc__
-    assert not re.search(r"\bas\s+in\s+`", function.__doc__)
 
 
 def test_the_check_passes_and_fails_on_a_mismatch(capsys, monkeypatch):

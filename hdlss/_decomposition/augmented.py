@@ -42,6 +42,17 @@ def augmented_pca(
     Args:
         rule: `"covariance"` adds the features that covary with the scores (AUGSPCA). `"correlation"`
             keeps those that correlate with any score (CORSPCA).
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.augmented_pca(X, 2).top_features(1, 1))
+        [1]
+
+    References:
+        Paul and Johnstone (2007), arXiv:1202.1242.
+
+        Nadler (2009), Journal of the American Statistical Association 104, 694-697.
     """
     check_choice("rule", rule, ("covariance", "correlation"))
 

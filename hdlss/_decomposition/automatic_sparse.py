@@ -66,6 +66,15 @@ def automatic_sparse_pca(
             directions. Smaller values keep only their strongest features.
         normalize: Whether to scale the components to unit length. Otherwise their squared length is
             just above `omega`.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> print(hdlss.automatic_sparse_pca(data.X, 2, omega=0.1).support_size)
+        [17 50]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     with centred(X, options, FIT) as data:
         return fit_automatic_sparse(data, n_components, omega, normalize)

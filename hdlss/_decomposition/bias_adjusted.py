@@ -97,6 +97,18 @@ def bias_adjusted_pca(
         n_spikes: How many eigenvalues are signal, when the noise is estimated from the others. The jackknife
             needs it only for its cosines and correlations. By default `"spiked"` takes all that are
             detected, and the others the count of `count_spikes`, or at least the component's own rank.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> fit = hdlss.bias_adjusted_pca(X[:48], 1)
+        >>> print(fit.shrinkage.round(2), fit.transform(X[48:]).shape)
+        [0.75] (16, 1)
+
+    References:
+        Lee, Zou and Wright (2010), Annals of Statistics 38, doi:10.1214/10-AOS821.
+
+        Dey and Lee (2019), Journal of Multivariate Analysis 173, doi:10.1016/j.jmva.2019.02.007.
     """
     check_choice("method", method, ("jackknife", "spiked", "general"))
     with centred(X, options, FIT, variances=True) as data:

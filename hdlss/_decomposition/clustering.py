@@ -71,6 +71,15 @@ def cluster(
         component: For two clusters, the score whose sign splits them; the default is 0, the first.
         n_components: The number of scores for k-means; the default is `n_clusters - 1`. Giving it
             selects k-means for two clusters as well.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> print(data.y[hdlss.cluster(data.X, 2).labels == 0][:4])
+        ['T' 'T' 'T' 'T']
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     n_clusters = check_integer("n_clusters", n_clusters, 2)
     by_sign = n_clusters == 2 and n_components is None

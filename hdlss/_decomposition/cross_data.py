@@ -117,6 +117,18 @@ def cross_data_pca(
         n_components: At most the size of the smaller half less one, or `"auto"`.
         bias_correction: Whether to correct the first eigenvalue as Ishii, Yata and Aoshima do. No
             correction is known for the others.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> print(hdlss.cross_data_pca(X, 2).eigenvalues.round())
+        [271.  74.]
+
+    References:
+        Yata and Aoshima (2010), Journal of Multivariate Analysis 101, doi:10.1016/j.jmva.2010.04.006.
+
+        Ishii, Yata and Aoshima (2014), Largest eigenvalue estimation for high-dimension,
+        low-sample-size data and its application.
     """
 
     def find_axes(data: CentredMatrix) -> Axes:

@@ -160,6 +160,15 @@ def diagonal_thresholding_pca(
     """PCA on the features whose variance stands above the noise (Ma, Algorithm 2).
 
     It assumes that all features share one noise level.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.diagonal_thresholding_pca(X, "auto").n_components)
+        2
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
 
     def find_axes(data: CentredMatrix) -> Axes:

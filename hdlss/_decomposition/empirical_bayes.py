@@ -62,6 +62,15 @@ def empirical_bayes_pca(
     Args:
         n_components: At most n - 2, or `"auto"`.
         n_rounds: How often to estimate the directions. Between rounds the scores are refined.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.empirical_bayes_pca(X, 1).components[0, 0].round(2))
+        1.0
+
+    References:
+        Zhong, Su and Fan (2022), Journal of the Royal Statistical Society B 84, doi:10.1111/rssb.12490.
     """
     n_rounds = check_integer("n_rounds", n_rounds, 1)
 

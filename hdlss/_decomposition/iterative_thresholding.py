@@ -90,6 +90,15 @@ def iterative_thresholding_pca(
         stopping: `"empirical"` stops when the subspace moves by at most 1 / n^2; `"theoretical"`
             takes the number of steps in (3.4).
         max_iterations: The most steps to take. Stopping here gives a warning.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.iterative_thresholding_pca(X, 2).support_size)
+        [1 1]
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     gamma = check_number("gamma", gamma, 0, ends="[)")
     check_choice("stopping", stopping, ("empirical", "theoretical"))

@@ -23,6 +23,16 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
 
     Raises:
         ValueError: The file is damaged, is not a saved fit, or comes from a newer version.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> hdlss.pca(X, 2).save("fit.npz")
+        >>> print(hdlss.load("fit.npz").transform(X[:5]).shape)
+        (5, 2)
+
+    References:
+        The manual, under "Saving a fit".
     """
     if like is not None and not is_array(like):
         raise TypeError(

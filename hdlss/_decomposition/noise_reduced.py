@@ -32,6 +32,15 @@ def noise_reduced_pca(
 
     The directions are those of `pca`, lengthened so that their inner product with the true ones is
     near one. At most n - 2 components exist.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> print(hdlss.noise_reduced_pca(X, 2).eigenvalues.round())
+        [271.  77.]
+
+    References:
+        Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
     with centred(X, options, FIT) as data:
         count = choose_count(data, n_components, data.degrees - 1)

@@ -23,6 +23,15 @@ def pca(
 
     Args:
         n_components: At most min(n - 1, d), or `"auto"` for the count of `count_spikes`.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> print(hdlss.pca(X, 2).eigenvalues.round())
+        [338. 142.]
+
+    References:
+        Pearson (1901), Philosophical Magazine 2, doi:10.1080/14786440109462720.
     """
     with centred(X, options, FIT) as data:
         count = choose_count(data, n_components)

@@ -80,6 +80,16 @@ def regularized_pca(
         penalty: In [0, 1). Each component's threshold, as a share of its largest entry at the start.
         tolerance: The iteration stops when no unit-length component moves farther than this.
         max_iterations: The most steps to take. Stopping here gives a warning.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.regularized_pca(X, 1).top_features(0, 1))
+        [0]
+
+    References:
+        Zou, Hastie and Tibshirani (2006), Journal of Computational and Graphical Statistics 15,
+        doi:10.1198/106186006X113430.
     """
     penalty = check_number("penalty", penalty, 0, 1, "[)")
     tolerance = check_number("tolerance", tolerance, 0)

@@ -29,6 +29,15 @@ def thresholded_pca(
 
     Args:
         threshold: Entries of smaller magnitude become zero. The largest entry always stays.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.thresholded_pca(X, 2, threshold=0.1).support_size)
+        [1 1]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     threshold = check_number("threshold", threshold, 0, ends="[)")
 

@@ -115,6 +115,16 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
 
     A sample's noise is what the other samples cannot predict of it. Samples of weight 0 are left out,
     and reported with level 0.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> X[5] *= 2
+        >>> print(hdlss.diagnose(X).outlier.nonzero()[0])
+        [5]
+
+    References:
+        Ritchie et al. (2006), BMC Bioinformatics 7, doi:10.1186/1471-2105-7-261, weigh arrays likewise.
     """
     with centred(X, options, defaults={"missing": "pairwise"}, minds_gaps=False) as data:
         xp = data.xp

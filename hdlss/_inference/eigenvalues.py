@@ -23,6 +23,15 @@ def eigenvalues(
     Args:
         n_components: How many to give.
         noise_reduced: Whether to give those of `noise_reduced_pca`, or those of `pca`.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> print(hdlss.eigenvalues(X).round(), hdlss.eigenvalues(0 * X))
+        [271.  77.] [0. 0.]
+
+    References:
+        Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
     count = check_integer("n_components", n_components, 1)
     with centred(X, options) as data:

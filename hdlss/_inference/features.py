@@ -134,6 +134,17 @@ def feature_tests(
     Args:
         weights: `"auto"` weighs the samples by their estimated noise, without which unequal noise gives many
             false findings. None gives equal weights, and an array precisions, of which 0 drops a sample.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> result = hdlss.feature_tests(data.X, data.y, n_resamples=99, feature_names=data.feature_names)
+        >>> print(result.top_features(2))
+        ['38319_at', '38147_at']
+
+    References:
+        Benjamini and Hochberg (1995), Journal of the Royal Statistical Society B 57,
+        doi:10.1111/j.2517-6161.1995.tb02031.x.
     """
     with centred(
         X, options, MODEL, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}

@@ -150,6 +150,17 @@ def contribution_ratio_interval(
             in noise level, and `"kurtosis"` when the scores are not normal.
         shortest: Whether to give the shortest interval, or the one with equal tails. `"kurtosis"` has
             only one.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_dense_spike(10, 1000, gaussian=True, rng=1).X  # a share of 0.5
+        >>> result = hdlss.contribution_ratio_interval(X)
+        >>> print(f"{result.low:.2f} to {result.high:.2f}")
+        0.17 to 0.59
+
+    References:
+        Ishii, Yata and Aoshima (2014), Largest eigenvalue estimation for high-dimension,
+        low-sample-size data and its application.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ("noise_reduction", "heteroscedastic", "kurtosis"))
@@ -190,6 +201,17 @@ def eigenvalue_interval(
             `"heteroscedastic"` samples of unequal noise. `"cross_data"` allows any noise and is wider; it
             splits the samples by `rng` or `first_half`.
         component: Which eigenvalue, counting from 0. Later ones need one of the first two methods.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> result = hdlss.eigenvalue_interval(X)
+        >>> print(round(result.low), round(result.high))
+        197 398
+
+    References:
+        Ishii, Yata and Aoshima (2014), Largest eigenvalue estimation for high-dimension,
+        low-sample-size data and its application.
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ("noise_reduction", "cross_data", "heteroscedastic", "kurtosis"))

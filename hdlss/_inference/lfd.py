@@ -177,6 +177,15 @@ def lfd_test(
     Args:
         method: `"permutation"`, or the paper's `"asymptotic"` form, which does not hold its level.
         n_spikes: For the asymptotic form, instead of the paper's estimate.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.lfd_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
     with centred(X, options, SCALING, variances=True, widest=math.inf) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)

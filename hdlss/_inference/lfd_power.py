@@ -152,6 +152,16 @@ def lfd_power(
             `"simulation"` runs the permutation test on normal data.
         n_simulations: How many data sets to simulate. The standard error is at most 0.5 over its root.
         rng: A seed or NumPy generator for the simulation.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> means = np.array([np.full(1000, 0.1), np.zeros(1000)])
+        >>> print(round(hdlss.lfd_power(means, [20, 20]), 2))
+        0.69
+
+    References:
+        Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
     check_choice("method", method, ("asymptotic", "simulation"))
     alpha = check_number("alpha", alpha, 0, 1)

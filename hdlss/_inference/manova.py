@@ -155,6 +155,19 @@ def manova(
     """Test whether an effect moves the features' means, given the covariates.
 
     It holds its level when samples or groups differ in noise. Pairs and blocks go in as covariates.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> print(hdlss.manova(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        The manual, under "MANOVA". It adapts the tests of:
+
+        Wang and Xu (2021), Statistica Sinica 31, 723-747.
+
+        Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
     with centred(X, options, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}) as data:
         return manova_on(data, read_effect(data, effect), list(range(data.n_samples)), kind, n_resamples, rng)

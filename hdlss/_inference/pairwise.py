@@ -85,6 +85,17 @@ def pairwise_manova(
 
     Args:
         groups: One label for each sample.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> result = hdlss.pairwise_manova(data.X, np.arange(20) % 3, rng=0)
+        >>> print(result.adjusted_pvalue.shape)
+        (3,)
+
+    References:
+        The manual, under "MANOVA".
     """
     with centred(X, options, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}) as data:
         columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]

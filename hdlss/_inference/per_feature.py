@@ -156,6 +156,15 @@ def cai_xia_test(
 
     It suits a few large differences, and ignores the features' units. The asymptotic form is for two
     groups.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.cai_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Cai and Xia (2014), Journal of Multivariate Analysis 131, 174-196.
     """
     return _maximum_test(X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, options)
 
@@ -175,6 +184,15 @@ def cai_liu_xia_test(
     """Test equal means of two groups by the feature that differs most (Cai, Liu and Xia 2014).
 
     This is `cai_xia_test` for two groups.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.cai_liu_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Cai, Liu and Xia (2014), Journal of the Royal Statistical Society B 76, doi:10.1111/rssb.12034.
     """
     return _maximum_test(
         X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, options
@@ -195,6 +213,15 @@ def feng_test(
     """Test equal means of two groups by a sum of studentised differences (Feng, Zou, Wang and Zhu 2015).
 
     It ignores the features' units. By permutation only.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.feng_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Feng, Zou, Wang and Zhu (2015), Statistica Sinica 25, doi:10.5705/ss.2014.048.
     """
     with centred(X, options, READING, studentize=True) as data:
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)

@@ -79,6 +79,16 @@ def similarity(
         Y: Other features of the same samples, which are matched by name. The options apply to both.
         n_resamples: The number of permutations; 0 leaves the p-value out.
         rng: A seed or NumPy generator. It gives the same permutations on every backend.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> result = hdlss.similarity(X[:, :128], X[:, 128:256], n_resamples=99, rng=0)
+        >>> print(f"{result.estimate:.2f}", result.pvalue)
+        0.98 0.01
+
+    References:
+        Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
     count = check_integer("n_resamples", n_resamples, 0)
     with centred(Y, {**options, "feature_names": None}, SCALING) as other:
@@ -121,6 +131,16 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
     """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
 
     The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2).
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> X = np.random.default_rng(0).standard_normal((40, 500))
+        >>> print(round(hdlss.effective_dimension(X)))
+        498
+
+    References:
+        Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
     with centred(X, options) as data:
         xp, (matrix, free) = data.xp, _u_centred(data)

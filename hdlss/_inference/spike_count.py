@@ -47,6 +47,15 @@ def count_spikes(
             `"ratio"` is Wang and Xu's, for very strong spikes. `"cross_data"` is Aoshima and Yata's
             (2018), for more than 20 samples. `"diagonal"` is Ma's (3.12), for sparse spikes. `"spiked"`
             is Lee, Zou and Wright's, for white noise.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> print(hdlss.count_spikes(X))
+        2
+
+    References:
+        Patterson, Price and Reich (2006), PLoS Genetics 2, doi:10.1371/journal.pgen.0020190.
     """
     check_choice("method", method, _METHODS)
     if min_ratio is not None and method != "ratio":

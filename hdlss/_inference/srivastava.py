@@ -27,6 +27,15 @@ def srivastava_test(
     """Test equal means of two groups by Hotelling's statistic with a pseudo-inverse (Srivastava 2007).
 
     By permutation only.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.srivastava_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Srivastava (2007), Journal of the Japan Statistical Society 37, 53-86.
     """
     with centred(X, options, SCALING, widest=math.inf) as data:
         xp = data.xp

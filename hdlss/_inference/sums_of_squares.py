@@ -124,6 +124,15 @@ def schott_test(
     """Test equal means of any number of groups by their sums of squares (Schott 2007).
 
     It suits many small differences in weakly correlated features.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.schott_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Schott (2007), Journal of Multivariate Analysis 98, doi:10.1016/j.jmva.2006.11.007.
     """
     with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
@@ -145,6 +154,15 @@ def bai_saranadasa_test(
     """Test equal means of two groups by their squared distance (Bai and Saranadasa 1996).
 
     Its statistic is that of `schott_test` for two groups.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.bai_saranadasa_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Bai and Saranadasa (1996), Statistica Sinica 6, 311-329.
     """
     with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
@@ -167,6 +185,15 @@ def chen_qin_test(
 
     The asymptotic form allows unequal covariances. The variance estimate is one that ignores a shift of
     the data, which the original does not.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.chen_qin_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
     with centred(X, options, SCALING, widest=math.inf) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)

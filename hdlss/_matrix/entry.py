@@ -184,6 +184,16 @@ def prepare(X: Any, **options: Unpack[DataOptions]) -> Prepared:
 
     It keeps the moments, the Gram matrix and the spectrum when a call first computes them, in float64 where
     the device has it. `X` is not copied, and must not change meanwhile. Directions still take a pass each.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> data = hdlss.prepare(X)
+        >>> print(hdlss.count_spikes(data), hdlss.diagnose(data).outlier.sum())  # one read of X
+        2 0
+
+    References:
+        The manual, under "Large data".
     """
     if isinstance(X, Prepared):
         X.check(options)

@@ -106,6 +106,17 @@ def open_plink(path: str | os.PathLike[str], *, ids: str = "name") -> PlinkFile:
     Args:
         path: The `.bed` file, or its name without the ending. The `.bim` and `.fam` lie beside it.
         ids: What identifies a marker: its `"name"`, or its `"position"`, as `chromosome:position`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> import bed_reader
+        >>> bed_reader.to_bed("study.bed", np.random.default_rng(0).integers(3, size=(20, 300), dtype="i1"))
+        >>> print(hdlss.pca(hdlss.open_plink("study.bed"), standardize="binomial").scores.shape)
+        (20, 2)
+
+    References:
+        Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
     """
     return PlinkFile(path, ids)
 

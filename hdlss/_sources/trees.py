@@ -96,6 +96,17 @@ def from_tree(tree: Any) -> Tree:
 
     Args:
         tree: Dicts, lists and tuples of arrays, such as per-sample gradients or the activations of layers.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> rng = np.random.default_rng(0)
+        >>> tree = hdlss.from_tree({"conv": rng.random((9, 4, 5)), "head": rng.random((9, 3))})
+        >>> print(tree.unflatten(hdlss.pca(tree, 2).components)["conv"].shape)
+        (2, 4, 5)
+
+    References:
+        The manual, under "Neural networks".
     """
     leaves = _arrays_of(tree, "the tree")
     first = next(iter(leaves), "")
@@ -129,6 +140,17 @@ def from_samples(samples: Sequence[Any]) -> Tree:
     Args:
         samples: Trees with the same leaves, such as the `state_dict`s of checkpoints. Each may also be a
             safetensors file, as a path or opened, which is then read a part at a time.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> rng = np.random.default_rng(0)
+        >>> tree = hdlss.from_samples([{"weight": rng.random((4, 5))} for _ in range(9)])
+        >>> print(tree.unflatten(hdlss.pca(tree, 2).components)["weight"].shape)
+        (2, 4, 5)
+
+    References:
+        The manual, under "Neural networks".
     """
     if isinstance(samples, str | os.PathLike) or hasattr(samples, "keys"):
         raise TypeError(

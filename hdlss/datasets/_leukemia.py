@@ -36,6 +36,15 @@ def load_leukemia(*, balanced: bool = False) -> Dataset:
 
     Args:
         balanced: Whether to keep only the 66 samples of Yata and Aoshima: the first 33 B and all the T.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia()
+        >>> print(data.X.shape, *data.samples)
+        (128, 12625) lineage stage subtype sex age
+
+    References:
+        Chiaretti et al. (2004), Blood 103, doi:10.1182/blood-2003-09-3243.
     """
     folder, rows = resources.files(__package__), np.r_[:33, 95:128] if balanced else slice(None)
     header, *lines = csv.reader(folder.joinpath("leukemia_samples.csv").read_text("utf-8").splitlines())

@@ -21,6 +21,14 @@ def make_signal(name: str, n_features: int = 2048) -> np.ndarray:
         name: `"peak"`, `"sing"`, `"poly"` (PyWavelets' piecewise polynomial), or `"step"` (a stand-in,
             since the paper does not specify its own).
         n_features: The number of points, d.
+
+    Examples:
+        >>> import hdlss
+        >>> print(hdlss.datasets.make_signal("peak").shape)
+        (2048,)
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     check_choice("name", name, ("step", "poly", "peak", "sing"))
     times = np.arange(1, check_integer("n_features", n_features, 32) + 1) / n_features
@@ -51,7 +59,23 @@ def _checked(values: Any, levels: int) -> np.ndarray:
 
 
 def to_wavelets(curves: Any, *, wavelet: str = "sym8", levels: int = 8) -> np.ndarray:
-    """The periodised wavelet coefficients of curves along the last axis. The defaults are Ma's."""
+    """The periodised wavelet coefficients of curves along the last axis. The defaults are Ma's.
+
+    Args:
+        curves: Values along the last axis, whose length is a multiple of 2^levels.
+        wavelet: A name that PyWavelets knows.
+        levels: The depth of the transform.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> coefficients = hdlss.datasets.to_wavelets(hdlss.datasets.make_signal("peak"))
+        >>> print(np.sum(np.abs(coefficients) > 0.01))
+        52
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
+    """
     pywt = import_extra("pywt", "wavelets")
     with warnings.catch_warnings():
         # With periodisation the transform stays orthogonal at any depth.
@@ -62,7 +86,23 @@ def to_wavelets(curves: Any, *, wavelet: str = "sym8", levels: int = 8) -> np.nd
 
 
 def from_wavelets(coefficients: Any, *, wavelet: str = "sym8", levels: int = 8) -> np.ndarray:
-    """The inverse of `to_wavelets`."""
+    """The inverse of `to_wavelets`.
+
+    Args:
+        coefficients: Along the last axis, as `to_wavelets` gives them.
+        wavelet: A name that PyWavelets knows.
+        levels: The depth of the transform.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> curve = hdlss.datasets.make_signal("peak")
+        >>> print(np.allclose(hdlss.datasets.from_wavelets(hdlss.datasets.to_wavelets(curve)), curve))
+        True
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
+    """
     coefficients = _checked(coefficients, levels)
     bands = np.split(
         coefficients, [coefficients.shape[-1] >> level for level in range(levels, 0, -1)], axis=-1

@@ -50,6 +50,16 @@ def make_spiked(
         spikes: The factors' variances. Each eigenvalue is a spike plus the noise variance.
         noise_variance: The same for all features.
         rng: A seed or NumPy generator.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> draw = hdlss.datasets.make_spiked(20, np.ones(500), spikes=50, rng=0)
+        >>> print(draw.X.shape, draw.eigenvalues)
+        (20, 500) [51.]
+
+    References:
+        Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     components, spikes = (
         np.atleast_2d(np.asarray(components, float)),
@@ -75,6 +85,20 @@ def make_single_feature_spikes(
     """Setting S-i: two features have variances d^(2/3) and d^(1/2), and the others 1.
 
     By default n is the root of d, rounded up, as in the paper.
+
+    Args:
+        n_samples: The number of rows. The default is the root of d, rounded up.
+        n_features: The number of columns, d.
+        rng: A seed or NumPy generator.
+
+    Examples:
+        >>> import hdlss
+        >>> draw = hdlss.datasets.make_single_feature_spikes(20, 1000, rng=0)
+        >>> print(draw.X.shape, draw.eigenvalues.round())
+        (20, 1000) [100.  32.]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     n_samples, n_features = _shape(n_samples, n_features)
     return make_spiked(
@@ -83,7 +107,22 @@ def make_single_feature_spikes(
 
 
 def make_block_spikes(n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None) -> Simulation:
-    """Setting S-ii: two blocks of d^(2/3) and d^(1/2) features, with variance 2 and correlation 1/2."""
+    """Setting S-ii: two blocks of d^(2/3) and d^(1/2) features, with variance 2 and correlation 1/2.
+
+    Args:
+        n_samples: The number of rows. The default is the root of d, rounded up.
+        n_features: The number of columns, d.
+        rng: A seed or NumPy generator.
+
+    Examples:
+        >>> import hdlss
+        >>> draw = hdlss.datasets.make_block_spikes(20, 1000, rng=0)
+        >>> print(draw.X.shape, draw.eigenvalues.round())
+        (20, 1000) [101.  33.]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
+    """
     n_samples, n_features = _shape(n_samples, n_features)
     first, second = _power(n_features, 2 / 3), _power(n_features, 1 / 2)
     blocks = np.zeros((2, n_features))
@@ -110,7 +149,22 @@ def _mixture(n_features: int) -> tuple[np.ndarray, list[np.ndarray], np.ndarray,
 
 
 def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: Any = None) -> Simulation:
-    """Setting S-iii: two equally likely classes in correlated noise, with means +-1 on d^(2/3) features."""
+    """Setting S-iii: two equally likely classes in correlated noise, with means +-1 on d^(2/3) features.
+
+    Args:
+        n_samples: The number of rows.
+        n_features: The number of columns, d.
+        rng: A seed or NumPy generator.
+
+    Examples:
+        >>> import hdlss
+        >>> draw = hdlss.datasets.make_two_class_mixture(20, 1000, rng=0)
+        >>> print(draw.X.shape, draw.eigenvalues.round())
+        (20, 1000) [108.]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
+    """
     n_samples, n_features = _shape(n_samples, n_features)
     mean, spectra, direction, eigenvalue = _mixture(n_features)
     rng = np.random.default_rng(rng)
@@ -127,6 +181,21 @@ def make_dense_spike(
 
     The factors are standardised chi-squared(5), or normal if `gaussian`. The paper leaves the other
     eigenvectors open; here they are those of the reflection that maps the first feature to the direction.
+
+    Args:
+        n_samples: The number of rows. The default is the root of d, rounded up.
+        n_features: The number of columns, d.
+        gaussian: Whether the factors are normal.
+        rng: A seed or NumPy generator.
+
+    Examples:
+        >>> import hdlss
+        >>> draw = hdlss.datasets.make_dense_spike(20, 1000, rng=0)
+        >>> print(draw.X.shape, draw.eigenvalues.round())
+        (20, 1000) [500.]
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     shape = _shape(n_samples, n_features)
     rng = np.random.default_rng(rng)

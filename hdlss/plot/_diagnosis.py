@@ -16,6 +16,14 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
     Args:
         result: Of `diagnose`.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> ax = hdlss.plot.diagnosis(hdlss.diagnose(X))
+
+    References:
+        The manual, under "Plots".
     """
     if not isinstance(result, Diagnosis):
         raise TypeError(f"Pass the result of hdlss.diagnose, not a {type(result).__name__}.")

@@ -17,6 +17,14 @@ def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | 
         component: Counted from 0.
         count: The most features to show.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> ax = hdlss.plot.loadings(hdlss.automatic_sparse_pca(X), component=1)
+
+    References:
+        The manual, under "Plots".
     """
     check_fit(fit, component)
     values = to_host(fit.loadings[component, :])

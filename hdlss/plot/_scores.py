@@ -143,6 +143,14 @@ def scores(
         labels: Which training samples to name: True for all, some names, or a boolean mask. Or one text
             for each sample.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> ax = hdlss.plot.scores(hdlss.pca(data.X), data.samples["age"])
+
+    References:
+        The manual, under "Plots".
     """
     check_fit(fit, *components)
     layers = [_Layer(to_host(fit.scores)[:, list(components)], groups, fit._samples, "groups")]

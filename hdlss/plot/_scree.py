@@ -72,6 +72,14 @@ def scree(fit: PCAResult, data: Any = None, *, ax: Axes | None = None) -> Axes:
             which is too low for most real data, and a method whose result does not hold the sample
             eigenvalues, such as Ma's, shows none.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> ax = hdlss.plot.scree(hdlss.automatic_sparse_pca(X), X)
+
+    References:
+        Patterson, Price and Reich (2006), PLoS Genetics 2, doi:10.1371/journal.pgen.0020190.
     """
     check_fit(fit)
     own, places = to_host(fit.eigenvalues), np.arange(fit.n_components)

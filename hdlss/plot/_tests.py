@@ -17,6 +17,14 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
         result: Of `manova`, `similarity`, or a test of means by permutation.
         bins: The number of bars.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> ax = hdlss.plot.null_distribution(hdlss.manova(data.X, data.y, rng=0))
+
+    References:
+        The manual, under "Plots".
     """
     if isinstance(result, FeatureTestsResult):
         raise TypeError("feature_tests has a statistic for each feature; draw it with hdlss.plot.volcano.")
@@ -53,6 +61,14 @@ def volcano(
         count: How many of the most significant features to name.
         level: Of the q-values and the family-wise p-values that count as findings.
         ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> ax = hdlss.plot.volcano(hdlss.feature_tests(data.X, data.y, rng=0))
+
+    References:
+        The manual, under "Plots".
     """
     if not isinstance(result, FeatureTestsResult):
         raise TypeError(f"Pass the result of hdlss.feature_tests, not a {type(result).__name__}.")
