@@ -92,7 +92,7 @@ def first_true(condition: Array) -> tuple[int, ...]:
 
 
 def in_problem(batch_index: tuple[int, ...]) -> str:
-    """Words that place a fault in a batch; none without one."""
+    """Words that place a fault in a stack; none without one."""
     return f" of problem {list(batch_index)}" if batch_index else ""
 
 

@@ -76,26 +76,26 @@ def on_its_device(method: Method) -> Method:
 
 
 class Result(Described):
-    """A dataclass whose arrays all begin with the axes of the batch."""
+    """A dataclass whose arrays all begin with the axes of the stack."""
 
     @property
     def _batch(self) -> tuple[int, ...]:
         raise NotImplementedError
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Self:
-        """One problem of a batch."""
+        """One problem of a stack."""
         try:
             indices = tuple(map(operator.index, index if isinstance(index, tuple) else (index,)))
         except TypeError:
             raise TypeError(
-                f"A result takes integers, which choose one problem of a batch, not {index!r}."
+                f"A result takes integers, which choose one problem of a stack, not {index!r}."
             ) from None
         if not self._batch:
-            raise TypeError("This result is one problem and not a batch, so it has no items; use its fields.")
+            raise TypeError("This result is one problem and not a stack, so it has no items; use its fields.")
         if len(indices) > len(self._batch) or any(
             not -n <= i < n for i, n in zip(indices, self._batch, strict=False)
         ):
-            raise IndexError(f"There is no problem {list(indices)} in a batch of shape {self._batch}.")
+            raise IndexError(f"There is no problem {list(indices)} in a stack of shape {self._batch}.")
         parts = {}
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
@@ -108,7 +108,7 @@ class Result(Described):
     def _require_one(self, purpose: str) -> None:
         if self._batch:
             raise ValueError(
-                f"{purpose} one fit at a time, not a batch of shape {self._batch}; choose one with [i]."
+                f"{purpose} one fit at a time, not a stack of shape {self._batch}; choose one with [i]."
             )
 
 

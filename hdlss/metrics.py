@@ -1,4 +1,4 @@
-"""Distances between estimated and true directions, on any backend and for batches."""
+"""Distances between estimated and true directions, on any backend and for stacks."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -63,7 +63,7 @@ class Projection(torch.nn.Module):
             )
         if fit.components.ndim != 2:
             raise ValueError(
-                f"Projection holds one fit, not a batch of shape {tuple(fit.components.shape[:-2])}."
+                f"Projection holds one fit, not a stack of shape {tuple(fit.components.shape[:-2])}."
             )
         module = cls(
             fit.components.shape[1], fit.n_components, missing=fit.missing, missing_value=fit.missing_value

@@ -88,7 +88,7 @@ class TransposedWarning(HdlssWarning):
 
 
 class FeatureMapWarning(HdlssWarning):
-    """Images or feature maps seem to have been read as a batch of problems."""
+    """Images or feature maps seem to have been read as a stack of problems."""
 
 
 class MissingCodeWarning(HdlssWarning):

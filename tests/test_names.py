@@ -224,7 +224,7 @@ def test_every_result_has_items_and_html(name):
     assert len(page) < 3000
     with pytest.raises(IndexError, match="no problem"):
         batch[2]
-    with pytest.raises(TypeError, match="not a batch"):
+    with pytest.raises(TypeError, match="not a stack"):
         batch[0][0]
 
 

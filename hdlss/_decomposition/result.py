@@ -29,7 +29,7 @@ from .._sources.storage import InMemory
 class PCAResult(Result):
     """A fitted decomposition of n samples and d features into m components.
 
-    Arrays have the library, device and floating type of the input, and its leading batch axes.
+    Arrays have the library, device and floating type of the input, and its leading axes.
 
     Attributes:
         components: Directions (..., m, d). The entry of largest magnitude in each row is positive.
@@ -196,7 +196,7 @@ class PCAResult(Result):
     def top_features(self, component: int = 0, count: int = 10) -> list[Any]:
         """Up to `count` features with non-zero entries in a component, the largest magnitude first.
 
-        They are names if the fit has names, and else column indices. A batch gives nested lists.
+        They are names if the fit has names, and else column indices. A stack gives nested lists.
         """
         count = check_integer("count", count, 1)
         if check_integer("component", component, -self.n_components) >= self.n_components:

@@ -50,7 +50,7 @@ class Diagnosis(Summarised):
 
     @property
     def duplicates(self) -> list[Any]:
-        """Pairs of positions; each later copy is paired with the first. A batch gives nested lists."""
+        """Pairs of positions; each later copy is paired with the first. A stack gives nested lists."""
         if self._batch:
             return [self[index].duplicates for index in range(self._batch[0])]
         return [(first, row) for row, first in enumerate(to_host(self.duplicate_of).tolist()) if first >= 0]

@@ -13,7 +13,7 @@ from ..warnings import FewSamplesWarning
 
 EFFECT = """
     effect: What to test: labels, a quantity, or a table of several columns that are tested together. It is
-        read as `covariates` is, and all problems of a batch share it.
+        read as `covariates` is, and all problems of a stack share it.
     n_resamples: The number of random sign patterns. If no more exist, all are enumerated.
     rng: A seed or NumPy generator. It gives the same p-value on every backend.
 """

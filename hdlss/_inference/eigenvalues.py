@@ -1,4 +1,4 @@
-"""Eigenvalues alone, for a loss that must stay finite on any batch."""
+"""Eigenvalues alone, for a loss that must stay finite on any minibatch."""
 
 from typing import Any, Unpack
 

@@ -31,7 +31,7 @@ _LEVEL = """
 @record
 @dataclass(frozen=True, eq=False, repr=False)
 class IntervalResult(Result):
-    """A confidence interval, with one entry in each array for each problem of a batch.
+    """A confidence interval, with one entry in each array for each problem of a stack.
 
     Attributes:
         estimate: The point estimate.

@@ -73,7 +73,7 @@ def _in_pieces(
     backend = backend_of(columns)
     xp, per_assignment = backend.xp, len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
     at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
-    # Stacked as rows, so that the groups' axis is not taken for an axis of the batch.
+    # Stacked as rows, so that the groups' axis is not taken for an axis of the stack.
     stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
     columns = columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns)))
     pieces = [formula(columns, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)]

@@ -21,7 +21,7 @@ from .assumptions import warn_unless_exchangeable
 from .groups import Groups
 
 RESAMPLING = """
-    groups: One label for each sample, of any type and in any order. All problems of a batch share them.
+    groups: One label for each sample, of any type and in any order. All problems of a stack share them.
     method: `"permutation"`, or `"asymptotic"` for the paper's limit law, where it has one.
     n_resamples: The number of permutations. If no more assignments exist, all are enumerated.
     rng: A seed or NumPy generator. It gives the same permutations on every backend.
@@ -37,7 +37,7 @@ _DEVICE_ENTRIES = 2**22
 @record
 @dataclass(frozen=True, eq=False, repr=False)
 class MeanTestResult(Result):
-    """A test of equal group means, with one entry in each array for each problem of a batch.
+    """A test of equal group means, with one entry in each array for each problem of a stack.
 
     Attributes:
         statistic: Large values speak against equal means.

@@ -59,7 +59,7 @@ def _check_shape(storage: Storage, components: Array, by_position: bool) -> None
         )
     given, own = storage.shape[:-2], tuple(components.shape[:-2])
     if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], own[::-1], strict=False)):
-        raise ValueError(f"X has batch shape {given}, which does not broadcast with the fit's {own}.")
+        raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {own}.")
 
 
 def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_norms: bool = False) -> Array:

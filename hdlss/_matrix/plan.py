@@ -39,7 +39,7 @@ def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np
             f"weights must be finite and not negative, but are not for {samples.describe(rows.tolist())}."
         )
     if ((flat == 0) != (flat[0] == 0)).any():
-        raise ValueError("The problems of a batch must have their zero weights on the same samples.")
+        raise ValueError("The problems of a stack must have their zero weights on the same samples.")
     if np.count_nonzero(flat[0]) < 2:
         raise ValueError("weights must be positive for at least 2 samples.")
     return values

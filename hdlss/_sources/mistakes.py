@@ -90,6 +90,6 @@ def _warn_of_feature_maps(shape: tuple[int, ...]) -> None:
     if suspect:
         warn(
             FeatureMapWarning,
-            f"X of shape {shape} is analysed as a batch of problems with {height} samples and {width} "
+            f"X of shape {shape} is analysed as a stack of problems with {height} samples and {width} "
             "features each. If the first axis holds the samples, flatten the others: X.reshape(len(X), -1).",
         )

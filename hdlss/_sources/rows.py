@@ -53,7 +53,7 @@ def open_list(X: Any, request: Request) -> Named:
 
 
 def _stack_tables(tables: list[Named]) -> Named:
-    """A batch of problems, with their columns and any shared rows in the order of the first."""
+    """A stack of problems, with their columns and any shared rows in the order of the first."""
     first, problems = tables[0], []
     shared_samples = first.samples is not None and all(
         len(set(first.samples)) == len(first.samples) and set(table.samples or ()) == set(first.samples)

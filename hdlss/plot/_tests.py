@@ -32,7 +32,7 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
         raise ValueError("This result has no null distribution; run a test with method='permutation'.")
     null = to_host(result.null_distribution).astype(float)
     if null.ndim != 1:
-        raise ValueError(f"Plot one test at a time, not a batch of shape {null.shape[:-1]}.")
+        raise ValueError(f"Plot one test at a time, not a stack of shape {null.shape[:-1]}.")
     ax = axes_or_new(ax)
     ax.hist(null, bins, color="0.7", label=f"{len(null):,} relabellings")
     ax.axvline(
