@@ -106,7 +106,7 @@ def from_tree(tree: Any) -> Tree:
         (2, 4, 5)
 
     References:
-        The manual, under "Neural networks".
+        The manual, under "A study of a network".
     """
     leaves = _arrays_of(tree, "the tree")
     first = next(iter(leaves), "")
@@ -150,7 +150,7 @@ def from_samples(samples: Sequence[Any]) -> Tree:
         (2, 4, 5)
 
     References:
-        The manual, under "Neural networks".
+        The manual, under "A study of a network".
     """
     if isinstance(samples, str | os.PathLike) or hasattr(samples, "keys"):
         raise TypeError(

@@ -5,7 +5,8 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._inference.diagnosis import Diagnosis
-from ._shared import Axes, axes_or_new, name_point
+from ._names import name_points
+from ._shared import Axes, axes_or_new
 
 _LOWEST_LEVEL = 0.01
 
@@ -37,17 +38,18 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
         ("outlier", "o", "C3", rows[to_host(result.outlier)]),
         ("duplicate", "s", "C0", np.unique(result.duplicates)),
     ]
+    named: list[int] = []
     for label, marker, colour, some in flagged:
         if len(some):
             ax.scatter(
                 some, levels[some], s=70, marker=marker, facecolors="none", edgecolors=colour, label=label
             )
             ax.legend()
-        for row in some[np.argsort(-levels[some])][:10] if len(some) else ():
-            name = result.sample_names[row] if result.sample_names else row
-            name_point(ax, name, (row, levels[row]))
+        named += some[np.argsort(-levels[some])][:10].tolist() if len(some) else []
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set(xlabel="Sample", ylabel="Noise variance over the median", yscale="log")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("{x:g}" if levels.max() < 12 * levels.min() else "")
+    named, names = list(dict.fromkeys(named)), result.sample_names or range(len(rows))
+    name_points(ax, [names[row] for row in named], np.c_[rows, levels][named])
     return ax

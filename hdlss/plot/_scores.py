@@ -14,7 +14,8 @@ from .._matrix.prepared import Prepared
 from .._sources.names import Names, as_list, listed
 from .._sources.request import Request
 from .._sources.table import open_source
-from ._shared import Axes, as_text, axes_or_new, check_fit, name_point
+from ._names import name_points
+from ._shared import Axes, as_text, axes_or_new, check_fit
 
 _MARKERS = "osD^v"
 _MOST_WHOLE_LABELS = 10
@@ -160,8 +161,7 @@ def scores(
         layers.append(_Layer(points, new_groups, source.samples, "new_groups"))
     annotations, quantity = _annotations(fit, labels), _quantity(layers[0])
     ax = _draw_groups(ax, layers) if quantity is None else _draw_quantity(ax, layers, quantity)
-    for row, text in annotations.items():
-        name_point(ax, text, layers[0].points[row])
+    name_points(ax, list(annotations.values()), layers[0].points[list(annotations)])
     shares = to_host(fit.explained_variance_ratio)
     xlabel, ylabel = (f"Component {index} ({shares[index]:.1%} of sample variance)" for index in components)
     ax.set(xlabel=xlabel, ylabel=ylabel)

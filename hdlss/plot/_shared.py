@@ -28,7 +28,3 @@ def check_fit(fit: PCAResult, *components: int) -> None:
             raise ValueError(
                 f"The fit has no component {component}: it has {fit.n_components}, counted from 0."
             )
-
-
-def name_point(ax: Axes, label: Any, point: Any) -> None:
-    ax.annotate(as_text(label), point, (5, 3), textcoords="offset points", fontsize="small")

@@ -7,7 +7,8 @@ from hdlss_backends import to_host
 from .._errors import check_integer, check_number
 from .._inference.features import FeatureTestsResult
 from .._inference.permutation import MeanTestResult
-from ._shared import Axes, as_text, axes_or_new, name_point
+from ._names import name_points
+from ._shared import Axes, as_text, axes_or_new
 
 
 def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None = None) -> Axes:
@@ -34,14 +35,15 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
     if null.ndim != 1:
         raise ValueError(f"Plot one test at a time, not a stack of shape {null.shape[:-1]}.")
     ax = axes_or_new(ax)
-    ax.hist(null, bins, color="0.7", label=f"{len(null):,} relabellings")
+    ax.hist(null, bins, color="0.7", label=f"{len(null):,} resamples")
     ax.axvline(
         float(to_host(result.statistic)),
         color="C3",
         label=f"observed, p = {float(to_host(result.pvalue)):.2g}",
     )
-    ax.set(xlabel="Statistic", ylabel="Count")
-    ax.legend()
+    ax.set(xlabel="Statistic", ylabel="Count", ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    ax.legend(loc="upper left")
     return ax
 
 
@@ -86,9 +88,10 @@ def volcano(
     ]:
         label = f"{label} ({rows.sum():,})"
         ax.scatter(*points[rows].T, s=9, color=colour, linewidths=0, rasterized=True, label=label)
-    for index in np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count]:
-        name_point(ax, result.feature_names[index] if result.feature_names else index, points[index])
-    ax.margins(x=0.15)
+    ax.set_ylim(top=1.4 * max(np.nanmax(points[:, 1]), 1))  # room for the legend
+    best, names = np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count], result.feature_names
+    best = best[np.isfinite(points[best, 0])]
+    name_points(ax, [names[index] if names else index for index in best], points[best])
     ax.set(xlabel=f"Effect of {as_text(result.effect_names[effect])}", ylabel=r"$-\log_{10} p$")
-    ax.legend(markerscale=2)
+    ax.legend(markerscale=2, loc="upper center", fontsize="small")
     return ax
