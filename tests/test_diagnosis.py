@@ -94,7 +94,9 @@ def test_calibrated_scores_have_the_training_spread(name):
 
 
 def test_calibration_equals_real_refits():
-    data = spiked(30, 900)
+    # Weak and dense, so that the refits differ and the factors are not capped at one.
+    directions = np.random.default_rng(1).standard_normal((2, 900))
+    data = hdlss.datasets.make_spiked(30, directions, [60, 30], rng=0).X
     fit, fold = (
         hdlss.automatic_sparse_pca(data, calibrate=True),
         np.random.default_rng(0).permutation(30) % 10,
@@ -112,7 +114,7 @@ def test_calibration_equals_real_refits():
             * np.sum((refit.scores @ mapping) ** 2, axis=0)
             / np.sum(target**2, axis=0)
         )
-    assert_close(fit.calibration, np.minimum(np.sqrt(held_out / in_sample), 1))
+    assert_close(fit.calibration, np.sqrt(held_out / in_sample))
 
 
 def test_calibration_is_saved_and_refuses_too_few_samples(tmp_path):

@@ -6,6 +6,7 @@ import pytest
 import hdlss
 import literal
 from hdlss import datasets
+from hdlss._linalg.thresholds import THRESHOLDINGS
 from support import assert_close, spiked
 
 X = spiked(60) + np.random.default_rng(1).standard_normal((60, 1)) * np.linspace(0, 0.6, 200)
@@ -20,6 +21,12 @@ def test_each_thresholding_is_the_literal_one(rule):
     _, components, steps = literal.iterative_thresholding_pca(X, 2, getattr(literal, rule, garrote))
     assert_close(fit.components, components)
     assert (fit.n_iterations, fit.converged) == (steps, True)
+
+
+@pytest.mark.parametrize("rule", THRESHOLDINGS)
+def test_each_rule_has_its_formula_on_every_branch(rule):
+    values = np.linspace(-9, 9, 181)
+    assert_close(THRESHOLDINGS[rule](values, np.array(2.0)), getattr(literal, rule)(values, 2.0))
 
 
 def test_the_theoretical_rule_takes_the_steps_of_its_formula():

@@ -213,6 +213,14 @@ def test_the_asymptotic_power_is_the_test_s_where_it_does_not_warn(n_groups, siz
     assert 0.2 < predicted < 0.9
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.ApproximationWarning")
+def test_the_asymptotic_power_of_two_groups_is_the_literal_one():
+    (means, variances), sizes = spiked_alternative(10, 50, 5, sparse=True), [8, 14]
+    signal = 8 * 14 / 22 * np.sum((means[0] - means[1])[2:] ** 2) * (50 - 20) / (50 - 2)
+    expected = stats.norm.sf(stats.norm.isf(0.05) - signal / np.sqrt(2 * 48))
+    assert_close(hdlss.lfd_power(means[:2], sizes, variances, n_spikes=2), expected)
+
+
 def test_the_simulated_power_is_the_published_one_where_the_limit_fails():
     means, variances = spiked_alternative(10, 100, 5, sparse=False)
     found = hdlss.lfd_power(means, [10] * 3, variances, method="simulation", n_simulations=600, rng=0)

@@ -115,7 +115,7 @@ def test_the_papers_tuning_constants():
     levels = literal.pca(X[:, selected], 3)[0] / noise
     ratio = (levels[0] - 1) / (levels[1] - max(levels[2], 1))
     for method in (hdlss.iterative_thresholding_pca, hdlss.diagonal_thresholding_pca, hdlss.augmented_pca):
-        assert [method(X, "auto", max_gap_ratio=ratio * f).n_components for f in (0.99, 1.01)] == [1, 2]
+        assert [method(X, "auto", max_gap_ratio=ratio + e).n_components for e in (-1e-6, 1e-6)] == [1, 2]
 
 
 @pytest.mark.parametrize("method", RULES)
