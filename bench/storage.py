@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import tempfile
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -129,6 +130,7 @@ PARTS = {part.__name__: part for part in (files, memory, sparse, dask_arrays)}
 
 if __name__ == "__main__":
     options = parser_with_parts(__doc__, PARTS).parse_args()
+    warnings.simplefilter("ignore", hdlss.HdlssWarning)
     bench = Bench(options)
     for name in options.only:
         with tempfile.TemporaryDirectory() as folder:
