@@ -1,12 +1,15 @@
 """The code in the README, the manual, the examples and the benchmarks runs."""
 
+import os
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
+from bench import manual
 from support import needs
 
 ROOT = Path(__file__).parent.parent
@@ -14,7 +17,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text("utf-8"))
+    if BLOCK.search(page.read_text("utf-8")) and page.stem not in manual.PAGES
 ]
 
 
@@ -31,6 +34,20 @@ def test_the_blocks_of_a_page_run_in_order(page):
     for framework in re.findall(r"^import (torch|jax)", code, re.MULTILINE):
         needs(framework)
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("name", manual.PAGES)
+def test_a_study_prints_what_its_page_shows_and_draws_its_figures(name):
+    if name == "networks":
+        pytest.importorskip("transformers", reason="needs transformers, and downloads a model")
+    if name == "ancestry" and not Path(os.environ.get("HDLSS_DATA", ""), "plink").is_dir():
+        pytest.skip("set HDLSS_DATA to a folder that holds plink/")
+    text = (manual.DOCS / f"{name}.md").read_text("utf-8")
+    try:
+        assert manual.with_output(text) == text
+    finally:
+        plt.close("all")
+    assert {figure.name for figure in Path().glob("*.png")} == set(re.findall(r"figures/(\w+\.png)", text))
 
 
 def example(name):
@@ -62,12 +79,6 @@ def test_the_anndata_example_stores_its_fit():
     assert example("annotated_data")["adata"].obsm["X_pca"].shape == (66, 2)
 
 
-def test_the_plot_example_writes_its_picture():
-    script = example("plots")
-    script["plt"].close(script["figure"])
-    assert Path("plots.png").stat().st_size > 10_000
-
-
 @pytest.mark.parametrize(
     ("module", "part", "row"),
     [
@@ -77,6 +88,7 @@ def test_the_plot_example_writes_its_picture():
         ("studies", "prediction", "Rand"),
         ("manova", "warning", "3 and 3"),
         ("genotypes", "plink", "hdlss"),
+        ("doubts", "kurtosis", "exponential"),
         ("accuracy", "clusters", "66 leukaemias"),
         ("papers", "ishii_yata_aoshima", "Coverage by d"),
     ],
@@ -85,7 +97,6 @@ def test_the_plot_example_writes_its_picture():
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
     if module == "peers":
         needs("torch")
-    monkeypatch.syspath_prepend(ROOT)
     monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])
     runpy.run_module(f"bench.{module}", run_name="__main__")
     assert re.search(rf"^\|.*{row}.*\| [\d.]+", capsys.readouterr().out, re.MULTILINE)
