@@ -191,5 +191,18 @@ def clusters(quick: bool) -> None:
     table("Agreement of clusters with the known classes", ["", "options", "adjusted Rand index"], rows())
 
 
+def counts(quick: bool) -> None:
+    def rows(reads: np.ndarray) -> Rows:
+        per_million = 1e6 * reads / reads.sum(axis=1, keepdims=True)
+        for name, X in [("read counts", reads), ("log2(1 + counts per million)", np.log2(1 + per_million))]:
+            fit = hdlss.automatic_sparse_pca(X, 1, omega=0.5)
+            yield [name, f"{100 * fit.contribution_ratio[0]:.0f}", fit.support_size[0]]
+
+    if data := real_data("covid19"):
+        table(
+            "The first component of covid19", ["", "share (%)", "genes that hold half of it"], rows(data[0])
+        )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, directions, held_out, new_samples, coverage, sizes, clusters)
+    run_parts(__doc__, directions, held_out, new_samples, coverage, sizes, clusters, counts)
