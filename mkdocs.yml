@@ -1,37 +1,61 @@
 site_name: hdlss
 site_description: Statistics for wide data
 theme:
-  name: readthedocs
+  name: material
+  font: false  # no request leaves the site
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+exclude_docs: "*.py*"
+extra_css: [style.css]
 nav:
-  - Start: index.md
-  - Which method do I want?: choosing.md
-  - Methods:
-      - decompositions.md
-      - spike-counts.md
-      - new-samples.md
-      - studies.md
-      - missing-values.md
-      - clustering.md
-      - intervals.md
-      - manova.md
-      - mean-tests.md
-  - Data and tools:
-      - backends.md
-      - storage.md
-      - Names and tables: data-frames.md
-      - genotypes.md
-      - networks.md
-      - scikit-learn.md
-      - plots.md
-      - saving.md
+  - Studies:
+      - Gene expression: index.md
+      - Ancestry: ancestry.md
+      - A network: networks.md
+  - Guide:
+      - choosing.md
+      - conventions.md
+      - Methods:
+          - decompositions.md
+          - spike-counts.md
+          - new-samples.md
+          - studies.md
+          - missing-values.md
+          - clustering.md
+          - intervals.md
+          - manova.md
+          - mean-tests.md
+      - Data and tools:
+          - backends.md
+          - storage.md
+          - data-frames.md
+          - scikit-learn.md
+          - plots.md
+          - saving.md
   - Evidence:
       - speed.md
       - papers.md
-  - limits.md
-  - api.md
+      - limits.md
+      - references.md
+  - API:
+      - api/decompositions.md
+      - api/results.md
+      - api/counts.md
+      - api/samples.md
+      - api/manova.md
+      - api/mean-tests.md
+      - api/networks.md
+      - api/inputs.md
+      - api/estimators.md
+      - api/plots.md
+      - api/datasets.md
+      - api/warnings.md
 validation:
   omitted_files: warn
   anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -40,7 +64,12 @@ plugins:
           paths: [., backends]
           options:
             force_inspection: true  # the shared arguments are filled in on import
-            heading_level: 3
-            show_source: false
-            show_root_toc_entry: false
+            extensions: [docs/plain_defaults.py]
+            docstring_section_style: list
+            filters: ["!^_"]
+            merge_init_into_class: true
             separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
