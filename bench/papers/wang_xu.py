@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -35,9 +36,8 @@ def _at_snr(means: np.ndarray, size: int, snr: float, noise_eigenvalues: np.ndar
     return means * np.sqrt(snr * np.linalg.norm(noise_eigenvalues) / signal)
 
 
-def tables_1_to_4(quick: bool) -> Iterator[Cell]:
+def _tables(tests: Mapping[str, Callable], quick: bool) -> Iterator[Cell]:
     rng = np.random.default_rng(0)
-    tests = {"CX": hdlss.cai_xia_test, "SC": hdlss.schott_test, "LFD": hdlss.lfd_test}
     for row in itertools.islice(published("wang_xu_tables"), 0, None, 16 if quick else 1):
         number, d, snr = int(row["table"]), int(row["d"]), int(row["snr"])
         size, means = 10 if number % 2 else 25, np.zeros((3, d))
@@ -53,6 +53,25 @@ def tables_1_to_4(quick: bool) -> Iterator[Cell]:
         found = _rejections(tests, noise, _at_snr(means, size, snr, np.ones(d - 2)), size, quick, rng)
         for name, values in found.items():
             yield cell(f"Table {number}, d = {d}: power by SNR", name, snr, values, row[name], 1000)
+
+
+def tables_1_to_4(quick: bool) -> Iterator[Cell]:
+    return _tables({"CX": hdlss.cai_xia_test, "SC": hdlss.schott_test, "LFD": hdlss.lfd_test}, quick)
+
+
+def known_variances(quick: bool) -> Iterator[Cell]:
+    """The tables' CX columns, if the test divides by the true variances and not by estimates."""
+
+    def test(
+        X: np.ndarray, groups: np.ndarray, n_resamples: int, rng: np.random.Generator
+    ) -> SimpleNamespace:
+        d = X.shape[-1]
+        scaled = (X - X.mean(axis=1, keepdims=True)) / np.sqrt(np.r_[1.5 * d, d, np.ones(d - 2)])
+        members = np.eye(3)[[groups, *(rng.permutation(groups) for _ in range(n_resamples))]]
+        largest = np.sum((members.mT @ scaled[:, None]) ** 2, axis=-2).max(axis=-1)
+        return SimpleNamespace(pvalue=np.mean(largest >= largest[:, :1], axis=1))
+
+    return _tables({"CX": test}, quick)
 
 
 def figure_1(quick: bool) -> Iterator[Cell]:
@@ -79,4 +98,4 @@ def figure_1(quick: bool) -> Iterator[Cell]:
             yield cell("Two groups: power by correlation", name, correlation, values)
 
 
-SIMULATIONS, ANALYSES = [tables_1_to_4, figure_1], []
+SIMULATIONS, ANALYSES = [tables_1_to_4, figure_1], [known_variances]
