@@ -58,7 +58,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_integer(name: str, value: Any, minimum: int) -> int:
-    if isinstance(value, bool | float) or not hasattr(value, "__index__"):
+    if isinstance(value, (bool, float)) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")

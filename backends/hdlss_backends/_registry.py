@@ -52,7 +52,7 @@ def backend_of(array: Array) -> Backend:
     """The adapter for an array's library."""
     if is_instance(array, "torch", "Tensor"):
         return backend_named("torch")
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, (np.ndarray, np.generic)):
         return NUMPY
     if is_instance(array, "jax", "Array"):
         return backend_named("jax")

@@ -137,6 +137,10 @@ class Backend:
         """Call a host function of Python values, which a tracer should not look into."""
         return function(*arguments)
 
+    def between_graphs(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a host function of any objects, such as frames. A compiler ends its graph there."""
+        return function(*arguments)
+
     def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
         """Apply a NumPy function that keeps the shape, and treats leading axes as a batch."""
         values = function(self.to_host(array).astype(np.float64))

@@ -77,6 +77,11 @@ def _call_untraced(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
+@torch.compiler.disable
+def _call_uncompiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
 def _fresh(array: Array) -> Array:
     """A loop's state may not share memory, nor change its strides."""
     return array.clone(memory_format=torch.contiguous_format)
@@ -185,6 +190,9 @@ class TorchBackend(Backend):
 
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return _call_untraced(function, *arguments)
+
+    def between_graphs(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _call_uncompiled(function, *arguments)
 
     def iterate(
         self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None

@@ -22,7 +22,7 @@ Omega = float | Sequence[float]
 
 def _checked_omegas(omega: Any, count: int) -> list[float]:
     omega = to_host(omega).tolist() if is_array(omega) else omega
-    omegas = omega if isinstance(omega, list | tuple) else [omega] * count
+    omegas = omega if isinstance(omega, (list, tuple)) else [omega] * count
     if len(omegas) != count:
         raise ValueError(
             f"omega must be one value, or one for each of the {count} components, not {len(omegas)}."

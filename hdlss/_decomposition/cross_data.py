@@ -28,13 +28,9 @@ SPLIT = """
 
 class Split(NamedTuple):
     rows: tuple[Rows, Rows]
-    halves: tuple[
-        CentredMatrix, CentredMatrix
-    ]  # each with a regression of its own, so that they share no noise
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return self.halves[0].n_effective, self.halves[1].n_effective
+    # Each has a regression of its own, so that they share no noise.
+    halves: tuple[CentredMatrix, CentredMatrix]
+    sizes: tuple[int, int]
 
 
 def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
@@ -63,7 +59,8 @@ def split_samples(data: CentredMatrix, half: tuple[bool, ...]) -> Split:
         raise ValueError(
             f"first_half splits the samples {len(first)} to {len(second)}, but each half needs at least 2."
         )
-    split = Split((first, second), (data.subset(first), data.subset(second)))
+    halves = data.subset(first), data.subset(second)
+    split = Split((first, second), halves, (halves[0].n_effective, halves[1].n_effective))
     if min(split.sizes) < 2:
         raise ValueError(
             "The cross-data method removes the covariates from each half, which leaves one half no degrees "

@@ -29,7 +29,7 @@ class Effect(NamedTuple):
 
 def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
     whole = data.storage.whole
-    columns = read_sheet(effect, whole.samples, whole.shape[-2], subject)
+    columns = data.backend.between_graphs(read_sheet, effect, whole.samples, whole.shape[-2], subject)
     if not columns:
         raise ValueError(f"{subject} has no columns.")
     return columns if data.plan.kept is None else [column.some(list(data.plan.kept)) for column in columns]

@@ -50,7 +50,7 @@ def aligned(
     require_known(column, subject)
     column = column.compute() if hasattr(column, "dask") else column
     flat = (
-        not isinstance(column, str | set | dict)
+        not isinstance(column, (str, set, dict))
         and hasattr(column, "__len__")
         and len(getattr(column, "shape", [0])) == 1
     )

@@ -26,7 +26,7 @@ class Term(NamedTuple):
 
 
 def _plain(label: Any) -> Any:
-    return label if isinstance(label, str | int | float | None) else str(label)
+    return label if isinstance(label, (str, int, float, type(None))) else str(label)
 
 
 def _subject(subject: str, name: str | None, place: int, count: int) -> str:
@@ -164,7 +164,7 @@ class Design:
 
 
 def _quantity(values: list[Any], samples: Names, subject: str) -> np.ndarray:
-    if any(isinstance(value, str | complex) for value in values):
+    if any(isinstance(value, (str, complex)) for value in values):
         raise ValueError(f"{subject} is a quantity, and must hold real numbers.")
     numbers = np.array(values, float)
     if (rows := np.flatnonzero(np.isinf(numbers))).size:

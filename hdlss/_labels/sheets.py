@@ -66,12 +66,12 @@ def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
         return [
             (None, column, None) for column in (sheet if isinstance(sheet, np.ndarray) else to_host(sheet)).T
         ]
-    if isinstance(sheet, list | tuple) and sheet and all(map(is_series, sheet)):
+    if isinstance(sheet, (list, tuple)) and sheet and all(map(is_series, sheet)):
         return [(column.name, column, None) for column in sheet]
     if (
-        isinstance(sheet, list | tuple)
+        isinstance(sheet, (list, tuple))
         and sheet
-        and all(isinstance(row, list | tuple | np.ndarray) for row in sheet)
+        and all(isinstance(row, (list, tuple, np.ndarray)) for row in sheet)
     ):
         if len(set(map(len, sheet))) > 1:
             raise ValueError(f"The rows of {subject} differ in length.")

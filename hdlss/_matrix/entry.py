@@ -51,7 +51,9 @@ def open_matrix(X: Any, options: dict[str, Any], variances: bool, widest: float)
     given = None if isinstance(options["weights"], str) else options["weights"]
     plan = Plan()
     if options["covariates"] is not None or given is not None:
-        plan = make_plan(options["covariates"], given, storage.samples, storage.shape[:-1])
+        plan = backend.between_graphs(
+            make_plan, options["covariates"], given, storage.samples, storage.shape[:-1]
+        )
     basis, weights = plan.basis, plan.weights
     if plan.kept is not None and weights is not None:
         storage, weights = SomeRows(storage, list(plan.kept)), weights[..., list(plan.kept)]
@@ -156,8 +158,8 @@ def _from_prepared(
     adds = own_weights and plain and given.get("covariates") is not None
     own = (
         own_weights
-        and isinstance(X.options["weights"], str | None)
-        and isinstance(given.get("weights"), str | None)
+        and isinstance(X.options["weights"], (str, type(None)))
+        and isinstance(given.get("weights"), (str, type(None)))
     )
     X.check(given, ("covariates",) * adds + ("weights",) * own)
     with_defaults({name: X.options[name] for name in ("covariates", "weights")}, allowed)

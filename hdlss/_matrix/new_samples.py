@@ -86,7 +86,7 @@ def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_no
                 },
             },
         )
-    if options["like"] is None and isinstance(X, list | tuple):
+    if options["like"] is None and isinstance(X, (list, tuple)):
         options = {**options, "like": fit.components}
     storage, missing = open_storage(X, options, new_samples=True), options["missing"]
     check_same_place("X", storage.like, fit.components)
@@ -153,7 +153,7 @@ def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> d
             and set(fit.design.readings) <= set(map(str, covariates.index))
         ):
             covariates = {name: [value] for name, value in covariates.items()}  # one row of a sheet
-        columns = read_sheet(covariates, storage.samples, n_samples, "covariates")
+        columns = backend.between_graphs(read_sheet, covariates, storage.samples, n_samples, "covariates")
         basis = backend.asarray(fit.design.basis(columns, storage.samples, "covariates"), storage.like, dtype)
     return {} if fit.coefficients is None else {"basis": basis}
 

@@ -20,7 +20,7 @@ MISSING = ("raise", "mean", "pairwise")
 def _renamed(own: Names, given: Any, length: int, noun: str) -> Names:
     if given is None:
         return own
-    is_text = isinstance(given, str | bytes)
+    is_text = isinstance(given, (str, bytes))
     if not is_text:
         shown = texts_or_integers(given) if noun == "sample" else texts(given)
         # A Series that maps the data's own names to others is looked up.

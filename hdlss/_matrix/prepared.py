@@ -53,9 +53,8 @@ class Prepared:
             ):
                 continue
             if value is not None and not _same(own, value):
-                shown = (
-                    f"{name}={own!r}" if isinstance(own, str | bool | int | float | None) else f"other {name}"
-                )
+                is_short = own is None or isinstance(own, (str, int, float))
+                shown = f"{name}={own!r}" if is_short else f"other {name}"
                 raise ValueError(
                     f"{name} contradicts the prepared data, which has {shown}. Leave it out, or pass it to "
                     "prepare."

@@ -107,7 +107,7 @@ def _labels(stored: Any, length: int) -> Labels | None:
     if isinstance(stored, dict) and len(names := LeafNames(dict(stored["leaves"]))) == length:
         return names
     if not (
-        isinstance(stored, list) and len(stored) == length and all(isinstance(n, str | int) for n in stored)
+        isinstance(stored, list) and len(stored) == length and all(isinstance(n, (str, int)) for n in stored)
     ):
         raise ValueError("its names do not fit its arrays")
     return tuple(stored)
@@ -116,7 +116,7 @@ def _labels(stored: Any, length: int) -> Labels | None:
 def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) -> dict[str, Any]:
     fields = {key: metadata.get(key) for key in ("method", "missing", "missing_value")}
     known = isinstance(fields["method"], str) and fields["missing"] in MISSING
-    if not known or not isinstance(fields["missing_value"], int | float | None):
+    if not known or not isinstance(fields["missing_value"], (int, float, type(None))):
         raise ValueError("its metadata does not fit its arrays")
     for noun, length in (("sample", n_samples), ("feature", n_features)):
         fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}

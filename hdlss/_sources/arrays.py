@@ -38,7 +38,7 @@ def is_gap(value: Any) -> bool:
 
 def real_numbers(objects: np.ndarray) -> np.ndarray:
     """An array of objects as floats, with NaN for nulls. Text is not read as a number."""
-    if any(isinstance(entry, str | bytes | complex | np.datetime64) for entry in objects.flat):
+    if any(isinstance(entry, (str, bytes, complex, np.datetime64)) for entry in objects.flat):
         raise TypeError("X must hold real numbers, not text, dates or objects; convert it first.")
     try:
         return np.where(np.vectorize(is_gap, otypes=[bool])(objects), np.nan, objects).astype(np.float64)

@@ -19,7 +19,7 @@ def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "") -
         return {key: child(key, value) for key, value in tree.items()}
     if isinstance(tree, tuple) and hasattr(tree, "_fields"):
         return type(tree)(*map(child, tree._fields, tree))
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, (list, tuple)):
         return (list if isinstance(tree, list) else tuple)(itertools.starmap(child, enumerate(tree)))
     return None if tree is None else function(path, tree)
 

@@ -13,7 +13,7 @@ from .request import Request
 def _advice(X: Any) -> str | None:
     if hasattr(X, "shape") and hasattr(X, "dtype"):  # a sparse array in DOK format is a mapping too
         return None
-    if isinstance(X, str | bytes | os.PathLike | io.IOBase):
+    if isinstance(X, (str, bytes, os.PathLike, io.IOBase)):
         return (
             "X is a path or a file; read it first, as with pandas.read_csv(path, index_col=0), "
             "anndata.read_h5ad(path), hdlss.open_plink(path) or numpy.load(path, mmap_mode='r')."

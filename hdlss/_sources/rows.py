@@ -23,7 +23,7 @@ def open_series(X: Any, request: Request) -> Named:
 
 
 def is_list(X: Any) -> bool:
-    return isinstance(X, list | tuple)
+    return isinstance(X, (list, tuple))
 
 
 def open_list(X: Any, request: Request) -> Named:

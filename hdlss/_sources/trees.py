@@ -80,7 +80,7 @@ class Tree:
 
 def _arrays_of(tree: Any, subject: str) -> dict[str, Any]:
     leaves = {
-        path: np.asarray(leaf) if isinstance(leaf, int | float | np.generic) else leaf
+        path: np.asarray(leaf) if isinstance(leaf, (int, float, np.generic)) else leaf
         for path, leaf in leaves_of(tree).items()
     }
     for path, leaf in leaves.items():
@@ -126,7 +126,7 @@ def from_tree(tree: Any) -> Tree:
 
 
 def _opened(sample: Any) -> Any:
-    if isinstance(sample, str | os.PathLike):
+    if isinstance(sample, (str, os.PathLike)):
         safe_open = import_extra("safetensors", "safetensors").safe_open
         file = safe_open(sample, "numpy")
         narrow = any(file.get_slice(name).get_dtype().startswith(("BF", "F8")) for name in file.keys())  # noqa: SIM118
@@ -152,7 +152,7 @@ def from_samples(samples: Sequence[Any]) -> Tree:
     References:
         The manual, under "A study of a network".
     """
-    if isinstance(samples, str | os.PathLike) or hasattr(samples, "keys"):
+    if isinstance(samples, (str, os.PathLike)) or hasattr(samples, "keys"):
         raise TypeError(
             "samples must be a list with one tree for each sample; for one tree of stacked arrays, use "
             "from_tree."

@@ -51,7 +51,7 @@ def conventional(X: Any, new_samples: bool = False) -> Any:
 def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) -> Any:
     X = conventional(X, new_samples=True)
     # Named features are matched by the fit itself, in any order.
-    named = (is_frame(X) and features.own is not None) or isinstance(X, Prepared | PlinkFile)
+    named = (is_frame(X) and features.own is not None) or isinstance(X, (Prepared, PlinkFile))
     if not (named or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))):
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return X
