@@ -165,7 +165,7 @@ def test_misuse_of_a_fit():
     for call, error, message in [
         (lambda: fit.transform(X[:, :50]), ValueError, "50 features, but the fit has 200"),
         (lambda: fit.transform(X[0]), ValueError, "Reshape one sample"),
-        (lambda: hdlss.pca(np.stack([X] * 2)).transform(np.stack([X] * 3)), ValueError, "batch shape"),
+        (lambda: hdlss.pca(np.stack([X] * 2)).transform(np.stack([X] * 3)), ValueError, "stack of shape"),
         (lambda: fit.inverse_transform(np.ones((4, 3))), ValueError, r"\(\.\.\., n, 2\)"),
         (lambda: fit.top_features(2), ValueError, "below 2"),
         (lambda: fit.signal_covariance([200]), ValueError, "below 200"),

@@ -98,7 +98,7 @@ def scree(fit: PCAResult, data: Any = None, *, ax: Axes | None = None) -> Axes:
     width = len(own if values is None else values)
     ax.set(xlabel="Component", ylabel="Variance", xticks=range(0, width, 1 + width // 13))
     shares = ax.secondary_yaxis(
-        "right", (lambda value: 100 * value / total, lambda share: share * total / 100)
+        "right", functions=(lambda value: 100 * value / total, lambda share: share * total / 100)
     )
     shares.set_ylabel("Share of the total variance (%)")
     ax.legend()
