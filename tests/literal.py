@@ -19,8 +19,8 @@ def unit(rows):
 
 
 def pca(X, m):
-    _, singular, directions = np.linalg.svd(centre(X), full_matrices=False)
-    return singular[:m] ** 2 / (len(X) - 1), signed(directions[:m])
+    directions, singular, _ = np.linalg.svd(centre(X).T, full_matrices=False)
+    return singular[:m] ** 2 / (len(X) - 1), signed(directions.T[:m])
 
 
 def noise_reduced_pca(X, m):

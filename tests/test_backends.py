@@ -46,7 +46,14 @@ def test_libraries_agree_on_data_of_many_blocks(library, name):
     assert_same(ANALYSES[name](library(X)), ANALYSES[name](X), library.tolerance)
 
 
-@pytest.mark.parametrize("name", ["automatic_sparse_pca", "cross_data_pca", "bias_adjusted_pca"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "automatic_sparse_pca",
+        "cross_data_pca",
+        pytest.param("bias_adjusted_pca", marks=pytest.mark.jax_under_jit),
+    ],
+)
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_libraries_agree_on_tall_standardized_data_with_gaps(library, name):
