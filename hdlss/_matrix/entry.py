@@ -174,7 +174,9 @@ def _from_prepared(
         data = X.matrix(widest > 0, None)
         if adds:
             whole = X.storage
-            plan = make_plan(given["covariates"], data.plan.weights, whole.samples, whole.shape[:-1])
+            plan = data.backend.between_graphs(
+                make_plan, given["covariates"], data.plan.weights, whole.samples, whole.shape[:-1]
+            )
             basis = plan.basis if plan.kept is None or plan.basis is None else plan.basis[list(plan.kept)]
             data = CentredMatrix(data.base, data.model.changed(basis=basis), plan, options)
     return data, options
