@@ -114,7 +114,7 @@ def test_published_coverage(d, published):
 
 @simulation
 @pytest.mark.parametrize(
-    ("n", "d", "noise"), [(10, 100, "normal"), (10, 1000, "multivariate t"), (20, 300, "multivariate t")]
+    ("n", "d", "noise"), [(10, 100, "normal"), (10, 1000, "multivariate t"), (30, 300, "multivariate t")]
 )
 def test_heteroscedastic_coverage(n, d, noise):
     batches, value = simulated(n, d, noise, runs=1000)

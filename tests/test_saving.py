@@ -43,9 +43,10 @@ def test_a_fit_comes_back_whole(name, data, path):
 def test_a_fit_moves_between_libraries(library, name, path):
     expected = DECOMPOSITIONS[name](X)
     expected.save(path)
-    moved = hdlss.load(path, like=library(X))
-    assert_close(moved.transform(library(X)), expected.transform(X), library.tolerance)
-    moved.save(path)
+    assert_close(
+        hdlss.load(path, like=library(X)).transform(library(X)), expected.transform(X), library.tolerance
+    )
+    DECOMPOSITIONS[name](library(X)).save(path)
     assert_close(hdlss.load(path).transform(X), expected.transform(X), library.tolerance)
 
 
