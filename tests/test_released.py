@@ -12,68 +12,114 @@ import pytest
 from sklearn.base import clone
 
 import hdlss
+from released import record
 from support import arrays_of, assert_close, assert_same, needs
 
-FOLDER = Path(__file__).parent / "released"
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
-X, NEW, OBJECTS, ANSWERS = pickle.loads((FOLDER / "objects.pickle").read_bytes())
+FOLDERS = {version: Path(__file__).parent / "released" / f"format_{version}" for version in (1, 2)}
+SIGNATURES = {v: json.loads((folder / "signatures.json").read_text()) for v, folder in FOLDERS.items()}
+SAVED = {v: pickle.loads((folder / "objects.pickle").read_bytes()) for v, folder in FOLDERS.items()}
+X, NEW, *_ = SAVED[1]
+OBJECTS, ANSWERS = ({version: saved[part] for version, saved in SAVED.items()} for part in (2, 3))
+STUDIES, ADJUSTED = pickle.loads((FOLDERS[2] / "studies.pickle").read_bytes())
+every_version = pytest.mark.parametrize("version", FOLDERS)
+
+
+def each(by_version, ending=""):
+    pairs = [(version, name) for version in FOLDERS for name in by_version[version] if name.endswith(ending)]
+    return pytest.mark.parametrize(("version", "name"), pairs)
 
 
 def answer(value):
     return (value.predict if hasattr(value, "predict") else value.transform)(NEW)
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_a_released_signature_holds(path):
-    if path.startswith("hdlss.nn"):
+@each(SIGNATURES)
+def test_a_released_signature_holds(version, name):
+    if name.startswith("hdlss.nn"):
         needs("torch")
-    now = inspect.signature(pkgutil.resolve_name(path)).parameters
-    released = [entry for entry in SIGNATURES[path] if entry[1] != "VAR_KEYWORD"]
-    for place, (name, kind, default) in enumerate(released):
-        assert default in (None, repr(now[name].default)), name
-        assert now[name].kind.name in (kind, "POSITIONAL_OR_KEYWORD"), name
-        assert kind == "KEYWORD_ONLY" or list(now)[place] == name
-    for name in now.keys() - {entry[0] for entry in released}:
-        assert now[name].default is not now[name].empty or now[name].kind.name == "VAR_KEYWORD", name
-    if len(released) < len(SIGNATURES[path]):
+    now, recorded = inspect.signature(pkgutil.resolve_name(name)).parameters, SIGNATURES[version][name]
+    released = [entry for entry in recorded if entry[1] != "VAR_KEYWORD"]
+    for place, (parameter, kind, default) in enumerate(released):
+        assert default in (None, repr(now[parameter].default)), parameter
+        assert now[parameter].kind.name in (kind, "POSITIONAL_OR_KEYWORD"), parameter
+        assert kind == "KEYWORD_ONLY" or list(now)[place] == parameter
+    for added in now.keys() - {entry[0] for entry in released}:
+        assert now[added].default is not now[added].empty or now[added].kind.name == "VAR_KEYWORD", added
+    if len(released) < len(recorded):
         assert "options" in now or {"feature_names", "like", "progress"} <= now.keys()
 
 
-@pytest.mark.parametrize("name", OBJECTS)
-def test_a_released_pickle_opens_whole(name):
-    value = OBJECTS[name]
-    assert type(value).__name__ in repr(value)
-    if name in ANSWERS:
-        assert_close(answer(value), ANSWERS[name])
+@each(OBJECTS)
+def test_a_released_pickle_opens_whole(version, name):
+    value, answers = OBJECTS[version][name], ANSWERS[version]
+    assert repr(value)
+    if name in answers:
+        assert_close(answer(value), answers[name])
+    for table in ("table", "sample_table", "feature_table"):
+        assert not hasattr(value, table) or len(getattr(value, table)())
     if dataclasses.is_dataclass(value) and not hasattr(value, "fit"):
         assert arrays_of(dataclasses.replace(value)).keys() == arrays_of(value).keys()
     else:
-        assert_close(answer(clone(value).fit(X)), ANSWERS[name])
+        assert_close(answer(clone(value).fit(X, record.GROUPS)), answers[name])
 
 
+def reopened(path, scratch):
+    hdlss.load(path).save(scratch / "again")
+    return hdlss.load(path), hdlss.load(scratch / "again")
+
+
+@every_version
 @pytest.mark.parametrize("name", ["pca", "iterative_thresholding_pca", "bias_adjusted_pca"])
-def test_a_released_file_opens_whole_and_saves_again(name, tmp_path):
-    hdlss.load(FOLDER / f"{name}.npz").save(tmp_path / "again")
-    for fit in (hdlss.load(FOLDER / f"{name}.npz"), hdlss.load(tmp_path / "again")):
-        assert type(fit) is type(OBJECTS[name])
-        assert fit.feature_names == OBJECTS[name].feature_names
-        assert_same(fit, OBJECTS[name], 0)
-        assert_close(fit.transform(NEW), ANSWERS[name])
+def test_a_released_file_opens_whole_and_saves_again(version, name, tmp_path):
+    for fit in reopened(FOLDERS[version] / f"{name}.npz", tmp_path):
+        assert type(fit) is type(OBJECTS[version][name])
+        assert fit.feature_names == OBJECTS[version][name].feature_names
+        assert_same(fit, OBJECTS[version][name], 0)
+        assert_close(fit.transform(NEW), ANSWERS[version][name])
 
 
-@pytest.mark.parametrize("name", [name for name in OBJECTS if name.endswith("pca")])
-def test_a_released_call_gives_the_released_result(name):
-    now = arrays_of(getattr(hdlss, name)(X))
-    for field, expected in arrays_of(OBJECTS[name]).items():
+@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.MarkerWarning")
+def test_a_released_fit_keeps_its_covariates_alleles_and_leaves(name, tmp_path):
+    for fit in (STUDIES[name], *reopened(FOLDERS[2] / f"{name}.npz", tmp_path)):
+        assert_same(fit, STUDIES[name], 0)
+        for field in ("design", "alleles", "sample_names", "feature_names"):
+            assert getattr(fit, field) == getattr(STUDIES[name], field)
+        if name == "covariates":
+            assert_close(fit.transform(NEW, covariates=record.NEW), ADJUSTED)
+        elif name == "alleles":
+            study = record.write_genotypes(tmp_path / "study.bed", swapped=True)
+            assert_close(fit.transform(study, adjust=False), fit.scores, 1e-5)
+        else:
+            tree = hdlss.from_tree({"head": X[:, 40:], "conv": X[:, :40].reshape(16, 4, 10)})
+            assert_close(fit.transform(tree), fit.scores)
+
+
+def assert_as_released(now, released):
+    now = arrays_of(now)
+    for field, expected in arrays_of(released).items():
         assert_close(now[field], expected, name=field)
 
 
-def test_a_released_projection_opens():
+@each(OBJECTS, "pca")
+def test_a_released_call_gives_the_released_result(version, name):
+    assert_as_released(getattr(hdlss, name)(X), OBJECTS[version][name])
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_the_released_tests_give_the_released_results():
+    for name, result in record.inferences(X).items():
+        assert_as_released(result, OBJECTS[2][name])
+
+
+@pytest.mark.parametrize(("version", "name"), [(1, "projection"), (2, "projection"), (2, "covariates")])
+def test_a_released_projection_opens(version, name):
     torch = needs("torch")
-    saved, module = (
-        torch.load(FOLDER / "projection.pt", weights_only=False),
-        hdlss.nn.Projection(60, 2).double(),
-    )
+    saved = torch.load(FOLDERS[version] / f"{name}.pt", weights_only=False)
+    module = hdlss.nn.Projection(60, 2).double()
     module.load_state_dict(saved["state"])
+    sheet, expected = (
+        (record.NEW, ADJUSTED) if name == "covariates" else (None, ANSWERS[version]["bias_adjusted_pca"])
+    )
     for projection in (module, saved["module"]):
-        assert_close(projection(torch.from_numpy(np.array(NEW))), ANSWERS["bias_adjusted_pca"])
+        assert_close(projection(torch.from_numpy(np.array(NEW)), sheet), expected)

@@ -13,7 +13,7 @@ from support import DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 X = spiked(20, 40)
 NAMES = tuple(f"gène ${index}" for index in range(40))
-VERSION_1 = Path(__file__).parent / "released" / "fit.npz"
+VERSION_1 = Path(__file__).parent / "released" / "format_1" / "fit.npz"
 
 
 @pytest.fixture
