@@ -8,7 +8,7 @@ import pytest
 import hdlss
 import literal
 import stubbed_cupy
-from hdlss._matrix import first_pass
+from hdlss._passes import first_pass
 from hdlss._sources import streamed
 from hdlss.warnings import NoSignalWarning
 from hdlss_backends import backend_named, threads

@@ -22,6 +22,8 @@ LAYERS = [
     {"_linalg"},
     {"_sources"},
     {"_labels"},
+    {"_samples"},
+    {"_passes"},
     {"_matrix"},
     {"_saving"},
     {"_decomposition"},

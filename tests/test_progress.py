@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info
 
 import hdlss
 from hdlss import _progress
-from hdlss._matrix import scan as kernels
+from hdlss._passes import scan as kernels
 from support import spiked
 
 X = spiked()

@@ -10,7 +10,8 @@ import pytest
 import scipy.sparse
 
 import hdlss
-from hdlss._matrix import faults, residuals, solvers
+from hdlss._matrix import solvers
+from hdlss._passes import faults, residuals
 from support import ANALYSES, DECOMPOSITIONS, Watched, assert_close, assert_same, jax, spiked, torch
 
 X = spiked(150, 400)

@@ -10,7 +10,7 @@ from hdlss_backends import Array
 from .._errors import quietly
 from .._linalg.vectors import epsilon, identity, squared_norms, unit_rows
 from .._matrix import CentredMatrix
-from .._matrix.model import Rows
+from .._samples.model import Rows
 from .steps import Axes
 
 _FOLDS = 10

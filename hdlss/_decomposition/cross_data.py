@@ -12,8 +12,8 @@ from .._labels.columns import aligned
 from .._linalg.spectrum import matrix_root, singular_pairs
 from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, centred
-from .._matrix.model import Rows
 from .._options import FIT, FitOptions
+from .._samples.model import Rows
 from .counts import Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise

@@ -7,9 +7,10 @@ from hdlss_backends import Array, Task
 
 from .._conditions import checks_together
 from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms, zero_unless
-from .._matrix import CentredMatrix, kernels
-from .._matrix.model import with_zeros
-from .._matrix.moments import in_data_units
+from .._matrix import CentredMatrix
+from .._passes import kernels
+from .._passes.moments import in_data_units
+from .._samples.model import with_zeros
 from .._sources.subsets import SomeRows
 from .calibration import calibration
 from .dominance import dominated_components

@@ -17,7 +17,7 @@ from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
 from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
-from .._matrix.faults import check_memory
+from .._passes.faults import check_memory
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
 from .._sources.names import Labels, Names

@@ -12,10 +12,10 @@ from .._labels import tables
 from .._linalg.vectors import diagonal, epsilon, first_true_index, look_up, median, positions, zero_unless
 from .._matrix import CentredMatrix, centred
 from .._matrix.entry import noise_levels
-from .._matrix.model import with_zeros
-from .._matrix.noise import LEAST_FREEDOM
 from .._options import DataOptions
 from .._results import STATIC, Summarised
+from .._samples.model import with_zeros
+from .._samples.noise import LEAST_FREEDOM
 from .._sources.names import Labels, Names
 
 _NORMAL_MAD = 0.6745

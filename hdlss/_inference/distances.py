@@ -8,8 +8,8 @@ from hdlss_backends import Array, namespace
 
 from .._linalg.vectors import epsilon, squared_norms
 from .._matrix import CentredMatrix, Fitted, project_new_samples
-from .._matrix.moments import in_data_units
 from .._options import DEFAULTS
+from .._passes.moments import in_data_units
 
 
 class Classes(NamedTuple):

@@ -11,7 +11,7 @@ from .._linalg.vectors import (
     squared_norms,
     zero_unless,
 )
-from .._matrix.kernels import anchor_of, subtract
+from .._passes.kernels import anchor_of, subtract
 
 
 def f_tests(

@@ -19,12 +19,12 @@ from .._linalg.vectors import (
     orthonormal_rows,
 )
 from .._matrix import CentredMatrix, centred
-from .._matrix.faults import check_memory
-from .._matrix.model import with_zeros
-from .._matrix.noise import fit_noise, projector
-from .._matrix.residuals import Residuals
 from .._options import MODEL, ModelOptions
+from .._passes.faults import check_memory
+from .._passes.residuals import Residuals
 from .._results import STATIC, Result
+from .._samples.model import with_zeros
+from .._samples.noise import fit_noise, projector
 from .._sources.names import Labels
 from .effects import EFFECT, describe_effect, read_effect
 from .f_tests import f_tests

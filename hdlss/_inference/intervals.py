@@ -16,9 +16,9 @@ from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced
 from .._linalg.vectors import divide_or_zero, epsilon, positions
 from .._matrix import CentredMatrix, centred
-from .._matrix.model import with_zeros
 from .._options import DataOptions
 from .._results import STATIC, Result
+from .._samples.model import with_zeros
 from ..warnings import MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
 from .kurtosis import kurtosis_bounds, warn_if_heavy_tailed

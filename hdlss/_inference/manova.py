@@ -16,11 +16,11 @@ from .._labels.sheets import Column
 from .._linalg.spectrum import hollow
 from .._linalg.vectors import diagonal, median, orthonormal_rows, positions
 from .._matrix import CentredMatrix, centred
-from .._matrix.faults import check_memory
-from .._matrix.model import with_zeros
-from .._matrix.noise import LEAST_LEVEL, NoiseFit, fit_noise
 from .._options import DataOptions
+from .._passes.faults import check_memory
 from .._results import STATIC
+from .._samples.model import with_zeros
+from .._samples.noise import LEAST_LEVEL, NoiseFit, fit_noise
 from .assumptions import can_check, warn_if_dependent
 from .diagnosis import first_copies
 from .effects import EFFECT, informative, read_effect

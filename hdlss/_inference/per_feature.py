@@ -15,8 +15,8 @@ from .._docstrings import documented
 from .._labels.columns import in_feature_order
 from .._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from .._matrix import CentredMatrix, centred, check_same_place
-from .._matrix.faults import check_memory
 from .._options import READING, ReadingOptions
+from .._passes.faults import check_memory
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, members, times
 from .permutation import RESAMPLING, MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result

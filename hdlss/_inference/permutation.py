@@ -13,7 +13,7 @@ from .._errors import check_choice, check_integer, warn
 from .._labels.columns import encode
 from .._linalg.vectors import count_true, epsilon, median
 from .._matrix import CentredMatrix
-from .._matrix.faults import check_memory
+from .._passes.faults import check_memory
 from .._results import STATIC, Result
 from ..warnings import FewPermutationsWarning
 from .assignments import all_assignments, count_assignments, random_assignments

@@ -9,12 +9,13 @@ from hdlss_backends import Array
 
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, zero_unless
+from .._passes import faults
+from .._passes.moments import Moments
+from .._passes.residuals import Residuals
+from .._samples.model import Rows, SampleModel
+from .._samples.study import Plan
 from .._sources.storage import Storage
-from . import faults, solvers
-from .model import Rows, SampleModel
-from .moments import Moments
-from .plan import Plan
-from .residuals import Residuals
+from . import solvers
 
 
 class CentredMatrix:

@@ -9,18 +9,18 @@ from typing import Any, Unpack
 from .._docstrings import documented
 from .._errors import check_choice
 from .._options import DATA, DataOptions, with_defaults
+from .._passes.faults import can_hold_square, check_columns
+from .._passes.gaps import warn_of_filling, warn_of_pairs
+from .._passes.residuals import Residuals
+from .._samples.model import SampleModel
+from .._samples.noise import fit_noise
+from .._samples.study import Plan, make_plan
 from .._sources.mistakes import warn_of_mistakes
 from .._sources.storage import Storage
 from .._sources.subsets import SomeRows
 from .centred import CentredMatrix
-from .faults import can_hold_square, check_columns
-from .gaps import warn_of_filling, warn_of_pairs
-from .model import SampleModel
-from .noise import fit_noise
 from .opening import open_storage, working_on
-from .plan import Plan, make_plan
 from .prepared import Prepared
-from .residuals import Residuals
 
 # With fewer features, a sample's noise level cannot be told from the size of its scores.
 _FEWEST_FOR_LEVELS = 50

@@ -14,11 +14,11 @@ from .._labels.new_features import find_features
 from .._labels.sheets import read_sheet
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
+from .._passes import faults, kernels
+from .._passes.first_pass import thin_width
 from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
 from .._sources.storage import Storage
-from . import faults, kernels
-from .first_pass import thin_width
 from .opening import open_storage, working_on
 from .prepared import Prepared
 

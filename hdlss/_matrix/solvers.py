@@ -11,7 +11,7 @@ from .._errors import TooLargeError
 from .._linalg import krylov, spectrum
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import squared_norms, unit_rows, zero_unless
-from . import faults
+from .._passes import faults
 
 if TYPE_CHECKING:
     from .centred import CentredMatrix

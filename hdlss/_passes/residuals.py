@@ -9,10 +9,10 @@ from hdlss_backends import Array, Partial, Task
 
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
+from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from . import faults, kernels
 from .first_pass import Request, first_pass, thin_width
-from .model import SampleModel
 from .moments import Moments
 
 # A regression on what is observed trusts no less than this part of the average observed share.

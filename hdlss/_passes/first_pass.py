@@ -10,9 +10,9 @@ from hdlss_backends import Array, Task
 
 from .._conditions import checks_together, happens, when
 from .._linalg.vectors import diagonal
+from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from . import faults, gaps, scan
-from .model import SampleModel
 from .moments import Moments
 
 # Running sums down longer columns lose digits in float32.
