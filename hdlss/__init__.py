@@ -34,8 +34,7 @@ from ._inference.similarity import SimilarityResult, effective_dimension, simila
 from ._inference.spike_count import count_spikes
 from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
-from ._matrix.entry import prepare
-from ._matrix.prepared import Prepared
+from ._matrix.prepared import Prepared, prepare
 from ._options import DataOptions
 from ._sources.plink import open_plink
 from ._sources.trees import from_samples, from_tree

@@ -1,6 +1,7 @@
 """Ask whether a condition holds on a device, with as few host reads as will do."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,10 +11,11 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, to_host
 
-from ._errors import is_quiet
+from ._errors import TooLargeError, is_quiet
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _state = threading.local()
+_ALWAYS_AFFORDABLE_BYTES = 2**27  # below this, asking the system for its memory is not worth its time
 
 
 def happens(condition: Array) -> bool:
@@ -87,13 +89,27 @@ def checks_together(like: Array) -> Iterator[None]:
             _state.pending = outer
 
 
+def check_memory(like: Array, shape: tuple[int, ...], copies: int, fix: str, dtype: Any = None) -> None:
+    """Refuse work on `copies` arrays of this shape that the device of `like` could not hold."""
+    backend = backend_of(like)
+    if not backend.readable(like):
+        return
+    size = backend.xp.finfo(like.dtype if dtype is None else dtype).bits // 8 * math.prod(shape)
+    if size * copies > _ALWAYS_AFFORDABLE_BYTES and size * copies > (available := backend.memory(like)):
+        raise TooLargeError(
+            f"This needs a working matrix of {' x '.join(f'{length:,}' for length in shape)} "
+            f"({size / 1e9:,.1f} GB, and about {size * copies / 1e9:,.1f} GB in all), "
+            f"but there are {available / 1e9:,.1f} GB of memory. {fix}"
+        )
+
+
 def first_true(condition: Array) -> tuple[int, ...]:
     return tuple(int(index) for index in np.argwhere(to_host(condition))[0])
 
 
-def in_problem(batch_index: tuple[int, ...]) -> str:
+def in_problem(stack_index: tuple[int, ...]) -> str:
     """Words that place a fault in a stack; none without one."""
-    return f" of problem {list(batch_index)}" if batch_index else ""
+    return f" of problem {list(stack_index)}" if stack_index else ""
 
 
 def name_components(condition: Array) -> str:

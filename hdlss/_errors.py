@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from types import FrameType, ModuleType
 from typing import Any
 
-from hdlss_backends import is_array
+from hdlss_backends import is_array, is_compiling
 
 
 class HdlssWarning(UserWarning):
@@ -41,10 +41,47 @@ def quietly() -> Iterator[None]:
         _state.quiet = before
 
 
+Said = list[tuple[type[HdlssWarning], str]]
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """The span of one call of the library, in which a warning is not repeated."""
+    if is_compiling() or getattr(_state, "said", None) is not None:
+        yield
+        return
+    _state.said = []
+    try:
+        yield
+    finally:
+        _state.said = None
+
+
+def has_warned(category: type[HdlssWarning]) -> bool:
+    """In the current call."""
+    return any(said is category for said, _ in getattr(_state, "said", None) or ())
+
+
+@contextmanager
+def holding_warnings() -> Iterator[Said]:
+    """Collect this thread's warnings, for the caller to give."""
+    before, _state.held = getattr(_state, "held", None), []
+    try:
+        yield _state.held
+    finally:
+        _state.held = before
+
+
 def warn(category: type[HdlssWarning], message: str) -> None:
     """Warn at the line of the user's code that called the library."""
-    if is_quiet():
+    if (held := getattr(_state, "held", None)) is not None:
+        held.append((category, message))
         return
+    said = getattr(_state, "said", None)
+    if is_quiet() or (category, message) in (said or ()):
+        return
+    if said is not None:
+        said.append((category, message))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_MODULES:

@@ -1,9 +1,12 @@
 """The options that describe the data: their types, defaults and documentation, each written once."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
 from hdlss_backends import Array
+
+from ._errors import check_choice, check_number
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -77,27 +80,41 @@ class FitOptions(DataOptions, total=False):
     calibrate: bool
 
 
-DEFAULTS: dict[str, Any] = {
-    "covariates": None,
-    "weights": None,
-    "standardize": False,
-    "missing": "raise",
-    "missing_value": None,
-    "solver": "auto",
-    "calibrate": False,
-    "sample_names": None,
-    "feature_names": None,
-    "like": None,
-    "progress": True,
-}
 READING, SCALING, MODEL, DATA, FIT = (
     tuple(kind.__annotations__)
     for kind in (ReadingOptions, ScalingOptions, ModelOptions, DataOptions, FitOptions)
 )
+MISSING = ("raise", "mean", "pairwise")
 
 
-def with_defaults(options: Mapping[str, Any], allowed: Sequence[str]) -> dict[str, Any]:
-    for keyword, value in options.items():
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords of one call. `read_options` checks them."""
+
+    covariates: Any = None
+    weights: Any = None
+    standardize: bool | str = False
+    missing: str = "raise"
+    missing_value: float | None = None
+    solver: str = "auto"
+    calibrate: bool = False
+    sample_names: Any = None
+    feature_names: Any = None
+    like: Array | None = None
+    progress: bool = True
+
+
+DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Options)}
+
+
+def checked_code(missing_value: Any) -> float | None:
+    if missing_value is None or missing_value != missing_value:
+        return None
+    return check_number("missing_value", missing_value, -float("inf"), ends="[]")
+
+
+def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
+    for keyword, value in given.items():
         if keyword in allowed or keyword == "solver":  # a test needs the Gram matrix, whatever is asked
             continue
         if keyword not in ("covariates", "weights"):
@@ -107,4 +124,19 @@ def with_defaults(options: Mapping[str, Any], allowed: Sequence[str]) -> dict[st
                 f"This function takes no {keyword}, since a test that permutes needs exchangeable "
                 "samples. Use hdlss.manova, which takes covariates and weighs the samples by their noise."
             )
-    return {**DEFAULTS, **options}
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    values = {**DEFAULTS, **given}
+    standardize, weights = values["standardize"], values["weights"]
+    if not (standardize == "binomial" if isinstance(standardize, str) else standardize in (True, False)):
+        raise TypeError(f"standardize must be True or False, or 'binomial', not {standardize!r}.")
+    if isinstance(weights, str) and weights != "auto":
+        raise ValueError(f"weights must be 'auto', or one precision for each sample, not {weights!r}.")
+    check_choice("solver", values["solver"], ("auto", "gram", "krylov"))
+    if values["calibrate"] not in (True, False):
+        raise TypeError(f"calibrate must be True or False, not {values['calibrate']!r}.")
+    check_choice("missing", values["missing"], MISSING)
+    values["standardize"] = standardize if isinstance(standardize, str) else bool(standardize)
+    values["missing_value"] = checked_code(values["missing_value"])
+    return Options(**values)

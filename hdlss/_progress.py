@@ -1,12 +1,17 @@
 """One progress bar for a call, which appears only once the call has lasted a while."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hdlss_backends import is_compiling
+
+# A call that ends sooner than this needs no bar, and one would only flicker.
 QUIET_SECONDS = 2.0
+_state = threading.local()
 
 
 def _watched() -> bool:
@@ -18,34 +23,13 @@ def _ignore(share: float) -> None:
     """Stands in for the report of a stage that is not shown."""
 
 
-class Progress:
+class _Bar:
     def __init__(self, enabled: bool) -> None:
-        self._started = time.monotonic() if enabled and _watched() else None
+        self.started = time.monotonic() if enabled and _watched() else None
+        self.busy = False
         self._bar: Any = None
-        self._busy = False
 
-    @contextmanager
-    def stage(self, description: str) -> Iterator[Callable[[float], None]]:
-        """Yields a function to call with each finished share of the work. Inner stages are not shown."""
-        started = self._started
-        if started is None or self._busy:
-            yield _ignore
-            return
-        done = 0.0
-
-        def report(share: float) -> None:
-            nonlocal done
-            done = min(1.0, done + share)
-            if time.monotonic() - started >= QUIET_SECONDS:
-                self._show(description, done)
-
-        self._busy = True
-        try:
-            yield report
-        finally:
-            self._busy = False
-
-    def _show(self, description: str, done: float) -> None:
+    def show(self, description: str, done: float) -> None:
         if self._bar is None:
             from tqdm.auto import tqdm
 
@@ -61,3 +45,39 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+@contextmanager
+def progress_bar(enabled: bool) -> Iterator[None]:
+    """The span of one call. A call inside it shares its bar."""
+    if is_compiling() or getattr(_state, "bar", None) is not None:
+        yield
+        return
+    _state.bar = bar = _Bar(enabled)
+    try:
+        yield
+    finally:
+        _state.bar = None
+        bar.close()
+
+
+@contextmanager
+def stage(description: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with each finished share of the work. Inner stages are not shown."""
+    bar = None if is_compiling() else getattr(_state, "bar", None)
+    if bar is None or bar.started is None or bar.busy:
+        yield _ignore
+        return
+    done = 0.0
+
+    def report(share: float) -> None:
+        nonlocal done
+        done = min(1.0, done + share)
+        if time.monotonic() - bar.started >= QUIET_SECONDS:
+            bar.show(description, done)
+
+    bar.busy = True
+    try:
+        yield report
+    finally:
+        bar.busy = False

@@ -79,7 +79,7 @@ class Result(Described):
     """A dataclass whose arrays all begin with the axes of the stack."""
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         raise NotImplementedError
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Self:
@@ -90,12 +90,12 @@ class Result(Described):
             raise TypeError(
                 f"A result takes integers, which choose one problem of a stack, not {index!r}."
             ) from None
-        if not self._batch:
+        if not self._stack:
             raise TypeError("This result is one problem and not a stack, so it has no items; use its fields.")
-        if len(indices) > len(self._batch) or any(
-            not -n <= i < n for i, n in zip(indices, self._batch, strict=False)
+        if len(indices) > len(self._stack) or any(
+            not -n <= i < n for i, n in zip(indices, self._stack, strict=False)
         ):
-            raise IndexError(f"There is no problem {list(indices)} in a stack of shape {self._batch}.")
+            raise IndexError(f"There is no problem {list(indices)} in a stack of shape {self._stack}.")
         parts = {}
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
@@ -106,9 +106,9 @@ class Result(Described):
         return dataclasses.replace(self, **parts)  # type: ignore[type-var]
 
     def _require_one(self, purpose: str) -> None:
-        if self._batch:
+        if self._stack:
             raise ValueError(
-                f"{purpose} one fit at a time, not a stack of shape {self._batch}; choose one with [i]."
+                f"{purpose} one fit at a time, not a stack of shape {self._stack}; choose one with [i]."
             )
 
 
@@ -120,7 +120,7 @@ class Summarised(Result):
 
     def _has_findings(self) -> bool:
         first = getattr(self, dataclasses.fields(self)[0].name)  # type: ignore[arg-type]
-        return not self._batch and is_array(first) and backend_of(first).readable(first)
+        return not self._stack and is_array(first) and backend_of(first).readable(first)
 
     def __repr__(self) -> str:
         if not self._has_findings():

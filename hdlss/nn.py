@@ -10,8 +10,7 @@ from ._decomposition.result import PCAResult
 from ._errors import check_choice, import_extra
 from ._labels.designs import Design
 from ._matrix import Fitted, project_new_samples
-from ._matrix.opening import MISSING, checked_code
-from ._options import DEFAULTS
+from ._options import MISSING, checked_code
 
 if TYPE_CHECKING:
     import torch
@@ -104,7 +103,6 @@ class Projection(torch.nn.Module):
         if rows.shape[0] == 0:
             return inputs.new_zeros((*inputs.shape[:-1], self.components.shape[0]))
         options = {
-            **DEFAULTS,
             "missing": self.missing,
             "missing_value": self.missing_value,
             "progress": False,

@@ -95,7 +95,14 @@ COMPLETE_DATA = [*EXPRESSION_DATA, "gasoline", "hapmap3_ceu_tsi"]
 
 def _with_groups(test, **options):
     def run(X, **more):
-        return test(X, np.arange(np.shape(X)[-2]) % 2, n_resamples=49, rng=0, **options, **more)
+        return test(
+            X,
+            np.arange(X.shape[-2] if hasattr(X, "shape") else len(X)) % 2,
+            n_resamples=49,
+            rng=0,
+            **options,
+            **more,
+        )
 
     return run
 

@@ -44,7 +44,7 @@ def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
 @pytest.mark.jax_under_jit
 @pytest.mark.parametrize("mean", ["small", "large", "hidden"])
 def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mean):
-    monkeypatch.setattr(first_pass, "_HURRIED_ENTRIES", 1000)
+    monkeypatch.setattr(first_pass, "_SHORTCUT_ENTRIES", 1000)
     data = spiked(30, 5000).astype(np.float32)
     # A single huge mean escapes the sample of entries by which the shortcut is chosen.
     data[:, 1234 if mean == "hidden" else slice(None)] += {"small": 1, "large": 1e3, "hidden": 1e5}[mean]

@@ -365,3 +365,34 @@ def test_a_projection_keeps_the_design_in_its_state():
         assert_close(run(*inputs), fit.transform(X, covariates=numbers))
     with pytest.raises(ValueError, match="removed the covariates"):
         module(inputs[0])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n_samples", [30, 33, 47])
+def test_a_feature_that_the_covariates_explain_gets_no_scale(dtype, n_samples):
+    data, batch = spiked(n_samples).astype(dtype), np.arange(n_samples) % 3
+    batch[7] = 3
+    data[:, 20], data[:, 21] = batch == 3, 1.7 * batch
+    fit = hdlss.pca(data, covariates=batch, standardize=True)
+    assert not fit.components[:, 20:22].any()
+    assert (fit.scale[20:22] == 1).all()
+
+
+def test_a_sample_in_other_units_does_not_round_the_others_noise_away():
+    data = spiked().astype(np.float32)
+    data[5] *= 2e4
+    found, expected = hdlss.diagnose(data), hdlss.diagnose(data.astype(float))
+    assert not found.duplicates
+    np.testing.assert_allclose(found.noise_level, expected.noise_level, rtol=1e-3)
+
+
+def test_samples_of_tiny_weight_and_of_none_are_scored_as_by_transform():
+    data, weights = spiked(), np.r_[0, 0, 1e-40, 1e-12, np.ones(26)]
+    fit = hdlss.bias_adjusted_pca(data, weights=weights)
+    assert_close(fit.scores[:2], fit.transform(data[:2]))
+    assert_close(fit.scores[2:], fit.transform(data[2:], adjust=False))
+
+
+def test_the_cluster_of_a_batch_s_only_sample_draws_a_warning():
+    with pytest.warns(hdlss.warnings.FewSamplesWarning, match="row 4"):
+        hdlss.cluster(spiked(), covariates=np.arange(30) == 4)

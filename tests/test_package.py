@@ -1,6 +1,7 @@
 """The package as a whole: its names, its imports and its command."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -18,7 +19,7 @@ ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
-    {"_conditions", "_docstrings", "_errors", "_options", "_progress", "_results", "warnings"},
+    {"_conditions", "_docstrings", "_errors", "_options", "_progress", "_random", "_results", "warnings"},
     {"_linalg"},
     {"_sources"},
     {"_labels"},
@@ -70,6 +71,27 @@ def test_no_method_names_a_framework_or_a_storage():
         assert not modules & {f"hdlss._sources.{name}" for name in ("sparse", "streamed", "distributed")}, (
             file
         )
+
+
+def test_methods_see_the_data_only_through_the_door():
+    inside = {"base", "cache", "context", "options", "plan", "residuals", "storage"}
+    for file in [*ROOT.glob("_decomposition/*.py"), *ROOT.glob("_inference/*.py")]:
+        for node in ast.walk(ast.parse(file.read_text())):
+            # A model's residuals are a method of its own.
+            if isinstance(node, ast.Attribute) and not ast.unparse(node.value).endswith("model"):
+                assert node.attr not in inside, (file, node.lineno)
+                is_set = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) != "self"
+                assert not is_set or ast.unparse(node) == "error.args", (file, node.lineno)
+            assert getattr(node, "id", None) != "Task", (file, node.lineno)
+        assert not any(module.startswith("hdlss._passes") for module in imports(file)), file
+
+
+def test_no_modules_import_each_other():
+    graph = {
+        ".".join(file.relative_to(ROOT.parent).with_suffix("").parts): set(imports(file))
+        for file in ROOT.glob("_*/*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 80
 
 
 def test_importing_loads_nothing_heavy():

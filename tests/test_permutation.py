@@ -12,7 +12,7 @@ from scipy import stats
 import hdlss
 import literal_statistics
 from hdlss._inference.assignments import random_assignments
-from support import MEAN_TESTS, assert_close, assert_same, jnp, spiked, torch
+from support import MEAN_TESTS, assert_close, assert_same, jnp, needs, spiked, torch
 
 X = spiked(12, 40)
 GROUPS = np.array([1, 0, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0])
@@ -152,3 +152,18 @@ def test_bad_labels(name):
 def test_bad_requests(name, arguments, message):
     with pytest.raises(ValueError, match=message):
         MEAN_TESTS[name](X, **{"groups": GROUPS} | arguments)
+
+
+@pytest.mark.parametrize("name", ["manova", "feature_tests", "schott_test"])
+@pytest.mark.parametrize("framework", ["torch", "jax"])
+def test_a_framework_s_generator_seeds_the_resamples(name, framework):
+    module = needs(framework)
+
+    def null(seed):
+        rng = module.Generator().manual_seed(seed) if framework == "torch" else module.random.key(seed)
+        return getattr(hdlss, name)(spiked(), np.arange(30) % 2, n_resamples=19, rng=rng).null_distribution
+
+    assert np.array_equal(null(1), null(1))
+    assert not np.array_equal(null(1), null(2))
+    with pytest.raises(TypeError, match="rng must be"):
+        getattr(hdlss, name)(spiked(), np.arange(30) % 2, rng="seed")

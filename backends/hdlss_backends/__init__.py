@@ -1,10 +1,19 @@
 """Adapters that supply what the array API standard lacks or does slowly, and the running of passes."""
 
 from . import passes, threads
-from ._blocks import Array, Partial, Task, fold, spans
+from ._blocks import Array, Origin, Partial, Step, Task, fold, spans
 from ._numpy import NUMPY
 from ._records import record
-from ._registry import BACKEND_NAMES, backend_named, backend_of, is_array, is_instance, namespace, to_host
+from ._registry import (
+    BACKEND_NAMES,
+    backend_named,
+    backend_of,
+    is_array,
+    is_compiling,
+    is_instance,
+    namespace,
+    to_host,
+)
 from ._standard import Backend
 
 __all__ = [
@@ -12,12 +21,15 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "Origin",
     "Partial",
+    "Step",
     "Task",
     "backend_named",
     "backend_of",
     "fold",
     "is_array",
+    "is_compiling",
     "is_instance",
     "namespace",
     "passes",

@@ -16,25 +16,56 @@ class Partial(NamedTuple):
     columns: dict[str, Array]  # joined along the last axis
 
 
+class Origin(NamedTuple):
+    """What the host subtracts, in float64, from data that a device would round to float32."""
+
+    values: Any  # (..., 1, columns), or (..., rows, 1) if `by_rows`
+    to_find: bool = False  # whether the pass fills `values` in
+    by_rows: bool = False
+
+    def cut(self, columns: Any) -> "Origin":
+        return self if self.by_rows else self._replace(values=self.values[..., columns])
+
+    def transposed(self) -> "Origin":
+        return Origin(self.values.mT, by_rows=not self.by_rows)
+
+
+# From a block as it is stored, and the task's floating type, to the block that is meant. It is hashable.
+Step = Callable[[Array, Any], Array]
+
+
 class Task(NamedTuple):
     """A call of `kernel(block, **options, **sliced, **shared)` for each block of columns."""
 
     kernel: Callable[..., Partial]
-    dtype: Any  # each block is converted to this, unless it is None
+    dtype: Any  # each block is converted to this
     options: dict[str, Any] = {}  # noqa: RUF012  # hashable Python values
     sliced: dict[str, Array] = {}  # noqa: RUF012  # one entry per column on their last axis
     shared: dict[str, Array] = {}  # noqa: RUF012  # arrays that every block gets whole
     combine: str = "add"  # the standard's function that merges two totals
     width: int | None = None  # the most columns in a block, if the kernel's arrays are far larger than it
+    steps: tuple[Step, ...] = ()  # what a block goes through first
+    watch: Callable[[Array], dict[str, Array]] | None = None  # more columns, from the unconverted block
+    origin: Origin | None = None
 
     def cut(self, span: slice) -> "Task":
         """The same task for some of the columns."""
         sliced = {name: array[..., span] for name, array in self.sliced.items()}
-        return Task(self.kernel, self.dtype, self.options, sliced, self.shared, self.combine, self.width)
+        origin = None if self.origin is None else self.origin.cut(span)
+        return self._replace(sliced=sliced, origin=origin)
+
+    def after(self, step: Step) -> "Task":
+        """The same task for blocks that must first go through `step`."""
+        return self._replace(steps=(step, *self.steps))
 
     def run(self, xp: Any, block: Array) -> Partial:
-        block = block if self.dtype is None else xp.astype(block, self.dtype, copy=False)
-        return self.kernel(block, **self.options, **self.sliced, **self.shared)
+        for step in self.steps:
+            block = step(block, self.dtype)
+        values = xp.astype(block, self.dtype, copy=False)
+        partial = self.kernel(values, **self.options, **self.sliced, **self.shared)
+        if self.watch is None:
+            return partial
+        return Partial(partial.totals, {**partial.columns, **self.watch(block)})
 
 
 def spans(length: int, width: int) -> list[slice]:

@@ -54,10 +54,8 @@ def _looped(task: Task, matrix: Array) -> Partial:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
-    kernel, dtype, options, combine, width, may_loop = static
-    task = Task(
-        kernel, dtype, options=dict(options), sliced=sliced, shared=shared, combine=combine, width=width
-    )
+    kernel, dtype, options, combine, width, steps, watch, may_loop = static
+    task = Task(kernel, dtype, dict(options), sliced, shared, combine, width, steps, watch)
     if not may_loop:
         return task.run(jnp, matrix)
     if width is not None:
@@ -233,9 +231,17 @@ class JaxBackend(Backend):
             tuple(task.options.items()),
             task.combine,
             task.width,
+            task.steps,
+            task.watch,
             large and devices == 1,
         )
         return _sweep(static, task.sliced, task.shared, matrix)
+
+    def seed_from(self, generator: Any) -> list[int]:
+        if _traced(generator):
+            raise TypeError("rng must be known when a function is traced; close over a key or a seed.")
+        with jax.ensure_compile_time_eval():
+            return np.asarray(jax.random.key_data(generator)).ravel().tolist()
 
     def splits_products(self, array: Array) -> bool:
         # Pieces of the features would cut across the shards, and gather them.

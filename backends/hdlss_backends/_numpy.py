@@ -73,6 +73,18 @@ class NumpyBackend(Backend):
         values, vectors = zip(*threads.each(solve, np.array_split(matrix, threads.count())), strict=True)
         return np.concatenate(values), np.concatenate(vectors)
 
+    def inverse_diagonal(self, matrix: Array, rows: Array) -> tuple[Array, Array]:
+        if matrix.ndim == 2 and len(matrix) >= _PARTIAL_EIGH_ROWS:
+            from scipy.linalg import get_lapack_funcs
+
+            # Inverting Cholesky's factor takes a quarter of the operations of a whole inverse.
+            factorize, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+            factor, failed = factorize(matrix.T, lower=True)
+            if not failed:
+                root = invert(factor, lower=True, overwrite_c=True)[0]
+                return self.column_squares(root)[0], rows @ root.T @ root
+        return super().inverse_diagonal(matrix, rows)
+
     def row_products(self, first: Array, second: Array) -> Array:
         if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
             return _tiled_gram(first)

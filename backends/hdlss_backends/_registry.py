@@ -18,6 +18,15 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
+def is_compiling() -> bool:
+    """Whether `torch.compile` is reading this code, which may then change nothing outside itself."""
+    return (
+        "torch" in sys.modules
+        and sys.modules["torch"] is not None
+        and sys.modules["torch"].compiler.is_compiling()
+    )
+
+
 def is_array(value: object) -> bool:
     """Whether some adapter takes this value."""
     return (

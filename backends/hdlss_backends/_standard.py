@@ -133,6 +133,14 @@ class Backend:
     def choose(self, condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         return if_true() if condition else if_false()
 
+    def for_keeping(self) -> AbstractContextManager[Any]:
+        """A context whose results any later call can use, in whatever mode that runs."""
+        return nullcontext()
+
+    def seed_from(self, generator: Any) -> list[int]:
+        """A seed for NumPy, from the library's own source of random numbers."""
+        raise TypeError(f"{self.name} has no generators.")
+
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a host function of Python values, which a tracer should not look into."""
         return function(*arguments)
@@ -142,7 +150,7 @@ class Backend:
         return function(*arguments)
 
     def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
-        """Apply a NumPy function that keeps the shape, and treats leading axes as a batch."""
+        """Apply a NumPy function that keeps the shape, and treats leading axes as a stack."""
         values = function(self.to_host(array).astype(np.float64))
         return self.asarray(values, array, array.dtype)
 
@@ -170,14 +178,14 @@ class Backend:
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         """Call one of the standard's solvers on small matrices."""
-        solve, batch = getattr(self.xp.linalg, name), tuple(arrays[0].shape[:-2])
-        if name not in ("eigh", "eigvalsh") or math.prod(batch) <= _MATRICES_AT_ONCE:
+        solve, stack = getattr(self.xp.linalg, name), tuple(arrays[0].shape[:-2])
+        if name not in ("eigh", "eigvalsh") or math.prod(stack) <= _MATRICES_AT_ONCE:
             return solve(*arrays)
         flat = self.xp.reshape(arrays[0], (-1, *arrays[0].shape[-2:]))
         results = [solve(flat[span, ...]) for span in spans(flat.shape[0], _MATRICES_AT_ONCE)]
 
         def joined(parts: Any) -> Array:
-            return self.xp.reshape(self.xp.concat(parts, axis=0), (*batch, *parts[0].shape[1:]))
+            return self.xp.reshape(self.xp.concat(parts, axis=0), (*stack, *parts[0].shape[1:]))
 
         return joined(results) if name == "eigvalsh" else tuple(map(joined, zip(*results, strict=True)))
 
@@ -186,12 +194,17 @@ class Backend:
         values, vectors = self.linalg("eigh", matrix)
         return values[..., -count:], vectors[..., -count:]
 
+    def inverse_diagonal(self, matrix: Array, rows: Array) -> tuple[Array, Array]:
+        """The diagonal of a positive definite matrix's inverse, and some rows times that inverse."""
+        inverse = self.linalg("inv", matrix)
+        return self.xp.linalg.diagonal(inverse), rows @ inverse
+
     def row_products(self, first: Array, second: Array) -> Array:
         """The inner product of each row of one block with each row of another."""
         xp, length = self.xp, first.shape[-1]
         if first.dtype != xp.float32 or length <= 2 * _TERMS_AT_ONCE or not self.splits_products(first):
             return first @ second.mT
-        # As a batch of shorter products.
+        # As a stack of shorter products.
         count = length // _TERMS_AT_ONCE
 
         def pieces(rows: Array) -> Array:
@@ -243,10 +256,10 @@ class Backend:
     def histogram(self, indices: Array, n_bins: int) -> Array:
         """Counts (..., n_bins) of the integers in each row."""
         xp, device = self.xp, self.device(indices)
-        batch = indices.shape[:-1]
-        size = math.prod(batch) * n_bins
-        starts = xp.reshape(xp.arange(0, size, n_bins, dtype=indices.dtype, device=device), (*batch, 1))
-        return xp.reshape(self._count(xp.reshape(indices + starts, (-1,)), size), (*batch, n_bins))
+        stack = indices.shape[:-1]
+        size = math.prod(stack) * n_bins
+        starts = xp.reshape(xp.arange(0, size, n_bins, dtype=indices.dtype, device=device), (*stack, 1))
+        return xp.reshape(self._count(xp.reshape(indices + starts, (-1,)), size), (*stack, n_bins))
 
     def _count(self, indices: Array, size: int) -> Array:
         edges = self.xp.arange(size + 1, dtype=indices.dtype, device=self.device(indices))

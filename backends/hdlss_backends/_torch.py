@@ -177,8 +177,8 @@ class TorchBackend(Backend):
         return not (array.is_meta or is_fake(array) or torch._C._functorch.is_functorch_wrapped_tensor(array))
 
     def tracks_gradient(self, array: Array) -> bool:
-        if array.requires_grad or torch.compiler.is_compiling():
-            return array.requires_grad
+        if (recorded := array.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling():
+            return recorded
         return not self.readable(array) or forward_ad.unpack_dual(array).tangent is not None
 
     def stop_gradient(self, array: Array) -> Array:
@@ -187,6 +187,15 @@ class TorchBackend(Backend):
     def differentiable_once(self, array: Array) -> Array:
         # A compiled graph refuses a second backward pass by itself.
         return array if torch.compiler.is_compiling() else Once.apply(array)
+
+    @contextmanager
+    def for_keeping(self) -> Iterator[None]:
+        # A tensor that is made in inference mode can never take part in a gradient.
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+
+    def seed_from(self, generator: Any) -> list[int]:
+        return torch.randint(2**31, (4,), generator=generator, device=generator.device).tolist()
 
     def constant(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return _call_untraced(function, *arguments)
@@ -222,11 +231,17 @@ class TorchBackend(Backend):
         return task.run(self.xp, matrix)
 
     def linalg(self, name: str, *arrays: Array) -> Any:
-        device = arrays[0].device
-        if device.type not in LIMITED_DEVICES:
+        device, dtype = arrays[0].device, arrays[0].dtype
+        limited = device.type in LIMITED_DEVICES
+        # On a CPU, the float32 eigensolver fails on a matrix with many rows of zeros.
+        fragile = name.startswith("eig") and dtype == torch.float32 and (limited or device.type == "cpu")
+        if not (limited or fragile):
             return super().linalg(name, *arrays)
-        result = super().linalg(name, *(array.cpu() for array in arrays))
-        return result.to(device) if torch.is_tensor(result) else tuple(part.to(device) for part in result)
+        moved = (array.cpu() if limited else array for array in arrays)
+        result = super().linalg(name, *(array.double() if fragile else array for array in moved))
+        if torch.is_tensor(result):
+            return result.to(dtype).to(device)
+        return tuple(part.to(dtype).to(device) for part in result)
 
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         if (view := self.host_view(values)) is not None:

@@ -56,7 +56,7 @@ def _on_host(task: Task, matrix: Array) -> tuple[Task, np.ndarray] | None:
     )
     if view is None or any(array is None for array in (*sliced.values(), *shared.values())):
         return None
-    dtype = task.dtype and np.dtype(f"f{backend.xp.finfo(task.dtype).bits // 8}")
+    dtype = np.dtype(f"f{backend.xp.finfo(task.dtype).bits // 8}")
     return task._replace(dtype=dtype, sliced=sliced, shared=shared), view
 
 
@@ -92,7 +92,7 @@ def _on_threads(task: Task, matrix: np.ndarray, parts: list[slice]) -> Iterator[
 
 
 def _by_problem(task: Task, matrix: Array) -> Partial:
-    """Split a large batch by problems, since blocks of columns would be a few entries wide."""
+    """Split a large stack by problems, since blocks of columns would be a few entries wide."""
     xp = backend_of(matrix).xp
 
     def part(arrays: dict[str, Array], span: slice) -> dict[str, Array]:

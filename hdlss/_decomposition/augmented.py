@@ -8,7 +8,7 @@ from .._conditions import happens
 from .._docstrings import documented
 from .._errors import check_choice, warn
 from .._linalg.vectors import count_true, unit_rows
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
 from .counts import Count
@@ -77,6 +77,6 @@ def augmented_pca(
             selected = xp.where(too_few, start.selected, selected)
         return principal_axes(data, count, selected)
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "augmented_pca", find_axes, PCAResult)

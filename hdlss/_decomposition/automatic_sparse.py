@@ -9,7 +9,7 @@ from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.thresholds import keep_mass
 from .._linalg.vectors import unit_rows
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from .counts import Count, choose_count
 from .finish import decompose
@@ -76,5 +76,5 @@ def automatic_sparse_pca(
     References:
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
-    with centred(X, options, FIT) as data:
+    with centred(X, options, Needs(FIT)) as data:
         return fit_automatic_sparse(data, n_components, omega, normalize)

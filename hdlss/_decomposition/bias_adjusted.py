@@ -6,7 +6,7 @@ from .._conditions import deferrable, happens, name_components
 from .._docstrings import documented
 from .._errors import check_choice, check_integer, warn
 from .._linalg.shrinkage import NEIGHBOURS, Shrinkage, estimate_shrinkage
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import MixedComponentsWarning, NoSignalWarning
 from .counts import COMPONENTS, Count, choose_count
@@ -17,9 +17,8 @@ from .steps import Axes, principal_axes
 
 
 @deferrable
-def _warn_of_doubts(data: CentredMatrix, found: Shrinkage, minds_mixing: bool) -> None:
+def _warn_of_doubts(found: Shrinkage, minds_mixing: bool) -> None:
     if happens(~found.detected):
-        data.said_no_signal = True
         warn(
             NoSignalWarning,
             f"Below the detection edge: {name_components(~found.detected)}. Such a component cannot be told "
@@ -37,7 +36,6 @@ def _warn_of_doubts(data: CentredMatrix, found: Shrinkage, minds_mixing: bool) -
 def fit_bias_adjusted(
     data: CentredMatrix, n_components: Count, method: str, n_spikes: int | None, minds_mixing: bool = True
 ) -> BiasAdjustedResult:
-    data.needs_spectrum = True
     count = choose_count(data, n_components, data.degrees - 1)
     if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= data.degrees:
         raise ValueError(f"n_spikes must be at most {data.degrees - 1}, to leave an eigenvalue of noise.")
@@ -61,7 +59,7 @@ def _adjusted_axes(
     found = estimate_shrinkage(
         data.eigenvalues(), vectors, data.model.freedom, data.n_varying, data.degrees, count, method, n_spikes
     )
-    _warn_of_doubts(data, found, minds_mixing)
+    _warn_of_doubts(found, minds_mixing)
     warn_if_noise(data)
     fields = {
         "shrinkage": data.xp.where(
@@ -111,5 +109,5 @@ def bias_adjusted_pca(
         Dey and Lee (2019), Journal of Multivariate Analysis 173, doi:10.1016/j.jmva.2019.02.007.
     """
     check_choice("method", method, ("jackknife", "spiked", "general"))
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True, spectrum=True)) as data:
         return fit_bias_adjusted(data, n_components, method, n_spikes)

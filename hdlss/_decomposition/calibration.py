@@ -10,6 +10,7 @@ from hdlss_backends import Array
 from .._errors import quietly
 from .._linalg.vectors import epsilon, identity, squared_norms, unit_rows
 from .._matrix import CentredMatrix
+from .._progress import stage
 from .._samples.model import Rows
 from .steps import Axes
 
@@ -27,14 +28,14 @@ def calibration(data: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes],
     """The spread (..., m) of held-out scores over that of the same samples' `scores` in the full fit."""
     xp, backend, count = data.xp, data.backend, scores.shape[-2]
     scores = unit_rows(scores)
-    held_out = in_sample = 0 * scores[..., :1]
-    with data.storage.progress.stage("Calibrating") as report:
+    held_out = in_sample = xp.zeros_like(scores[..., :1])
+    with stage("Calibrating") as report:
         for rows, others in backend.constant(_folds, data.n_samples):
             others, fold = data.model.predictable(rows, others), data.subset(rows)
             if not others:
                 continue
             axes = _refit(fold, find_axes, count)
-            projected = data.base.project(axes.directions, data.support(axes.directions))
+            projected = data.project_plainly(axes.directions)
             training = fold.model.forward(projected) if axes.scores is None else axes.scores
             new = backend.take_columns(data.model.weigh(fold.model.residuals_of_all(projected)), others)
             # A refit may turn or swap its components, so they are mapped onto the full fit's.
@@ -59,7 +60,7 @@ def _refit(fold: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes], coun
     if fold.degrees < count + 1:
         raise ValueError(f"{problem} the others are too few for {count} components.")
     try:
-        with quietly() if fold.backend.readable(fold.storage.like) else nullcontext():
+        with quietly() if fold.readable else nullcontext():
             return find_axes(fold)
     except ValueError as error:
         raise ValueError(f"{problem} one such fit failed: {error}") from error

@@ -10,10 +10,10 @@ from .._docstrings import documented
 from .._errors import check_integer, warn
 from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
-from .._matrix import centred
+from .._matrix import Needs, centred
 from .._options import FIT, FitOptions
 from .._results import Result, on_its_device
-from ..warnings import EmptyClusterWarning
+from ..warnings import EmptyClusterWarning, FewSamplesWarning
 from .automatic_sparse import Omega, fit_automatic_sparse
 from .bias_adjusted import fit_bias_adjusted
 from .result import PCAResult
@@ -35,7 +35,7 @@ class ClusterResult(Result):
     centers: Array
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.labels.shape[:-1])
 
     @property
@@ -91,7 +91,7 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True, spectrum=omega is None)) as data:
         xp = data.xp
         data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if omega is None:
@@ -99,8 +99,8 @@ def cluster(
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
         everyone = scores = data.backend.stop_gradient(fit.scores)
-        if data.plan.kept is not None:
-            scores = data.backend.take_columns(scores.mT, data.plan.kept).mT
+        if data.study.kept is not None:
+            scores = data.backend.take_columns(scores.mT, data.study.kept).mT
         if by_sign:
             size = xp.mean(xp.abs(scores), axis=-2, keepdims=True)
             positive = zero_unless(positions(count, scores) == count - 1, size)
@@ -108,6 +108,13 @@ def cluster(
         else:
             centres = k_means(scores, n_clusters)
         labels = nearest_centre(everyone, centres)
+        if data.readable and (alone := data.study.fitted_exactly()):
+            warn(
+                FewSamplesWarning,
+                f"The covariates explain all of {data.describe_rows(list(alone))}, as they do the only "
+                "sample of a batch, so its cluster means nothing. Ignore that label, or give the sample "
+                "weight 0.",
+            )
         if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
             warn(
                 EmptyClusterWarning, f"The scores take too few distinct values to fill {n_clusters} clusters."

@@ -10,6 +10,7 @@ from .._errors import check_integer, warn
 from .._linalg import spikes
 from .._linalg.vectors import (
     epsilon,
+    expanded,
     positions,
     zero_unless,
 )
@@ -38,7 +39,7 @@ def resolved(data: CentredMatrix, counts: Array) -> Array:
     xp, values = data.xp, data.eigenvalues()
     index = positions(data.max_rank, values)
     is_next = index == xp.clip(counts, 1, None)[..., None]
-    above_rest = values - zero_unless(index < data.max_rank - 1, values[..., -1:] + 0 * values)
+    above_rest = values - zero_unless(index < data.max_rank - 1, expanded(values[..., -1:], values))
     first = values[..., :1]
     warn_if_unresolved(is_next & (above_rest <= IMPRECISE * epsilon(values) * first) & (values < first / 2))
     return counts
@@ -64,7 +65,6 @@ def choose_count(
             raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
         found = int(data.xp.max(counts))
         if found == 0:
-            data.said_no_signal = True
             warn(
                 NoSignalWarning,
                 "No spike stands out of the noise in X, so n_components='auto' fits one component.",

@@ -11,8 +11,9 @@ from .._docstrings import documented
 from .._labels.columns import aligned
 from .._linalg.spectrum import matrix_root, singular_pairs
 from .._linalg.vectors import unit_rows
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
+from .._random import generator
 from .._samples.model import Rows
 from .counts import Count, choose_count
 from .finish import decompose
@@ -21,7 +22,7 @@ from .result import PCAResult
 from .steps import Axes, check_rank
 
 SPLIT = """
-    rng: A seed or NumPy generator for the split.
+    rng: A seed, a NumPy or PyTorch generator, or a JAX key, for the split.
     first_half: A boolean mask over the samples, instead of a random split.
 """
 
@@ -35,7 +36,7 @@ class Split(NamedTuple):
 
 def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
     # Drawn on the host, so that every backend gets the same split.
-    chosen = np.random.default_rng(rng).permutation(n_samples)[: (n_samples + 1) // 2]
+    chosen = generator(rng).permutation(n_samples)[: (n_samples + 1) // 2]
     return tuple(np.isin(np.arange(n_samples), chosen).tolist())
 
 
@@ -43,13 +44,12 @@ def choose_half(data: CentredMatrix, rng: Any, first_half: Any) -> tuple[bool, .
     data.require_samples(4, "The cross-data method")
     if first_half is None:
         return data.backend.constant(_random_half, data.n_samples, rng)
-    whole = data.storage.whole
     mask = aligned(
-        first_half, whole.samples, whole.shape[-2], "first_half, a boolean mask,", entries="entries"
+        first_half, data.all_samples, data.n_all_samples, "first_half, a boolean mask,", entries="entries"
     )
     if not all(isinstance(entry, bool) for entry in mask):
         raise ValueError("first_half must be a boolean mask with one entry for each sample.")
-    return tuple(mask if data.plan.kept is None else (mask[row] for row in data.plan.kept))
+    return tuple(mask if data.study.kept is None else (mask[row] for row in data.study.kept))
 
 
 def split_samples(data: CentredMatrix, half: tuple[bool, ...]) -> Split:
@@ -139,12 +139,12 @@ def cross_data_pca(
             products = vectors @ data.gram()
             lengths = data.xp.sqrt(data.xp.sum(products * vectors, axis=-1, keepdims=True))
             directions, scores = data.combine_samples(vectors / lengths), products / lengths
-            directions = unit_rows(directions) if data.base.is_pairwise else directions
+            directions = unit_rows(directions) if data.is_pairwise else directions
         if bias_correction:
             values = values * data.asarray([bias_factor(split.sizes)] + [1.0] * (count - 1))
         return Axes(values, directions, scores)
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         half = choose_half(data, rng, first_half)
         count = choose_count(data, n_components, min(split_samples(data, half).sizes) - 1)
         return decompose(data, "cross_data_pca", find_axes, PCAResult)

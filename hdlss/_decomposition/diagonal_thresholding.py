@@ -7,11 +7,11 @@ from hdlss_backends import Array
 
 from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, check_number, warn
+from .._errors import check_integer, check_number, has_warned, warn
 from .._linalg.spectrum import rounding_level
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import count_true, last_true_count, median
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning, NoSignalWarning
 from .counts import Count, choose_count, warn_if_unresolved
@@ -69,7 +69,7 @@ def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, 
     xp = data.xp
     values = data.eigenpairs(min(count, data.max_rank), selected).values
     values = xp.where(values > rounding_level(values, data.max_rank), values / noise_variance, 1.0)
-    beyond_rank = xp.broadcast_to(xp.ones_like(noise_variance), (*data.batch, count - values.shape[-1]))
+    beyond_rank = xp.broadcast_to(xp.ones_like(noise_variance), (*data.stack, count - values.shape[-1]))
     return xp.concat([xp.clip(values, 1.0, None), beyond_rank], axis=-1)
 
 
@@ -103,9 +103,9 @@ def choose_dimension(
 
 
 def _only_noise_selected(data: CentredMatrix, axes: Axes, selected: Array) -> bool:
-    if data.said_no_signal or not data.backend.readable(axes.values):
+    if not data.backend.readable(axes.values) or has_warned(NoSignalWarning):
         return False
-    return happens(looks_like_noise(data, axes.values[..., :1], selected))
+    return happens(looks_like_noise(data, selected))
 
 
 def diagonal_start(
@@ -174,6 +174,6 @@ def diagonal_thresholding_pca(
     def find_axes(data: CentredMatrix) -> Axes:
         return diagonal_start(data, count, n_components, alpha, noise_variance, min_features).axes
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "diagonal_thresholding_pca", find_axes, PCAResult)

@@ -14,7 +14,7 @@ from ..warnings import DominantSampleWarning
 
 # On sound real data one sample holds up to 0.42 of a leading component, and two hold up to 0.45.
 _ONE, _TWO = 0.5, 0.7
-_CHANCE = 0.004
+_CHANCE = 0.004  # of a warning on normal scores, which leaves room for heavier tails within 2 %
 
 
 def _limits(n_samples: int, degrees: int, count: int) -> tuple[float, float]:
@@ -44,7 +44,7 @@ def dominated_components(data: CentredMatrix, scores: Array) -> Array:
         for place in map(tuple, np.argwhere(to_host(dominated))[:3]):
             rows = np.argsort(-found[place])[: 1 if to_host(alone)[place] else 2]
             parts.append(
-                f"{data.storage.describe_samples(rows.tolist())} make{'s' * (len(rows) == 1)} up "
+                f"{data.describe_rows(rows.tolist())} make{'s' * (len(rows) == 1)} up "
                 f"{found[place][rows].sum():.0%} of component "
                 f"{place[-1]}{in_problem(tuple(map(int, place[:-1])))}"
             )

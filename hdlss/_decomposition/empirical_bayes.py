@@ -8,8 +8,8 @@ from .._conditions import happens
 from .._docstrings import documented
 from .._errors import check_integer, warn
 from .._linalg.normal_means import posterior_means
-from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
-from .._matrix import CentredMatrix, centred
+from .._linalg.vectors import divide_or_zero, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import FewFeaturesWarning
 from .counts import COMPONENTS, Count, choose_count
@@ -18,7 +18,10 @@ from .no_signal import warn_if_noise
 from .result import PCAResult
 from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
-_FEWEST_FEATURES = 50
+_FEWEST_FEATURES = 50  # with fewer, the fitted prior is noisier than the loadings that it should mend
+# Shares of a feature's sum of squares. The first is what float32 resolves, so that both types agree. With
+# gaps the two sums cover different samples, and their difference is not known better than the second.
+_LEAST_RESIDUAL, _LEAST_PAIRWISE_RESIDUAL = 2e-6, 0.01
 
 
 def _trigamma(x: float) -> float:
@@ -32,7 +35,8 @@ def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
     xp, varying = data.xp, data.variances > 0
     degrees = data.degrees - loadings.shape[-2]
     squares = data.degrees * data.variances
-    residual = xp.maximum(squares - xp.sum(loadings**2, axis=-2), 16 * epsilon(squares) * squares) / degrees
+    least = _LEAST_PAIRWISE_RESIDUAL if data.is_pairwise else _LEAST_RESIDUAL
+    residual = xp.maximum(squares - xp.sum(loadings**2, axis=-2), least * squares) / degrees
 
     def mean(values: Array) -> Array:
         return xp.sum(zero_unless(varying, values), axis=-1, keepdims=True) / data.n_varying
@@ -94,6 +98,6 @@ def empirical_bayes_pca(
                 loadings = data.combine_samples(vectors)
         return Axes(values, unit_rows(directions))
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_count(data, n_components, data.degrees - 1)
         return decompose(data, "empirical_bayes_pca", find_axes, PCAResult)

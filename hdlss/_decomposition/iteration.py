@@ -7,6 +7,7 @@ from hdlss_backends import Array
 from .._conditions import happens
 from .._errors import check_integer, warn
 from .._matrix import CentredMatrix
+from .._progress import stage
 from ..warnings import ConvergenceWarning
 
 
@@ -34,7 +35,7 @@ def iterate_directions(
         )
 
     zeros = xp.zeros_like(start[..., 0, 0], dtype=xp.int32)
-    with data.storage.progress.stage("Iterating") as report:
+    with stage("Iterating") as report:
         directions, n_iterations, converged = data.backend.iterate(
             advance, (start, zeros, zeros != 0), max_iterations, lambda state: xp.all(state[2])
         )

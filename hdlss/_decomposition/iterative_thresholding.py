@@ -13,7 +13,7 @@ from .._errors import check_choice, check_number, warn
 from .._labels.columns import in_feature_order
 from .._linalg.thresholds import THRESHOLDINGS, Thresholding
 from .._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
-from .._matrix import CentredMatrix, centred, check_same_place
+from .._matrix import CentredMatrix, Needs, centred, check_same_place
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
 from .counts import Count
@@ -35,7 +35,7 @@ def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Arr
     xp = data.xp
     if not is_array(init) or isinstance(init, np.ndarray):
         init = data.asarray(in_feature_order(init, data.features, data.n_features, "init").astype(float))
-    check_same_place("init", init, data.storage.like)
+    check_same_place("init", init, data.like)
     if tuple(init.shape) not in (shape, shape[-2:]):
         raise ValueError(
             f"init must have shape {shape}, with one direction in each row, not {tuple(init.shape)}."
@@ -143,6 +143,6 @@ def iterative_thresholding_pca(
         scores = data.project(directions, data.support(directions))
         return Axes(sample_variances(data, scores), directions, scores, report)
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "iterative_thresholding_pca", find_axes, IterativeResult)

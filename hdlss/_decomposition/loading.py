@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array
 
-from .._passes.moments import split_mean
+from .._matrix.reporting import split_mean
 from .._saving.reading import read_fit
 from .result import BiasAdjustedResult, IterativeResult, PCAResult
 

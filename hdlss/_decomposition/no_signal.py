@@ -3,7 +3,7 @@
 from hdlss_backends import Array
 
 from .._conditions import first_true, happens, in_problem, when
-from .._errors import warn
+from .._errors import has_warned, warn
 from .._linalg import spikes
 from .._linalg.vectors import (
     count_true,
@@ -15,9 +15,9 @@ from ..warnings import NoSignalWarning
 _SAMPLED_SLACK = 4.0
 
 
-def looks_like_noise(data: CentredMatrix, largest: Array, features: Array | None = None) -> Array:
-    """Whether noise could give this eigenvalue (..., 1), which a solver has just found on these features."""
-    xp, (squares, is_exact) = data.xp, data.sum_of_squared_eigenvalues(features)
+def looks_like_noise(data: CentredMatrix, features: Array | None = None) -> Array:
+    """Whether noise could give the largest eigenvalue (..., 1) that was just found on these features."""
+    xp, (largest, squares, is_exact) = data.xp, data.largest_eigenvalue(features)
     total = data.variance_of(features)
     n_features = (
         xp.full_like(largest, data.n_features) if features is None else count_true(features, data.dtype)
@@ -29,16 +29,15 @@ def looks_like_noise(data: CentredMatrix, largest: Array, features: Array | None
 
 def warn_if_noise(data: CentredMatrix) -> None:
     """For methods that assume a spike."""
-    if not data.backend.readable(data.storage.like) or data.said_no_signal:
+    if not data.readable or has_warned(NoSignalWarning):
         return
-    largest = data.eigenvalues()[..., :1] if "eigenvalues" in data.cache else data.eigenpairs(1).values
-    share, knows_variances = largest / data.total_variance, data.base.moments.variances is not None
+    share, knows_variances = data.largest_eigenvalue().value / data.total_variance, data.knows_variances
 
     def test() -> None:
-        noise = looks_like_noise(data, largest)
+        noise = looks_like_noise(data)
         if knows_variances:
             noise = noise | spikes.within_white_noise(share, data.degrees, data.n_varying)
-        if not data.said_no_signal and happens(noise):
+        if not has_warned(NoSignalWarning) and happens(noise):
             warn(
                 NoSignalWarning,
                 f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "

@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from .._docstrings import documented
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
@@ -42,6 +42,6 @@ def noise_reduced_pca(
     References:
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
-    with centred(X, options, FIT) as data:
+    with centred(X, options, Needs(FIT)) as data:
         count = choose_count(data, n_components, data.degrees - 1)
         return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)

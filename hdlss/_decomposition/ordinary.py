@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from .._docstrings import documented
-from .._matrix import centred
+from .._matrix import Needs, centred
 from .._options import FIT, FitOptions
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
@@ -33,6 +33,6 @@ def pca(
     References:
         Pearson (1901), Philosophical Magazine 2, doi:10.1080/14786440109462720.
     """
-    with centred(X, options, FIT) as data:
+    with centred(X, options, Needs(FIT)) as data:
         count = choose_count(data, n_components)
         return decompose(data, "pca", lambda data: principal_axes(data, count), PCAResult)

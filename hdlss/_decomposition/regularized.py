@@ -12,7 +12,7 @@ from .._linalg.offload import small_on_host
 from .._linalg.spectrum import eigenpairs, singular_pairs
 from .._linalg.thresholds import soft
 from .._linalg.vectors import orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
 from .counts import COMPONENTS, Count, choose_count
@@ -48,9 +48,8 @@ def _rotated_scores(scores: Array, root: Array) -> Array:
 
 def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
     """From B to S A, where A is the orthonormal matrix nearest to S B."""
-    like = data.storage.like
-    plain = data.backend.readable(like) and not data.backend.tracks_gradient(like)
-    if not (plain and data.base.has_gram) or data.base.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
+    plain = data.readable and not data.backend.tracks_gradient(data.like)
+    if not (plain and data.has_gram) or data.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
         return lambda sparse: data.times_covariance(
             _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
         )
@@ -116,6 +115,6 @@ def regularized_pca(
         scores = data.project(directions, data.support(directions))
         return Axes(sample_variances(data, scores), directions, scores, report)
 
-    with centred(X, options, FIT, variances=True) as data:
+    with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_count(data, n_components)
         return decompose(data, "regularized_pca", find_axes, IterativeResult)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
 
-from .._conditions import happens
+from .._conditions import check_memory, happens
 from .._errors import check_integer
 from .._labels import tables
 from .._labels.columns import in_feature_order
@@ -17,11 +17,9 @@ from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
 from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
-from .._passes.faults import check_memory
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
 from .._sources.names import Labels, Names
-from .._sources.storage import InMemory
 
 
 @record
@@ -34,7 +32,8 @@ class PCAResult(Result):
     Attributes:
         components: Directions (..., m, d). The entry of largest magnitude in each row is positive.
         eigenvalues: The method's own estimates (..., m), in the units of the (standardised) data.
-        scores: The centred training data times the components, (..., n, m).
+        scores: The centred training data times the components, (..., n, m). A sample of weight 0 has the
+            score that `transform` gives it.
         contribution_ratio: Eigenvalues over the total variance; it estimates the population's share.
         explained_variance_ratio: The share of the sample variance that each component adds to the
             earlier ones (Zou, Hastie and Tibshirani 2006).
@@ -96,7 +95,7 @@ class PCAResult(Result):
         return self.components
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.components.shape[:-2])
 
     @property
@@ -220,14 +219,16 @@ class PCAResult(Result):
 
         `features` holds names, column indices, or a boolean mask. Units are those of `eigenvalues`.
         """
-        storage = InMemory(self.components, self.components.dtype)
         chosen = to_host(features)
         if chosen.dtype == bool:
             chosen = in_feature_order(features, self._features, self.components.shape[-1], "features")
         indices = self._indices(chosen)
-        check_memory(storage, (*storage.shape[:-2], len(indices), len(indices)), 1, "Ask for fewer features.")
-        with storage.backend.computing(self.components, ()):
-            chosen = storage.backend.take_columns(self.components, indices)
+        backend = backend_of(self.components)
+        check_memory(
+            self.components, (*self._stack, len(indices), len(indices)), 1, "Ask for fewer features."
+        )
+        with backend.computing(self.components, ()):
+            chosen = backend.take_columns(self.components, indices)
             return chosen.mT @ (self.eigenvalues[..., None] * chosen)
 
     def _indices(self, features: np.ndarray) -> np.ndarray:

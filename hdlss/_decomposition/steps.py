@@ -27,9 +27,9 @@ def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array 
     largest = values[..., :1] if largest is None else largest
     vanishing = values <= rounding_level(largest, data.max_rank)
     if happens(vanishing):
-        *batch, rank = first_true(vanishing)
+        *stack, rank = first_true(vanishing)
         raise ValueError(
-            f"n_components={values.shape[-1]} is more than the rank of {subject}{in_problem(tuple(batch))}, "
+            f"n_components={values.shape[-1]} is more than the rank of {subject}{in_problem(tuple(stack))}, "
             f"which is {rank} at this precision. Ask for at most {rank}.{hint}"
         )
     imprecise = values <= IMPRECISE * epsilon(values) * largest
@@ -76,7 +76,7 @@ def principal_axes(data: CentredMatrix, count: int, features: Array | None = Non
     directions = data.combine_samples(vectors / lengths)
     if features is not None:
         directions = zero_unless(features[..., None, :], directions)
-    if not data.base.is_pairwise:
+    if not data.is_pairwise:
         return Axes(values, directions, lengths * vectors)
     # Gaps add noise to the directions, which leaves them too long and not quite orthogonal.
     attenuation = 1 / data.xp.sqrt(squared_norms(directions)[..., 0])

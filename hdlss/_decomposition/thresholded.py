@@ -6,7 +6,7 @@ from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.thresholds import at_least
 from .._linalg.vectors import unit_rows, zero_unless
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
@@ -48,6 +48,6 @@ def thresholded_pca(
         level = data.xp.clip(data.xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         return Axes(values, unit_rows(zero_unless(at_least(magnitudes, level), directions)))
 
-    with centred(X, options, FIT) as data:
+    with centred(X, options, Needs(FIT)) as data:
         count = choose_count(data, n_components)
         return decompose(data, "thresholded_pca", find_axes, PCAResult)

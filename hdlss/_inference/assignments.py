@@ -26,8 +26,8 @@ def _advance(labels: list[int]) -> bool:
     return pivot >= 0
 
 
-def all_assignments(codes: np.ndarray, strata: np.ndarray, batch: int) -> Iterator[np.ndarray]:
-    """Every distinct assignment once, in arrays of at most `batch` rows."""
+def all_assignments(codes: np.ndarray, strata: np.ndarray, at_once: int) -> Iterator[np.ndarray]:
+    """Every distinct assignment once, in arrays of at most `at_once` rows."""
     restore = np.argsort(np.argsort(strata, kind="stable"))
     wheels = [sorted(codes[strata == stratum].tolist()) for stratum in range(strata.max() + 1)]
 
@@ -37,17 +37,17 @@ def all_assignments(codes: np.ndarray, strata: np.ndarray, batch: int) -> Iterat
             yield list(itertools.chain(*wheels))
 
     remaining = rows()
-    while some := list(itertools.islice(remaining, batch)):
+    while some := list(itertools.islice(remaining, at_once)):
         yield np.array(some)[:, restore]
 
 
 def random_assignments(
-    codes: np.ndarray, strata: np.ndarray, count: int, batch: int, rng: np.random.Generator
+    codes: np.ndarray, strata: np.ndarray, count: int, at_once: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """`count` random assignments. The sequence does not depend on `batch`."""
+    """`count` random assignments. The sequence does not depend on `at_once`."""
     restore = np.argsort(np.argsort(strata, kind="stable"))
-    for start in range(0, count, batch):
-        shape = (min(batch, count - start), len(codes))
+    for start in range(0, count, at_once):
+        shape = (min(at_once, count - start), len(codes))
         if strata.any():
             yield codes[np.argsort(strata + rng.random(shape) / 2, axis=1)][:, restore]
         else:

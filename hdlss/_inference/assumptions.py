@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from hdlss_backends import to_host
+from hdlss_backends import Array, to_host
 
 from .._conditions import in_problem
 from .._errors import warn
 from .._matrix import CentredMatrix
+from .._matrix.levels import gram_for_noise
 from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, UnequalNoiseWarning
 from .diagnosis import first_copies
 
-_LEVEL = 0.004
+_LEVEL = 0.004  # the F law is approximate here, and this keeps false warnings under 2 %
 # The checks decompose an n x n matrix. Beyond this they would cost more than a test.
 _MOST_SAMPLES = 2048
 
@@ -68,15 +69,17 @@ def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.nd
         )
 
 
-def warn_if_dependent(data: CentredMatrix) -> None:
-    """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest."""
-    if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.base.is_pairwise:
+def warn_if_dependent(data: CentredMatrix, values: Array) -> None:
+    """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest.
+
+    `values` are those of the Gram matrix, descending.
+    """
+    if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.is_pairwise:
         return
-    gram = to_host(data.gram()).astype(float)
-    values = np.linalg.eigvalsh(gram)[..., -data.degrees :]
+    values = to_host(values).astype(float)[..., ::-1]
     lower = values[..., : data.degrees // 2 + 1]
     least_ratio = 0.15 if data.n_features >= 10 * data.n_samples else 1e-3
-    rounding = data.n_samples * data.storage.resolution * values[..., -1:]
+    rounding = data.n_samples * data.resolution * values[..., -1:]
     gaps = (lower[..., :-1] < least_ratio * lower[..., 1:]) & (lower[..., 1:] > rounding)
     if not gaps.any():
         return
@@ -88,13 +91,13 @@ def warn_if_dependent(data: CentredMatrix) -> None:
         ]
         warn(
             DuplicateSampleWarning,
-            f"X{where} has {len(rows)} duplicate samples, such as {data.storage.describe_samples(pair)}. "
+            f"X{where} has {len(rows)} duplicate samples, such as {data.describe_rows(pair)}. "
             "They are not independent, so the p-value may be too small. Keep one of each; hdlss.diagnose "
             "lists them.",
         )
         return
     start = data.n_samples - data.degrees
-    low = np.linalg.eigh(gram[tuple(problem)])[1][:, start : start + last + 1]
+    low = np.linalg.eigh(to_host(data.gram()).astype(float)[tuple(problem)])[1][:, start : start + last + 1]
     # Very clean or very similar samples give small eigenvalues too, but on those samples alone.
     if np.sum(low**2, axis=1).max() < 0.3 + (last + 1) / data.n_samples:
         warn(
@@ -106,13 +109,13 @@ def warn_if_dependent(data: CentredMatrix) -> None:
 
 
 def can_check(data: CentredMatrix) -> bool:
-    return data.n_samples <= _MOST_SAMPLES and data.backend.readable(data.storage.like)
+    return data.n_samples <= _MOST_SAMPLES and data.readable
 
 
 def warn_unless_exchangeable(
     data: CentredMatrix, codes: np.ndarray, strata: np.ndarray, minds_noise: bool = True
 ) -> None:
     if can_check(data) and data.backend.readable(data.gram()):
-        warn_if_dependent(data)
+        warn_if_dependent(data, gram_for_noise(data).values)
         if minds_noise:
             _warn_of_unequal_noise(data, codes, strata)

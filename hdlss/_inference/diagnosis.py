@@ -10,11 +10,10 @@ from hdlss_backends import Array, record, to_host
 from .._docstrings import documented
 from .._labels import tables
 from .._linalg.vectors import diagonal, epsilon, first_true_index, look_up, median, positions, zero_unless
-from .._matrix import CentredMatrix, centred
-from .._matrix.entry import noise_levels
+from .._matrix import CentredMatrix, Needs, centred
+from .._matrix.levels import noise_levels, precise_for_noise
 from .._options import DataOptions
 from .._results import STATIC, Summarised
-from .._samples.model import with_zeros
 from .._samples.noise import LEAST_FREEDOM
 from .._sources.names import Labels, Names
 
@@ -45,14 +44,14 @@ class Diagnosis(Summarised):
     sample_names: Labels | None = field(metadata=STATIC)
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.noise_level.shape[:-1])
 
     @property
     def duplicates(self) -> list[Any]:
         """Pairs of positions; each later copy is paired with the first. A stack gives nested lists."""
-        if self._batch:
-            return [self[index].duplicates for index in range(self._batch[0])]
+        if self._stack:
+            return [self[index].duplicates for index in range(self._stack[0])]
         return [(first, row) for row, first in enumerate(to_host(self.duplicate_of).tolist()) if first >= 0]
 
     def sample_table(self) -> Any:
@@ -96,7 +95,7 @@ class Diagnosis(Summarised):
 def first_copies(data: CentredMatrix) -> Array:
     """For each sample the first earlier one that is nearly the same, or -1."""
     xp, model = data.xp, data.model.changed(weights=None)
-    gram = data.backend.stop_gradient(model.sandwich(data.base.gram()))
+    gram = data.backend.stop_gradient(data.unweighted_gram())
     sizes = diagonal(gram)[..., :, None] + diagonal(gram)[..., None, :]
     free, index = model.freedom > LEAST_FREEDOM, positions(data.n_samples, gram)
     distances = xp.where((index[:, None] != index) & free[:, None] & free, xp.abs(sizes - 2 * gram), xp.inf)
@@ -126,21 +125,21 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
     References:
         Ritchie et al. (2006), BMC Bioinformatics 7, doi:10.1186/1471-2105-7-261, weigh arrays likewise.
     """
-    with centred(X, options, defaults={"missing": "pairwise"}, minds_gaps=False) as data:
+    with centred(X, options, Needs(defaults=(("missing", "pairwise"),), minds_gaps=False)) as data:
         xp = data.xp
         data.require_samples(4, "A diagnosis")
+        data = precise_for_noise(data)
         levels = noise_levels(data)
         logs = xp.log(xp.clip(data.backend.stop_gradient(levels), epsilon(levels), None))
         deviations = logs - median(logs)
         outlier = (levels > _NOISY) & (deviations > _FAR_OUT * median(xp.abs(deviations)) / _NORMAL_MAD)
-        observed, copies = data.base.moments.sample_shares, first_copies(data)
-        levels = data.output(levels)
-        missing = 0 * levels if observed is None else data.output(1 - observed)
-        whole, kept = data.storage.whole, data.plan.kept
-        if kept is not None:
-            copies = look_up(data.backend.asarray([-1, *kept], copies), copies + 1) + 1
-            levels, outlier, copies, missing = (
-                with_zeros(a, kept, whole.shape[-2]) for a in (levels, outlier, copies, missing)
+        observed, copies = data.observed_shares, first_copies(data)
+        levels = xp.astype(levels, data.input_type, copy=True)
+        missing = xp.zeros_like(levels) if observed is None else data.output(1 - observed)
+        if (kept := data.study.kept) is not None:
+            # Counted from one meanwhile, so that the zero of a dropped sample means no copy.
+            copies = (
+                data.among_all_samples(look_up(data.backend.asarray([-1, *kept], copies), copies + 1) + 1) - 1
             )
-            copies = copies - 1
-        return Diagnosis(levels, outlier, copies, missing, whole.samples.shown)
+        levels, outlier, missing = map(data.among_all_samples, (levels, outlier, missing))
+        return Diagnosis(levels, outlier, copies, missing, data.all_samples.shown)

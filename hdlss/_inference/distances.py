@@ -8,8 +8,7 @@ from hdlss_backends import Array, namespace
 
 from .._linalg.vectors import epsilon, squared_norms
 from .._matrix import CentredMatrix, Fitted, project_new_samples
-from .._options import DEFAULTS
-from .._passes.moments import in_data_units
+from .._matrix.reporting import fitted
 
 
 class Classes(NamedTuple):
@@ -20,7 +19,7 @@ class Classes(NamedTuple):
 
 def squared_distances(X: Any, fit: Fitted, options: dict[str, Any]) -> Array:
     """(n, k), from each sample to each class mean."""
-    found = project_new_samples(X, fit, DEFAULTS | options, with_norms=True)
+    found = project_new_samples(X, fit, options, with_norms=True)
     xp = namespace(found)
     lengths = xp.astype(squared_norms(fit.components).mT, found.dtype)
     return xp.clip(found[:, -1:] - 2 * found[:, :-1] + lengths, 0.0, None)
@@ -43,14 +42,15 @@ def _traces(squares: Array, sizes: Array, pooled: Array) -> Array:
     )
 
 
-def fit_classes(data: CentredMatrix, X: Any, codes: np.ndarray, rule: str) -> tuple[Classes, Array]:
+def fit_classes(
+    data: CentredMatrix, X: Any, options: dict[str, Any], codes: np.ndarray, rule: str
+) -> tuple[Classes, Array]:
     """Also the class that each sample gets from the others alone, which takes no refit."""
     xp, members = data.xp, data.asarray(codes[:, None] == np.arange(codes.max() + 1))
     sizes = xp.sum(members, axis=0)
     offsets = data.combine_samples((members / sizes).mT) * data.unit
-    mean, remainder, scale = in_data_units(data.storage, data.fitted_moments)
-    fit = Fitted(offsets, mean, scale, data.features, remainder, alleles=data.storage.alleles)
-    distances = squared_distances(X, fit, data.options)
+    fit = fitted(data, offsets)
+    distances = squared_distances(X, fit, options)
     squares = xp.sum(distances * members, axis=0)
     pooled = xp.sum(squares) / max(1, len(codes) - members.shape[1]) + epsilon(squares) * data.unit**2
     # Without a sample its class mean moves away by 1 / (n - 1) of their distance.

@@ -5,18 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import warn
-from .._labels.designs import Design, expand, orthonormalizer
+from .._labels.designs import Design, expand, learn_terms, orthonormalizer
 from .._labels.sheets import Column, read_sheet
 from .._matrix import CentredMatrix
 from .._sources.names import Names, listed
 from ..warnings import FewSamplesWarning
+from .resampling import RNG
 
-EFFECT = """
+EFFECT = (
+    RNG
+    + """
     effect: What to test: labels, a quantity, or a table of several columns that are tested together. It is
         read as `covariates` is, and all problems of a stack share it.
     n_resamples: The number of random sign patterns. If no more exist, all are enumerated.
-    rng: A seed or NumPy generator. It gives the same p-value on every backend.
 """
+)
 
 
 class Effect(NamedTuple):
@@ -28,11 +31,10 @@ class Effect(NamedTuple):
 
 
 def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
-    whole = data.storage.whole
-    columns = data.backend.between_graphs(read_sheet, effect, whole.samples, whole.shape[-2], subject)
+    columns = data.backend.between_graphs(read_sheet, effect, data.all_samples, data.n_all_samples, subject)
     if not columns:
         raise ValueError(f"{subject} has no columns.")
-    return columns if data.plan.kept is None else [column.some(list(data.plan.kept)) for column in columns]
+    return columns if data.study.kept is None else [column.some(list(data.study.kept)) for column in columns]
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
@@ -70,11 +72,11 @@ def _adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
 
 def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
     """The fewest covariates that still hold all of these columns."""
-    design = data.plan.design
+    design = data.study.design
     assert design is not None
     blocks = {
         name: expand([term], [column], Names(), "covariates")[rows]
-        for name, term, column in zip(design.readings, design.terms, data.plan.columns, strict=True)
+        for name, term, column in zip(design.readings, design.terms, data.study.columns, strict=True)
     }
     for name in list(blocks):
         others = _span(
@@ -89,21 +91,21 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
     """`columns` hold the samples in `rows`, which are all by default."""
     samples = data.samples if rows is None else data.samples.some(rows)
     rows = list(range(data.n_samples)) if rows is None else rows
-    design = Design.learn(columns, samples, "effect")
+    design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
     contrasts = _contrasts(design, columns, samples)
     null = full = _span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
     for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
         words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
-        own = [column for other, _, column in contrasts if other == place]
-        if not any(np.ptp(column) > 1e-12 * max(1e-300, abs(term.centre)) for column in own):
+        of_term = [column for other, _, column in contrasts if other == place]
+        if not any(np.ptp(column) > 1e-12 * max(1e-300, abs(term.centre)) for column in of_term):
             raise ValueError(
                 f"{words} has only one group or value, {columns[place].values[0]!r}, so there is nothing to "
                 "compare."
             )
-        if all(_adds_to(null, column) is None for column in own):
+        if all(_adds_to(null, column) is None for column in of_term):
             raise ValueError(
-                f"{words} is already contained in the covariates {listed(_containing(data, rows, own))}, so "
-                "the two cannot be told apart. Leave those covariates out, or test another effect."
+                f"{words} is already contained in the covariates {listed(_containing(data, rows, of_term))}, "
+                "so the two cannot be told apart. Leave those covariates out, or test another effect."
             )
     kept = []
     for _, name, column in contrasts:
@@ -120,7 +122,7 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
         ("effect" if name == "0" and len(columns) == 1 else name): kind
         for name, kind in design.readings.items()
     }
-    for name, kind in (data.plan.design.readings if data.plan.design else {}).items():
+    for name, kind in (data.study.design.readings if data.study.design else {}).items():
         readings[f"covariate {name}" if name in readings or name.isdigit() else name] = kind
     leverage = np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)]
     return Effect(
@@ -139,7 +141,7 @@ def informative(data: CentredMatrix, columns: list[Column], rows: list[int]) -> 
     if not fitted.any():
         return effect, rows
     alone = [rows[place] for place in np.flatnonzero(fitted[:, 1] & ~fitted[:, 0])]
-    cause = f"The effect has a level that only one sample shows, in {data.storage.describe_samples(alone)}"
+    cause = f"The effect has a level that only one sample shows, in {data.describe_rows(alone)}"
     left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]
     # The columns keep their reading, which the count of their values could change.
     columns = [

@@ -7,7 +7,7 @@ from hdlss_backends import Array
 from .._docstrings import documented
 from .._errors import check_integer
 from .._linalg import spectrum
-from .._matrix.entry import centred
+from .._matrix import Needs, centred
 from .._options import DataOptions
 
 
@@ -34,9 +34,8 @@ def eigenvalues(
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
     count = check_integer("n_components", n_components, 1)
-    with centred(X, options) as data:
+    with centred(X, options, Needs(allows_constant=True)) as data:
         xp = data.xp
-        data.base.refuses_constant = False
         found = max(1, min(count, data.max_rank, data.degrees - noise_reduced))
         values = data.eigenpairs(found).values
         if noise_reduced:
@@ -45,5 +44,5 @@ def eigenvalues(
                 if data.degrees > 1
                 else 0 * values
             )
-        padding = xp.broadcast_to(0 * values[..., :1], (*data.batch, count - found))
-        return xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * data.unit**2
+        padding = xp.broadcast_to(xp.zeros_like(values[..., :1]), (*data.stack, count - found))
+        return data.output(xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * data.unit**2)

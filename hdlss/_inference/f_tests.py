@@ -11,7 +11,7 @@ from .._linalg.vectors import (
     squared_norms,
     zero_unless,
 )
-from .._passes.kernels import anchor_of, subtract
+from .._matrix import reference_row, subtract
 
 
 def f_tests(
@@ -32,8 +32,8 @@ def f_tests(
     The signs flip the residuals, or their coordinates on the rows of `rotation`.
     """
     xp = backend_of(block).xp
-    anchor, n_samples = anchor_of(block, missing), block.shape[-2]
-    values = subtract(block, anchor, missing).mT * root
+    reference, n_samples = reference_row(block, missing), block.shape[-2]
+    values = subtract(block, reference, missing).mT * root
     peak = xp.max(xp.abs(values), axis=-1, keepdims=True)
     values = divide_or_zero(values, peak + 0 * values)[..., None, :]  # (..., w, 1, n)
     design, basis, counts = design[..., None, :, :], basis[..., None, :, :], n_samples
@@ -44,7 +44,7 @@ def f_tests(
     nuisance, tested = basis[..., :n_null, :], basis[..., n_null:, :]
     residuals = values - values @ nuisance.mT @ nuisance
     total = squared_norms(residuals)[..., 0]
-    varies = xp.sqrt(total / n_samples) * peak > resolution * (xp.abs(anchor.mT) + n_null * peak)
+    varies = xp.sqrt(total / n_samples) * peak > resolution * (xp.abs(reference.mT) + n_null * peak)
     between = zero_unless(varies, xp.round(xp.sum(tested**2, axis=(-2, -1))[..., None]) + 0 * total)
     within = counts - xp.round(xp.sum(basis**2, axis=(-2, -1))[..., None]) + 0 * total
     ratio = zero_unless(within > 0, divide_or_zero(within, between))

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, Task, record, to_host
+from hdlss_backends import Array, record, to_host
 
 from .._docstrings import documented
 from .._errors import check_integer
@@ -19,17 +19,15 @@ from .._linalg.vectors import (
     orthonormal_rows,
 )
 from .._matrix import CentredMatrix, centred
+from .._matrix.levels import gram_for_noise, precise_for_noise
 from .._options import MODEL, ModelOptions
-from .._passes.faults import check_memory
-from .._passes.residuals import Residuals
 from .._results import STATIC, Result
-from .._samples.model import with_zeros
 from .._samples.noise import fit_noise, projector
 from .._sources.names import Labels
 from .effects import EFFECT, describe_effect, read_effect
 from .f_tests import f_tests
-from .manova import CHEAP_GRAM, level_floor
-from .signs import Signs
+from .manova import EFFECT_NEEDS, level_floor
+from .resampling import null_distribution, read_resampling, share_reaching, sign_patterns
 
 _RESAMPLES_PER_PASS = 2048
 _HIGH_LEVERAGE = 0.15
@@ -67,7 +65,7 @@ class FeatureTestsResult(Result):
     columns: tuple[tuple[str, str], ...] = field(metadata=STATIC)
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.statistic.shape[:-1])
 
     def top_features(self, count: int = 10) -> list[Any]:
@@ -96,17 +94,13 @@ def _weights(data: CentredMatrix, columns: np.ndarray) -> tuple[Array, bool]:
     known = columns if data.model.basis is None else np.c_[data.model.basis, columns]
     model = data.model.changed(basis=known @ orthonormalizer(known))
     # A few features of large variance must not decide the levels, nor the effect itself.
-    full = CentredMatrix(
-        Residuals(data.storage, model, True, data.base.missing, False), model, data.plan, data.options
-    )
-    if not isinstance(data.options["weights"], str):
-        return data.model.weigh(
-            data.xp.ones_like(full.base.moments.unit[..., None] * model.design[:1, :])
-        ), full.base.has_gaps
-    gram = full.gram()
-    floor = level_floor(full, data.xp.ones_like(gram[..., 0, :], dtype=data.backend.widest_float(gram)))
-    root = fit_noise(gram, model, floor, not full.base.is_pairwise).root
-    return data.xp.astype(root, data.dtype)[..., None, :], full.base.has_gaps
+    full = data.standardized(model)
+    if not data.estimates_weights:
+        return data.model.weigh(data.xp.ones_like(full.unit[..., None] * model.design[:1, :])), full.has_gaps
+    full = precise_for_noise(full)
+    noise = gram_for_noise(full)
+    root = fit_noise(noise, model, level_floor(full, data.xp.ones_like(noise.matrix[..., 0, :]))).root
+    return data.xp.astype(root, data.dtype)[..., None, :], full.has_gaps
 
 
 def _residual_basis(data: CentredMatrix, root: Array) -> Array:
@@ -146,18 +140,16 @@ def feature_tests(
         Benjamini and Hochberg (1995), Journal of the Royal Statistical Society B 57,
         doi:10.1111/j.2517-6161.1995.tb02031.x.
     """
-    with centred(
-        X, options, MODEL, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}
-    ) as data:
+    with centred(X, options, replace(EFFECT_NEEDS, keywords=MODEL)) as data:
         xp, backend = data.xp, data.backend
         found = describe_effect(data, read_effect(data, effect))
         rotates = data.model.n_terms > max(1, _HIGH_LEVERAGE * data.n_samples)
-        signs = Signs(data.degrees if rotates else data.n_samples, n_resamples, rng)
-        check_memory(data.storage, (*data.batch, signs.count + data.n_features), 16, "Use fewer resamples.")
+        signs = sign_patterns(data.degrees if rotates else data.n_samples, read_resampling(n_resamples, rng))
+        data.require_memory((signs.number + data.n_features,), 16, "Use fewer resamples.")
         spreads = found.columns.std(axis=0)
         columns = (found.columns - found.columns.mean(axis=0)) / spreads
         root, has_gaps = _weights(data, columns)
-        dtype = data.storage.dtype
+        dtype = data.input_type
         design = xp.concat([data.model.design, data.asarray(columns.T)], axis=0) * root
         shared = {
             name: xp.astype(a, dtype)
@@ -165,42 +157,42 @@ def feature_tests(
         }
         if rotates:
             shared["rotation"] = xp.astype(_residual_basis(data, root), dtype)
-        on_device = min(_DEVICE_ENTRIES, max(_CPU_ENTRIES, math.prod(data.storage.shape) // 4))
-        entries = _CPU_ENTRIES if backend.on_cpu(data.storage.like) else on_device
-        per_column = math.prod(design.shape[:-1]) * max(min(signs.count, _RESAMPLES_PER_PASS), data.n_samples)
-        settings = {"missing": has_gaps, "n_null": data.model.n_terms, "resolution": data.storage.resolution}
+        on_device = min(
+            _DEVICE_ENTRIES, max(_CPU_ENTRIES, math.prod(data.stack) * data.n_samples * data.n_features // 4)
+        )
+        entries = _CPU_ENTRIES if backend.on_cpu(data.like) else on_device
+        per_column = math.prod(design.shape[:-1]) * max(
+            min(signs.number, _RESAMPLES_PER_PASS), data.n_samples
+        )
+        settings = {"missing": has_gaps, "n_null": data.model.n_terms, "resolution": data.resolution}
         passes: list[dict[str, Array]] = []
-        with data.storage.progress.stage("Resampling") as report:
-            for patterns in signs.batches(_RESAMPLES_PER_PASS):
-                task = Task(
-                    f_tests,
-                    dtype,
-                    options={**settings, "estimates": not passes},
-                    shared={**shared, "signs": xp.astype(backend.asarray(patterns, root), dtype)},
-                    combine="maximum",
-                    width=max(8, entries // per_column),
+
+        def largest(patterns: Array) -> Array:
+            given = {**shared, "signs": xp.astype(patterns, dtype)}
+            width = max(8, entries // per_column)
+            passes.append(
+                data.for_each_feature(
+                    f_tests, {**settings, "estimates": not passes}, given, None, "maximum", width
                 )
-                passes.append(data.storage.sweep(task, "Features"))
-                report(len(patterns) / signs.count)
-        null, tests = xp.concat([result["largest"] for result in passes], axis=-1), passes[0]["tests"]
+            )
+            return passes[-1]["largest"]
+
+        null = null_distribution(data, signs, largest, _RESAMPLES_PER_PASS, reads_data=True)
+        tests = passes[0]["tests"]
         statistic, tails = (
             tests[..., 0, :],
             xp.clip(backend.on_host(f_pvalues, tests), float(xp.finfo(dtype).smallest_normal), 1.0),
         )
-        counting = functools.partial(count_reaching, n_null=signs.count)
-        reached = backend.on_host(counting, xp.concat([null, statistic], axis=-1))[..., signs.count :]
-        adjusted = (
-            xp.clip(reached, 1.0, None) / signs.count if signs.exact else (reached + 1) / (signs.count + 1)
-        )
-        weights, kept = data.output(root[..., 0, :] ** 2), data.plan.kept
+        counting = functools.partial(count_reaching, n_null=signs.number)
+        reached = backend.on_host(counting, xp.concat([null, statistic], axis=-1))[..., signs.number :]
         return FeatureTestsResult(
             effect=passes[0]["effect"] / data.output(data.asarray(spreads[:, None])),
             statistic=statistic,
             pvalue=tails[..., 0, :],
             qvalue=tails[..., 1, :],
-            adjusted_pvalue=adjusted,
+            adjusted_pvalue=share_reaching(reached, signs),
             null_distribution=null,
-            weights=weights if kept is None else with_zeros(weights, kept, data.storage.whole.shape[-2]),
+            weights=data.among_all_samples(data.output(root[..., 0, :] ** 2)),
             effect_names=found.names,
             feature_names=data.features.shown,
             columns=found.readings,

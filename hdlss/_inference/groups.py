@@ -55,11 +55,8 @@ class Groups:
         self._data = data
         self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
 
-    def on_device(self, assignments: np.ndarray) -> Array:
-        return self._data.backend.asarray(assignments, self._data.storage.like)
-
     def observed(self) -> Array:
-        return self.on_device(self.codes[None])
+        return self._data.backend.asarray(self.codes[None], self._data.like)
 
     def contrasts(self, assignments: Array) -> Array:
         """Orthonormal group contrasts (k - 1, P, n)."""

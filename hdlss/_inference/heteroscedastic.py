@@ -9,10 +9,10 @@ from typing import NamedTuple
 from hdlss_backends import Array
 
 from .._linalg.spectrum import eigenpairs, pseudo_inverse
-from .._linalg.vectors import diagonal, epsilon, identity
+from .._linalg.vectors import diagonal, epsilon, expanded, identity
 from .._matrix import CentredMatrix
 
-_STEPS = 50
+_STEPS = 50  # a bound only: the estimates settle in about ten
 
 
 class UnequalNoise(NamedTuple):
@@ -28,7 +28,7 @@ def fit_unequal_noise(data: CentredMatrix, tolerance: float | None = None) -> Un
     model, unit_matrix = data.model, identity(n_samples, gram)
     if not model.is_plain:
         # The diagonal of P D P is (P o P) times that of D. Paired samples show only the mean of their two.
-        unmixing = pseudo_inverse(model.remove(unit_matrix + 0 * gram) ** 2, margin=10)
+        unmixing = pseudo_inverse(model.remove(expanded(unit_matrix, gram)) ** 2, margin=10)
 
     def energies(residual: Array) -> Array:
         if not model.is_plain:

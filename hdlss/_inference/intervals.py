@@ -15,10 +15,9 @@ from .._linalg import spikes
 from .._linalg.pivots import f_bounds, root_product_bounds
 from .._linalg.spectrum import noise_reduced
 from .._linalg.vectors import divide_or_zero, epsilon, positions
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import DataOptions
 from .._results import STATIC, Result
-from .._samples.model import with_zeros
 from ..warnings import MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
 from .kurtosis import kurtosis_bounds, warn_if_heavy_tailed
@@ -57,7 +56,7 @@ class IntervalResult(Result):
     component: int = field(default=0, metadata=STATIC)
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.estimate.shape)
 
 
@@ -73,7 +72,7 @@ def _warn_of_doubts(data: CentredMatrix, method: str, component: int) -> None:
     warn_if_noise(data)
     if method != "kurtosis":
         warn_if_heavy_tailed(data, component)
-    if not component or not data.backend.readable(data.storage.like):
+    if not component or not data.readable:
         return
     values, width = data.eigenvalues(), min(component + 2, data.max_rank)
     distances = spikes.separations(values, data.degrees, width)[..., component, :]
@@ -99,7 +98,6 @@ def _spike(data: CentredMatrix, method: str, component: int = 0) -> _Spike:
     )
     if component >= data.n_features:
         raise ValueError(f"component must be below n_features={data.n_features}, counting from 0.")
-    data.needs_spectrum = True
     if method == "heteroscedastic":
         eigenvalue, energies = fit_unequal_noise(data)
         _warn_of_doubts(data, method, component)
@@ -124,11 +122,12 @@ def _result(
     data: CentredMatrix, ends: tuple[Array, ...], spike: _Spike, level: float, method: str, component: int = 0
 ) -> IntervalResult:
     variance = data.unit**2
-    noise_levels = None if spike.noise_levels is None else spike.noise_levels * variance
-    if noise_levels is not None and data.plan.kept is not None:
-        noise_levels = with_zeros(noise_levels, data.plan.kept, data.storage.whole.shape[-2])
-    estimate, low, high = ends
-    eigenvalue, kappa = spike.eigenvalue * variance[..., 0], spike.kappa * variance[..., 0]
+    noise_levels = spike.noise_levels
+    if noise_levels is not None:
+        noise_levels = data.output(data.among_all_samples(noise_levels * variance))
+    estimate, low, high, eigenvalue, kappa = map(
+        data.output, (*ends, spike.eigenvalue * variance[..., 0], spike.kappa * variance[..., 0])
+    )
     return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method, component)
 
 
@@ -164,7 +163,7 @@ def contribution_ratio_interval(
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ("noise_reduction", "heteroscedastic", "kurtosis"))
-    with centred(X, options, variances=True) as data:
+    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
         xp, spike = data.xp, _spike(data, method)
         eigenvalue, kappa, energies = spike
         inverse_degrees = None
@@ -221,7 +220,7 @@ def eigenvalue_interval(
             f"method={method!r} models the first component alone; for component={component} use "
             "'noise_reduction' or 'kurtosis'."
         )
-    with centred(X, options, variances=True) as data:
+    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
         xp = data.xp
         if method == "cross_data":
             split = split_samples(data, choose_half(data, rng, first_half))

@@ -49,7 +49,7 @@ def _normal_limit(n: int) -> float:
 
 
 def warn_if_heavy_tailed(data: CentredMatrix, component: int) -> None:
-    if data.n_effective < 8 or not data.backend.readable(data.storage.like):
+    if data.n_effective < 8 or not data.readable:
         return
     kurtosis = score_kurtosis(data, component)[..., None]
     if happens(heavy := kurtosis > max(_HARMLESS, _normal_limit(data.n_effective))):

@@ -18,13 +18,13 @@ from .._linalg import spectrum
 from .._linalg.limit_laws import largest_eigenvalue_tail
 from .._linalg.spikes import ratio_count
 from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.prepared import Prepared
 from .._options import SCALING, ScalingOptions
 from ..warnings import PrecisionWarning
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, times
-from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, make_plan, permutation_result
+from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, permutation_result, plan_test
 from .spike_count import MIN_RATIO, least_ratio
 
 
@@ -70,7 +70,7 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
     n_varying = int(to_host(data.n_varying)[problem][0])
     if n_varying < data.n_samples - 1:
         return _too_few_features(data, n_varying)
-    if data.base.is_pairwise:
+    if data.is_pairwise:
         return ValueError(
             "With missing='pairwise', these gaps leave the Gram matrix with eigenvalues that are not "
             "positive, and lfd_test must invert it. Use hdlss.manova."
@@ -139,8 +139,8 @@ def _standardize(
     )
     # The leave-two-out products w_ij, from one inverse.
     inverse = data.backend.linalg("inv", within)
-    own, off_diagonal = diagonal(inverse), identity(degrees, inverse) == 0
-    determinants = xp.where(off_diagonal, own[..., :, None] * own[..., None, :] - inverse**2, 1.0)
+    lengths, off_diagonal = diagonal(inverse), identity(degrees, inverse) == 0
+    determinants = xp.where(off_diagonal, lengths[..., :, None] * lengths[..., None, :] - inverse**2, 1.0)
     squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (
         degrees * (degrees - 1)
     )
@@ -151,7 +151,7 @@ def _standardize(
 
 
 def _direction(data: CentredMatrix, weights: Array) -> Array:
-    with data.backend.computing(data.storage.like, data.storage.shape):
+    with data.backend.computing(data.like, (*data.stack, data.n_samples, data.n_features)):
         direction = unit_rows(data.combine_samples(weights))
         return data.output((direction * positive_signs(direction))[..., 0, :])
 
@@ -187,9 +187,9 @@ def lfd_test(
     References:
         Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
-    with centred(X, options, SCALING, variances=True, widest=math.inf) as data:
+    with centred(X, options, Needs(SCALING, variances=True, float64_products=math.inf)) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
-        plan = make_plan(labels, method, n_resamples, rng, strata)
+        plan = plan_test(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:
             raise ValueError(
                 "n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out."
@@ -228,6 +228,10 @@ def lfd_test(
         )
         shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         # Prepared data is read once, unless the direction is asked for.
-        later = isinstance(X, Prepared) and data.backend.readable(inverse)
+        later = (
+            isinstance(X, Prepared)
+            and data.backend.readable(inverse)
+            and not data.backend.tracks_gradient(inverse)
+        )
         direction = Deferred(find) if later else find()
         return LFDResult(**shared, direction=direction, standardized_statistic=standardized, n_spikes=count)

@@ -11,7 +11,8 @@ from hdlss_backends import to_host
 from .._errors import check_choice, check_integer, check_number, quietly, warn
 from .._labels.columns import in_feature_order, labels_of
 from .._linalg.limit_laws import largest_eigenvalue_tail, normal_tail
-from .._progress import Progress
+from .._progress import progress_bar, stage
+from .._random import generator
 from .._sources.names import Names
 from ..warnings import ApproximationWarning
 from .groups import contrast_weights
@@ -112,19 +113,14 @@ def _refined_power(differences: np.ndarray, variances: np.ndarray, degrees: int,
 def _simulated_power(
     means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Any
 ) -> float:
-    rng, groups = np.random.default_rng(rng), np.repeat(np.arange(len(sizes)), sizes)
+    rng, groups = generator(rng), np.repeat(np.arange(len(sizes)), sizes)
     n_resamples, centres, spreads = max(999, math.ceil(10 / alpha)), means[groups], np.sqrt(variances)
-    rejections, progress = 0, Progress(True)
-    try:
-        with quietly(), progress.stage("Simulating") as report:
-            for _ in range(n_simulations):
-                X = centres + spreads * rng.standard_normal(centres.shape)
-                rejections += (
-                    lfd_test(X, groups, n_resamples=n_resamples, rng=rng, progress=False).pvalue <= alpha
-                )
-                report(1 / n_simulations)
-    finally:
-        progress.close()
+    rejections = 0
+    with progress_bar(True), quietly(), stage("Simulating") as report:
+        for _ in range(n_simulations):
+            X = centres + spreads * rng.standard_normal(centres.shape)
+            rejections += lfd_test(X, groups, n_resamples=n_resamples, rng=rng).pvalue <= alpha
+            report(1 / n_simulations)
     return float(rejections / n_simulations)
 
 

@@ -8,24 +8,24 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
-from hdlss_backends import Array, backend_of, record
+from hdlss_backends import Array, record
 
 from .._docstrings import documented
 from .._errors import check_choice
 from .._labels.sheets import Column
 from .._linalg.spectrum import hollow
 from .._linalg.vectors import diagonal, median, orthonormal_rows, positions
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
+from .._matrix.levels import gram_for_noise, precise_for_noise
 from .._options import DataOptions
-from .._passes.faults import check_memory
 from .._results import STATIC
 from .._samples.model import with_zeros
 from .._samples.noise import LEAST_LEVEL, NoiseFit, fit_noise
 from .assumptions import can_check, warn_if_dependent
 from .diagnosis import first_copies
 from .effects import EFFECT, informative, read_effect
-from .permutation import MeanTestResult, rank_among
-from .signs import Signs
+from .permutation import MeanTestResult
+from .resampling import Resamples, null_distribution, rank_among, read_resampling, sign_patterns
 
 KIND = """
     kind: `"lfd"` looks away from the large components of nuisance, as Wang and Xu's test does.
@@ -35,7 +35,8 @@ KIND = """
 """
 # Up to this many products, float64 costs too little to notice, and makes the backends agree closely.
 CHEAP_GRAM = 2e9
-_ENTRIES_AT_ONCE = 2**20
+EFFECT_NEEDS = Needs(defaults=(("weights", "auto"),), float64_products=CHEAP_GRAM, weighs_itself=True)
+_ENTRIES_AT_ONCE = 2**20  # of the sign patterns in hand: enough for BLAS to reach its speed
 
 
 @record
@@ -62,7 +63,7 @@ class ManovaResult(MeanTestResult):
 
 
 def _effect_projector(columns: Array, noise: NoiseFit) -> Array:
-    rows = orthonormal_rows(columns * noise.root[..., None, :] @ noise.projector)
+    rows = orthonormal_rows(noise.remove(columns * noise.root[..., None, :]))
     return rows.mT @ rows
 
 
@@ -72,43 +73,44 @@ def manova_on(
     """On some of the samples."""
     check_choice("kind", kind, ("lfd", "sum_of_squares"))
     effect, rows = informative(data, columns, rows)
-    signs, everyone = Signs(len(rows), n_resamples, rng), data
-    check_memory(data.storage, (*data.batch, signs.count), 6, "Use fewer resamples.")
-    check_memory(data.storage, (*data.batch, len(rows), len(rows)), 32, "Use fewer samples.")
-    data = data if len(rows) == data.n_samples else data.subset(tuple(rows))
-    xp, plain, definite = data.xp, data.model.changed(weights=None), not data.base.is_pairwise
-    gram = plain.sandwich(data.base.gram())
+    signs, kept = (
+        sign_patterns(len(rows), read_resampling(n_resamples, rng)),
+        data.study.kept or range(data.n_samples),
+    )
+    data.require_memory((len(rows), len(rows)), 32, "Use fewer samples.")
+    data = precise_for_noise(data if len(rows) == data.n_samples else data.subset(tuple(rows)))
+    xp, plain, noise = data.xp, data.model.changed(weights=None), gram_for_noise(data)
+    gram = noise.matrix
     if can_check(data) and data.backend.readable(gram):
-        warn_if_dependent(data.under(plain))
-    equal = fit_noise(gram, plain, 0.0, definite, levels=xp.ones_like(gram[..., 0, :]))
-    used = estimated = fit_noise(gram, plain, level_floor(data, equal.levels), definite)
+        warn_if_dependent(data.under(plain), noise.values)
+    equal = fit_noise(noise, plain, 0.0, levels=xp.ones_like(gram[..., 0, :]))
+    used = estimated = fit_noise(noise, plain, level_floor(data, equal.levels))
     if data.model.root is not None:
         given = 1 / data.model.root[..., 0, :] ** 2
-        used = fit_noise(gram, plain, 0.0, definite, levels=given / median(given))
-    elif data.options["weights"] is None or kind == "sum_of_squares":
+        used = fit_noise(noise, plain, 0.0, levels=given / median(given))
+    elif not data.estimates_weights or kind == "sum_of_squares":
         used = equal
     design = data.backend.asarray(
         (effect.columns - effect.columns.mean(axis=0)).T / effect.columns.std(axis=0)[:, None],
         gram,
-        equal.gram.dtype,
+        gram.dtype,
     )
 
-    explained = _effect_projector(design, used)
-    contrast = hollow(explained, used.projector - explained)
-    products = -used.precision if kind == "lfd" else used.gram
+    explained, remove, plain_gram = _effect_projector(design, used), used.projector(), equal.gram()
+    contrast = hollow(explained, remove - explained)
+    products = -used.precision() if kind == "lfd" else used.gram()
     statistic = xp.sum(contrast * products, axis=(-2, -1))[..., None]
-    spread = xp.sqrt(diagonal(used.projector))
-    terms = contrast * hollow(products, used.projector) / (spread[..., :, None] * spread[..., None, :])
+    spread = xp.sqrt(used.freedom)
+    terms = contrast * hollow(products, remove) / (spread[..., :, None] * spread[..., None, :])
     null = _flipped(data, terms, signs)
 
     size = xp.max(xp.abs(products), axis=(-2, -1))[..., None]
-    pvalue = rank_among(statistic, null, signs.exact, size)
-    r_squared = xp.sum(_effect_projector(design, equal) * equal.gram, axis=(-2, -1)) / xp.sum(
-        diagonal(equal.gram), axis=-1
+    pvalue = rank_among(statistic, null, signs, size)
+    r_squared = xp.sum(_effect_projector(design, equal) * plain_gram, axis=(-2, -1)) / xp.sum(
+        diagonal(plain_gram), axis=-1
     )
     units = xp.astype(data.unit, null.dtype) ** (-2 if kind == "lfd" else 2)
-    kept = everyone.plan.kept or range(everyone.n_samples)
-    levels = with_zeros(estimated.levels, tuple(kept[row] for row in rows), data.storage.whole.shape[-2])
+    levels = with_zeros(estimated.levels, tuple(kept[row] for row in rows), data.n_all_samples)
     arrays = {
         "statistic": (statistic * units)[..., 0],
         "pvalue": pvalue[..., 0],
@@ -118,7 +120,7 @@ def manova_on(
     }
     return ManovaResult(
         **{name: data.output(array) for name, array in arrays.items()},
-        method=signs.method,
+        method="exact" if signs.exact else "sign_flip",
         kind=kind,
         columns=effect.readings,
     )
@@ -131,15 +133,14 @@ def level_floor(data: CentredMatrix, ones: Array) -> Array:
     return xp.where(copied | (copies >= 0), ones, LEAST_LEVEL)
 
 
-def _flipped(data: CentredMatrix, terms: Array, signs: Signs) -> Array:
+def _flipped(data: CentredMatrix, terms: Array, signs: Resamples) -> Array:
     """s' W s for each pattern."""
-    backend, pieces = backend_of(terms), []
-    with data.storage.progress.stage("Resampling") as report:
-        for patterns in signs.batches(max(16, _ENTRIES_AT_ONCE // math.prod(terms.shape[:-1]))):
-            flips = backend.xp.astype(backend.asarray(patterns, terms), terms.dtype)
-            pieces.append(backend.xp.vecdot(flips @ terms, flips))
-            report(len(patterns) / signs.count)
-    return backend.xp.concat(pieces, axis=-1)
+
+    def statistic(patterns: Array) -> Array:
+        flips = data.xp.astype(patterns, terms.dtype)
+        return data.xp.vecdot(flips @ terms, flips)
+
+    return null_distribution(data, signs, statistic, max(16, _ENTRIES_AT_ONCE // math.prod(terms.shape[:-1])))
 
 
 @documented(EFFECT, KIND, weights="auto")
@@ -169,5 +170,5 @@ def manova(
 
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
-    with centred(X, options, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}) as data:
+    with centred(X, options, EFFECT_NEEDS) as data:
         return manova_on(data, read_effect(data, effect), list(range(data.n_samples)), kind, n_resamples, rng)

@@ -16,7 +16,7 @@ from .._matrix import centred
 from .._options import DataOptions
 from .._results import STATIC, Summarised
 from .effects import EFFECT, describe_effect, read_effect
-from .manova import CHEAP_GRAM, KIND, manova_on
+from .manova import EFFECT_NEEDS, KIND, manova_on
 
 _FIELDS = ("statistic", "r_squared", "pvalue")
 
@@ -41,7 +41,7 @@ class PairwiseResult(Summarised):
     pairs: tuple[tuple[Any, Any], ...] = field(metadata=STATIC)
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.pvalue.shape[:-1])
 
     def table(self) -> Any:
@@ -65,7 +65,7 @@ def holm(pvalues: Array) -> Array:
     earlier = pvalues[..., None, :] <= pvalues[..., :, None]
     remaining = xp.sum(xp.astype(earlier, pvalues.dtype), axis=-2)
     return xp.clip(
-        xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :] + 0 * pvalues[..., None]), axis=-1),
+        xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :]), axis=-1),
         None,
         1.0,
     )
@@ -97,7 +97,7 @@ def pairwise_manova(
     References:
         The manual, under "MANOVA".
     """
-    with centred(X, options, widest=CHEAP_GRAM, own_weights=True, defaults={"weights": "auto"}) as data:
+    with centred(X, options, EFFECT_NEEDS) as data:
         columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")

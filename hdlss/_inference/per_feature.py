@@ -1,4 +1,4 @@
-"""Tests that studentise each feature, and so read the data again for each batch of permutations."""
+"""Tests that studentise each feature, and so read the data again for every thousand permutations."""
 
 import functools
 import itertools
@@ -14,12 +14,18 @@ from .._conditions import happens
 from .._docstrings import documented
 from .._labels.columns import in_feature_order
 from .._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
-from .._matrix import CentredMatrix, centred, check_same_place
+from .._matrix import CentredMatrix, Needs, centred, check_same_place
 from .._options import READING, ReadingOptions
-from .._passes.faults import check_memory
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, members, times
-from .permutation import RESAMPLING, MeanTestResult, Plan, asymptotic_result, make_plan, permutation_result
+from .permutation import (
+    RESAMPLING,
+    MeanTestResult,
+    TestPlan,
+    asymptotic_result,
+    permutation_result,
+    plan_test,
+)
 
 _PRECISION = """
     precision: A d x d inverse covariance, by which each sample is multiplied before each feature
@@ -85,18 +91,20 @@ def _evaluate(
 ) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
     entries, width = _CACHED_ENTRIES, None
-    if not data.backend.on_cpu(data.storage.like):
+    if not data.backend.on_cpu(data.like):
         # All the assignments at once, on blocks so narrow that the temporaries are smaller than the data.
-        rows = math.prod(data.batch) * max(indicators.shape[0], data.n_samples)
-        width = max(256, min(math.prod(data.storage.shape) // 8, _DEVICE_ENTRIES) // rows)
+        rows = math.prod(data.stack) * max(indicators.shape[0], data.n_samples)
+        width = max(
+            256, min(math.prod(data.stack) * data.n_samples * data.n_features // 8, _DEVICE_ENTRIES) // rows
+        )
         entries = rows * width
     options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
-    return data.base.reduce_features(_in_pieces, options, {"indicators": indicators}, combine, width)[
+    return data.for_each_standardized(_in_pieces, options, {"indicators": indicators}, combine, width)[
         "statistic"
     ]
 
 
-def _maximum_result(data: CentredMatrix, groups: Groups, plan: Plan) -> MeanTestResult:
+def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
     xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, _PERMUTATIONS_PER_PASS)
@@ -113,10 +121,10 @@ def _times_precision(data: CentredMatrix, precision: Any) -> Array:
         precision = data.asarray(
             in_feature_order(precision, data.features, data.n_features, "precision", (0, -1))
         )
-    check_same_place("precision", precision, data.storage.like)
+    check_same_place("precision", precision, data.like)
     if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):
         raise ValueError(f"precision must be a finite {data.n_features} x {data.n_features} matrix.")
-    check_memory(data.storage, data.storage.shape, 3, "Leave precision out.")
+    data.require_memory((data.n_samples, data.n_features), 3, "Leave precision out.")
     return data.project(data.xp.astype(precision, data.dtype, copy=False)).mT
 
 
@@ -128,15 +136,16 @@ def _maximum_test(
     precision: Any,
     options: ReadingOptions,
 ) -> MeanTestResult:
-    with centred(X, options, READING, studentize=precision is None) as data:
+    with centred(X, options, Needs(READING, variances=True, studentized=precision is None)) as data:
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
         method, n_resamples, rng, strata = resampling
-        plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
-        data.base.wants_variances = True
+        plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
         if precision is None:
             return _maximum_result(data, labels, plan)
         transformed = _times_precision(data, precision)
-    with centred(transformed, {"progress": options.get("progress", True)}, studentize=True) as data:
+    with centred(
+        transformed, {"progress": options.get("progress", True)}, Needs(variances=True, studentized=True)
+    ) as data:
         return _maximum_result(data, labels, plan)
 
 
@@ -223,9 +232,9 @@ def feng_test(
     References:
         Feng, Zou, Wang and Zhu (2015), Statistica Sinica 25, doi:10.5705/ss.2014.048.
     """
-    with centred(X, options, READING, studentize=True) as data:
+    with centred(X, options, Needs(READING, studentized=True)) as data:
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
-        plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)
+        plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
         spread = math.sqrt(data.n_features) / data.n_samples
         return permutation_result(data, labels, plan, statistic, _PERMUTATIONS_PER_PASS, spread)

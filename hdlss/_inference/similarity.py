@@ -10,16 +10,15 @@ from hdlss_backends import Array, record
 
 from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, warn
+from .._errors import warn
 from .._labels.matching import order_of
 from .._linalg.spectrum import hollow, pseudo_inverse
-from .._linalg.vectors import diagonal, divide_or_zero, epsilon, identity, sqrt_or_zero
-from .._matrix import CentredMatrix, centred, check_same_place
+from .._linalg.vectors import diagonal, divide_or_zero, epsilon, expanded, identity, sqrt_or_zero
+from .._matrix import CentredMatrix, Needs, centred, check_same_place
 from .._options import SCALING, DataOptions, ScalingOptions
 from .._results import Result
 from ..warnings import FewSamplesWarning
-from .assignments import random_assignments
-from .permutation import rank_among
+from .resampling import RNG, null_distribution, rank_among, read_resampling, relabellings
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -40,7 +39,7 @@ class SimilarityResult(Result):
     null_distribution: Array | None
 
     @property
-    def _batch(self) -> tuple[int, ...]:
+    def _stack(self) -> tuple[int, ...]:
         return tuple(self.estimate.shape)
 
 
@@ -50,7 +49,7 @@ def _u_centred(data: CentredMatrix) -> tuple[Array, Array | int]:
     xp, gram, n = data.xp, data.gram(), data.n_samples
     unit = identity(n, gram)
     if not data.model.is_plain:
-        remove = data.model.remove(unit + 0 * gram)
+        remove = data.model.remove(expanded(unit, gram))
         constraints = xp.sum(pseudo_inverse(remove**2, margin=30) * remove**2, axis=(-2, -1))
         return hollow(gram, remove), data.degrees * (data.degrees + 1) - 2 * data.backend.stop_gradient(
             constraints
@@ -66,7 +65,7 @@ def _unit_matrix(data: CentredMatrix) -> Array:
     return matrix * divide_or_zero(1.0, sqrt_or_zero(data.xp.sum(matrix**2, axis=(-2, -1), keepdims=True)))
 
 
-@documented()
+@documented(RNG)
 def similarity(
     X: Any, Y: Any, *, n_resamples: int = 9999, rng: Any = None, **options: Unpack[ScalingOptions]
 ) -> SimilarityResult:
@@ -78,7 +77,6 @@ def similarity(
     Args:
         Y: Other features of the same samples, which are matched by name. The options apply to both.
         n_resamples: The number of permutations; 0 leaves the p-value out.
-        rng: A seed or NumPy generator. It gives the same permutations on every backend.
 
     Examples:
         >>> import hdlss
@@ -90,12 +88,16 @@ def similarity(
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    count = check_integer("n_resamples", n_resamples, 0)
-    with centred(Y, {**options, "feature_names": None}, SCALING) as other:
+    asked = read_resampling(n_resamples, rng, optional=True)
+    with centred(Y, {**options, "feature_names": None}, Needs(SCALING)) as other:
         second = other.cached("u_centred", lambda: _unit_matrix(other))
-    with centred(X, options, SCALING) as data:
+    with centred(X, options, Needs(SCALING)) as data:
         xp, backend, n = data.xp, data.backend, data.n_samples
         first = data.cached("u_centred", lambda: _unit_matrix(data))
+        if any(a != b and 1 not in (a, b) for a, b in zip(data.stack[::-1], other.stack[::-1], strict=False)):
+            raise ValueError(
+                f"X is a stack of shape {data.stack}, which does not broadcast with Y's {other.stack}."
+            )
         check_same_place("Y", second, first)
         if other.n_samples != n:
             raise ValueError(f"X has {n} samples and Y has {other.n_samples}; they must hold the same ones.")
@@ -103,26 +105,22 @@ def similarity(
             second = backend.take_columns(backend.take_columns(second, order).mT, order)
         first, second = xp.broadcast_arrays(first, xp.astype(second, first.dtype))
         estimate = xp.sum(first * second, axis=(-2, -1))
-        if not count:
+        if not asked.number:
             return SimilarityResult(data.output(estimate), None, None)
         first, second = (
             xp.reshape(backend.stop_gradient(m), (*m.shape[:-2], n * n)) for m in (first, second)
         )
-        batch, pieces = max(1, _ENTRIES_AT_ONCE // math.prod(first.shape)), []
-        with data.storage.progress.stage("Permuting") as report:
-            for orders in random_assignments(
-                np.arange(n), np.zeros(n, int), count, batch, np.random.default_rng(rng)
-            ):
-                rows = backend.asarray(orders, first)
-                permuted = xp.take(
-                    second, xp.reshape(n * rows[:, :, None] + rows[:, None, :], (-1,)), axis=second.ndim - 1
-                )
-                pieces.append(
-                    (xp.reshape(permuted, (*first.shape[:-1], -1, n * n)) @ first[..., None])[..., 0]
-                )
-                report(len(orders) / count)
-        null = xp.concat(pieces, axis=-1)
-        pvalue = rank_among(backend.stop_gradient(estimate)[..., None], null, False, 1.0)[..., 0]
+
+        def permuted(orders: Array) -> Array:
+            entries = xp.reshape(n * orders[:, :, None] + orders[:, None, :], (-1,))
+            matrices = xp.reshape(
+                xp.take(second, entries, axis=second.ndim - 1), (*first.shape[:-1], -1, n * n)
+            )
+            return (matrices @ first[..., None])[..., 0]
+
+        orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
+        null = null_distribution(data, orders, permuted, max(1, _ENTRIES_AT_ONCE // math.prod(first.shape)))
+        pvalue = rank_among(backend.stop_gradient(estimate)[..., None], null, orders, 1.0)[..., 0]
         return SimilarityResult(data.output(estimate), data.output(pvalue), data.output(null))
 
 
@@ -142,13 +140,13 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options) as data:
+    with centred(X, options, Needs()) as data:
         xp, (matrix, free) = data.xp, _u_centred(data)
         squares, trace = (
             xp.sum(matrix**2, axis=(-2, -1)),
             xp.sum(diagonal(data.gram()), axis=-1) / data.degrees,
         )
-        unknown = (squares <= (data.n_samples * epsilon(trace) * trace) ** 2) | (0 * trace + free < 1)
+        unknown = (squares <= (data.n_samples * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)
         if happens(unknown):
             warn(
                 FewSamplesWarning,

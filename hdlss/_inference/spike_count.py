@@ -13,7 +13,7 @@ from .._errors import check_choice, check_number, warn
 from .._linalg import spikes
 from .._linalg.spectrum import rounding_level
 from .._linalg.vectors import first_true_index, zero_unless
-from .._matrix import centred
+from .._matrix import Needs, centred
 from .._options import DataOptions
 from ..warnings import FewSamplesWarning
 
@@ -60,7 +60,7 @@ def count_spikes(
     check_choice("method", method, _METHODS)
     if min_ratio is not None and method != "ratio":
         raise ValueError("min_ratio belongs to method='ratio'; pass that, or leave it out.")
-    with centred(X, options, variances=method in ("diagonal", "spiked")) as data:
+    with centred(X, options, Needs(variances=method in ("diagonal", "spiked"))) as data:
         degrees = data.degrees
         data.require_samples(4, "Counting spikes")
         if method == "tracy_widom":
@@ -76,7 +76,7 @@ def count_spikes(
             detected, _ = spikes.population_spikes(rescaled, data.n_varying / degrees)
             return resolved(data, first_true_index(~detected))
         split = split_samples(data, choose_half(data, rng, first_half))
-        if data.n_effective <= 20 and data.backend.readable(data.storage.like):
+        if data.n_effective <= 20 and data.readable:
             warn(
                 FewSamplesWarning,
                 "With 20 samples or fewer, method='cross_data' finds spikes in pure noise; "

@@ -7,10 +7,10 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._linalg.vectors import divide_or_zero, epsilon, zero_unless
-from .._matrix import centred
+from .._matrix import Needs, centred
 from .._options import SCALING, ScalingOptions
 from .groups import Groups, times
-from .permutation import RESAMPLING, MeanTestResult, make_plan, permutation_result
+from .permutation import RESAMPLING, MeanTestResult, permutation_result, plan_test
 
 
 @documented(RESAMPLING)
@@ -37,10 +37,10 @@ def srivastava_test(
     References:
         Srivastava (2007), Journal of the Japan Statistical Society 37, 53-86.
     """
-    with centred(X, options, SCALING, widest=math.inf) as data:
+    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
-        plan = make_plan(labels, method, n_resamples, rng, strata, has_limit=False)
+        plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
         values = data.eigenvalues()[..., None, :]
         basis = zero_unless(values > 0, data.eigenpairs(data.max_rank).vectors.mT)
         inverse_values = divide_or_zero(1.0, values)

@@ -9,18 +9,18 @@ from hdlss_backends import Array
 from .._docstrings import documented
 from .._linalg.limit_laws import normal_tail
 from .._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
-from .._matrix import CentredMatrix, centred
+from .._matrix import CentredMatrix, Needs, centred
 from .._options import SCALING, ScalingOptions
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, members, times
 from .permutation import (
     RESAMPLING,
     MeanTestResult,
-    Plan,
     Statistic,
+    TestPlan,
     asymptotic_result,
-    make_plan,
     permutation_result,
+    plan_test,
 )
 
 
@@ -101,7 +101,7 @@ def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
 
 
 def _normal_test(
-    data: CentredMatrix, groups: Groups, plan: Plan, statistic: Statistic, pools: bool = True
+    data: CentredMatrix, groups: Groups, plan: TestPlan, statistic: Statistic, pools: bool = True
 ) -> MeanTestResult:
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, spread=1.0)
@@ -134,9 +134,9 @@ def schott_test(
     References:
         Schott (2007), Journal of Multivariate Analysis 98, doi:10.1016/j.jmva.2006.11.007.
     """
-    with centred(X, options, SCALING, widest=math.inf) as data:
+    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
-        plan = make_plan(labels, method, n_resamples, rng, strata)
+        plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
@@ -164,9 +164,9 @@ def bai_saranadasa_test(
     References:
         Bai and Saranadasa (1996), Statistica Sinica 6, 311-329.
     """
-    with centred(X, options, SCALING, widest=math.inf) as data:
+    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
-        plan = make_plan(labels, method, n_resamples, rng, strata)
+        plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
@@ -195,7 +195,7 @@ def chen_qin_test(
     References:
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
-    with centred(X, options, SCALING, widest=math.inf) as data:
+    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
-        plan = make_plan(labels, method, n_resamples, rng, strata)
+        plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _chen_qin(data, labels), pools=False)

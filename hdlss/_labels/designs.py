@@ -13,7 +13,7 @@ from .sheets import Column
 
 # Columns that are collinear up to the rounding of float32 count as collinear.
 _COLLINEAR = 1e-6
-_OUTSIDE = 1e-3
+_OUTSIDE = 1e-3  # of a row's length: well above that rounding, and far below any real difference
 
 
 class Term(NamedTuple):
@@ -23,6 +23,14 @@ class Term(NamedTuple):
     levels: tuple[Any, ...] | None  # None for a quantity
     centre: float = 0.0
     scale: float = 1.0
+
+    @property
+    def rank(self) -> int:
+        return 1 if self.levels is None else len(self.levels) - 1
+
+    @property
+    def reading(self) -> str:
+        return "quantity" if self.levels is None else "labels"
 
 
 def _plain(label: Any) -> Any:
@@ -53,6 +61,20 @@ def outside_span(centred: Array, rotation: Array) -> Array:
     )
 
 
+def learn_terms(columns: list[Column], samples: Names, subject: str) -> tuple[Term, ...]:
+    terms = []
+    for place, column in enumerate(columns):
+        words = _subject(subject, column.name, place, len(columns))
+        refuse_gaps(column.values, samples, words, "value")
+        if column.holds_labels:
+            terms.append(Term(column.name, tuple(number_labels(list(map(_plain, column.values)), words)[1])))
+            continue
+        values = _quantity(column.values, samples, words)
+        varies = np.ptp(values) > 16 * np.finfo(float).eps * np.abs(values).max()
+        terms.append(Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0))
+    return tuple(terms)
+
+
 @dataclass(frozen=True)
 class Design:
     """Turns a sheet into a basis: its indicators and scaled quantities, less `offset`, times `rotation`.
@@ -65,25 +87,11 @@ class Design:
     rotation: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def learn(cls, columns: list[Column], samples: Names, subject: str) -> "Design":
-        terms = []
-        for place, column in enumerate(columns):
-            words = _subject(subject, column.name, place, len(columns))
-            refuse_gaps(column.values, samples, words, "value")
-            if column.holds_labels:
-                terms.append(
-                    Term(column.name, tuple(number_labels(list(map(_plain, column.values)), words)[1]))
-                )
-                continue
-            values = _quantity(column.values, samples, words)
-            varies = np.ptp(values) > 16 * np.finfo(float).eps * np.abs(values).max()
-            terms.append(
-                Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0)
-            )
+    def of(cls, terms: tuple[Term, ...], columns: list[Column], samples: Names, subject: str) -> "Design":
         expanded = expand(terms, columns, samples, subject)
         offset = expanded.mean(axis=0)
         rotation = orthonormalizer(expanded - offset)
-        return cls(tuple(terms), tuple(offset.tolist()), tuple(map(tuple, rotation.tolist())))
+        return cls(terms, tuple(offset.tolist()), tuple(map(tuple, rotation.tolist())))
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "Design":
@@ -110,10 +118,7 @@ class Design:
     @property
     def readings(self) -> dict[str, str]:
         """Whether each column was read as `"labels"` or as a `"quantity"`."""
-        return {
-            term.name or str(place): "quantity" if term.levels is None else "labels"
-            for place, term in enumerate(self.terms)
-        }
+        return {term.name or str(place): term.reading for place, term in enumerate(self.terms)}
 
     def __repr__(self) -> str:
         return f"Design({self.readings})"

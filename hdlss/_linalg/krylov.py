@@ -82,7 +82,7 @@ def leading_pairs(
     It stops after `passes`, or when the errors so far are not `promising`.
     """
     backend = backend_of(like)
-    xp, size, (*batch, length) = backend.xp, block_size(count), like.shape
+    xp, size, (*stack, length) = backend.xp, block_size(count), like.shape
     capacity = size * min(_BLOCKS_KEPT, length // size - 1)
     traced = not backend.readable(like)
     # A traced loop needs arrays of one shape, so it starts with a basis of zeros.
@@ -92,9 +92,9 @@ def leading_pairs(
         return xp.zeros(shape, dtype=backend.widest_float(like), device=backend.device(like))
 
     start = backend.asarray(np.random.default_rng(0).standard_normal((size, length)), like, like.dtype)
-    basis, small = xp.astype(zeros(*batch, rows, length), like.dtype), zeros(*batch, rows, rows)
-    block = _orthonormal(xp.broadcast_to(start, (*batch, size, length)), basis)
-    state = _State(block, basis, small, zeros(*batch, rows), small, zeros() + xp.inf)
+    basis, small = xp.astype(zeros(*stack, rows, length), like.dtype), zeros(*stack, rows, rows)
+    block = _orthonormal(xp.broadcast_to(start, (*stack, size, length)), basis)
+    state = _State(block, basis, small, zeros(*stack, rows), small, zeros() + xp.inf)
     if traced:
         state = backend.iterate(
             lambda s: _advance(s, times, count, rows), state, rows // size, lambda s: s.error <= 1

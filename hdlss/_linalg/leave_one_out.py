@@ -4,7 +4,7 @@ import math
 
 from hdlss_backends import Array, backend_of
 
-from .vectors import epsilon, zero_unless
+from .vectors import epsilon, expanded, zero_unless
 
 
 def left_out_squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
@@ -29,7 +29,7 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, component: i
     # The root is measured from the nearer pole, so that its distance from it keeps all its digits.
     near_own = excess(weights, poles + gap / 2) < 0
     sign = 2 * xp.astype(near_own, values.dtype) - 1
-    from_origin = poles + zero_unless(~near_own, gap + 0 * sign)
+    from_origin = poles + zero_unless(~near_own, expanded(gap, sign))
     fixed_weights, fixed_from_origin = fixed(weights), fixed(from_origin)
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -38,8 +38,10 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, component: i
         too_near = sign * excess(fixed_weights, fixed_from_origin + sign * middle) > 0
         return xp.where(too_near, middle, low), xp.where(too_near, high, middle)
 
-    farthest = fixed(gap + 0 * sign) / 2
-    _, offset = backend.iterate(halve, (farthest * 0 + eps**2.5, farthest), 7 - round(math.log2(eps)))
+    farthest = fixed(expanded(gap, sign)) / 2
+    _, offset = backend.iterate(
+        halve, (xp.full_like(farthest, eps**2.5), farthest), 7 - round(math.log2(eps))
+    )
 
     def squared_ratios(weights: Array, distances: Array) -> Array:
         return xp.sum(weights / distances / distances, axis=-1, keepdims=True)

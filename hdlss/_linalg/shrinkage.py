@@ -117,7 +117,7 @@ def estimate_shrinkage(
         counted = xp.astype(spikes.tracy_widom_count(values)[..., None], values.dtype)
         signal = xp.maximum(counted, xp.minimum(index + 1, count_true(detected, values.dtype)))
         raw, squared_correlation = _general(
-            values, degrees, n_features, signal if n_spikes is None else 0 * signal + n_spikes
+            values, degrees, n_features, signal if n_spikes is None else xp.full_like(signal, n_spikes)
         )
 
     # A component that one or two samples make up says nothing of its neighbours.

@@ -7,6 +7,8 @@ from hdlss_backends import Array, backend_of, namespace
 
 from .vectors import divide_or_zero, epsilon, positions, sqrt_or_zero, zero_unless
 
+_FREE_ENOUGH = 0.55  # the least eigenvalue of P o P is then at least 0.1
+
 
 class Eigenpairs(NamedTuple):
     values: Array  # (..., m), descending
@@ -92,7 +94,11 @@ def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
 
 def hollow(matrix: Array, projector: Array) -> Array:
     """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
-    correction = namespace(matrix).linalg.diagonal(matrix)[..., None, :] @ pseudo_inverse(
-        projector**2, margin=30
-    )
+    backend = backend_of(matrix)
+    xp, entries = backend.xp, backend.xp.linalg.diagonal(matrix)[..., None, :]
+    # With every leverage well below a half, P o P is well conditioned and needs no decomposition.
+    if backend.readable(projector) and bool(xp.all(xp.linalg.diagonal(projector) > _FREE_ENOUGH)):
+        correction = backend.linalg("solve", projector**2, entries.mT).mT
+    else:
+        correction = entries @ pseudo_inverse(projector**2, margin=30)
     return matrix - projector * correction @ projector

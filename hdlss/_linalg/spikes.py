@@ -8,6 +8,7 @@ from .vectors import (
     count_true,
     divide_or_zero,
     epsilon,
+    expanded,
     first_true_index,
     last_true_count,
     positions,
@@ -16,10 +17,11 @@ from .vectors import (
     zero_unless,
 )
 
-_ONE_PERCENT_POINT = 2.0234
-_DOMINANT = 10.0
+_ONE_PERCENT_POINT = 2.0234  # of the Tracy-Widom law
+_DOMINANT = 10.0  # far enough out in that law that the error of a fitted noise cannot reach it
+# Correlated noise acts as fewer features. Past these limits, it is taken for several spikes instead.
 MOST_REDUNDANCY, _FEWEST_EFFECTIVE = 50, 20.0
-_RESCALING_STEPS = 200
+_RESCALING_STEPS = 200  # a bound only: the iteration stops when it has settled
 # Within this many standard errors, sampling turns two components into each other by 20 degrees or more.
 MIXING = 2.0
 
@@ -27,7 +29,7 @@ MIXING = 2.0
 def _centre_and_spread(n_values: Array | float, n_features: Array) -> tuple[Array, Array]:
     """Of the largest eigenvalue of a white Wishart matrix."""
     feature_root = sqrt_or_zero(n_features - 0.5)
-    value_root = sqrt_or_zero(n_values + 0 * n_features - 0.5)
+    value_root = sqrt_or_zero(expanded(n_values, n_features) - 0.5)
     root_sum = feature_root + value_root
     spread = root_sum * (divide_or_zero(1.0, feature_root) + divide_or_zero(1.0, value_root)) ** (1 / 3)
     return root_sum**2, spread
@@ -182,6 +184,6 @@ def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array, most: 
     def settled(state: tuple[Array, Array]) -> Array:
         return xp.all(xp.abs(state[0] - state[1]) <= 8 * epsilon(values) * state[0])
 
-    start = n_features + 0 * shares[..., :1]
+    start = n_features * xp.ones_like(shares[..., :1])
     total, _ = backend.iterate(step, (start, 0 * start), _RESCALING_STEPS, settled)
     return total * shares

@@ -4,7 +4,7 @@ from hdlss_backends import Array, backend_of, namespace
 
 from .._conditions import may_happen
 
-_FEW_ROWS = 16
+_FEW_ROWS = 16  # beyond this, a loop over the rows launches more than a device's QR costs
 
 
 def epsilon(array: Array) -> float:
@@ -14,6 +14,14 @@ def epsilon(array: Array) -> float:
 def tie_tolerance(array: Array) -> float:
     """Equal columns give results that differ by about this share, as products round by position."""
     return 32 * epsilon(array)
+
+
+def expanded(values: Array | float, like: Array) -> Array:
+    """`values` broadcast against `like`, in its type if they are a Python number."""
+    xp = namespace(like)
+    if isinstance(values, (int, float)):
+        return xp.full_like(like, values)
+    return xp.broadcast_arrays(values, like)[0]
 
 
 def zero_unless(condition: Array, values: Array) -> Array:
@@ -151,7 +159,7 @@ def median(values: Array, among: Array | None = None) -> Array:
     xp, index_type = backend.xp, positions(1, values).dtype
     count = xp.full_like(values[..., :1], values.shape[-1], dtype=index_type)
     if among is not None and may_happen(~among):
-        values, count = xp.where(among, values, xp.inf), 0 * count + count_true(among, index_type)
+        values, count = xp.where(among, values, xp.inf), expanded(count_true(among, index_type), count)
     middle = backend.order_statistics(values, xp.concat([(count - 1) // 2, count // 2], axis=-1))
     return xp.mean(middle, axis=-1, keepdims=True)
 

@@ -1,11 +1,11 @@
 """Project samples that a fit has not seen."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Task, backend_of, is_array
+from hdlss_backends import Array, Origin, Partial, Task, backend_of, is_array
 
 from .._conditions import first_true, happens, in_problem, may_happen
 from .._labels.designs import Design
@@ -14,8 +14,10 @@ from .._labels.new_features import find_features
 from .._labels.sheets import read_sheet
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
+from .._options import Options, read_options
 from .._passes import faults, kernels
 from .._passes.first_pass import thin_width
+from .._sources import codes
 from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
 from .._sources.storage import Storage
@@ -37,14 +39,14 @@ class Fitted(NamedTuple):
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
-    given, own = backend_of(array), backend_of(fitted)
-    if given.name != own.name:
+    given, held = backend_of(array), backend_of(fitted)
+    if given.name != held.name:
         raise TypeError(
-            f"{name} is {given.name} data, but the fit holds {own.name} arrays. "
-            f"Convert {name} to {own.name}, "
+            f"{name} is {given.name} data, but the fit holds {held.name} arrays. "
+            f"Convert {name} to {held.name}, "
             "or save the fit and load it with like=. transform also takes like=fit.components for host data."
         )
-    devices = given.device(array), own.device(fitted)
+    devices = given.device(array), held.device(fitted)
     if devices[0] is not None and devices[1] is not None and devices[0] != devices[1]:
         raise ValueError(
             f"{name} is on device {devices[0]}, but the fit is on {devices[1]}; move {name} there."
@@ -57,70 +59,77 @@ def _check_shape(storage: Storage, components: Array, by_position: bool) -> None
             f"X has {storage.shape[-1]} features, but the fit has {components.shape[-1]}. "
             "Pass the same features in the same order, with samples in rows, or pass feature_names."
         )
-    given, own = storage.shape[:-2], tuple(components.shape[:-2])
-    if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], own[::-1], strict=False)):
-        raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {own}.")
+    given, held = storage.shape[:-2], tuple(components.shape[:-2])
+    if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], held[::-1], strict=False)):
+        raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {held}.")
 
 
-def project_new_samples(X: Any, fit: Fitted, options: Mapping[str, Any], with_norms: bool = False) -> Array:
+def open_new_samples(
+    X: Any, given: Mapping[str, Any], takes_covariates: bool = False
+) -> tuple[Storage, Options]:
+    """Prepared data brings the options that describe it, unless the call names others."""
+    if isinstance(X, Prepared):
+        described = (
+            "sample_names",
+            "feature_names",
+            "missing_value",
+            "like",
+            *("covariates",) * takes_covariates,
+        )
+        kept = {name: X._given[name] for name in described if X._given.get(name) is not None}
+        named = {name: given[name] for name in ("covariates", "feature_names") if given.get(name) is not None}
+        X, given = X.X, {**given, **kept, **named}
+    options = read_options(given)
+    return open_storage(X, options, new_samples=True), options
+
+
+def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norms: bool = False) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it.
 
     `with_norms` adds a column with the squared length of each unscaled sample, and puts gaps at the mean.
     """
-    if isinstance(X, Prepared):
-        described = ("covariates", "sample_names", "feature_names", "missing_value", "like")
-        own = {
-            name: X.options[name]
-            for name in described
-            if X.options[name] is not None and (name != "covariates" or fit.design)
-        }
-        X, options = (
-            X.X,
-            {
-                **options,
-                **own,
-                **{
-                    name: options[name]
-                    for name in ("covariates", "feature_names")
-                    if options[name] is not None
-                },
-            },
-        )
-    if options["like"] is None and isinstance(X, (list, tuple)):
-        options = {**options, "like": fit.components}
-    storage, missing = open_storage(X, options, new_samples=True), options["missing"]
+    if given.get("like") is None and isinstance(X, (list, tuple)):
+        given = {**given, "like": fit.components}
+    storage, options = open_new_samples(X, given, fit.design is not None)
+    missing = options.missing
     check_same_place("X", storage.like, fit.components)
     column_of_each, swapped = find_features(storage, fit.features, fit.alleles, missing)
     _check_shape(storage, fit.components, by_position=column_of_each is None)
-    with working_on(storage, options["progress"]):
+    with working_on(storage, options.progress):
         xp = storage.backend.xp
         dtype = xp.result_type(storage.dtype, fit.components.dtype)
         components = xp.astype(fit.components, dtype, copy=False)
-        sliced, columns = _per_column(storage, fit, components, column_of_each, swapped)
-        shared = _covariates(storage, fit, options["covariates"], dtype)
+        sliced, columns, origin = _per_column(storage, fit, components, column_of_each, swapped)
+        shared = _covariates(storage, fit, options.covariates, dtype)
+
+        def sweep(kernel: Callable[..., Partial], width: int | None) -> dict[str, Array]:
+            watch = codes.extremes if storage.may_hold_codes and origin is None else None
+            task = Task(
+                kernel,
+                dtype,
+                {"missing": missing != "raise"},
+                sliced,
+                shared,
+                "add",
+                width,
+                (),
+                watch,
+                origin,
+            )
+            found = storage.sweep(task, "Scores", columns, gathered=True)
+            if watch is not None:
+                codes.warn_of_code(found["lowest"], found["highest"])
+            faults.check_finite(found["product"], storage, missing != "raise", columns)
+            return found
+
         if missing == "raise" or with_norms:
             del sliced["components"]
-            task = Task(
-                kernels.project_with_norms if with_norms else kernels.project,
-                dtype,
-                options={"missing": missing != "raise"},
-                sliced=sliced,
-                shared=shared,
-                width=thin_width(storage),
-            )
-            scores = storage.sweep(task, "Scores", columns, gathered=True)["product"].mT
-            faults.check_finite(scores, storage, missing != "raise", columns)
+            scores = sweep(
+                kernels.project_with_norms if with_norms else kernels.project, thin_width(storage)
+            )["product"].mT
         else:
-            found = storage.sweep(
-                Task(
-                    kernels.project_observed, dtype, options={"missing": True}, sliced=sliced, shared=shared
-                ),
-                "Scores",
-                columns,
-                gathered=True,
-            )
+            found = sweep(kernels.project_observed, None)
             n_read = sliced["components"].shape[-1]
-            faults.check_finite(found["product"], storage, True, columns)
             faults.check_observed(found["absent"] == n_read, storage)
             incomplete = (found["absent"] > 0) | (n_read < components.shape[-1])
             scores = _fitted_on_observed(found, components, incomplete, storage)
@@ -164,7 +173,7 @@ def _per_column(
     components: Array,
     column_of_each: np.ndarray | None,
     swapped: np.ndarray | None,
-) -> tuple[dict[str, Array], np.ndarray | None]:
+) -> tuple[dict[str, Array], np.ndarray | None, Origin | None]:
     """The fit's arrays in the order of the columns to read, which spares reordering the data."""
     backend = storage.backend
     mean, scale = (
@@ -176,8 +185,8 @@ def _per_column(
         else backend.xp.astype(fit.mean_remainder, mean.dtype)[..., None, :]
     )
     origin = None
-    if storage.origin is not None and backend.readable(mean):
-        origin, mean = backend.to_host(mean).astype(float), 0 * mean
+    if storage.needs_origin and backend.readable(mean):
+        origin, mean = Origin(backend.to_host(mean).astype(float)), 0 * mean
     sliced = {
         "mean": mean if remainder is None else mean + remainder,
         "directions": components / scale,
@@ -196,15 +205,11 @@ def _per_column(
         features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]
         sliced = {name: backend.take_columns(array, features) for name, array in sliced.items()}
         columns = column_of_each[features]
-        if origin is not None:
-            spread = np.zeros((*origin.shape[:-1], storage.shape[-1]))
-            spread[..., columns] = origin[..., features]
-            origin = spread
-    storage.fix_origin(origin)
+        origin = None if origin is None else origin.cut(features)
     for column, message in storage.unreadable.items():
         if columns is None or column in columns:
             raise TypeError(message)
-    return sliced, None if columns is None or len(columns) == storage.shape[-1] else columns
+    return sliced, None if columns is None or len(columns) == storage.shape[-1] else columns, origin
 
 
 def _fitted_on_observed(

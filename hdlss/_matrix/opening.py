@@ -1,25 +1,28 @@
 """Open data with the options that say how to read it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._errors import TooLargeError, check_choice, check_number, warn
+from .._errors import TooLargeError, warn
 from .._labels.columns import labels_of
 from .._labels.matching import ABSENT, locate
-from .._progress import Progress
+from .._options import Options
+from .._passes.faults import check_columns
+from .._progress import progress_bar
+from .._samples.study import Study, read_study
+from .._sources.mistakes import warn_of_mistakes
 from .._sources.names import Names, texts, texts_or_integers
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
+from .._sources.wrappers import Decoded, Renamed
 from ..warnings import PrecisionWarning
 
-MISSING = ("raise", "mean", "pairwise")
 
-
-def _renamed(own: Names, given: Any, length: int, noun: str) -> Names:
+def _renamed(carried: Names, given: Any, length: int, noun: str) -> Names:
     if given is None:
-        return own
+        return carried
     is_text = isinstance(given, (str, bytes))
     if not is_text:
         shown = texts_or_integers(given) if noun == "sample" else texts(given)
@@ -27,35 +30,56 @@ def _renamed(own: Names, given: Any, length: int, noun: str) -> Names:
         index = labels_of(given)
         if (
             index is not None
-            and own.shown
+            and carried.shown
             and not isinstance(index, range)
-            and not set(index).isdisjoint(map(str, own.shown))
+            and not set(index).isdisjoint(map(str, carried.shown))
         ):
-            found = locate(own, index, f"{noun}_names", noun)
+            found = locate(carried, index, f"{noun}_names", noun)
             if found is not None:
                 shown = tuple(
-                    own.shown[i] if place == ABSENT else shown[place] for i, place in enumerate(found)
+                    carried.shown[i] if place == ABSENT else shown[place] for i, place in enumerate(found)
                 )
     if is_text or len(shown) != length:
         amount = "one string" if is_text else f"{len(shown)} names"
         raise ValueError(f"{noun}_names must have one name for each of the {length} {noun}s, not {amount}.")
-    return own.renamed(shown)
+    return carried.renamed(shown)
 
 
-def checked_code(missing_value: Any) -> float | None:
-    if missing_value is None or missing_value != missing_value:
-        return None
-    return check_number("missing_value", missing_value, -float("inf"), ends="[]")
+def open_storage(X: Any, options: Options, new_samples: bool = False) -> Storage:
+    storage = open_source(X, Request(options.like, new_samples, options.missing_value))
+    if options.sample_names is not None or options.feature_names is not None:
+        storage = Renamed(
+            storage,
+            _renamed(storage.samples, options.sample_names, storage.shape[-2], "sample"),
+            _renamed(storage.features, options.feature_names, storage.shape[-1], "feature"),
+        )
+    if options.missing_value is None or storage.missing_value is not None:
+        return storage
+    return Decoded(storage, options.missing_value)
 
 
-def open_storage(X: Any, options: Mapping[str, Any], new_samples: bool = False) -> Storage:
-    check_choice("missing", options["missing"], MISSING)
-    storage = open_source(X, Request(options["like"], new_samples))
-    code = checked_code(options["missing_value"])
-    storage.missing_value = code if storage.missing_value is None else storage.missing_value
-    storage.samples = _renamed(storage.samples, options.get("sample_names"), storage.shape[-2], "sample")
-    storage.features = _renamed(storage.features, options["feature_names"], storage.shape[-1], "feature")
-    return storage
+class Opened(NamedTuple):
+    whole: Storage  # with the samples of weight 0
+    study: Study
+
+
+def open_study(X: Any, options: Options) -> Opened:
+    """Training data, with its covariates and given weights. Nothing is read yet."""
+    whole = open_storage(X, options)
+    warn_of_mistakes(whole)
+    if whole.shape[-2] < 2:
+        raise ValueError("Centring needs at least 2 samples, but X has n_samples=1.")
+    check_columns(whole, 1)
+    return Opened(whole, study_of(whole, options))
+
+
+def study_of(whole: Storage, options: Options) -> Study:
+    weights = None if isinstance(options.weights, str) else options.weights
+    if options.covariates is None and weights is None:
+        return Study()
+    return whole.backend.between_graphs(
+        read_study, options.covariates, weights, whole.samples, whole.shape[:-1]
+    )
 
 
 def _warn_of_reduced_precision() -> None:
@@ -72,9 +96,9 @@ def working_on(storage: Storage, progress: bool) -> Iterator[None]:
     """The context of all work on the data, which fixes precision and threads."""
     if storage.backend.loses_precision(storage.like):
         storage.backend.constant(_warn_of_reduced_precision)
-    storage.progress = Progress(progress and storage.backend.readable(storage.like))
     try:
-        with storage.backend.computing(storage.like, storage.shape):
+        shown = progress and storage.backend.readable(storage.like)
+        with progress_bar(shown), storage.backend.computing(storage.like, storage.shape):
             yield
     except TooLargeError:
         raise
@@ -83,5 +107,3 @@ def working_on(storage: Storage, progress: bool) -> Iterator[None]:
             f"Memory ran out on X of shape {storage.shape}: {error} Use fewer samples or components, "
             "or float32."
         ) from error
-    finally:
-        storage.progress.close()

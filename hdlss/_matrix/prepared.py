@@ -1,14 +1,18 @@
 """Data that keeps what has been computed from it, for the next call."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import backend_of, is_array, to_host
+from hdlss_backends import NUMPY, backend_of, is_array, to_host
 
-from .._sources.storage import Storage
-from .centred import CentredMatrix
+from .._docstrings import documented
+from .._errors import each_warning_once, holding_warnings, warn
+from .._options import DATA, DataOptions, Options, check_keywords, read_options
+from .._passes.memory import Memory
+from .needs import Needs
+from .opening import Opened, open_study
 
 # These change how a call works, and not what the data is.
 _PER_CALL = ("progress", "calibrate", "solver")
@@ -27,50 +31,98 @@ def _same(first: Any, second: Any) -> bool:
 class Prepared:
     """What `prepare` returns: data with its options, its moments, its Gram matrix and its spectrum."""
 
-    def __init__(self, X: Any, options: dict[str, Any], finest: CentredMatrix) -> None:
-        self.X, self.options = X, options
-        self._matrices: dict[tuple[bool, bool], CentredMatrix] = {(True, False): finest}
-
-    @property
-    def storage(self) -> Storage:
-        return self._matrices[True, False].storage.whole
+    def __init__(self, X: Any, options: Mapping[str, Any]) -> None:
+        self.X, self._given, self._options = X, dict(options), read_options(options)
+        with holding_warnings() as self._said:
+            opened = open_study(X, self._options)
+        self._backend, self._shape = opened.whole.backend, opened.whole.shape
+        # Opening may convert host data, so that is done once. A view of a framework's array would keep
+        # the gradient mode in which it was made, so such data is opened for each call.
+        self._opened = opened if self._backend is NUMPY or self._options.like is not None else None
+        self._memory = Memory(self._backend)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of `X`."""
-        return self.storage.shape
+        return self._shape
 
     def __repr__(self) -> str:
         return f"Prepared(shape={self.shape})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prepared, (self.X, self._given)
+
+    def _open(self) -> tuple[Opened, Memory | None]:
+        """With no memory if the call must see the data itself, for a gradient or a trace."""
+        if (opened := self._opened) is None:
+            opened = open_study(self.X, self._options)
+        else:
+            for category, message in self._said:
+                warn(category, message)
+        like = opened.whole.like
+        plain = self._backend.readable(like) and not self._backend.tracks_gradient(like)
+        return opened, self._memory if plain else None
+
     def check(self, given: Mapping[str, Any], free: tuple[str, ...] = ()) -> None:
+        """Refuse options that contradict the prepared ones, apart from those that are `free`."""
         for name, value in given.items():
-            own = self.options.get(name)
-            if name == "solver" and "auto" not in (own, value) and own != value:
-                raise ValueError(f"solver={value!r} contradicts the {own!r} that X was prepared with.")
-            if name in _PER_CALL + free or (
-                name == "like" and is_array(value) and backend_of(value) is self.storage.backend
-            ):
+            kept = getattr(self._options, name, None)
+            if name == "solver" and "auto" not in (kept, value) and kept != value:
+                raise ValueError(f"solver={value!r} contradicts the {kept!r} that X was prepared with.")
+            is_there = name == "like" and is_array(value) and backend_of(value).name == self._backend.name
+            if name in _PER_CALL + free or is_there or (value is None and name != "weights"):
                 continue
-            if value is not None and not _same(own, value):
-                is_short = own is None or isinstance(own, (str, int, float))
-                shown = f"{name}={own!r}" if is_short else f"other {name}"
+            if not _same(kept, value) and not (name == "missing_value" and kept is None and value != value):
+                is_short = kept is None or isinstance(kept, (str, int, float))
+                shown = f"{name}={kept!r}" if is_short else f"other {name}"
                 raise ValueError(
                     f"{name} contradicts the prepared data, which has {shown}. Leave it out, or pass it to "
                     "prepare."
                 )
 
-    def matrix(self, widest: bool, weigh: Callable[[CentredMatrix], CentredMatrix] | None) -> CentredMatrix:
-        """In float64 or in the data's own type, and with the automatic weights that `weigh` finds."""
-        widest = widest or self._matrices[True, False].dtype == self.storage.dtype
-        key = (widest, weigh is not None)
-        if key not in self._matrices:
-            if weigh is not None:
-                self._matrices[key] = weigh(self.matrix(widest, None))
-            else:
-                finest = self._matrices[True, False]
-                model = finest.model.changed(dtype=self.storage.dtype)
-                self._matrices[key] = CentredMatrix(
-                    finest.base.rounded(model), model, finest.plan, finest.options
-                )
-        return self._matrices[key]
+    def _options_for(self, given: Mapping[str, Any], needs: Needs) -> Options:
+        """Those of one call: the prepared ones, and what the call may choose."""
+        kept, chosen = self._options, {}
+        if not needs.weighs_itself:  # None is then the default, and asks for nothing
+            given = {name: value for name, value in given.items() if name != "weights" or value is not None}
+        else:
+            weights = {**dict(needs.defaults), **given}.get("weights")
+            if all(value is None or isinstance(value, str) for value in (kept.weights, weights)):
+                chosen["weights"] = weights
+            # A test of an effect may bring its own covariates, if nothing in the first pass depends on them.
+            plain = kept.covariates is None and not kept.standardize and kept.missing == "raise"
+            if plain and given.get("covariates") is not None:
+                chosen["covariates"] = given["covariates"]
+        self.check(given, tuple(chosen))
+        check_keywords({"covariates": kept.covariates, "weights": kept.weights}, needs.keywords)
+        chosen |= {name: given[name] for name in _PER_CALL if given.get(name, "auto") != "auto"}
+        return read_options({**self._given, **chosen})
+
+
+@documented()
+def prepare(X: Any, **options: Unpack[DataOptions]) -> Prepared:
+    """Data that every function takes in place of `X`, and that is read once for all of them.
+
+    It keeps the moments, the Gram matrix and the spectrum when a call first computes them, in float64 where
+    the device has it. `X` is not copied, and must not change meanwhile. Directions still take a pass each,
+    and a call that records a gradient reads the data itself.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
+        >>> data = hdlss.prepare(X)
+        >>> print(hdlss.count_spikes(data), hdlss.diagnose(data).outlier.sum())  # one read of X
+        2 0
+
+    References:
+        The manual, under "Large data".
+    """
+    if isinstance(X, Prepared):
+        X.check(options)
+        return X
+    check_keywords(options, DATA)
+    prepared = Prepared(X, options)
+    with each_warning_once():
+        for category, message in prepared._said:
+            warn(category, message)
+    return prepared

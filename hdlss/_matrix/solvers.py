@@ -1,154 +1,155 @@
-"""Find the centred matrix's eigenpairs, from the cheapest side."""
+"""Eigenpairs of a square matrix, or of a product that stands for one, and the choice between the two."""
 
-import itertools
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from hdlss_backends import Array, threads
+from hdlss_backends import Array, backend_of, threads
 
 from .._errors import TooLargeError
 from .._linalg import krylov, spectrum
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import squared_norms, unit_rows, zero_unless
+from .._options import Options
 from .._passes import faults
+from .._sources.storage import Storage
 
-if TYPE_CHECKING:
-    from .centred import CentredMatrix
-
-# Costs are times for each entry of the data. A Gram product of n samples costs n.
+# Costs are measured times for each entry of the data. A Gram product of n samples costs n.
 _CENTRING_COST, _READING_COST, _VECTOR_COST, _EIGH_COST = 40, 48, 4, 5
 # Krylov iteration is tried when the Gram path costs this many of its passes. It needs about four.
 _WORTH_TRYING = 15
 # This share of that cost is spent whatever the errors do, which bounds what a spectrum with no gap wastes.
 _PATIENCE = 0.2
-_MOST_PASSES = 1000
-_MOST_ENTRIES = 10**12
+_MOST_PASSES = 1000  # pure noise converges in a few hundred
+_MOST_ENTRIES = 10**12  # one pass over more takes hours
 
 
-def _noted(data: "CentredMatrix", matrix: Array, features: Array | None) -> Array:
-    """Keep the sum of the squared eigenvalues, which tells a spike from correlated noise."""
-    backend = data.backend
-    if backend.readable(matrix):
-        wide = data.xp.astype(backend.stop_gradient(matrix), backend.widest_float(matrix), copy=False)
-        data.cache["squares", features is None] = data.xp.sum(backend.column_squares(wide), axis=-1), True
-    return matrix
+class Solution(NamedTuple):
+    pairs: Eigenpairs
+    squares: Array | None  # (..., 1): the sum of all the squared eigenvalues; None under a trace
+    is_exact: bool = True  # or else that sum is estimated
 
 
-def _note_sample(data: "CentredMatrix", vectors: Array, images: Array, features: Array | None) -> None:
-    """The same, estimated from the images of random unit vectors."""
-    xp, widest = data.xp, data.backend.widest_float(images)
-    vectors, images = (xp.astype(data.backend.stop_gradient(rows), widest) for rows in (vectors, images))
-    spread = squared_norms(images - xp.sum(images * vectors, axis=-1, keepdims=True) * vectors)
-    total = data.variance_of(features)
-    squares = data.n_samples * xp.mean(spread, axis=-2) + xp.astype(total, widest) ** 2 / data.n_samples
-    data.cache["squares", features is None] = squares, False
+class Largest(NamedTuple):
+    """What tells a spike from correlated noise."""
+
+    value: Array
+    squares: Array
+    is_exact: bool
 
 
-def all_eigenvalues(data: "CentredMatrix") -> Array:
-    matrix = data.covariance() if data.is_tall else data.gram() / data.degrees
-    values = spectrum.eigenvalues(_noted(data, matrix, None))[..., : data.max_rank]
+class Operator(NamedTuple):
+    times: Callable[[Array], Array]  # on rows (..., k, n)
+    vector: Array  # (..., n): the shape, type and device of one
+    trace: Callable[[], Array]
+    data_shape: tuple[int, ...]  # of what each product reads
+
+
+class Passes(NamedTuple):
+    """How long an iteration may go on."""
+
+    direct_cost: float  # of the direct path, in passes
+    is_forced: bool  # by the user, who then pays for all the passes
+    can_fall_back: bool  # whether the square matrix fits in memory
+
+
+def all_eigenvalues(square: Array, rank: int) -> Array:
+    values = spectrum.eigenvalues(square)[..., :rank]
     return zero_unless(values > spectrum.rounding_level(values), values)
 
 
-def leading_pairs(data: "CentredMatrix", count: int, features: Array | None) -> Eigenpairs:
-    columns = None if features is None or data.base.is_pairwise else data.support(features)
-    if columns is not None and count <= len(columns) < data.n_samples:
-        few = data.model.forward(data.base.columns(features, columns))
-        values, directions = spectrum.eigenpairs(_noted(data, few @ few.mT / data.degrees, features), count)
-        return Eigenpairs(values, unit_rows(directions @ few))
-    pairs = _by_krylov(data, count, features)
-    return _directly(data, count, features) if pairs is None else pairs
+def directly(square: Array, count: int) -> Solution:
+    backend, squares = backend_of(square), None
+    if backend.readable(square):
+        wide = backend.xp.astype(backend.stop_gradient(square), backend.widest_float(square), copy=False)
+        squares = backend.xp.sum(backend.column_squares(wide), axis=-1)
+    return Solution(spectrum.eigenpairs(square, count), squares)
 
 
-def _directly(data: "CentredMatrix", count: int, features: Array | None) -> Eigenpairs:
-    if not data.is_tall:
-        return spectrum.eigenpairs(_noted(data, data.gram(features) / data.degrees, features), count)
-    covariance = data.covariance()
-    if features is not None:
-        covariance = zero_unless(features[..., None, :] & features[..., :, None], covariance)
-    values, directions = spectrum.eigenpairs(_noted(data, covariance, features), count)
-    return Eigenpairs(values, unit_rows(data.project(directions)))
+def through_features(covariance: Array, count: int, project: Callable[[Array], Array]) -> Solution:
+    """The score vectors, from a covariance that is smaller than the Gram matrix."""
+    (values, directions), squares, _ = directly(covariance, count)
+    return Solution(Eigenpairs(values, unit_rows(project(directions))), squares)
 
 
-def _passes_per_gram(data: "CentredMatrix", count: int) -> float:
-    """How many passes of the iteration cost as much as forming and decomposing the smaller square matrix."""
-    side, length = sorted((data.n_samples, data.n_features))
-    storage = data.storage
-    one_pass = storage.reading_cost + storage.product_cost * (
-        _READING_COST + _VECTOR_COST * krylov.block_size(count)
-    )
-    return (
-        storage.reading_cost + _CENTRING_COST + storage.gram_cost * side + _EIGH_COST * side**2 / length
-    ) / one_pass
-
-
-def _by_krylov(data: "CentredMatrix", count: int, features: Array | None) -> Eigenpairs | None:
-    """None if the direct path is the better one, or is needed after all."""
-    backend, like, solver = data.backend, data.storage.like, data.options["solver"]
-    possible = data.n_samples >= 4 * krylov.block_size(count) and data.base.missing != "pairwise"
-    if (
-        solver == "gram"
-        or not possible
-        or data.base.wants_gram
-        or not backend.iterates_without_gradient(like)
-    ):
+def affordable_passes(storage: Storage, n_samples: int, count: int, options: Options) -> Passes | None:
+    """None if the direct path is the better one."""
+    block, is_forced = krylov.block_size(count), options.solver == "krylov"
+    possible = n_samples >= 4 * block and storage.backend.iterates_without_gradient(storage.like)
+    if options.solver == "gram" or not possible:
         return None
-    if data.base.has_gram or "covariance" in data.cache or data.needs_spectrum:
+    side, length = sorted((n_samples, storage.shape[-1]))
+    one_pass = storage.reading_cost + storage.product_cost * (_READING_COST + _VECTOR_COST * block)
+    direct = storage.reading_cost + _CENTRING_COST + storage.gram_cost * side + _EIGH_COST * side**2 / length
+    if not is_forced and direct < _WORTH_TRYING * one_pass:
         return None
-    ratio = _passes_per_gram(data, count)
-    if solver == "auto" and ratio < _WORTH_TRYING:
+    can_fall_back = faults.can_hold_square(storage, side)
+    # The refits of a calibration share one Gram matrix. And data that is far too large is refused by the
+    # direct path at once, where an iteration might take days to fail.
+    hopeless = math.prod(storage.shape) * storage.product_cost > _MOST_ENTRIES
+    if not is_forced and (options.calibrate if can_fall_back else hopeless):
         return None
-    side = min(data.n_samples, data.n_features)
-    can_fall_back = faults.can_hold_square(data.storage, side)
-    hopeless = math.prod(data.storage.shape) * data.storage.product_cost > _MOST_ENTRIES
-    if solver == "auto" and not can_fall_back and hopeless:
-        return None  # refused there at once, where an iteration might take days to fail
-    if solver == "auto" and can_fall_back and data.options["calibrate"]:
-        return None  # the refits share one Gram matrix
+    return Passes(direct / one_pass, is_forced, can_fall_back)
+
+
+def _estimated_squares(vectors: Array, images: Array, trace: Array) -> Array:
+    """From the images of random unit vectors."""
+    backend = backend_of(images)
+    xp, widest, size = backend.xp, backend.widest_float(images), vectors.shape[-1]
+    vectors, images, trace = (xp.astype(backend.stop_gradient(a), widest) for a in (vectors, images, trace))
+    spread = squared_norms(images - xp.sum(images * vectors, axis=-1, keepdims=True) * vectors)
+    return size * xp.mean(spread, axis=-2) + trace**2 / size
+
+
+def iteratively(
+    operator: Operator, count: int, passes: Passes, fall_back: Callable[[], Solution]
+) -> Solution:
+    backend = backend_of(operator.vector)
+    squares: list[Array] = []
 
     def promising(errors: list[float]) -> bool:
-        if solver == "krylov" or not can_fall_back or len(errors) < max(3, _PATIENCE * ratio):
+        if (
+            passes.is_forced
+            or not passes.can_fall_back
+            or len(errors) < max(3, _PATIENCE * passes.direct_cost)
+        ):
             return True
         # Convergence speeds up, so the last rate overstates what remains.
         gain = math.log(errors[-2] / errors[-1])
-        return gain > 0 and 0.7 * math.log(errors[-1]) / gain < ratio - len(errors)
-
-    calls = itertools.count()
+        return gain > 0 and 0.7 * math.log(errors[-1]) / gain < passes.direct_cost - len(errors)
 
     def times(vectors: Array) -> Array:
-        images = (
-            data.model.forward(data.base.gram_times(data.model.adjoint(vectors), features)) / data.degrees
-        )
-        if backend.readable(images) and next(calls) == 0:  # the first block is random
-            _note_sample(data, vectors, images, features)
+        images = operator.times(vectors)
+        if backend.readable(images) and not squares:  # the first block is random
+            squares.append(_estimated_squares(vectors, images, operator.trace()))
         return images
 
-    with threads.for_data(data.storage.shape, thin=True) if backend.on_cpu(like) else nullcontext():
-        vector = data.xp.broadcast_to(data.unit, (*data.batch, data.n_samples))
-        passes = _MOST_PASSES if backend.readable(vector) or solver == "krylov" else int(ratio / 2)
-        pairs, converged = krylov.leading_pairs(times, count, vector, passes, promising)
+    most = (
+        _MOST_PASSES if backend.readable(operator.vector) or passes.is_forced else int(passes.direct_cost / 2)
+    )
+    with (
+        threads.for_data(operator.data_shape, thin=True) if backend.on_cpu(operator.vector) else nullcontext()
+    ):
+        pairs, converged = krylov.leading_pairs(times, count, operator.vector, most, promising)
     if not backend.readable(converged):
-        return _traced(data, count, features, pairs, converged)
-    if not converged and not can_fall_back:
+        return Solution(_traced(pairs, converged, lambda: fall_back().pairs), None)
+    if converged:
+        return Solution(pairs, squares[0], is_exact=False)
+    if not passes.can_fall_back:
+        side = min(operator.data_shape[-2:])
         raise TooLargeError(
             f"The {count} leading components did not converge in {_MOST_PASSES} passes, and the {side:,} x "
             f"{side:,} matrix that would give them directly does not fit in memory. Ask for fewer "
             "components."
         )
-    return pairs if converged else None
+    return fall_back()
 
 
-def _traced(
-    data: "CentredMatrix", count: int, features: Array | None, pairs: Eigenpairs, converged: Array
-) -> Eigenpairs:
+def _traced(pairs: Eigenpairs, converged: Array, solve: Callable[[], Eigenpairs]) -> Eigenpairs:
     """The direct path is traced twice, as the fallback and for the gradient, and runs only if needed."""
-    backend = data.backend
-
-    def directly() -> Eigenpairs:
-        return _directly(data.detached(), count, features)
-
-    values, vectors = map(backend.stop_gradient, backend.choose(converged, lambda: pairs, directly))
-    direct = directly()
+    backend = backend_of(converged)
+    values, vectors = map(backend.stop_gradient, backend.choose(converged, lambda: pairs, solve))
+    direct = solve()
     aligned = backend.stop_gradient(vectors @ direct.vectors.mT) @ direct.vectors
     return Eigenpairs(values + backend.gradient_only(direct.values), vectors + backend.gradient_only(aligned))

@@ -4,19 +4,27 @@ import numpy as np
 
 from hdlss_backends import Array, Task, to_host
 
+from .. import _conditions
 from .._conditions import deferrable, first_true, happens, in_problem
 from .._errors import TooLargeError
 from .._sources.storage import Storage
 from . import kernels
+from .moments import new_origin
 
-_ALWAYS_AFFORDABLE_BYTES = 2**27
-_PER_FEATURE_COPIES = 5
-_EIGH_COPIES = 6
+_PER_FEATURE_COPIES = 5  # of the directions, that a fit holds at its peak
+_EIGH_COPIES = 6  # of a square matrix: itself, its weighted form, its vectors and LAPACK's workspace
 
 
 def _inspect(storage: Storage, missing: bool, columns: np.ndarray | None = None) -> dict[str, Array]:
+    # About an origin of its own, or a device would round small differences between large values away.
+    origin = new_origin(storage) if columns is None else None
     return storage.sweep(
-        Task(kernels.inspect, storage.dtype, options={"missing": missing, "resolution": storage.resolution}),
+        Task(
+            kernels.inspect,
+            storage.dtype,
+            options={"missing": missing, "resolution": storage.resolution},
+            origin=origin,
+        ),
         "Checking",
         columns,
     )
@@ -101,9 +109,9 @@ def check_allele_counts(lowest: Array, highest: Array, storage: Storage) -> None
 
 
 def check_room(storage: Storage, n_directions: int) -> None:
-    *batch, _, n_features = storage.shape
+    *stack, _, n_features = storage.shape
     check_memory(
-        storage, (*batch, n_directions, n_features), _PER_FEATURE_COPIES, "Use fewer components or features."
+        storage, (*stack, n_directions, n_features), _PER_FEATURE_COPIES, "Use fewer components or features."
     )
     check_columns(storage, n_directions)
 
@@ -119,9 +127,9 @@ def check_columns(storage: Storage, n_directions: int) -> None:
 def check_observed(empty: Array, storage: Storage) -> None:
     """`empty` (..., n, 1) marks the samples that have no entry."""
     if happens(empty):
-        *batch, row, _ = first_true(empty)
+        *stack, row, _ = first_true(empty)
         raise ValueError(
-            f"Nothing is observed in {storage.place(row)}{in_problem(tuple(batch))} of X; remove that sample."
+            f"Nothing is observed in {storage.place(row)}{in_problem(tuple(stack))} of X; remove that sample."
         )
 
 
@@ -138,16 +146,4 @@ def can_hold_square(storage: Storage, size: int) -> bool:
 
 
 def check_memory(storage: Storage, shape: tuple[int, ...], copies: int, fix: str) -> None:
-    """Refuse work on `copies` arrays of this shape that the device could not hold."""
-    size = _bits(storage) // 8
-    for length in shape:
-        size *= length
-    if size * copies <= _ALWAYS_AFFORDABLE_BYTES or not storage.backend.readable(storage.like):
-        return
-    available = storage.backend.memory(storage.like)
-    if size * copies > available:
-        raise TooLargeError(
-            f"This needs a working matrix of {' x '.join(f'{length:,}' for length in shape)} "
-            f"({size / 1e9:,.1f} GB, and about {size * copies / 1e9:,.1f} GB in all), "
-            f"but there are {available / 1e9:,.1f} GB of memory. {fix}"
-        )
+    _conditions.check_memory(storage.like, shape, copies, fix, storage.dtype)

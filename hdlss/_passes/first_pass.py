@@ -6,30 +6,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Task
+from hdlss_backends import Array, Origin, Task
 
 from .._conditions import checks_together, happens, when
 from .._linalg.vectors import diagonal
 from .._samples.model import SampleModel
+from .._sources import codes
 from .._sources.storage import Storage
 from . import faults, gaps, scan
-from .moments import Moments
+from .moments import Moments, new_origin
 
 # Running sums down longer columns lose digits in float32.
 _LONG_COLUMN = 8192
 # A product of the raw data rounds in proportion to its means, so they may be this many spreads at most.
 _SMALL_MEAN = 16
-_HURRIED_ENTRIES, _HURRIED_SAMPLES = 2**22, 1024
+# The shortcut saves a few operations on each entry, and adds an n x n step. It pays between these sizes.
+_SHORTCUT_ENTRIES, _SHORTCUT_SAMPLES = 2**22, 1024
 # Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
 _THIN_ENTRIES, _THIN_COLUMNS = 2**19, 512
 
 
-class Request(NamedTuple):
+class Scan(NamedTuple):
+    """What a first pass is asked for."""
+
     standardize: bool | str
     missing: str
     gram: bool
     variances: bool
-    refuses_constant: bool
+    allows_constant: bool = False
+
+
+class Sums(NamedTuple):
+    """What it finds, unchecked and in the data's units."""
+
+    arrays: dict[str, Array]
+    origin: Origin | None
 
 
 class Scanned(NamedTuple):
@@ -46,42 +57,45 @@ def thin_width(storage: Storage, raw: bool = False) -> int | None:
     return max(_THIN_COLUMNS, _THIN_ENTRIES // storage.shape[-2]) * (8 if raw else 1)
 
 
-class _TooHurriedError(Exception):
+class _ShortcutError(Exception):
     """The shortcut of the first pass has cost digits."""
 
 
 def _takes_shortcuts(storage: Storage) -> bool:
-    """They branch on values."""
+    """Shortcuts branch on values, so they need an array that can be read and has no gradient."""
     backend, like = storage.backend, storage.like
     return (backend.on_cpu(like) or backend.on_accelerator(like)) and not backend.tracks_gradient(like)
 
 
-def _shortcut(storage: Storage, model: SampleModel, request: Request) -> str | None:
-    """What the products may take in place of residuals: the block less an `"anchor"`, or `"raw"`."""
+def _shortcut(storage: Storage, model: SampleModel, request: Scan) -> str | None:
+    """What products may take for the residuals: the block `"shifted"` by its first row, or `"raw"`."""
     plain = request.missing == "raise" and not request.standardize and model.root is None
     # The shortcut gives one kind of square, and its n x n step must stay cheap.
-    cheap = not request.gram or (not request.variances and model.n_samples <= _HURRIED_SAMPLES)
-    if not (plain and cheap and math.prod(storage.shape) >= _HURRIED_ENTRIES and _takes_shortcuts(storage)):
+    cheap = not request.gram or (not request.variances and model.n_samples <= _SHORTCUT_SAMPLES)
+    if not (plain and cheap and math.prod(storage.shape) >= _SHORTCUT_ENTRIES and _takes_shortcuts(storage)):
         return None
     if storage.backend.on_cpu(storage.like):
-        return "anchor"  # in cache, the subtraction is nearly free
+        return "shifted"  # in cache, the subtraction is nearly free
     if not request.gram:
         return None
     some = storage.scattered_entries()
     if some is None:
-        return "anchor"
+        return "shifted"
     spread, size = np.var(some, axis=-2, dtype=float), np.mean(np.square(some, dtype=float), axis=-2)
-    return "raw" if np.all(spread.sum(-1) > 1.5 * (1 - scan.MOST_EXPLAINED) * size.sum(-1)) else "anchor"
+    return "raw" if np.all(spread.sum(-1) > 1.5 * (1 - scan.MOST_EXPLAINED) * size.sum(-1)) else "shifted"
 
 
-def _refuse_hurry() -> None:
-    raise _TooHurriedError
+def _refuse_shortcut() -> None:
+    raise _ShortcutError
 
 
-def _sweep(storage: Storage, model: SampleModel, request: Request, hurried: str | None) -> dict[str, Array]:
+def measure(storage: Storage, model: SampleModel, request: Scan, shortcut: str | None = None) -> Sums:
     xp, widest, gram = storage.backend.xp, storage.backend.widest_float(storage.like), request.gram
+    faults.check_room(storage, model.n_terms)
+    if gram:
+        faults.check_square(storage, model.n_samples)
     options = {
-        "hurried": hurried,
+        "shortcut": shortcut,
         "standardize": request.standardize,
         "missing": None if request.missing == "raise" else request.missing,
         "resolution": storage.resolution,
@@ -91,28 +105,36 @@ def _sweep(storage: Storage, model: SampleModel, request: Request, hurried: str 
     used = model.changed(dtype=widest) if model.n_samples > _LONG_COLUMN and not gram else model
     shared = {} if model.is_plain else {"design": used.design, "estimator": used.estimator}
     shared = shared if used.root is None else {**shared, "root": used.root}
-    storage.wants_extremes = request.standardize == "binomial"
+    counts_alleles = request.standardize == "binomial"
+    origin = None if counts_alleles else new_origin(storage)
     task = Task(
-        scan.scan, used.dtype, options=options, shared=shared, width=None if gram else thin_width(storage)
+        scan.scan,
+        used.dtype,
+        options=options,
+        shared=shared,
+        width=None if gram else thin_width(storage),
+        watch=codes.extremes if counts_alleles or (storage.may_hold_codes and origin is None) else None,
+        origin=origin,
     )
     found = storage.sweep(task, "Reading")
-    if gram and hurried:
+    if gram and shortcut:
         whole = xp.astype(found["gram"], widest)
         found["gram"] = model.changed(dtype=widest).sandwich(whole)
         if not storage.backend.on_cpu(storage.like):
             before, after = (xp.sum(diagonal(matrix), axis=-1) for matrix in (whole, found["gram"]))
-            when(~(after >= (1 - scan.MOST_EXPLAINED) * before), _refuse_hurry)
-    return {name: xp.astype(array, model.dtype, copy=False) for name, array in found.items()}
+            when(~(after >= (1 - scan.MOST_EXPLAINED) * before), _refuse_shortcut)
+    arrays = {name: xp.astype(array, model.dtype, copy=False) for name, array in found.items()}
+    return Sums(arrays, None if origin is None else Origin(origin.values))
 
 
-def _check(storage: Storage, request: Request, found: dict[str, Array], total: Array) -> None:
+def _check(storage: Storage, request: Scan, found: dict[str, Array], total: Array) -> None:
     allows_gaps, in_own_units = request.missing != "raise", not request.standardize
     faults.check_finite(total, storage, allows_gaps)
     if request.standardize == "binomial":
         faults.check_allele_counts(found["lowest"], found["highest"], storage)
     if allows_gaps:
         faults.check_observed(found["observed"] == 0, storage)
-    if request.refuses_constant:
+    if not request.allows_constant:
         faults.check_variance(
             total / storage.shape[-1], found["mean"] if in_own_units else None, storage, allows_gaps
         )
@@ -127,13 +149,15 @@ def _watch_means(storage: Storage, found: dict[str, Array], total: Array, react:
         when(xp.maximum(xp.max(size, axis=-1), -xp.min(size, axis=-1)) > limit, react)
 
 
-def _checked_sweep(
-    storage: Storage, model: SampleModel, request: Request, hurried: str | None
-) -> tuple[dict[str, Array], Array, bool]:
+def _checked(
+    storage: Storage, model: SampleModel, request: Scan, read: Callable[[], Sums]
+) -> tuple[Sums, Array, bool]:
     """What the pass finds, the total variance, and whether the means are small."""
     large: list[bool] = []
     with checks_together(storage.like):
-        found = _sweep(storage, model, request, hurried)
+        found, origin = read()
+        if storage.may_hold_codes and "lowest" in found:
+            codes.warn_of_code(found["lowest"], found["highest"])
         squares = (
             found["squares"]
             if not request.gram
@@ -143,22 +167,27 @@ def _checked_sweep(
         _check(storage, request, found, total)
         if shortcuts := _takes_shortcuts(storage):
             _watch_means(storage, found, total, lambda: large.append(True))
-    return found, total, shortcuts and not large
+    return Sums(found, origin), total, shortcuts and not large
 
 
-def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanned:
+def first_pass(
+    storage: Storage, model: SampleModel, request: Scan, read: Callable[[], Sums] | None = None
+) -> Scanned:
+    """`read` gives the sums, if they are not to be measured here."""
     xp, n_features = storage.backend.xp, storage.shape[-1]
-    faults.check_room(storage, model.n_terms)
-    if request.gram:
-        faults.check_square(storage, model.n_samples)
     try:
-        found, total, small_means = _checked_sweep(
-            storage, model, request, _shortcut(storage, model, request)
+        (found, origin), total, small_means = _checked(
+            storage,
+            model,
+            request,
+            read or (lambda: measure(storage, model, request, _shortcut(storage, model, request))),
         )
-    except _TooHurriedError:
-        found, total, small_means = _checked_sweep(storage, model, request, None)
+    except _ShortcutError:
+        (found, origin), total, small_means = _checked(
+            storage, model, request, lambda: measure(storage, model, request)
+        )
     fixed_total = storage.backend.stop_gradient(total)
-    if not request.refuses_constant:
+    if request.allows_constant:
         fixed_total = xp.where(
             fixed_total > float(xp.finfo(model.dtype).smallest_normal) ** 0.5, fixed_total, 1.0
         )
@@ -183,5 +212,6 @@ def first_pass(storage: Storage, model: SampleModel, request: Request) -> Scanne
         variances=variances,
         sample_shares=sample_shares,
         feature_shares=feature_shares,
+        origin=origin,
     )
     return Scanned(moments, gram, pair_factors, small_means and sample_shares is None)

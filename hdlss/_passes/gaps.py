@@ -12,16 +12,16 @@ from .moments import Moments
 
 # Filling a share p with means shrinks the eigenvalues by (1 - p)^2, which is a tenth at this share.
 _LARGE_SHARE = 0.05
-_UNEVEN_SHARE = 0.1
-_FEWEST_COMMON = 20
+_UNEVEN_SHARE = 0.1  # a sample with this much more filled in loses a tenth more of its score
+_FEWEST_COMMON = 20  # a product over fewer features is off by a third or more
 
 
 def pair_factors(pairs: Array, n_features: Array, storage: Storage) -> Array:
     """What scales each product of two samples from their common features to all the features."""
     if happens(pairs == 0):
-        *batch, first, second = first_true(pairs == 0)
+        *stack, first, second = first_true(pairs == 0)
         raise ValueError(
-            f"The samples in {storage.place(first)} and {storage.place(second)}{in_problem(tuple(batch))} "
+            f"The samples in {storage.place(first)} and {storage.place(second)}{in_problem(tuple(stack))} "
             "have no feature in common, so missing='pairwise' cannot compare them. Remove one, or give it "
             "weight 0."
         )
@@ -37,7 +37,7 @@ def warn_of_filling(observed_shares: Array, storage: Storage, minds_even_gaps: b
     uneven = np.flatnonzero((shares - typical > np.maximum(_UNEVEN_SHARE, chance)).any(axis=0))
     if uneven.size:
         effect = (
-            f"{storage.describe_samples(uneven.tolist())} of X will be pulled toward the mean by gaps in up "
+            f"{storage.describe_rows(uneven.tolist())} of X will be pulled toward the mean by gaps in up "
             f"to {shares.max():.0%} of the features, far more than the other samples have"
         )
     elif minds_even_gaps and (share := shares.mean(axis=-1).max()) > _LARGE_SHARE:

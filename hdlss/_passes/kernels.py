@@ -17,7 +17,7 @@ def column_sums(block: Array) -> Array:
     return namespace(block).ones_like(block[..., :1]).mT @ block
 
 
-def anchor_of(block: Array, missing: bool) -> Array:
+def reference_row(block: Array, missing: bool) -> Array:
     """An entry of each column. Subtracting it is exact for values near it, and zeroes a constant column."""
     backend = backend_of(block)
     xp, block = backend.xp, backend.stop_gradient(block)
@@ -145,11 +145,13 @@ def scatter(
 
 def inspect(block: Array, *, missing: bool, resolution: float) -> Partial:
     """For an error message: each column's first NaN and first infinity, and whether it varies."""
-    xp, anchor = namespace(block), anchor_of(block, missing)
+    xp, reference = namespace(block), reference_row(block, missing)
     columns = {
         "nan": first_true_index(xp.isnan(block).mT),
         "infinity": first_true_index(xp.isinf(block).mT),
-        "varies": xp.any(xp.abs(subtract(block, anchor, missing)) > 2 * resolution * xp.abs(anchor), axis=-2),
+        "varies": xp.any(
+            xp.abs(subtract(block, reference, missing)) > 2 * resolution * xp.abs(reference), axis=-2
+        ),
     }
     return Partial({}, columns)
 

@@ -12,7 +12,8 @@ from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unles
 from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from . import faults, kernels
-from .first_pass import Request, first_pass, thin_width
+from .first_pass import Scan, Scanned, Sums, first_pass, measure, thin_width
+from .memory import Memory
 from .moments import Moments
 
 # A regression on what is observed trusts no less than this part of the average observed share.
@@ -22,61 +23,61 @@ _LEAST_SHARE = 0.25
 class Residuals:
     """Unweighted residuals of `model`, standardised on request, in the unit that makes their variance one.
 
-    Nothing is read until it is first needed.
+    Nothing is read until it is first needed. The first pass makes the Gram matrix too if `request` says so,
+    or if that is what is needed first. With a `memory` it is made once, in the widest type.
     """
 
     def __init__(
-        self, storage: Storage, model: SampleModel, standardize: bool | str, missing: str, variances: bool
+        self, storage: Storage, model: SampleModel, request: Scan, memory: Memory | None = None
     ) -> None:
-        self.storage, self.model, self.dtype = storage, model, model.dtype
+        self.storage, self.model, self.request, self.dtype = storage, model, request, model.dtype
         self.backend, self.xp = storage.backend, storage.backend.xp
-        self.standardize, self.missing = standardize, missing
-        self.wants_variances = variances
-        self.wants_gram = missing == "pairwise"
-        self.refuses_constant = True
-        self._moments: Moments | None = None
+        self._memory = memory
+        self._scanned: Scanned | None = None
         self._gram: Array | None = None
-        self._pair_factors: Array | None = None
-        self._small_means = False
-        self._finer: Residuals | None = None
+
+    def scan(self, gram: bool = False) -> Scanned:
+        if self._scanned is None:
+            if self._memory is None:
+                request = Scan(*self.request[:2], gram or self.request.gram, *self.request[3:])
+                self._scanned = first_pass(self.storage, self.model, request)
+            else:
+                self._scanned = first_pass(self.storage, self.model, self.request, self._recalled_sums)
+            self._gram = self._scanned.gram
+        return self._scanned
+
+    def _recalled_sums(self) -> Sums:
+        def read() -> Sums:
+            widest = self.model.changed(dtype=self.backend.widest_float(self.storage.like))
+            return measure(self.storage, widest, self.request)
+
+        assert self._memory is not None
+        arrays, origin = self._memory.recall("first pass", read)
+        # Copies, since some become fields of a result, which its owner may change.
+        return Sums({name: self.xp.astype(a, self.dtype, copy=True) for name, a in arrays.items()}, origin)
+
+    def in_type(self, dtype: Any) -> "Residuals":
+        return Residuals(self.storage, self.model.changed(dtype=dtype), self.request, self._memory)
 
     @property
     def moments(self) -> Moments:
-        return self._moments or self._scan(self.wants_gram)
+        return self.scan().moments
 
     @property
     def has_gram(self) -> bool:
-        return self._gram is not None or (self._finer is not None and self._finer.has_gram)
+        return self._gram is not None or self.request.gram
 
     @property
     def has_gaps(self) -> bool:
-        return self.missing != "raise" and self.moments.sample_shares is not None
+        return self.request.missing != "raise" and self.moments.sample_shares is not None
 
     @property
     def is_pairwise(self) -> bool:
-        return self.missing == "pairwise" and self.has_gaps
+        return self.request.missing == "pairwise" and self.has_gaps
 
-    def rounded(self, model: SampleModel) -> "Residuals":
-        """The same in the narrower type of `model`, sharing the first pass and the Gram matrix."""
-        other = Residuals(self.storage, model, self.standardize, self.missing, self.wants_variances)
-        other._finer, other.wants_gram = self, self.wants_gram
-        return other
-
-    def _round(self, array: Array | None) -> Array | None:
-        return None if array is None else self.xp.astype(array, self.dtype)
-
-    def _scan(self, gram: bool) -> Moments:
-        if (finer := self._finer) is not None:
-            self._moments = Moments(*map(self._round, finer._moments or finer._scan(gram)))
-            self._pair_factors, self._small_means = self._round(finer._pair_factors), finer._small_means
-        else:
-            request = Request(
-                self.standardize, self.missing, gram, self.wants_variances, self.refuses_constant
-            )
-            self._moments, self._gram, self._pair_factors, self._small_means = first_pass(
-                self.storage, self.model, request
-            )
-        return self._moments
+    @property
+    def _small_means(self) -> bool:
+        return self.scan().small_means
 
     # Products
 
@@ -114,6 +115,7 @@ class Residuals:
             sliced=sliced,
             shared=shared,
             width=thin_width(self.storage, self._small_means) if linear else None,
+            origin=moments.origin,
         )
 
     def scaled(self, rows: Array) -> Array:
@@ -178,20 +180,21 @@ class Residuals:
     def gram(self, features: Array | None = None) -> Array:
         """The n x n inner products of the samples, on all features or on those marked true."""
         faults.check_square(self.storage, self.model.n_samples)
-        if features is None and self._moments is None:
-            self._scan(gram=True)
-        if features is None and self._gram is None and self._finer is not None:
-            self._gram = self._round(self._finer.gram())
-        if features is None and self._gram is not None:
-            return self._gram
+        pair_factors = self.scan(gram=features is None).pair_factors
+        if features is not None:
+            gram = self._products(features)
+            return gram if pair_factors is None else gram * pair_factors
+        if self._gram is None:
+            key = ("gram", str(self.dtype), self.request.allows_constant)
+            gram = self._products() if self._memory is None else self._memory.recall(key, self._products)
+            # Centred again, which cancels the rounding of the stored means.
+            self._gram = self.model.residuals(self.model.residuals(gram).mT)
+        return self._gram
+
+    def _products(self, features: Array | None = None) -> Array:
         columns = None if features is None else self.storage.support(features)
         task = self.task(kernels.weighted_gram, {"factors": self.factors(features)}, {})
-        gram = self.storage.sweep(task, "Gram matrix", columns)["gram"]
-        if features is not None:
-            return gram if self._pair_factors is None else gram * self._pair_factors
-        # Centred again, which cancels the rounding of the stored means.
-        self._gram = self.model.residuals(self.model.residuals(gram).mT)
-        return self._gram
+        return self.storage.sweep(task, "Gram matrix", columns)["gram"]
 
     def columns(self, features: Array, columns: np.ndarray) -> Array:
         """A few features as rows (..., k, n)."""
@@ -217,7 +220,10 @@ class Residuals:
         task = self.task(kernels.scatter, {"factors": self.factors()}, {})
         per_sample = {**self._arrays_of(model), **{name: array.mT for name, array in task.shared.items()}}
         found = self.storage.transposed().sweep(
-            task._replace(sliced=per_sample, shared=task.sliced), "Covariance"
+            task._replace(
+                sliced=per_sample, shared=task.sliced, origin=task.origin and task.origin.transposed()
+            ),
+            "Covariance",
         )
         return (found["products"] - found["sums"].mT @ found["coefficients"]) / model.degrees
 
@@ -240,5 +246,6 @@ class Residuals:
             shared=shared,
             combine=combine,
             width=width,
+            origin=self.moments.origin,
         )
         return self.storage.sweep(task, "Features")

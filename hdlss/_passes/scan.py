@@ -4,9 +4,12 @@ from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
 from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
-from .kernels import anchor_of, column_sums
+from .kernels import column_sums, reference_row
 
+# Removing the regression afterwards cancels this share of the squares at most, and so 1.3 digits.
 MOST_EXPLAINED = 0.95
+# The covariates' basis comes from an SVD, and is orthogonal only to about this.
+_BASIS_ERROR = 1e-11
 
 
 def _regress(
@@ -50,10 +53,10 @@ def _without_rounding(sums: Array, n_samples: int, rounding: Array) -> Array:
     return backend.xp.where(backend.xp.sqrt(backend.stop_gradient(sums) / n_samples) < rounding, 0.0, sums)
 
 
-def _from_anchor(
-    centred: Array, anchor: Array | float, gram: bool, estimator: Array | None
+def _without_regressing(
+    centred: Array, reference: Array | float, gram: bool, estimator: Array | None
 ) -> Partial | None:
-    """Leave the regression in a block that has lost its anchor, unless that would cost digits.
+    """Leave the regression in a block that has lost its reference row, unless that would cost digits.
 
     The Gram matrix then loses it afterwards, in one n x n step for all the blocks. An accelerator's caller
     checks the digits there, once.
@@ -61,7 +64,7 @@ def _from_anchor(
     backend = backend_of(centred)
     xp, n_samples = backend.xp, centred.shape[-2]
     coefficients = column_sums(centred) / n_samples if estimator is None else estimator @ centred
-    columns = {"mean": anchor + coefficients[..., :1, :]}
+    columns = {"mean": reference + coefficients[..., :1, :]}
     if coefficients.shape[-2] > 1:
         columns["coefficients"] = coefficients[..., 1:, :]
     if not backend.on_cpu(centred):
@@ -84,7 +87,7 @@ def scan(
     gram: bool,
     squares: bool,
     resolution: float,
-    hurried: str | None,
+    shortcut: str | None,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,
@@ -93,35 +96,38 @@ def scan(
     backend = backend_of(block)
     xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
     n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
-    if hurried == "raw" and (partial := _from_anchor(block, 0.0, gram, estimator)) is not None:
+    if shortcut == "raw" and (partial := _without_regressing(block, 0.0, gram, estimator)) is not None:
         return partial
-    anchor = anchor_of(block, bool(missing))
-    centred, observed, counts, degrees = block - anchor, None, n_samples, n_samples - n_terms
+    reference = reference_row(block, bool(missing))
+    centred, observed, counts, degrees = block - reference, None, n_samples, n_samples - n_terms
     if missing:
         seen = block == block
         centred, observed = zero_unless(seen, centred), xp.astype(seen, block.dtype)
         counts = column_sums(observed)
-    if hurried and (partial := _from_anchor(centred, anchor, gram, estimator)) is not None:
+    if shortcut and (partial := _without_regressing(centred, reference, gram, estimator)) is not None:
         if squares:
             partial.columns["squares"] = _without_rounding(
-                partial.columns["squares"], n_samples, resolution * xp.abs(anchor)
+                partial.columns["squares"], n_samples, resolution * xp.abs(reference)
             )
         return partial
     if observed is not None:
         degrees = columns["degrees"] = _degrees(observed, counts, n_terms, root)
         # An empty feature says nothing of any sample.
         totals["features"] = xp.sum(xp.astype(counts > 0, block.dtype), axis=-1, keepdims=True)
-        totals["observed"] = observed @ xp.ones_like(anchor).mT
+        totals["observed"] = observed @ xp.ones_like(reference).mT
         counts = xp.clip(counts, 1.0, None)
     if standardize == "binomial":
-        frequency = (anchor + column_sums(centred) / counts) / 2
+        frequency = (reference + column_sums(centred) / counts) / 2
     coefficients, centred = _regress(centred, observed, counts, design, estimator, root)
-    columns["mean"] = anchor + coefficients[..., :1, :]
-    size = xp.abs(anchor)
+    columns["mean"] = reference + coefficients[..., :1, :]
+    size = xp.abs(reference)
     if n_terms > 1:
         columns["coefficients"] = coefficients[..., 1:, :]
-        if standardize or squares:  # the regression rounds in proportion to what it removes
-            size = size + n_terms * xp.sum(xp.abs(fixed(coefficients)), axis=-2, keepdims=True)
+        if standardize or squares:
+            # The regression rounds in proportion to what it removes, and to the largest entry of its
+            # basis, which is the root of n for a batch of one sample.
+            removed = xp.sum(xp.abs(fixed(coefficients)), axis=-2, keepdims=True)
+            size = size + n_terms * n_samples**0.5 * max(1.0, _BASIS_ERROR / resolution) * removed
 
     def sums_of_squares(centred: Array) -> Array:
         return backend.column_squares(centred) if root is None else root**2 @ (centred * centred)

@@ -21,9 +21,9 @@ def _gram(block: Any, design: np.ndarray, coefficients: np.ndarray, scale: np.nd
     )
     coefficients = coefficients / scale
     if filled.any():
-        anchor = filled * coefficients[:1]
-        block = block - sparse(np.ones((block.shape[0], 1))) @ sparse(anchor)
-        coefficients[:1] -= anchor
+        reference = filled * coefficients[:1]
+        block = block - sparse(np.ones((block.shape[0], 1))) @ sparse(reference)
+        coefficients[:1] -= reference
     crossed = block @ coefficients.T @ design
     return (
         (block @ block.T).toarray()
@@ -62,7 +62,7 @@ def _scan(
     gram: bool,
     squares: bool,
     resolution: float,
-    hurried: str | None,
+    shortcut: str | None,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,

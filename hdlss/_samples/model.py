@@ -65,8 +65,8 @@ class SampleModel:
         )  # (q, n), (..., q, n)
 
     def changed(self, **changes: Any) -> "SampleModel":
-        own = {"dtype": self.dtype, "basis": self.basis, "weights": self.weights, "rows": self.rows}
-        return SampleModel(self.n_all, self.like, **{**own, **changes})
+        present = {"dtype": self.dtype, "basis": self.basis, "weights": self.weights, "rows": self.rows}
+        return SampleModel(self.n_all, self.like, **{**present, **changes})
 
     def subset(self, rows: Rows) -> "SampleModel":
         """The same model fitted to some of its samples."""

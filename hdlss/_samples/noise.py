@@ -5,23 +5,15 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of
 
 from .._linalg import spectrum
-from .._linalg.vectors import diagonal, identity, median
+from .._linalg.vectors import diagonal, expanded, identity, median
 from .model import SampleModel
 
-_ROUNDS = 8
-_RIDGE = 0.1
+_ROUNDS = 8  # the levels then change by less than their own sampling error
+_RIDGE = 0.1  # of the median eigenvalue: it keeps a few tiny eigenvalues from taking over the inverse
 # Below this, a sample has leverage one, and nothing can be said of its noise.
 LEAST_FREEDOM = 1e-4
 # For tests, which must not cap the weights: with a cap, they take quiet groups for effects.
 LEAST_LEVEL = 1e-4
-
-
-class NoiseFit(NamedTuple):
-    levels: Array  # (..., n): variances, relative to the median sample
-    root: Array  # (..., n): the roots of the weights, w
-    projector: Array  # (..., n, n): R
-    gram: Array  # R w K w R
-    precision: Array  # R (R w K w R + c I)^-1 R
 
 
 def projector(design: Array, root: Array) -> Array:
@@ -31,48 +23,93 @@ def projector(design: Array, root: Array) -> Array:
     return identity(root.shape[-1], root) - weighted.mT @ inverse @ weighted
 
 
-def fit_noise(
-    gram: Array, model: SampleModel, floor: Array | float, definite: bool = True, levels: Array | None = None
-) -> NoiseFit:
-    """From the unweighted Gram matrix. No sample gets the weight of a level below `floor`.
+class NoiseGram(NamedTuple):
+    """An unweighted Gram matrix, ready for `fit_noise`."""
 
-    A pairwise matrix is not `definite`, and loses its negative eigenvalues first. Given `levels` are kept.
-    """
+    matrix: Array  # (..., n, n), in the widest type, with no negative eigenvalue
+    values: Array  # (..., degrees): its eigenvalues
+    ridge: Array  # (..., 1)
+
+
+def noise_gram(gram: Array, degrees: int, definite: bool = True) -> NoiseGram:
+    """A pairwise matrix is not `definite`, and loses its negative eigenvalues."""
     backend = backend_of(gram)
-    xp, widest = backend.xp, backend.widest_float(gram)
-    rounding = spectrum.rounding_level(xp.ones_like(gram[..., 0, :1]), model.n_samples)
-    gram, design = xp.astype(gram, widest), model.changed(dtype=widest, weights=None).design
+    xp, widest, n_samples = backend.xp, backend.widest_float(gram), gram.shape[-1]
+    rounding = spectrum.rounding_level(xp.ones_like(gram[..., 0, :1]), n_samples)
+    gram = xp.astype(gram, widest)
     if definite:
         values = spectrum.eigenvalues(gram)
     else:
-        values, vectors = spectrum.eigenpairs(gram, model.n_samples)
+        values, vectors = spectrum.eigenpairs(gram, n_samples)
         gram = vectors.mT @ (xp.clip(values, 0.0, None)[..., None] * vectors)
-    values = values[..., : model.degrees]
-    ridge = _RIDGE * median(values, values > xp.astype(rounding, widest) * values[..., :1])
+    values = values[..., :degrees]
+    return NoiseGram(
+        gram, values, _RIDGE * median(values, values > xp.astype(rounding, widest) * values[..., :1])
+    )
 
-    def weighted(levels: Array) -> NoiseFit:
-        root = 1 / xp.sqrt(xp.where(levels > floor, levels, floor))
-        remove = projector(design, root)
-        residual = remove @ (root[..., :, None] * gram * root[..., None, :]) @ remove
-        inverse = backend.linalg("inv", residual + ridge[..., None] * identity(model.n_samples, gram))
-        # Outside the residuals' space the inverse is 1 / c, so this is R times it times R.
-        return NoiseFit(
-            levels,
-            root,
-            remove,
-            residual,
-            inverse - (identity(model.n_samples, gram) - remove) / ridge[..., None],
-        )
 
+class NoiseFit:
+    """The Gram matrix K under the weights that some levels give. R is I - proj(w Z).
+
+    R differs from the identity by a matrix of low rank, so applying it takes no n x n product.
+    """
+
+    def __init__(self, given: NoiseGram, design: Array, levels: Array, floor: Array | float) -> None:
+        self._backend = backend = backend_of(levels)
+        self._given, self.levels = given, levels  # (..., n): variances, relative to the median sample
+        self.root = 1 / backend.xp.sqrt(backend.xp.where(levels > floor, levels, floor))  # w
+        self._design = design * self.root[..., None, :]
+        self._estimator = backend.linalg("inv", self._design @ self._design.mT) @ self._design
+
+    def remove(self, rows: Array) -> Array:
+        return rows - rows @ self._estimator.mT @ self._design
+
+    @property
+    def freedom(self) -> Array:
+        """The diagonal of R."""
+        return 1 - self._backend.xp.sum(self._design * self._estimator, axis=-2)
+
+    def projector(self) -> Array:
+        return identity(self.root.shape[-1], self.root) - self._design.mT @ self._estimator
+
+    def _weighted(self) -> Array:
+        return self.root[..., :, None] * self._given.matrix * self.root[..., None, :]
+
+    def gram(self) -> Array:
+        """R w K w R."""
+        return self.remove(self.remove(self._weighted()).mT)
+
+    def _ridged(self) -> Array:
+        return self._weighted() + self._given.ridge[..., None] * identity(self.root.shape[-1], self.root)
+
+    def _explained(self, solved: Array) -> Array:
+        return self._backend.linalg("inv", solved @ self._design.mT) @ solved
+
+    def precision(self) -> Array:
+        """P = R (R w K w R + c I)^-1 R, as M - M w Z (Z' w M w Z)^-1 Z' w M with M = (w K w + c I)^-1."""
+        inverse = self._backend.linalg("inv", self._ridged())
+        solved = self._design @ inverse
+        return inverse - solved.mT @ self._explained(solved)
+
+    def precision_diagonal(self) -> Array:
+        entries, solved = self._backend.inverse_diagonal(self._ridged(), self._design)
+        return entries - self._backend.xp.sum(solved * self._explained(solved), axis=-2)
+
+
+def fit_noise(
+    given: NoiseGram, model: SampleModel, floor: Array | float, levels: Array | None = None
+) -> NoiseFit:
+    """No sample gets the weight of a level below `floor`. Given `levels` are kept."""
+    gram, _, ridge = given
+    xp, design = backend_of(gram).xp, model.changed(dtype=gram.dtype, weights=None).design
     if levels is not None:
-        return weighted(xp.astype(levels, widest) + 0 * gram[..., 0, :])
-    fit = weighted(xp.ones_like(gram[..., 0, :]))
-    free = diagonal(fit.projector) > LEAST_FREEDOM
+        return NoiseFit(given, design, expanded(xp.astype(levels, gram.dtype), gram[..., 0, :]), floor)
+    fit = NoiseFit(given, design, xp.ones_like(gram[..., 0, :]), floor)
+    free = fit.freedom > LEAST_FREEDOM
     for _ in range(_ROUNDS):
-        levels = (
-            diagonal(fit.projector) / xp.where(free, diagonal(fit.precision), 1.0) - ridge
-        ) / fit.root**2
-        levels = xp.clip(levels, 0.0, None)
+        unpredicted = fit.freedom / xp.where(free, fit.precision_diagonal(), 1.0)
+        levels = xp.clip((unpredicted - ridge) / fit.root**2, 0.0, None)
         typical = median(levels, free)
-        fit = weighted(xp.where(free & (typical > 0), levels / xp.where(typical > 0, typical, 1.0), 1.0))
+        levels = xp.where(free & (typical > 0), levels / xp.where(typical > 0, typical, 1.0), 1.0)
+        fit = NoiseFit(given, design, levels, floor)
     return fit

@@ -9,17 +9,38 @@ import numpy as np
 from hdlss_backends import is_array, to_host
 
 from .._labels.columns import aligned, require_known
-from .._labels.designs import Design
+from .._labels.designs import Design, Term, learn_terms
 from .._labels.sheets import Column, read_sheet
 from .._sources.names import Names, listed
 
+# Lighter samples change no digit of a fit, and the roots of their weights would leave float32's range.
+_LEAST_WEIGHT = 1e-30
 
-class Plan(NamedTuple):
+
+class Study(NamedTuple):
+    """What is known of the samples before the data is read."""
+
     design: Design | None = None
     basis: np.ndarray | None = None  # (n, r), for all the samples
     weights: np.ndarray | None = None  # (..., n)
     kept: tuple[int, ...] | None = None  # the samples of positive weight, if some have none
     columns: tuple[Column, ...] = ()  # the covariates of the kept samples
+
+    def fitted_exactly(self) -> tuple[int, ...]:
+        """The kept samples that the covariates explain whole, as the only sample of a batch."""
+        if (basis := self.kept_basis()) is None:
+            return ()
+        return tuple(np.flatnonzero(1 + np.sum(basis**2, axis=1) > (1 - 1e-8) * len(basis)).tolist())
+
+    def kept_basis(self) -> np.ndarray | None:
+        return self.basis if self.basis is None or self.kept is None else self.basis[list(self.kept)]
+
+    def kept_weights(self) -> np.ndarray | None:
+        """Relative to the largest."""
+        if self.weights is None:
+            return None
+        weights = self.weights if self.kept is None else self.weights[..., list(self.kept)]
+        return np.maximum(weights / weights.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
 
 
 def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np.ndarray:
@@ -45,7 +66,19 @@ def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np
     return values
 
 
-def make_plan(covariates: Any, weights: Any, samples: Names, shape: tuple[int, ...]) -> Plan:
+def _check_freedom(terms: tuple[Term, ...], rank: int, n_samples: int) -> None:
+    if n_samples - rank >= 3:
+        return
+    names = [term.name or str(place) for place, term in enumerate(terms)]
+    name, largest = max(zip(names, terms, strict=True), key=lambda pair: pair[1].rank)
+    raise ValueError(
+        f"The covariates {listed(names)} leave {n_samples - 1 - rank} degrees of freedom of {n_samples} "
+        f"samples, which is too few. Column {name!r}, read as {largest.reading}, takes {largest.rank}. Use "
+        "fewer covariates, and pass a quantity as floats."
+    )
+
+
+def read_study(covariates: Any, weights: Any, samples: Names, shape: tuple[int, ...]) -> Study:
     """`shape` is that of the data without its features."""
     n_samples, kept = shape[-1], None
     if weights is not None:
@@ -54,25 +87,17 @@ def make_plan(covariates: Any, weights: Any, samples: Names, shape: tuple[int, .
             kept = tuple(np.flatnonzero(weights.reshape(-1, n_samples)[0]).tolist())
     columns = [] if covariates is None else read_sheet(covariates, samples, n_samples, "covariates")
     if not columns:
-        return Plan(weights=weights, kept=kept)
+        return Study(weights=weights, kept=kept)
     rows = list(kept or range(n_samples))
     used, names = [column.some(rows) for column in columns], samples.some(rows) if kept else samples
-    design = Design.learn(used, names, "covariates")
-    if len(rows) - design.rank < 3:
-        sizes = {
-            name: 1 if term.levels is None else len(term.levels) - 1
-            for name, term in zip(design.readings, design.terms, strict=True)
-        }
-        largest = max(sizes, key=sizes.__getitem__)
-        raise ValueError(
-            f"The covariates {listed(list(sizes))} leave {len(rows) - 1 - design.rank} degrees of freedom of "
-            f"{len(rows)} samples, which is too few. Column {largest!r}, read as "
-            f"{design.readings[largest]}, takes {sizes[largest]}. Use fewer covariates, and pass a quantity "
-            "as floats."
-        )
+    terms = learn_terms(used, names, "covariates")
+    # A column of IDs is refused before its n x n design is decomposed.
+    _check_freedom(terms, max(term.rank for term in terms), len(rows))
+    design = Design.of(terms, used, names, "covariates")
+    _check_freedom(terms, design.rank, len(rows))
     basis = np.zeros((n_samples, design.rank))
     basis[rows] = design.basis(used, names, "covariates")
     for row in sorted(set(range(n_samples)) - set(rows)):
         with suppress(ValueError):  # a dropped sample may have a gap, or a label of its own
             basis[row] = design.basis([column.some([row]) for column in columns], Names(), "covariates")
-    return Plan(design, basis, weights, kept, tuple(used))
+    return Study(design, basis, weights, kept, tuple(used))

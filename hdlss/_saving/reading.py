@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._labels.designs import Design
-from .._matrix.opening import MISSING
+from .._options import MISSING
 from .._sources.leaves import LeafNames
 from .._sources.names import Labels
 from .archive import ArchiveReader
@@ -81,7 +81,7 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
 
 
 def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: int) -> tuple[int, int]:
-    (*batch, count, n_features), float_type = headers["components"]
+    (*stack, count, n_features), float_type = headers["components"]
     *_, n_samples, _ = headers["scores"][0]
     tails = {
         "components": (count, n_features),
@@ -94,7 +94,7 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: i
     tails |= dict.fromkeys(("mean", "scale", "mean_remainder"), (n_features,))
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")
-        if shape != (*batch, *tails.get(name, (count,))) or 0 in shape:
+        if shape != (*stack, *tails.get(name, (count,))) or 0 in shape:
             raise ValueError(f"the shape {shape} of {name!r} does not fit the components")
         if dtype.kind != kind or (kind == "f" and (dtype != float_type or dtype.itemsize not in (4, 8))):
             raise ValueError(f"{name!r} has the wrong type, {dtype}")

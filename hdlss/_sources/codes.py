@@ -1,63 +1,72 @@
 """Codes that stand for gaps: decode them block by block, and notice one that was not declared."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, to_host
+from hdlss_backends import Array, backend_of, to_host
 
 from .._errors import warn
 from ..warnings import MissingCodeWarning
 
-_HIGH_CODES = (9, 99, 127, 255)
-GLIMPSE = 256
+_HIGH_CODES = (9, 99, 127, 255)  # what genotype formats use, beside negative numbers
+GLIMPSE = 256  # entries: enough to tell allele counts from measurements
 
 
 def looks_like_counts(values: np.ndarray) -> bool:
     """Whether a few floats from the data are mostly 0, 1 and 2."""
-    return bool(values.size and np.isin(values[:GLIMPSE], (0, 1, 2)).mean() > 0.5)
+    some = values[:GLIMPSE]
+    return bool(2 * np.count_nonzero((some == 0) | (some == 1) | (some == 2)) > some.size)
 
 
-def decoded(
-    block: Array,
-    *,
-    inner: Callable[..., Partial],
-    wide: bool,
-    code: float | None,
-    extremes: bool,
-    **arguments: Any,
-) -> Partial:
-    """Run a kernel with NaN for `code`. With `extremes`, also give each column's least and largest value."""
-    backend = backend_of(block)
-    xp = backend.xp
-    values = xp.astype(block, xp.float64 if wide else xp.float32, copy=False)
-    is_integer = backend.holds_integers(block)
-    if code is not None:
-        # A float is compared in its own type, which rounds the code as it rounded the data.
-        if is_integer and isinstance(block, np.ndarray):
+@dataclass(frozen=True)
+class Decode:
+    """A step that puts NaN for `code`."""
+
+    code: float
+
+    def _matches(self, floats: Array) -> Array:
+        # A float is compared in its own type, which rounds the code as it rounded the data. Float64 data
+        # may have been float32 before, as are some columns of a mixed frame.
+        found, narrow = floats == self.code, backend_of(floats).constant(_as_float32, self.code)
+        return found | (floats == narrow) if narrow != self.code and "64" in str(floats.dtype) else found
+
+    def __call__(self, block: Array, dtype: Any) -> Array:
+        backend = backend_of(block)
+        values, is_integer = backend.xp.astype(block, dtype, copy=False), backend.holds_integers(block)
+        if is_integer and isinstance(block, np.ndarray):  # `values` is a copy already
             np.copyto(
-                values, np.nan, where=block == (int(code) if code.is_integer() else code)
-            )  # a copy already
-        else:
-            values = xp.where((values if is_integer else block) == code, xp.nan, values)
-    totals, columns = inner(values, **arguments)
-    if extremes and isinstance(block, np.ndarray):
-        block = block if code is None else values
-        columns = {
-            **columns,
-            "lowest": np.fmin.reduce(block, axis=-2),
-            "highest": np.fmax.reduce(block, axis=-2),
-        }
-    elif extremes:
-        fixed = backend.stop_gradient(values)
-        lowest, highest = -backend.column_maxima(-fixed), backend.column_maxima(fixed)
-        columns = {**columns, "lowest": lowest[..., 0, :], "highest": highest[..., 0, :]}
-    return Partial(totals, columns)
+                values, np.nan, where=block == (int(self.code) if self.code.is_integer() else self.code)
+            )
+            return values
+        return backend.xp.where(self._matches(values if is_integer else block), backend.xp.nan, values)
+
+    def on_sparse(self, block: Any) -> Any:
+        """The block, unless it has gaps and so must be made dense."""
+        return None if self.code == 0 or self._matches(block.data).any() else block
+
+
+def _as_float32(code: float) -> float:
+    return float(np.float32(code)) if abs(code) <= float(np.finfo(np.float32).max) else code
+
+
+def extremes(block: Array) -> dict[str, Array]:
+    """Each column's least and largest value."""
+    if isinstance(block, np.ndarray):
+        return {"lowest": np.fmin.reduce(block, axis=-2), "highest": np.fmax.reduce(block, axis=-2)}
+    backend = backend_of(block)
+    fixed = backend.xp.astype(backend.stop_gradient(block), backend.float_type(block), copy=False)
+    return {
+        "lowest": -backend.column_maxima(-fixed)[..., 0, :],
+        "highest": backend.column_maxima(fixed)[..., 0, :],
+    }
 
 
 def warn_of_code(lowest: Array, highest: Array) -> None:
     """Warn if the values are those of allele counts, but for one that lies outside them."""
+    if not backend_of(lowest).readable(lowest):
+        return
     ends = np.concatenate([to_host(lowest).ravel(), to_host(highest).ravel()]).astype(float)
     outside = ends[np.isfinite(ends) & (ends != 0) & (ends != 1) & (ends != 2)]
     if not outside.size or (outside != outside[0]).any() or outside[0] % 1:

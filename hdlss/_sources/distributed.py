@@ -12,7 +12,7 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, is_instance,
 from .arrays import is_on_device
 from .request import Request, check_layout
 from .storage import Report, Storage
-from .streamed import LARGEST_SLAB_BYTES, Streamed, plain_array, read_failure
+from .streamed import FILE_COST, LARGEST_SLAB_BYTES, Streamed, plain_array, read_failure
 
 
 def is_dask_array(X: Any) -> bool:
@@ -53,7 +53,7 @@ class SentChunks(Streamed):
 
 
 class Distributed(Storage):
-    reading_cost = 300
+    reading_cost = FILE_COST
 
     def __init__(self, array: Array, transposed: bool = False) -> None:
         super().__init__(array.shape, NUMPY.float_type(array), np.empty(0))
@@ -61,15 +61,13 @@ class Distributed(Storage):
         self._is_transposed = transposed
         self.may_hold_codes = array.dtype.kind in "iu"
 
-    def _transposed(self) -> Storage:
+    def transposed(self) -> Storage:
         return Distributed(self._array.swapaxes(-1, -2), not self._is_transposed)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         from hdlss_backends import dask_arrays
 
         try:
-            yield from dask_arrays.blocks(
-                self.decoding(task), dask_arrays.whole_columns(self._array), columns, report
-            )
+            yield from dask_arrays.blocks(task, dask_arrays.whole_columns(self._array), columns, report)
         except dask_arrays.BlockError as error:
             raise read_failure(error.span, self._is_transposed, error.__cause__) from error.__cause__

@@ -51,6 +51,12 @@ def open_frame(native: Any, request: Request) -> Named:
         if not native.columns.is_unique:
             raise _repeated(native.columns)
         index, columns, (values, unreadable) = native.index, native.columns, _pandas_values(native)
+        if (
+            request.missing_value is not None
+            and isinstance(values, np.ndarray)
+            and values.dtype != np.float16
+        ):
+            values = _without_half_code(values, native.dtypes == np.float16, request.missing_value)
     else:
         frame, index = as_narwhals(native)
         columns, (values, unreadable) = frame.columns, _narwhals_values(frame)
@@ -64,6 +70,14 @@ def open_frame(native: Any, request: Request) -> Named:
     samples = None if index is None else index_labels(index, keep_integers=True)
     numbered = len(columns) and columns[0] == 0 and list(columns) == list(range(len(columns)))
     return Named(values, samples, range(len(columns)) if numbered else texts(columns), messages)
+
+
+def _without_half_code(values: np.ndarray, is_half: Any, code: float) -> np.ndarray:
+    """Float16 columns hold a code so coarsely that in the other columns it could be a value."""
+    if not is_half.any():
+        return values
+    with np.errstate(over="ignore"):
+        return np.where((values == np.float16(code)) & np.asarray(is_half), np.nan, values)
 
 
 def _blank(shape: tuple[int, int], dtypes: Any) -> np.ndarray:

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 
-def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "") -> Any:
+def map_leaves(
+    function: Callable[[str, Any], Any], tree: Any, path: str = "", above: tuple[int, ...] = ()
+) -> Any:
     """The same tree with `function(path, leaf)` for each leaf. None is no leaf, and stays."""
+    if id(tree) in above:
+        raise ValueError(f"The tree holds itself at {path!r}; remove that entry.")
 
     def child(key: Any, value: Any) -> Any:
-        return map_leaves(function, value, f"{path}.{key}" if path else str(key))
+        return map_leaves(function, value, f"{path}.{key}" if path else str(key), (*above, id(tree)))
 
     if isinstance(tree, Mapping):
         return {key: child(key, value) for key, value in tree.items()}

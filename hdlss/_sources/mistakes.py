@@ -38,14 +38,11 @@ def _warn_of_counters(storage: Storage) -> None:
         return
     names = storage.features.own
     # Saving and joining tables puts such a column at one end.
-    ends = {*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)}
-    for column in sorted(ends):
-        values = storage.glimpse(column)
-        if values is None:
-            return
-        values = values.astype(float)
-        if values[-1] % 1:
-            continue
+    ends = sorted({*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)})
+    if (glimpsed := storage.glimpse(ends)) is None:
+        return
+    for place in np.flatnonzero(glimpsed[-1] == np.round(glimpsed[-1].astype(float))):
+        column, values = ends[place], glimpsed[:, place].astype(float)
         named = names is not None and _COUNTER.fullmatch(str(names[column]))
         counts = n_samples >= _FEWEST_COUNTED_ROWS and np.array_equal(
             np.sort(values) - (values.min() == 1), np.arange(n_samples)

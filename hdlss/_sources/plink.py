@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from hdlss_backends import Array
+
 from .._errors import check_choice, import_extra
 from .names import Names, listed
 from .request import Request
 from .storage import Storage
 from .streamed import Streamed
+from .wrappers import Decoded
 
 _MAGIC = b"\x6c\x1b\x01"
 _NOT_CALLED = -127.0
@@ -125,12 +128,14 @@ def is_plink(X: Any) -> bool:
     return isinstance(X, PlinkFile)
 
 
+class _Calls(Streamed):
+    def __init__(self, source: PlinkFile, like: Array | None, transposed: bool = False) -> None:
+        super().__init__(source, like, transposed)
+        self.may_hold_codes = False
+        if not transposed:
+            self.samples, self.features = Names(source.sample_names), Names(source.feature_names)
+            self.alleles = source.alleles
+
+
 def open_genotypes(X: PlinkFile, request: Request) -> Storage:
-    storage = Streamed(X, request.like)
-    storage.samples, storage.features, storage.alleles = (
-        Names(X.sample_names),
-        Names(X.feature_names),
-        X.alleles,
-    )
-    storage.missing_value, storage.may_hold_codes = _NOT_CALLED, False
-    return storage
+    return Decoded(_Calls(X, request.like), _NOT_CALLED)

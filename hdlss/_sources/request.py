@@ -11,6 +11,7 @@ from .names import Labels
 class Request(NamedTuple):
     like: Array | None = None
     new_samples: bool = False  # one sample may then come alone, and columns that are not used may hold text
+    missing_value: float | None = None
 
 
 class Named(NamedTuple):

@@ -40,7 +40,7 @@ class Sparse(Streamed):
             min(12 * density, 4),
             min(400 * density**2, 1),
         )
-        self.fix_origin(None)
+        self.needs_origin = False  # it would fill the zeros in
         self.may_hold_codes |= source.format in ("csr", "csc", "coo") and looks_like_counts(source.data)
         if source.format in ("csr", "csc", "coo") and source.nnz:
             # Ordinary counts show several values above 2 at once, and need no closer look.
@@ -64,8 +64,10 @@ class Sparse(Streamed):
         return self._compressed.tocsc()
 
     @functools.cached_property
-    def _extremes(self) -> tuple[float, float]:
-        return self._compressed.data.min(initial=0), self._compressed.data.max(initial=0)
+    def _is_finite(self) -> bool:
+        return bool(
+            np.isfinite([self._compressed.data.min(initial=0), self._compressed.data.max(initial=0)]).all()
+        )
 
     def slab_width(self) -> int:
         entries_per_column = max(1, self._compressed.nnz // self.shape[-1])
@@ -78,24 +80,19 @@ class Sparse(Streamed):
             else self._by_columns[:, local_columns + span.start]
         )
 
-    def _stays_sparse(self, task: Task, block: Any, densest: float) -> bool:
-        unbatched = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
-        if (
-            task.kernel not in SPARSE_FORMS
-            or not unbatched
-            or "coefficients" in task.sliced
-            or self.backend is not NUMPY
-        ):
-            return False
-        low, high = self._extremes
-        code = self.missing_value
-        has_gaps = code is not None and low <= code <= high and (code == 0 or code in block.data)
-        finite = np.isfinite([low, high]).all() or np.isfinite(block.data).all()
-        return block.nnz <= densest * math.prod(block.shape) and finite and not has_gaps
-
-    def _run_sparse(self, task: Task, block: Any) -> Partial:
+    def _run_sparse(self, task: Task, block: Any, densest: float) -> Partial | None:
+        """None if the block must be made dense."""
+        unstacked = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
+        has_form = task.kernel in SPARSE_FORMS and unstacked and "coefficients" not in task.sliced
+        if not has_form or self.backend is not NUMPY or block.nnz > densest * math.prod(block.shape):
+            return None
+        for step in task.steps:
+            if not hasattr(step, "on_sparse") or (block := step.on_sparse(block)) is None:
+                return None
+        if not (self._is_finite or np.isfinite(block.data).all()):
+            return None
         partial = SPARSE_FORMS[task.kernel](block, **task.options, **task.sliced, **task.shared)
-        if self.wants_extremes:
+        if task.watch is not None:
             lowest, highest = column_extremes(block)
             partial.columns.update(lowest=lowest, highest=highest)
         return Partial(
@@ -104,18 +101,18 @@ class Sparse(Streamed):
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         # A pass with no n x n result takes the matrix as it lies, which saves a copy by columns.
-        if task.width is not None and self._stays_sparse(task, self._compressed, _DENSEST_THIN):
-            yield self._run_sparse(
-                task, self._compressed if columns is None else self._compressed[:, columns]
-            )
-            report(1.0)
-        else:
-            yield from super().partials(task, columns, report)
+        if task.width is not None:
+            block = self._compressed if columns is None else self._compressed[:, columns]
+            if (partial := self._run_sparse(task, block, _DENSEST_THIN)) is not None:
+                yield partial
+                report(1.0)
+                return
+        yield from super().partials(task, columns, report)
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         n_rows, width = slab.shape
-        if self._stays_sparse(task, slab, _DENSEST):
-            yield self._run_sparse(task, slab)
+        if (partial := self._run_sparse(task, slab, _DENSEST)) is not None:
+            yield partial
             report(width / total_columns)
             return
         for span in spans(width, max(1, min(SLAB_ENTRIES // n_rows, -(-self.shape[-1] // 8)))):

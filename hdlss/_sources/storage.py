@@ -7,72 +7,65 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of, fold, passes, spans, threads
+from hdlss_backends import Array, Origin, Partial, Task, backend_of, fold, passes, spans, threads
 
-from .._progress import Progress
+from .._progress import stage
 from . import codes
 from .names import Labels, Names
 
 Report = Callable[[float], None]
 
+# Columns are gathered in pieces that stay in cache.
 _GATHERED_ENTRIES = 2**19
 # Values that lie within this many roundings of each other count as equal.
 RESOLUTION = 4
+# Measured: gathering a column costs about as much as reading six in a row.
+_GATHERING_COST = 6
 
 # For some kernels, one that gives the same result from a SciPy sparse block.
 SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
 
 
+def _values(block: Array) -> Partial:
+    return Partial({}, {"values": block})
+
+
 class Storage:
-    """A matrix (..., rows, columns) that can run a task over blocks of whole columns."""
+    """A matrix (..., rows, columns) that can run a task over blocks of whole columns.
+
+    A new kind needs only `partials`. Nothing changes a storage once it is made: to alter one, wrap it.
+    """
 
     # For choosing a solver, beside an array in memory: what reading an entry adds, in the units of
     # `_matrix/solvers.py`, and the factors on a product with a few vectors and on the Gram product.
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
+    samples, features = Names(), Names()
+    alleles: Labels | None = None
+    unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
+    missing_value: float | None = None  # the code that has been decoded
+    may_hold_codes = False  # whether a first pass should look for one that was not declared
+    needs_origin = False  # whether the device rounds the values, so that the host must centre them first
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, like: Array) -> None:
         self.shape = tuple(shape)
         self.dtype = dtype  # the floating type to compute in
         self.like = like  # results take this array's library and device
         self.backend = backend_of(like)
-        self.progress = Progress(False)
-        self.samples, self.features = Names(), Names()
-        self.alleles: Labels | None = None
-        self.unreadable: Mapping[int, str] = {}
-        self.missing_value: float | None = None
-        self.may_hold_codes = False  # whether the first pass should look for one
-        self.wants_extremes = False
-        self.origin: np.ndarray | None = None  # (..., 1, columns): what the host takes off before sending
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         """Results block by block. With `columns`, the task's sliced arrays hold only those."""
         raise NotImplementedError
 
-    def _transposed(self) -> "Storage":
-        raise NotImplementedError
-
     def transposed(self) -> "Storage":
-        other = self._transposed()
-        other.progress, other.missing_value, other.origin = self.progress, self.missing_value, self.origin
-        other.may_hold_codes = False
-        return other
-
-    @property
-    def whole(self) -> "Storage":
-        """With the samples that were dropped."""
-        return self
+        return _Turned(self)
 
     @property
     def resolution(self) -> float:
         """Values that differ by less than this share of their size are equal up to rounding."""
         return RESOLUTION * float(self.backend.xp.finfo(self.dtype).eps)
 
-    def fix_origin(self, origin: np.ndarray | None) -> None:
-        """Use this origin, and do not choose one in the first pass."""
-        self.origin = origin
-
-    def glimpse(self, column: int) -> np.ndarray | None:
-        """One column on the host, if that costs no read of a file or a device."""
+    def glimpse(self, columns: list[int]) -> np.ndarray | None:
+        """A few columns on the host, if that costs no read of a file or a device."""
         return None
 
     def scattered_entries(self) -> np.ndarray | None:
@@ -89,22 +82,8 @@ class Storage:
         names = [f"{noun} {shown[index]!r}" for _, noun, index, shown in parts if index is not None and shown]
         return ", ".join(numbers) + (f" ({', '.join(names)})" if names else "")
 
-    def describe_samples(self, rows: list[int]) -> str:
+    def describe_rows(self, rows: list[int]) -> str:
         return self.samples.describe(rows)
-
-    def decoding(self, task: Task) -> Task:
-        """The task for raw blocks."""
-        if self.missing_value is None and not self.wants_extremes:
-            return task
-        # With an origin, the host has decoded the block already.
-        code = self.missing_value if self.origin is None else None
-        options = {
-            "inner": task.kernel,
-            "wide": task.dtype != self.backend.xp.float32,
-            "code": code,
-            "extremes": self.wants_extremes,
-        }
-        return task._replace(kernel=codes.decoded, dtype=None, options={**task.options, **options})
 
     def reads_columns_cheaply(self) -> bool:
         return True
@@ -115,19 +94,14 @@ class Storage:
         """One pass over all the columns, or some sorted ones. If `gathered`, the task holds only those."""
         if columns is not None and not gathered:
             sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
-            task = task._replace(sliced=sliced)
-        watching = self.may_hold_codes and self.origin is None
-        if watching:
-            self.wants_extremes = True
-        try:
-            with self.progress.stage(label) as report, self._threads_for(task):
-                result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
-        finally:
-            if self.wants_extremes:  # a compiled loop may not write to anything outside it
-                self.may_hold_codes = self.wants_extremes = False
-        if watching and self.backend.readable(result.columns["lowest"]):
-            codes.warn_of_code(result.columns["lowest"], result.columns["highest"])
+            task = task._replace(sliced=sliced, origin=task.origin and task.origin.cut(columns))
+        with stage(label) as report, self._threads_for(task):
+            result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
         return {**result.totals, **result.columns}
+
+    def values(self, columns: np.ndarray | None = None, origin: Origin | None = None) -> Array:
+        """All the columns or some sorted ones, as one array in the floating type."""
+        return self.sweep(Task(_values, self.dtype, origin=origin), "Reading", columns)["values"]
 
     def _threads_for(self, task: Task) -> AbstractContextManager[Any]:
         thin = task.width is not None and self.backend.on_cpu(self.like)
@@ -143,12 +117,13 @@ class Storage:
             return None
         used = self.backend.xp.any(rows != 0, axis=tuple(range(rows.ndim - 1)))
         columns = np.flatnonzero(self.backend.to_host(used))
-        return columns if 0 < len(columns) <= self.shape[-1] // 6 else None
+        return columns if 0 < len(columns) <= self.shape[-1] // _GATHERING_COST else None
 
-    def blocks_of(self, task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
-        for partial, width in passes.blocks(self.decoding(task), slab):
-            yield partial
-            report(width / total_columns)
+
+def blocks_of(task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
+    for partial, width in passes.blocks(task, slab):
+        yield partial
+        report(width / total_columns)
 
 
 class InMemory(Storage):
@@ -164,13 +139,11 @@ class InMemory(Storage):
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         if columns is None:
-            yield from self.blocks_of(task, self.like, self.shape[-1], report)
+            yield from blocks_of(task, self.like, self.shape[-1], report)
             return
 
         def run(span: slice) -> Partial:
-            return passes.sweep(
-                self.decoding(task).cut(span), self.backend.take_columns(self.like, columns[span])
-            )
+            return passes.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
 
         entries = _GATHERED_ENTRIES * (64 if self.backend.on_accelerator(self.like) else 1)
         width = max(self.shape[-2] if task.width is None else 64, entries // math.prod(self.shape[:-1]))
@@ -179,17 +152,35 @@ class InMemory(Storage):
             yield partial
             report(1 / len(parts))
 
-    def glimpse(self, column: int) -> np.ndarray | None:
+    def glimpse(self, columns: list[int]) -> np.ndarray | None:
         if len(self.shape) > 2 or not self.backend.on_cpu(self.like):
             return None
-        return self.backend.to_host(self.like[:, column])
+        return self.backend.to_host(
+            self.backend.take_columns(self.backend.stop_gradient(self.like), tuple(columns))
+        )
 
     def scattered_entries(self) -> np.ndarray | None:
         n_rows, n_columns = self.shape[-2:]
         return self.backend.to_host(self.like[..., :: 1 + n_rows // 16, :: 1 + n_columns // 1024])
 
-    def _transposed(self) -> Storage:
+    def transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)
 
     def reads_columns_cheaply(self) -> bool:
         return self.backend.on_cpu(self.like)
+
+
+class _Turned(Storage):
+    """The transpose of a source that can give only whole columns. A pass holds all of it in memory."""
+
+    def __init__(self, source: Storage) -> None:
+        *stack, n_rows, n_columns = source.shape
+        super().__init__((*stack, n_columns, n_rows), source.dtype, source.like)
+        self._source = source
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        values = self._source.values(origin=task.origin and task.origin.transposed())
+        return InMemory(values.mT, self.dtype).partials(task, columns, report)
+
+    def transposed(self) -> Storage:
+        return self._source

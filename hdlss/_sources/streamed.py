@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, threads
+from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, spans, threads
 
 from .._errors import warn
 from ..warnings import ChunkLayoutWarning
-from .storage import RESOLUTION, Report, Storage
+from .storage import RESOLUTION, Report, Storage, blocks_of
 
-SLAB_ENTRIES = 2**23
-LARGEST_SLAB_BYTES = 2**30
+SLAB_ENTRIES = 2**23  # enough for several blocks on each thread, in 32 MB of float32
+LARGEST_SLAB_BYTES = 2**30  # for a file whose chunks ask for wider slabs
+FILE_COST = 300  # measured: reading an entry of a file takes as long as a Gram product of 300 samples
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
@@ -59,6 +60,13 @@ def _check_mapping(source: Any) -> None:
             raise EOFError(f"{source.filename} is shorter than when it was mapped")
 
 
+def _from_origin(slab: np.ndarray, origin: Origin) -> np.ndarray:
+    if origin.to_find:
+        origin.values[...] = np.nan_to_num(np.fmax.reduce(slab, -2, keepdims=True), posinf=0, neginf=0)
+    slab = slab - origin.values
+    return np.where(np.abs(slab) <= RESOLUTION * np.finfo(float).eps * np.abs(origin.values), 0.0, slab)
+
+
 class Streamed(Storage):
     """`source` has a shape, a NumPy dtype and slicing. Slabs go to the library and device of `like`."""
 
@@ -66,40 +74,18 @@ class Streamed(Storage):
         like = np.empty(0) if like is None else like
         backend = backend_of(like)
         narrow = NUMPY.float_type(source) == np.float32
-        *batch, n_rows, n_columns = source.shape
-        shape = (*batch, n_columns, n_rows) if transposed else source.shape
+        *stack, n_rows, n_columns = source.shape
+        shape = (*stack, n_columns, n_rows) if transposed else source.shape
         super().__init__(shape, backend.xp.float32 if narrow else backend.widest_float(like), like)
         self.source = source
         self.is_transposed = transposed
-        self._slabs: list[slice] = []
         self._sends = backend.on_accelerator(like)
-        self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else 300
+        self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else FILE_COST
         self.may_hold_codes = source.dtype.kind in "iu"
         # Rounding to the device's float32 would lose the digits that a large mean leaves for the spread.
-        self._finds_origin = not narrow and self.dtype == backend.xp.float32 and not transposed
-        if self._finds_origin:
-            self.origin = np.zeros((*batch, 1, n_columns))
+        self.needs_origin = not narrow and self.dtype == backend.xp.float32
 
-    def fix_origin(self, origin: np.ndarray | None) -> None:
-        self.origin, self._finds_origin = origin, False
-
-    def _from_origin(self, slab: np.ndarray, span: slice, local_columns: np.ndarray | None) -> np.ndarray:
-        assert self.origin is not None
-        if self.missing_value is not None:
-            slab = np.where(slab == self.missing_value, np.nan, slab)
-        if self.is_transposed:
-            origin = self.origin.mT
-        else:
-            columns = span if local_columns is None else span.start + local_columns
-            if self._finds_origin:
-                self.origin[..., columns] = np.nan_to_num(
-                    np.fmax.reduce(slab, -2, keepdims=True), posinf=0, neginf=0
-                )
-            origin = self.origin[..., columns]
-        slab = slab - origin
-        return np.where(np.abs(slab) <= RESOLUTION * np.finfo(float).eps * np.abs(origin), 0.0, slab)
-
-    def _transposed(self) -> Storage:
+    def transposed(self) -> Storage:
         return type(self)(self.source, self.like, not self.is_transposed)
 
     def slab_width(self) -> int:
@@ -135,7 +121,7 @@ class Streamed(Storage):
         _check_mapping(self.source)
         slab = self.source[..., span, :] if self.is_transposed else self.source[..., span]
         if local_columns is not None:
-            slab = slab[..., local_columns]
+            slab = slab[..., local_columns, :] if self.is_transposed else slab[..., local_columns]
         # An array in memory needs no conversion until its blocks are cut.
         if self.backend is not NUMPY or type(slab) not in (np.ndarray, np.memmap):
             slab = plain_array(slab)
@@ -146,34 +132,39 @@ class Streamed(Storage):
         wide = slab.dtype.itemsize > 4 or slab.dtype == np.uint32
         dtype = task.dtype if wide and self.backend is not NUMPY else None
         slab = slab if dtype is None else slab.astype(float, copy=False)
-        return self.blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
+        return blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
 
-    def _parts(self, columns: np.ndarray | None) -> Iterator[tuple[slice, slice, np.ndarray | None]]:
-        """Each slab's place among the columns that are wanted and in the source, and its own wanted ones."""
-        self._slabs = self._slabs or self.slabs()
-        for span in self._slabs:
+    def _parts(
+        self, task: Task, columns: np.ndarray | None
+    ) -> Iterator[tuple[Task, slice, np.ndarray | None]]:
+        """For each slab: the task for it, its place in the source, and which of its columns are wanted."""
+        for span in self.slabs():
             if columns is None:
-                yield span, span, None
+                yield task.cut(span), span, None
                 continue
             part = slice(*np.searchsorted(columns, [span.start, span.stop]).tolist())
             if part.start < part.stop:
                 span = slice(int(columns[part.start]), int(columns[part.stop - 1]) + 1)
-                yield part, span, columns[part] - span.start
+                yield task.cut(part), span, columns[part] - span.start
 
-    def _fetch(self, place: tuple[slice, slice, np.ndarray | None]) -> tuple[slice, Any]:
-        part, span, local_columns = place
+    def _fetch(self, part: tuple[Task, slice, np.ndarray | None]) -> tuple[Task, Any]:
+        task, span, local_columns = part
         try:
             slab = self.read(span, local_columns)
         except Exception as error:
             raise read_failure(span, self.is_transposed, error) from error
-        if self.origin is not None:
-            slab = self._from_origin(slab, span, local_columns)
+        if self.needs_origin:
+            # On the host, since a code must be matched before rounding, and a dropped row sets no origin.
+            for step in task.steps:
+                slab = step(slab, np.float64)
+            task = task._replace(steps=())
+        if task.origin is not None:
+            slab = _from_origin(slab, task.origin)
         if self._sends and isinstance(slab, np.ndarray):
             slab = np.ascontiguousarray(_narrowed(slab) if self.source.dtype.kind in "iu" else slab)
-        return part, slab
+        return task, slab
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         total_columns = self.shape[-1] if columns is None else len(columns)
-        for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(columns)):
-            yield from self.run(task.cut(part), slab, total_columns, report)
-        self._finds_origin = False
+        for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(task, columns)):
+            yield from self.run(part, slab, total_columns, report)

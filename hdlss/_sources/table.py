@@ -9,10 +9,11 @@ from . import annotated, arrays, distributed, frames, plink, refused, rows, spar
 from .names import Names
 from .request import Named, Request
 from .storage import Storage
+from .wrappers import Renamed
 
 Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named]]
 
-# The first row that recognises a value opens it.
+# The first row that recognises a value opens it. Anything else is taken for a host array.
 KINDS: tuple[Kind, ...] = (
     (arrays.is_on_device, arrays.open_on_device),
     (plink.is_plink, plink.open_genotypes),
@@ -25,8 +26,16 @@ KINDS: tuple[Kind, ...] = (
     (frames.is_frame, frames.open_frame),
     (distributed.is_dask_array, distributed.open_dask_array),
     (sparse.is_sparse, sparse.open_sparse),
-    (lambda X: True, arrays.open_on_host),
 )
+_NAMELESS = (arrays.is_on_device, distributed.is_dask_array, sparse.is_sparse)
+
+
+def is_known(X: Any) -> bool:
+    return any(recognises(X) for recognises, _ in KINDS)
+
+
+def may_carry_names(X: Any) -> bool:
+    return any(recognises(X) for recognises, _ in KINDS if recognises not in _NAMELESS)
 
 
 def open_source(X: Any, request: Request) -> Storage:
@@ -35,13 +44,10 @@ def open_source(X: Any, request: Request) -> Storage:
         raise TypeError(
             f"like must be an array of the library and device to use, not a {type(request.like).__name__}."
         )
-    opened = next(opener for recognises, opener in KINDS if recognises(X))(X, request)
+    opened = next((opener for recognises, opener in KINDS if recognises(X)), arrays.open_on_host)(X, request)
     if isinstance(opened, Storage):
         return opened
     storage = open_source(opened.values, request)
-    if opened.samples is not None:
-        storage.samples = Names.of(opened.samples)
-    if opened.features is not None:
-        storage.features = Names.of(opened.features)
-    storage.unreadable = opened.unreadable or storage.unreadable
-    return storage
+    samples = storage.samples if opened.samples is None else Names.of(opened.samples)
+    features = storage.features if opened.features is None else Names.of(opened.features)
+    return Renamed(storage, samples, features, opened.unreadable)

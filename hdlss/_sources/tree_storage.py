@@ -11,7 +11,7 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, to_ho
 
 from .names import Names
 from .request import Request
-from .storage import Report, Storage
+from .storage import Report, Storage, blocks_of
 from .trees import Tree, in_one_place
 
 _SLAB_ENTRIES = 2**22
@@ -46,9 +46,7 @@ def open_tree(X: Tree, request: Request) -> Storage:
         else request.like
     )
     target = backend_of(like)
-    storage = Leaves(X, target.xp.float32 if narrow else target.widest_float(like), like)
-    storage.features = Names(X.feature_names)
-    return storage
+    return Leaves(X, target.xp.float32 if narrow else target.widest_float(like), like)
 
 
 class Leaves(Storage):
@@ -57,9 +55,10 @@ class Leaves(Storage):
     def __init__(self, tree: Tree, dtype: Any, like: Array, transposed: bool = False) -> None:
         super().__init__(tree.shape[::-1] if transposed else tree.shape, dtype, like)
         self._tree, self._is_transposed = tree, transposed
+        self.features = Names() if transposed else Names(tree.feature_names)
 
-    def _transposed(self) -> Storage:
-        return Leaves(self._tree, self.dtype, self.like, transposed=True)
+    def transposed(self) -> Storage:
+        return Leaves(self._tree, self.dtype, self.like, not self._is_transposed)
 
     def reads_columns_cheaply(self) -> bool:
         return self.backend.on_cpu(self.like)
@@ -111,4 +110,4 @@ class Leaves(Storage):
                     if columns is None
                     else self.backend.take_columns(read(), columns[part] - span.start)
                 )
-                yield from self.blocks_of(task.cut(part), slab, total, report)
+                yield from blocks_of(task.cut(part), slab, total, report)

@@ -1,6 +1,8 @@
 """Nested arrays as one matrix, read a part of a leaf at a time."""
 
+import functools
 import math
+import operator
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,8 +19,13 @@ from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
 class _Stored:
     """A tensor that stays in its safetensors file until it is sliced."""
 
-    def __init__(self, file: Any, name: str) -> None:
-        self._file, self._name = file, name
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._path is None:
+            return operator.getitem, ([self._file.get_tensor(self._name)], 0)
+        return _stored, (self._path, self._name)
+
+    def __init__(self, file: Any, name: str, path: str | None) -> None:
+        self._file, self._name, self._path = file, name, path
         self.shape = tuple(file.get_slice(name).get_shape())
 
     def __getitem__(self, key: Any) -> Array:
@@ -91,6 +98,21 @@ def _arrays_of(tree: Any, subject: str) -> dict[str, Any]:
     return leaves
 
 
+def _read_stacked(leaves: dict[str, Any], path: str, span: slice, rows: slice) -> Array:
+    return _flat_part(leaves[path], span, rows)
+
+
+def _read_each(samples: list[dict[str, Any]], path: str, span: slice, rows: slice) -> Array:
+    parts = [_flat_part(leaves[path], span) for leaves in samples[rows]]
+    backend = backend_of(parts[0])
+    if not all(in_one_place(part, parts[0]) for part in parts):
+        raise TypeError(f"The samples hold the leaf {path!r} in different libraries or on different devices.")
+    with backend.on_device(parts[0]):
+        if len({part.dtype for part in parts}) > 1:
+            parts = [backend.xp.astype(part, backend.widest_float(part)) for part in parts]
+        return backend.xp.stack(parts)
+
+
 def from_tree(tree: Any) -> Tree:
     """Nested arrays that share a first axis of samples, to pass in place of `X` with no copy.
 
@@ -121,17 +143,27 @@ def from_tree(tree: Any) -> Tree:
         tree,
         names,
         leaves[first].shape[0] if leaves else 0,
-        lambda path, span, rows: _flat_part(leaves[path], span, rows),
+        functools.partial(_read_stacked, leaves),
     )
 
 
+def _stored(path: str, name: str) -> _Stored:
+    return _opened(path)[name]
+
+
 def _opened(sample: Any) -> Any:
+    path = None
     if isinstance(sample, (str, os.PathLike)):
+        path = os.path.abspath(sample)
         safe_open = import_extra("safetensors", "safetensors").safe_open
         file = safe_open(sample, "numpy")
         narrow = any(file.get_slice(name).get_dtype().startswith(("BF", "F8")) for name in file.keys())  # noqa: SIM118
         sample = safe_open(sample, "pt") if narrow else file  # NumPy has no such types
-    return {name: _Stored(sample, name) for name in sample.keys()} if hasattr(sample, "get_slice") else sample  # noqa: SIM118
+    return (
+        {name: _Stored(sample, name, path) for name in sample.keys()}  # noqa: SIM118
+        if hasattr(sample, "get_slice")
+        else sample
+    )
 
 
 def from_samples(samples: Sequence[Any]) -> Tree:
@@ -168,17 +200,5 @@ def from_samples(samples: Sequence[Any]) -> Tree:
             RowCounterWarning,
             f"The leaf {counters[0]!r} counts steps, and would outweigh the weights. Leave such leaves out.",
         )
-
-    def read(path: str, span: slice, rows: slice) -> Array:
-        parts = [_flat_part(own[path], span) for own in leaves[rows]]
-        backend = backend_of(parts[0])
-        if not all(in_one_place(part, parts[0]) for part in parts):
-            raise TypeError(
-                f"The samples hold the leaf {path!r} in different libraries or on different devices."
-            )
-        with backend.on_device(parts[0]):
-            if len({part.dtype for part in parts}) > 1:
-                parts = [backend.xp.astype(part, backend.widest_float(part)) for part in parts]
-            return backend.xp.stack(parts)
-
+    read = functools.partial(_read_each, leaves)
     return Tree(trees[0] if trees else None, LeafNames(shapes[0]), len(trees), read)

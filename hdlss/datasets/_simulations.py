@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import check_integer, check_number
+from .._random import generator
 from .._results import Described
 
 
@@ -72,7 +73,7 @@ def make_spiked(
     if not np.isfinite(components).all() or np.linalg.matrix_rank(components) < len(components):
         raise ValueError("The rows of components must be finite and linearly independent.")
     components = np.linalg.solve(np.linalg.cholesky(components @ components.T), components)
-    rng, n_samples = np.random.default_rng(rng), check_integer("n_samples", n_samples, 1)
+    rng, n_samples = generator(rng), check_integer("n_samples", n_samples, 1)
     X = rng.standard_normal((n_samples, components.shape[1]))
     X *= math.sqrt(check_number("noise_variance", noise_variance, 0, ends="[)"))
     X += rng.standard_normal((n_samples, len(spikes))) * np.sqrt(spikes) @ components
@@ -167,7 +168,7 @@ def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: 
     """
     n_samples, n_features = _shape(n_samples, n_features)
     mean, spectra, direction, eigenvalue = _mixture(n_features)
-    rng = np.random.default_rng(rng)
+    rng = generator(rng)
     y = rng.integers(2, size=n_samples)
     white = np.fft.rfft(rng.standard_normal((n_samples, 2 * n_features)))
     X = np.fft.irfft(white * np.sqrt(spectra)[y])[:, :n_features] + np.outer(1 - 2 * y, mean)
@@ -198,7 +199,7 @@ def make_dense_spike(
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     shape = _shape(n_samples, n_features)
-    rng = np.random.default_rng(rng)
+    rng = generator(rng)
     factors = rng.standard_normal(shape) if gaussian else (rng.chisquare(5, shape) - 5) / math.sqrt(10)
     eigenvalue = (n_features + 1) / 2
     factors *= np.sqrt(np.r_[eigenvalue, np.full(n_features - 1, 0.5)])

@@ -10,38 +10,39 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, backend_of, namespace
 
 from .._matrix.prepared import Prepared
 from .._options import DEFAULTS
-from .._sources.annotated import is_anndata, is_data_array
 from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
 from .._sources.names import Names
-from .._sources.plink import PlinkFile
-from .._sources.refused import is_refused
 from .._sources.request import Request
-from .._sources.rows import is_list, is_series, open_list
+from .._sources.rows import is_list, open_list
+from .._sources.table import is_known, may_carry_names
+
+
+def _is_bare(X: Any) -> bool:
+    """Whether it is a host array with no names and no mask, or something that NumPy must make one of."""
+    return type(X) is np.ndarray or not (is_known(X) or hasattr(X, "shape"))
 
 
 def conventional(X: Any, new_samples: bool = False) -> Any:
-    """Unnamed, unmasked host arrays get the checks and messages that scikit-learn's conventions ask for."""
+    """Bare host arrays get the checks and messages that scikit-learn's conventions ask for."""
     if is_list(X):
         opened = open_list(X, Request())
         X = opened.values if opened.features is None else X
-    if (
-        is_refused(X)
-        or is_list(X)
-        or isinstance(X, Prepared)
-        or (new_samples and (is_series(X) or is_data_array(X)))
-    ):
-        return X
-    if type(X) is np.ndarray or not (hasattr(X, "shape") or is_frame(X)):
+    if _is_bare(X):
         if getattr(X, "dtype", None) == np.dtype(object):
             with suppress(TypeError):
                 X = real_numbers(X)
         return check_array(X, dtype="numeric", ensure_all_finite=False)
-    if len(getattr(X, "shape", (0, 0))) != 2:
+    n_axes = len(getattr(X, "shape", (0, 0)))
+    if (
+        n_axes != 2
+        and not isinstance(X, Prepared)
+        and not (n_axes == 1 and new_samples and may_carry_names(X))
+    ):
         raise ValueError(
             f"Estimators take X of shape (n_samples, n_features), not {tuple(X.shape)}. Reshape your data."
         )
@@ -51,8 +52,7 @@ def conventional(X: Any, new_samples: bool = False) -> Any:
 def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) -> Any:
     X = conventional(X, new_samples=True)
     # Named features are matched by the fit itself, in any order.
-    named = (is_frame(X) and features.own is not None) or isinstance(X, (Prepared, PlinkFile))
-    if not (named or any(kind(X) for kind in (is_anndata, is_data_array, is_series, is_list, is_refused))):
+    if features.own is None if is_frame(X) else not (isinstance(X, Prepared) or may_carry_names(X)):
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return X
 
@@ -135,12 +135,17 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Array:
         """Fit, and return the training scores, which need no correction."""
         self.fit(X, covariates=covariates, weights=weights)
+        rescored = None
         if self.missing == "mean" and self._rescores_gaps:
             # So that incomplete samples are scored as new ones will be.
-            return self.result_.transform(conventional(X), covariates=covariates, adjust=False)
-        scores = self.result_.scores
+            rescored = self.result_.transform(conventional(X), covariates=covariates, adjust=False)
+        scores, given = self.result_.scores, self.result_.weights
         with backend_of(scores).on_device(scores):
-            return 1 * scores  # a copy, which a later step may overwrite
+            if rescored is None:
+                return 1 * scores  # a copy, which a later step may overwrite
+            return (
+                rescored if given is None else namespace(scores).where(given[:, None] > 0, rescored, scores)
+            )
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples in the span of the components that have these scores."""

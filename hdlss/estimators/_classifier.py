@@ -14,7 +14,7 @@ from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 from .._errors import check_choice
 from .._inference.distances import criterion, fit_classes, squared_distances
 from .._labels.columns import aligned, encode, labels_of
-from .._matrix import centred
+from .._matrix import Needs, centred
 from .._options import READING
 from .._sources.names import Names
 from ._base import conventional, conventional_new_samples
@@ -63,12 +63,12 @@ class DistanceClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError("DistanceClassifier requires y to be passed, but the target y is None.")
         if is_array(y) or not hasattr(y, "__len__") or isinstance(y, list):
             y = column_or_1d(to_host(y), warn=True)
-        with centred(X, self._options(), READING) as data:
+        with centred(X, self._options(), Needs(READING)) as data:
             codes, labels = encode(y, data.samples, data.n_samples, "y")
             check_classification_targets(classes := np.array(labels))
             if len(labels) < 2:
                 raise ValueError(f"y has only one class, {labels[0]!r}; a classifier needs at least two.")
-            fitted, left_out = fit_classes(data, X, codes, self.rule)
+            fitted, left_out = fit_classes(data, X, self._options(), codes, self.rule)
         validate_data(self, X, skip_check_array=True)
         self.classes_, self._fitted = (
             classes.astype(y.dtype) if isinstance(y, np.ndarray) else classes,

@@ -10,10 +10,8 @@ from .._decomposition.result import PCAResult
 from .._errors import import_extra
 from .._labels.columns import aligned, encode
 from .._labels.sheets import Column, column_of
-from .._matrix.prepared import Prepared
+from .._matrix import open_new_samples
 from .._sources.names import Names, as_list, listed
-from .._sources.request import Request
-from .._sources.table import open_source
 from ._names import name_points
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
@@ -156,7 +154,7 @@ def scores(
     check_fit(fit, *components)
     layers = [_Layer(to_host(fit.scores)[:, list(components)], groups, fit._samples, "groups")]
     if new is not None:
-        source = new.storage if isinstance(new, Prepared) else open_source(new, Request(new_samples=True))
+        source = open_new_samples(new, {})[0]
         points = to_host(fit.transform(new))[:, list(components)]
         layers.append(_Layer(points, new_groups, source.samples, "new_groups"))
     annotations, quantity = _annotations(fit, labels), _quantity(layers[0])

@@ -9,7 +9,7 @@ from hdlss_backends import to_host
 from .._decomposition.result import PCAResult
 from .._errors import quietly
 from .._linalg import spikes
-from .._matrix import centred
+from .._matrix import Needs, centred
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
 _PCA_DIRECTIONS = ("pca", "noise_reduced_pca", "bias_adjusted_pca")
@@ -44,7 +44,7 @@ def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | 
 
 def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, float | None]:
     """The sample eigenvalues, and the edge of the noise that `count_spikes` fits."""
-    with quietly(), centred(data, {}) as matrix:
+    with quietly(), centred(data, {}, Needs()) as matrix:
         values = to_host(matrix.eigenvalues() * matrix.unit**2).astype(float)
     if values.ndim != 1 or abs(values.sum() / total - 1) > 0.01:
         raise ValueError(

@@ -7,11 +7,14 @@ from hdlss_backends import to_host
 from .._errors import check_integer, check_number
 from .._inference.features import FeatureTestsResult
 from .._inference.permutation import MeanTestResult
+from .._inference.similarity import SimilarityResult
 from ._names import name_points
 from ._shared import Axes, as_text, axes_or_new
 
 
-def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None = None) -> Axes:
+def null_distribution(
+    result: MeanTestResult | SimilarityResult, *, bins: int = 50, ax: Axes | None = None
+) -> Axes:
     """A histogram of a permutation test's null distribution, with the observed statistic marked.
 
     Args:
@@ -37,7 +40,7 @@ def null_distribution(result: MeanTestResult, *, bins: int = 50, ax: Axes | None
     ax = axes_or_new(ax)
     ax.hist(null, bins, color="0.7", label=f"{len(null):,} resamples")
     ax.axvline(
-        float(to_host(result.statistic)),
+        float(to_host(result.estimate if isinstance(result, SimilarityResult) else result.statistic)),
         color="C3",
         label=f"observed, p = {float(to_host(result.pvalue)):.2g}",
     )

@@ -1,0 +1,112 @@
+"""The one loop behind every null distribution. The host draws the resamples, so all backends agree."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, namespace, threads
+
+from .._errors import check_integer, warn
+from .._linalg.vectors import count_true, epsilon, median
+from .._matrix import CentredMatrix
+from .._progress import stage
+from .._random import generator
+from ..warnings import FewPermutationsWarning
+from .assignments import all_assignments, count_assignments, random_assignments
+
+RNG = """
+    rng: A seed, a NumPy or PyTorch generator, or a JAX key. It gives the same resamples on every backend.
+"""
+# With fewer distinct resamples, no p-value reaches 5 %.
+FEWEST_USEFUL = 20
+_NULL_COPIES = 6  # of the null distribution, that ranking a statistic in it holds at once
+
+
+class Resampling(NamedTuple):
+    """What the user asked for."""
+
+    number: int
+    rng: np.random.Generator
+
+
+class Resamples(NamedTuple):
+    number: int
+    exact: bool  # whether they are all that exist
+    draw: Callable[[int], Iterator[np.ndarray]]  # so many rows at a time, in the same sequence
+
+
+def read_resampling(n_resamples: int, rng: Any, optional: bool = False) -> Resampling:
+    return Resampling(check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(rng))
+
+
+def relabellings(
+    codes: np.ndarray, strata: np.ndarray, asked: Resampling, may_enumerate: bool = True
+) -> Resamples:
+    """Rearrangements of the labels within strata."""
+    if may_enumerate and (distinct := count_assignments(codes, strata)) <= asked.number:
+        return Resamples(distinct, True, lambda size: all_assignments(codes, strata, size))
+    return Resamples(
+        asked.number, False, lambda size: random_assignments(codes, strata, asked.number, size, asked.rng)
+    )
+
+
+def sign_patterns(length: int, asked: Resampling) -> Resamples:
+    """Rows of ones and minus ones. A pattern and its negative give one statistic, and count once."""
+    distinct = 2 ** (length - 1)
+    count = min(distinct, asked.number)
+    if distinct < FEWEST_USEFUL:
+        warn(
+            FewPermutationsWarning,
+            f"So few samples have only {distinct} sign patterns, so no p-value can be below "
+            f"{1 / distinct:.2g}. Add samples.",
+        )
+
+    def draw(size: int) -> Iterator[np.ndarray]:
+        for start in range(0, count, size):
+            numbers = np.arange(start, min(start + size, count))
+            if count == distinct:
+                flipped = (numbers[:, None] >> np.arange(length)) & 1 == 1
+            else:
+                flipped = asked.rng.random((len(numbers), length)) < 0.5
+            yield 1 - 2 * flipped.astype(np.int8)
+
+    return Resamples(count, count == distinct, draw)
+
+
+def null_distribution(
+    data: CentredMatrix,
+    resamples: Resamples,
+    statistic: Callable[[Array], Array],
+    at_once: int,
+    reads_data: bool = False,
+) -> Array:
+    """The statistic (..., count), which takes `at_once` resamples as rows of integers on the device."""
+    data.require_memory((resamples.number,), _NULL_COPIES, "Use fewer resamples.")
+    # On a CPU, threads evaluate some resamples while this one draws the next. A pass has its own threads.
+    apply = threads.each if isinstance(data.like, np.ndarray) and not reads_data else map
+    pieces = []
+    with stage("Resampling") as report:
+        for piece in apply(
+            lambda rows: statistic(data.backend.asarray(rows, data.like)), resamples.draw(at_once)
+        ):
+            pieces.append(piece)
+            report(piece.shape[-1] / resamples.number)
+    return data.xp.concat(pieces, axis=-1)
+
+
+def share_reaching(reached: Array, resamples: Resamples) -> Array:
+    """The p-value, from the number of resamples that reach the observed statistic."""
+    if resamples.exact:
+        return namespace(reached).clip(reached, 1.0, None) / resamples.number
+    return (reached + 1) / (resamples.number + 1)
+
+
+def rank_among(observed: Array, null: Array, resamples: Resamples, spread: Array | float = 0.0) -> Array:
+    """The p-value (..., 1). `spread` is the usual size of a centred statistic, which bounds its rounding."""
+    xp, eps = namespace(null), epsilon(null)
+    # Equivalent labellings give statistics that differ by rounding, and must count as ties.
+    typical = median(xp.abs(null - median(null)))
+    tolerance = eps**0.75 * (xp.abs(observed) + spread) + math.sqrt(eps) * typical
+    return share_reaching(count_true(null >= observed - tolerance, null.dtype), resamples)

@@ -1,0 +1,133 @@
+"""Sources that wrap a source. They compose in any order, work block by block, and copy nothing whole."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, Task, backend_of
+
+from .codes import Decode
+from .names import Names
+from .storage import Report, Storage
+
+# Copying the chosen rows of a block costs about as much as centring it.
+_CHOOSING_COST = 40
+
+
+class Wrapper(Storage):
+    """The same as `source`, in all that a subclass does not change."""
+
+    def __init__(self, source: Storage, shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(shape or source.shape, source.dtype, source.like)
+        self.source = source
+        self.samples, self.features, self.alleles = source.samples, source.features, source.alleles
+        self.unreadable, self.missing_value = source.unreadable, source.missing_value
+        self.may_hold_codes, self.needs_origin = source.may_hold_codes, source.needs_origin
+        self.reading_cost, self.product_cost = source.reading_cost, source.product_cost
+        self.gram_cost = source.gram_cost
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        return self.source.partials(task, columns, report)
+
+    def reads_columns_cheaply(self) -> bool:
+        return self.source.reads_columns_cheaply()
+
+
+class Renamed(Wrapper):
+    def __init__(
+        self, source: Storage, samples: Names, features: Names, unreadable: Mapping[int, str] | None = None
+    ) -> None:
+        super().__init__(source)
+        self.samples, self.features, self.unreadable = samples, features, unreadable or source.unreadable
+
+    def transposed(self) -> Storage:
+        return self.source.transposed()
+
+    def glimpse(self, columns: list[int]) -> np.ndarray | None:
+        return self.source.glimpse(columns)
+
+    def scattered_entries(self) -> np.ndarray | None:
+        return self.source.scattered_entries()
+
+
+class Decoded(Wrapper):
+    """With NaN for a code that stands for a gap."""
+
+    def __init__(self, source: Storage, code: float) -> None:
+        super().__init__(source)
+        self.missing_value = self._code = code
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        return self.source.partials(task.after(Decode(self._code)), columns, report)
+
+    def transposed(self) -> Storage:
+        return Decoded(self.source.transposed(), self._code)
+
+    def glimpse(self, columns: list[int]) -> np.ndarray | None:
+        return self.source.glimpse(columns)
+
+
+@dataclass(frozen=True)
+class TakeRows:
+    rows: tuple[int, ...]
+
+    @functools.cached_property
+    def _positions(self) -> np.ndarray:
+        return np.array(self.rows)
+
+    def __call__(self, block: Array, dtype: Any) -> Array:
+        if isinstance(block, np.ndarray):
+            return block[..., self._positions, :]
+        backend = backend_of(block)
+        return backend.xp.take(block, backend.asarray(self.rows, block), axis=block.ndim - 2)
+
+    def on_sparse(self, block: Any) -> Any:
+        return block[self._positions]
+
+
+class SomeRows(Wrapper):
+    """Messages give each row the number that it has in `source`."""
+
+    def __init__(self, source: Storage, rows: Sequence[int]) -> None:
+        super().__init__(source, (*source.shape[:-2], len(rows), source.shape[-1]))
+        self.rows = tuple(rows)
+        self.samples = source.samples.some(rows)
+        self.reading_cost = source.reading_cost + _CHOOSING_COST
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        return self.source.partials(task.after(TakeRows(self.rows)), columns, report)
+
+    def transposed(self) -> Storage:
+        if list(self.rows) != sorted(set(self.rows)):
+            return super().transposed()
+        return SomeColumns(self.source.transposed(), np.array(self.rows))
+
+    def place(self, row: int, column: int | None = None) -> str:
+        return self.source.place(self.rows[row], column)
+
+    def describe_rows(self, rows: list[int]) -> str:
+        return self.source.describe_rows([self.rows[row] for row in rows])
+
+
+class SomeColumns(Wrapper):
+    """`columns` are in ascending order."""
+
+    def __init__(self, source: Storage, columns: np.ndarray) -> None:
+        super().__init__(source, (*source.shape[:-1], len(columns)))
+        self.columns, places = columns, columns.tolist()
+        self.features = source.features.some(places)
+        self.alleles = source.alleles and tuple(source.alleles[place] for place in places)
+        self.unreadable = {
+            int(np.searchsorted(columns, column)): message
+            for column, message in source.unreadable.items()
+            if column in columns
+        }
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        return self.source.partials(task, self.columns if columns is None else self.columns[columns], report)
+
+    def transposed(self) -> Storage:
+        return SomeRows(self.source.transposed(), self.columns.tolist())
