@@ -6,12 +6,15 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from hdlss_backends import Array, backend_of, namespace
+from hdlss_backends import Array, backend_of, is_instance, namespace, to_host
 
+from .._labels.tables import as_index
+from .._matrix import open_new_samples
 from .._matrix.prepared import Prepared
 from .._options import DEFAULTS
 from .._sources.arrays import real_numbers
@@ -55,6 +58,12 @@ def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) 
     if features.own is None if is_frame(X) else not (isinstance(X, Prepared) or may_carry_names(X)):
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return X
+
+
+def sample_names_of(X: Any) -> Names:
+    """Those that `X` carries, in whatever container."""
+    named = isinstance(X, Prepared) or may_carry_names(X)
+    return open_new_samples(X, {})[0].samples if named else Names()
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -130,7 +139,23 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def transform(self, X: Any, *, covariates: Any = None) -> Array:
         """The scores of new samples."""
         X = self._new_samples(X)
-        return self.result_.transform(X, covariates=covariates)
+        return self._named(self.result_.transform(X, covariates=covariates), X)
+
+    def _named(self, scores: Array, X: Any) -> Any:
+        """For pandas output.
+
+        scikit-learn would take a Series' features for its rows, and lose other names.
+        """
+        wanted = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        if wanted != "pandas" or is_instance(X, "pandas", "DataFrame"):
+            return scores
+        import pandas as pd
+
+        names = sample_names_of(X).shown
+        index = None if names is None else as_index(names, getattr(names, "kind", None))
+        return pd.DataFrame(to_host(scores), index)
 
     def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Array:
         """Fit, and return the training scores, which need no correction."""
@@ -142,10 +167,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         scores, given = self.result_.scores, self.result_.weights
         with backend_of(scores).on_device(scores):
             if rescored is None:
-                return 1 * scores  # a copy, which a later step may overwrite
-            return (
-                rescored if given is None else namespace(scores).where(given[:, None] > 0, rescored, scores)
-            )
+                rescored = 1 * scores  # a copy, which a later step may overwrite
+            elif given is not None:
+                rescored = namespace(scores).where(given[:, None] > 0, rescored, scores)
+        return self._named(rescored, X)
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples in the span of the components that have these scores."""

@@ -1,0 +1,59 @@
+"""What the classifiers share: reading labels, and giving them back."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
+
+from .._labels.columns import aligned, encode, label_key, labels_of
+from .._matrix import CentredMatrix
+from ._base import conventional, sample_names_of
+
+
+def _flat(y: Any) -> Any:
+    """A frame keeps its names."""
+    unnamed = (is_array(y) and labels_of(y) is None) or not hasattr(y, "__len__") or isinstance(y, list)
+    return column_or_1d(to_host(y), warn=True) if unnamed else y
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    classes_: np.ndarray
+    missing: str
+
+    def _read_classes(self, data: CentredMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's class, and the sorted labels."""
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        y = _flat(y)
+        codes, labels = encode(y, data.samples, data.n_samples, "y")
+        check_classification_targets(classes := np.array(labels))
+        if len(labels) < 2:
+            raise ValueError(f"y has only one class, {labels[0]!r}; a classifier needs at least two.")
+        return codes, classes.astype(y.dtype) if isinstance(y, np.ndarray) else classes
+
+    def _labels(self, codes: Array) -> Array:
+        """On the data's device if they are numbers."""
+        backend = backend_of(codes)
+        if backend is NUMPY or self.classes_.dtype.kind not in "biu":
+            return self.classes_[to_host(codes)]
+        return backend.xp.take(backend.asarray(self.classes_, codes), codes, axis=0)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of right predictions. `y` and the weights are matched to the samples by name."""
+        found, samples = to_host(self.predict(X)).tolist(), sample_names_of(conventional(X, True))
+        truth = aligned(_flat(y), samples, len(found), "y")
+        right = [label_key(a) == label_key(b) for a, b in zip(found, truth, strict=True)]
+        if sample_weight is not None:
+            sample_weight = aligned(sample_weight, samples, len(found), "sample_weight", entries="entries")
+        return float(np.average(right, weights=sample_weight))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
