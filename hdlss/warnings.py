@@ -6,16 +6,20 @@ __all__ = [
     "AdjustedDataWarning",
     "ApproximationWarning",
     "ChunkLayoutWarning",
+    "ColumnReadingWarning",
     "ConvergenceWarning",
     "DominantSampleWarning",
     "DuplicateSampleWarning",
     "EmptyClusterWarning",
     "EmptySelectionWarning",
+    "ExportWarning",
     "FeatureMapWarning",
     "FewFeaturesWarning",
     "FewPermutationsWarning",
     "FewSamplesWarning",
+    "FewSharedFeaturesWarning",
     "HeavyTailsWarning",
+    "InestimableWarning",
     "LabelSpellingWarning",
     "MarkerWarning",
     "MissingCodeWarning",
@@ -25,6 +29,7 @@ __all__ = [
     "NoSignalWarning",
     "PrecisionWarning",
     "RowCounterWarning",
+    "RowNumberWarning",
     "StrandWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
@@ -92,7 +97,7 @@ class FeatureMapWarning(HdlssWarning):
 
 
 class MissingCodeWarning(HdlssWarning):
-    """A value among allele counts looks like a code for a gap."""
+    """A value or a label looks like a code for a gap."""
 
 
 class MissingShareWarning(HdlssWarning):
@@ -129,3 +134,23 @@ class HeavyTailsWarning(HdlssWarning):
 
 class ApproximationWarning(HdlssWarning):
     """An asymptotic formula is used outside its range."""
+
+
+class ColumnReadingWarning(HdlssWarning):
+    """A column of a sheet was read as labels and may be a quantity, or the reverse."""
+
+
+class RowNumberWarning(HdlssWarning):
+    """A default index was matched by number, and may have been meant by position."""
+
+
+class InestimableWarning(HdlssWarning):
+    """A part of the effect cannot be estimated, or a feature cannot be tested."""
+
+
+class FewSharedFeaturesWarning(HdlssWarning):
+    """New samples lack many of a fit's features."""
+
+
+class ExportWarning(HdlssWarning):
+    """Another library will not reproduce a fit from what was written for it."""

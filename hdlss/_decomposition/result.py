@@ -10,7 +10,7 @@ import numpy as np
 from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
 
 from .._conditions import check_memory, happens
-from .._errors import check_integer
+from .._errors import check_integer, warn
 from .._labels import tables
 from .._labels.columns import in_feature_order
 from .._labels.designs import Design
@@ -19,7 +19,9 @@ from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
+from .._sources.frames import is_frame
 from .._sources.names import Labels, Names
+from ..warnings import ExportWarning
 
 
 @record
@@ -171,11 +173,12 @@ class PCAResult(Result):
         """The samples (..., n, d) in the span of the components that have these scores.
 
         Components need not be orthonormal, so this is more than their product with the scores. Covariates
-        are not added back.
+        are not added back. A frame's columns are matched by their names, such as `component_0`.
         """
         backend = backend_of(self.components)
         xp = backend.xp
         if not is_array(scores):
+            scores = tables.scores_by_name(scores, self.n_components) if is_frame(scores) else scores
             scores = backend.asarray(np.array(scores, float), self.components, self.components.dtype)
         check_same_place("scores", scores, self.components)
         if scores.ndim < 2 or scores.shape[-1] != self.n_components:
@@ -251,20 +254,27 @@ class PCAResult(Result):
             raise ValueError("Some of those names belong to several features; pass indices instead.")
         return np.array([position[name] for name in features.tolist()])
 
-    def sample_table(self) -> Any:
-        """The scores, and any weights, as a pandas frame, indexed by the samples' names."""
+    def sample_table(self, *, as_given: bool = False) -> Any:
+        """The scores, and any weights, as a pandas frame, indexed by the samples' names.
+
+        With `as_given`, names that were numbers or dates are so again, and not their text.
+        """
         self._require_one("A table holds")
         weights = {} if self.weights is None else {"weight": self.weights}
         return tables.table(
-            tables.component_columns(to_host(self.scores).T) | weights, self.sample_names, "sample"
+            tables.component_columns(to_host(self.scores).T) | weights,
+            self.sample_names,
+            "sample",
+            None,
+            as_given,
         )
 
-    def feature_table(self) -> Any:
+    def feature_table(self, *, as_given: bool = False) -> Any:
         """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""
         self._require_one("A table holds")
         used = np.flatnonzero(to_host(self.components).any(axis=0))
         return tables.table(
-            tables.component_columns(to_host(self.loadings)), self.feature_names, "feature", used
+            tables.component_columns(to_host(self.loadings)), self.feature_names, "feature", used, as_given
         )
 
     def to_anndata(self, adata: Any) -> Any:
@@ -279,10 +289,17 @@ class PCAResult(Result):
             adata, to_host(self.scores), self._samples, to_host(self.components), self._features
         )
         adata.uns["pca"] = {
-            "params": {"zero_center": True, "method": self.method},
+            "params": {"zero_center": True, "use_highly_variable": False, "method": self.method},
             "variance": to_host(self.eigenvalues).copy(),
             "variance_ratio": to_host(self.contribution_ratio).copy(),
         }
+        if self.coefficients is not None or (to_host(self.scale) != 1).any():
+            warn(
+                ExportWarning,
+                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling and no covariates, and "
+                "this fit has one of those, so its scores would be off. Score new samples with "
+                "fit.transform.",
+            )
         return adata
 
     def save(self, path: str | os.PathLike[str]) -> None:

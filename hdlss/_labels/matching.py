@@ -1,19 +1,25 @@
 """Match two sides by name, and by position only where the names allow nothing else."""
 
+import re
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import warn
-from .._sources.names import Labels, Names, listed
-from ..warnings import NameMismatchWarning
+from .._sources.names import Labels, Names, canonical, listed
+from ..warnings import NameMismatchWarning, RowNumberWarning
 
 ABSENT = -1
+# As numbers are printed. Python would also read the names "1_1", "2E5" and "nan".
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)(e[+-]\d+)?\s*", re.ASCII)
 
 
 def _as_number(name: Any) -> Any:
     """One key for 7, "007" and 7.0, and for a wavelength in either precision."""
+    if not _NUMBER.fullmatch(str(name)):
+        raise ValueError(f"{name!r} is no number.")
     try:
         return int(str(name))
     except ValueError:
@@ -27,14 +33,15 @@ def _positions(wanted: Labels, given: Labels, key: Any) -> np.ndarray:
 
 
 def positions_by_name(wanted: Labels, given: Labels) -> np.ndarray:
+    """By their text; failing that, in any spelling that keeps each side's names apart."""
     found = _positions(wanted, given, str)
-    if (found != ABSENT).all():
-        return found
-    try:
-        distinct = all(len(set(map(_as_number, side))) == len(set(side)) for side in (wanted, given))
-    except ValueError:
-        return found
-    return _positions(wanted, given, _as_number) if distinct else found
+    for key in (canonical, _as_number):
+        if (found != ABSENT).all():
+            break
+        with suppress(ValueError):
+            if all(len(set(map(key, side))) == len(set(side)) for side in (wanted, given)):
+                found = _positions(wanted, given, key)
+    return found
 
 
 def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.ndarray | None:
@@ -69,6 +76,13 @@ def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.n
     counts = Counter(given)
     if repeated := list(dict.fromkeys(given[place] for place in present if counts[given[place]] > 1)):
         raise ValueError(f"{subject} repeats the names {listed(repeated)}, so it cannot be matched by name.")
+    if isinstance(given, range) and len(present) == len(side) and (found != np.arange(len(side))).any():
+        warn(
+            RowNumberWarning,
+            f"{subject} has the default index 0, 1, 2, ..., and was matched by those numbers to the {noun}s "
+            f"{listed(side, 3)}. If that is meant, give both the same index, as with sheet.loc[X.index]. To "
+            "match by position, pass a plain array.",
+        )
     return found
 
 

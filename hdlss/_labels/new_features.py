@@ -6,9 +6,11 @@ from .._errors import warn
 from .._sources.leaves import LeafNames
 from .._sources.names import Labels, Names
 from .._sources.storage import Storage
-from ..warnings import NameMismatchWarning
+from ..warnings import FewSharedFeaturesWarning, NameMismatchWarning
 from .alleles import match_alleles
 from .matching import ABSENT, locate, positions_by_name
+
+_MOST_ABSENT = 0.25  # beyond this share, a mismatch of names is likelier than real gaps
 
 
 def find_features(
@@ -55,5 +57,12 @@ def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarr
     if len(set(present.tolist())) < len(present):
         raise ValueError(
             "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
+        )
+    if absent.size > _MOST_ABSENT * len(found):
+        warn(
+            FewSharedFeaturesWarning,
+            f"X has only {len(present):,} of the fit's {len(found):,} features, and the others count as "
+            f"gaps: {features.describe(absent.tolist(), 'column')}. Check that both name them alike, as for "
+            "version suffixes.",
         )
     return found

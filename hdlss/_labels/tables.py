@@ -1,6 +1,11 @@
 """Results as tables that carry the names."""
 
-from collections.abc import Mapping
+import ast
+import datetime
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,19 +13,61 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._errors import import_extra
-from .._sources.names import Labels, Names, index_labels
+from .._sources.frames import as_narwhals
+from .._sources.names import Labels, Names, index_labels, listed
 from .matching import ABSENT, locate, order_of
 
 
+def as_index(names: Sequence[Any], kind: str | None) -> Any:
+    """Labels in the type that they had before they became text."""
+    pd = import_extra("pandas", "pandas")
+    if kind in ("int64", "float32", "float64"):
+        return pd.Index(np.array(names).astype(kind))
+    if kind == "date":
+        return pd.Index([datetime.date.fromisoformat(name) for name in names])
+    if kind == "tuple":
+        with suppress(ValueError, SyntaxError):  # a part that is no number or text stays text
+            return pd.MultiIndex.from_tuples([ast.literal_eval(name) for name in names])
+    elif kind is not None and kind.startswith("datetime"):
+        zone = None if kind == "datetime" or "," not in kind else pd.api.types.pandas_dtype(kind).tz
+        moments = pd.to_datetime(list(names), format="ISO8601", utc=zone is not None)
+        return moments if zone is None else moments.tz_convert(zone)
+    elif kind is not None:
+        return pd.to_timedelta(list(names)) if kind.startswith("timedelta") else pd.Index(names).astype(kind)
+    return pd.Index(names)
+
+
 def table(
-    columns: Mapping[str, Any], names: Labels | None, noun: str | None, rows: np.ndarray | None = None
+    columns: Mapping[str, Any],
+    names: Labels | None,
+    noun: str | None,
+    rows: np.ndarray | None = None,
+    as_given: bool = False,
 ) -> Any:
     """A pandas frame, indexed by name or else by position. `rows` keeps only some."""
     pd = import_extra("pandas", "pandas")
     values = {name: to_host(column) for name, column in columns.items()}
     rows = np.arange(len(next(iter(values.values())))) if rows is None else rows
-    index = pd.Index(rows if names is None else [names[row] for row in rows.tolist()], name=noun)
+    kind = getattr(names, "kind", None) if as_given else None
+    index = pd.Index(rows) if names is None else as_index([names[row] for row in rows.tolist()], kind)
+    index = index if index.nlevels > 1 else index.rename(noun)
     return pd.DataFrame({name: column[rows] for name, column in values.items()}, index=index)
+
+
+def scores_by_name(frame: Any, count: int) -> np.ndarray:
+    """A frame of scores as an array, in the order of the numbers that end its columns' names."""
+    table = as_narwhals(frame)[0]
+    names, wanted = list(map(str, table.columns)), [f"component_{index}" for index in range(count)]
+    parts = [re.fullmatch(r"(\D*)(\d+)", name) for name in names]
+    if set(wanted) & set(names):
+        if absent := [name for name in wanted if name not in names]:
+            raise ValueError(f"scores lacks the columns {listed(absent)}.")
+        order = [names.index(name) for name in wanted]
+    elif all(parts) and len({part[1] for part in parts if part}) == 1:
+        order = np.argsort([int(part[2]) for part in parts if part]).tolist()
+    else:
+        order = list(range(len(names)))
+    return np.array(table.to_numpy()[:, order], float)
 
 
 def component_columns(rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -40,6 +87,15 @@ def for_anndata(
     observations, variables = index_labels(adata.obs_names), index_labels(adata.var_names)
     rows = order_of(Names.of(observations), adata.n_obs, own(samples, observations), "The fit")
     columns = locate(Names.of(variables), own(features, variables), "The fit", "AnnData's feature")
+    for found, names, noun in ((rows, observations, "obs"), (columns, variables, "var")):
+        counts = Counter(() if found is None else found[found != ABSENT].tolist())
+        if found is not None and (
+            repeated := [n for n, at in zip(names, found, strict=True) if counts[at] > 1]
+        ):
+            raise ValueError(
+                f"The AnnData repeats the names {listed(list(dict.fromkeys(repeated)))}, so the fit cannot "
+                f"be matched to it. Call adata.{noun}_names_make_unique() before fitting."
+            )
     scores = scores.copy() if rows is None else scores[rows]
     directions = (
         components.T.copy() if columns is None else components.T[columns] * (columns != ABSENT)[:, None]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Origin, Partial, Task, backend_of, is_array
+from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, is_array
 
 from .._conditions import first_true, happens, in_problem, may_happen
 from .._labels.designs import Design
@@ -18,6 +18,7 @@ from .._options import Options, read_options
 from .._passes import faults, kernels
 from .._passes.first_pass import thin_width
 from .._sources import codes
+from .._sources.mistakes import warn_of_zeros
 from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
 from .._sources.storage import Storage
@@ -93,6 +94,8 @@ def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norm
     storage, options = open_new_samples(X, given, fit.design is not None)
     missing = options.missing
     check_same_place("X", storage.like, fit.components)
+    if storage.backend is NUMPY:
+        warn_of_zeros(storage)
     column_of_each, swapped = find_features(storage, fit.features, fit.alleles, missing)
     _check_shape(storage, fit.components, by_position=column_of_each is None)
     with working_on(storage, options.progress):

@@ -39,7 +39,14 @@ def check_finite(result: Array, storage: Storage, missing: bool, columns: np.nda
     if not happens(~storage.backend.xp.isfinite(result)):
         return
     found = _inspect(storage, missing, columns)
-    faults = [("infinity", "infinity", "Remove it, or set it to NaN and pass missing='mean'.")]
+    faults = [
+        (
+            "infinity",
+            "infinity",
+            "Remove it. If it is the logarithm of 'not detected', pass missing_value=-inf and "
+            "missing='mean'.",
+        )
+    ]
     if not missing:
         code = "" if storage.missing_value is None else f"the code {storage.missing_value:g}, "
         faults.append(

@@ -41,7 +41,8 @@ def real_numbers(objects: np.ndarray) -> np.ndarray:
     if any(isinstance(entry, (str, bytes, complex, np.datetime64)) for entry in objects.flat):
         raise TypeError("X must hold real numbers, not text, dates or objects; convert it first.")
     try:
-        return np.where(np.vectorize(is_gap, otypes=[bool])(objects), np.nan, objects).astype(np.float64)
+        gaps = np.fromiter(map(is_gap, objects.flat), bool, objects.size).reshape(objects.shape)
+        return np.where(gaps, np.nan, objects).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"X holds objects that are not real numbers: {error}") from error
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from ..warnings import FeatureMapWarning, RowCounterWarning, TransposedWarning
+from ..warnings import FeatureMapWarning, MissingCodeWarning, RowCounterWarning, TransposedWarning
 from .storage import Storage
 
 _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
+_FEWEST_MEASURED, _MOST_ZEROS = 50, 0.8  # with more zeros, the data is sparse by nature
+_GAP_IN_SPREADS = 2.5  # log intensities lie 5 to 10 spreads above zero, and log counts under 2
 _COUNTER = re.compile(
     r"Unnamed: \d+|index|level_0|__index_level_\d+__|row_?(nr|num|number|id)|id|", re.IGNORECASE
 )
@@ -28,6 +30,7 @@ _COMMON_GENES = {"ACTB", "GAPDH", "TP53", "Actb", "Gapdh", "Trp53"}
 def warn_of_mistakes(storage: Storage) -> None:
     if storage.backend.readable(storage.like):
         _warn_of_counters(storage)
+        warn_of_zeros(storage)
         _warn_if_transposed(storage)
         _warn_of_feature_maps(storage.shape)
 
@@ -41,8 +44,12 @@ def _warn_of_counters(storage: Storage) -> None:
     ends = sorted({*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)})
     if (glimpsed := storage.glimpse(ends)) is None:
         return
-    for place in np.flatnonzero(glimpsed[-1] == np.round(glimpsed[-1].astype(float))):
+    for place in np.flatnonzero(
+        np.isfinite(glimpsed[-1]) & (glimpsed[-1] == np.round(glimpsed[-1].astype(float)))
+    ):
         column, values = ends[place], glimpsed[:, place].astype(float)
+        if not np.isfinite(values).all():
+            continue
         named = names is not None and _COUNTER.fullmatch(str(names[column]))
         counts = n_samples >= _FEWEST_COUNTED_ROWS and np.array_equal(
             np.sort(values) - (values.min() == 1), np.arange(n_samples)
@@ -53,6 +60,27 @@ def _warn_of_counters(storage: Storage) -> None:
                 f"Feature {storage.features.describe([column], 'in column')} looks like the rows' numbers, "
                 "and is analysed as data. Drop it, or read the file with index_col=0.",
             )
+
+
+def warn_of_zeros(storage: Storage) -> None:
+    """Zeros that lie far below all the other values stand for "not detected" among log intensities."""
+    some = storage.scattered_entries() if storage.is_on_host else None
+    if some is None or some.dtype.kind != "f" or some.all() or (some < 0).any():
+        return
+    measured = (some > 0) & np.isfinite(some)
+    values, share = some[measured].astype(float), np.mean(some == 0)
+    if len(values) < _FEWEST_MEASURED or share > _MOST_ZEROS or not (values % 1).any():
+        return
+    # Counts, however they are transformed, tie at each sample's least value.
+    least = np.where(measured, some, np.inf).min(axis=-1, keepdims=True)
+    ties = np.sum(some == least) - least.size
+    if ties < 0.02 * len(values) and np.quantile(values, 0.01) > _GAP_IN_SPREADS * values.std():
+        warn(
+            MissingCodeWarning,
+            f"About {share:.1%} of X is 0, far below its other values, which lie near "
+            f"{np.median(values):.3g}. The zeros are analysed as values, and outweigh the rest. If they "
+            "mean 'not detected', pass missing_value=0 and missing='pairwise'.",
+        )
 
 
 def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:

@@ -1,6 +1,8 @@
 """The names along one axis of the data."""
 
 import numbers
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +11,46 @@ import numpy as np
 from hdlss_backends import is_array, is_instance, to_host
 
 Labels = Sequence[Any]  # texts or integers; a `range` for the numbering that a table has by default
+
+
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:\d\d)?(\.\d+)?([+-]\d\d:\d\d)?", re.ASCII)
+
+
+class Texts(tuple[str, ...]):
+    """The texts of labels that were numbers or dates. `kind` names their type, so a table can restore it."""
+
+    kind: str | None = None
+
+    @classmethod
+    def of(cls, names: Sequence[str], kind: str | None) -> tuple[str, ...]:
+        if kind is None:
+            return tuple(names)
+        found = cls(names)
+        found.kind = kind
+        return found
+
+
+def kind_of(values: Any) -> str | None:
+    """The type of some labels, unless they are text."""
+    if (kind := getattr(values, "kind", None)) is not None:
+        return kind
+    declared = str(getattr(values, "dtype", "")).lower().rpartition("torch.")[-1]
+    if declared == "float32" or declared.startswith(("datetime64", "timedelta64", "period")):
+        return declared if declared == "float32" else str(values.dtype)
+    kinds = {"int": "int64", "float": "float64", "Timestamp": "datetime", "Timedelta": "timedelta64[ns]"}
+    kinds |= {name: name for name in ("date", "datetime", "tuple")}
+    found = {type(value).__name__ for value in as_list(values)}
+    return "float64" if found == {"int", "float"} else kinds.get(found.pop()) if len(found) == 1 else None
+
+
+def canonical(name: Any) -> str:
+    """One text for the Unicode forms of a name, and for a date as each library prints it."""
+    text = unicodedata.normalize("NFC", str(name))
+    if (moment := _MOMENT.fullmatch(text)) is None:
+        return text
+    day, minutes, seconds, fraction, zone = moment.groups("")
+    time = minutes + (seconds or ":00") + fraction.rstrip("0").rstrip(".") + zone
+    return day if time == "00:00:00" else f"{day} {time}"
 
 
 class Names(NamedTuple):
@@ -27,7 +69,10 @@ class Names(NamedTuple):
         return Names(shown, None if shown == self.own else self.own)
 
     def some(self, positions: Sequence[int]) -> "Names":
-        return Names(*(None if labels is None else tuple(labels[i] for i in positions) for labels in self))
+        def chosen(labels: Labels) -> Labels:
+            return Texts.of([labels[i] for i in positions], getattr(labels, "kind", None))
+
+        return Names(*(None if labels is None else chosen(labels) for labels in self))
 
     def describe(self, positions: Sequence[int], noun: str = "row") -> str:
         """Words for some samples or features: their names, or else their positions."""
@@ -71,9 +116,12 @@ def as_text(name: Any) -> str:
 
 def texts(values: Any) -> tuple[str, ...]:
     if str(getattr(values, "dtype", "")).lower() == "float32":
-        return tuple(map(str, to_host(values)))  # 900.1, and not the 900.0999755859375 of a Python float
+        # 900.1, and not the 900.0999755859375 of a Python float.
+        return Texts.of(list(map(str, to_host(values))), "float32")
     names = as_list(values)
-    return tuple(names if set(map(type, names)) == {str} else map(as_text, names))
+    if set(map(type, names)) == {str} and not isinstance(values, (Texts, np.ndarray)):
+        return tuple(names)
+    return Texts.of(list(map(as_text, names)), kind_of(values))
 
 
 def texts_or_integers(values: Any) -> Labels:

@@ -68,6 +68,11 @@ class Storage:
         """A few columns on the host, if that costs no read of a file or a device."""
         return None
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether a look at some values costs no wait for a device."""
+        return self.backend.on_cpu(self.like)
+
     def scattered_entries(self) -> np.ndarray | None:
         """A few rows at some columns, on the host, if the data is in memory."""
         return None
@@ -120,6 +125,12 @@ class Storage:
         return columns if 0 < len(columns) <= self.shape[-1] // _GATHERING_COST else None
 
 
+def scattered(array: Array) -> Array:
+    """About 16 rows and 1,024 columns."""
+    n_rows, n_columns = array.shape[-2:]
+    return array[..., :: 1 + n_rows // 16, :: 1 + n_columns // 1024]
+
+
 def blocks_of(task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
     for partial, width in passes.blocks(task, slab):
         yield partial
@@ -160,8 +171,7 @@ class InMemory(Storage):
         )
 
     def scattered_entries(self) -> np.ndarray | None:
-        n_rows, n_columns = self.shape[-2:]
-        return self.backend.to_host(self.like[..., :: 1 + n_rows // 16, :: 1 + n_columns // 1024])
+        return self.backend.to_host(scattered(self.like))
 
     def transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)

@@ -11,7 +11,7 @@ from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, span
 
 from .._errors import warn
 from ..warnings import ChunkLayoutWarning
-from .storage import RESOLUTION, Report, Storage, blocks_of
+from .storage import RESOLUTION, Report, Storage, blocks_of, scattered
 
 SLAB_ENTRIES = 2**23  # enough for several blocks on each thread, in 32 MB of float32
 LARGEST_SLAB_BYTES = 2**30  # for a file whose chunks ask for wider slabs
@@ -87,6 +87,19 @@ class Streamed(Storage):
 
     def transposed(self) -> Storage:
         return type(self)(self.source, self.like, not self.is_transposed)
+
+    @property
+    def is_on_host(self) -> bool:
+        return True
+
+    def scattered_entries(self) -> np.ndarray | None:
+        if not isinstance(self.source, np.ndarray) or self.is_transposed or self.needs_origin:
+            return None
+        try:
+            _check_mapping(self.source)
+        except EOFError:  # the first pass says so
+            return None
+        return plain_array(scattered(self.source))
 
     def slab_width(self) -> int:
         """Whole chunks if memory allows, so that a pass decompresses each chunk once."""

@@ -32,6 +32,10 @@ class Wrapper(Storage):
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         return self.source.partials(task, columns, report)
 
+    @property
+    def is_on_host(self) -> bool:
+        return self.source.is_on_host
+
     def reads_columns_cheaply(self) -> bool:
         return self.source.reads_columns_cheaply()
 
