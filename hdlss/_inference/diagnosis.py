@@ -54,7 +54,7 @@ class Diagnosis(Summarised):
             return [self[index].duplicates for index in range(self._stack[0])]
         return [(first, row) for row, first in enumerate(to_host(self.duplicate_of).tolist()) if first >= 0]
 
-    def sample_table(self) -> Any:
+    def sample_table(self, *, as_given: bool = False) -> Any:
         """A pandas frame, indexed by the samples' names."""
         self._require_one("A table holds")
         names = self.sample_names or range(self.noise_level.shape[-1])
@@ -66,7 +66,9 @@ class Diagnosis(Summarised):
             "outlier": self.outlier,
             "missing_share": self.missing_share,
         }
-        return tables.table({**columns, "duplicate_of": originals}, self.sample_names, "sample")
+        return tables.table(
+            {**columns, "duplicate_of": originals}, self.sample_names, "sample", None, as_given
+        )
 
     def _findings(self) -> list[tuple[str, str]]:
         names, levels, shares = (

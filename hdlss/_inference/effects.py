@@ -9,7 +9,7 @@ from .._labels.designs import Design, expand, learn_terms, orthonormalizer
 from .._labels.sheets import Column, read_sheet
 from .._matrix import CentredMatrix
 from .._sources.names import Names, listed
-from ..warnings import FewSamplesWarning
+from ..warnings import FewSamplesWarning, InestimableWarning
 from .resampling import RNG
 
 EFFECT = (
@@ -22,10 +22,14 @@ EFFECT = (
 )
 
 
+Contrast = tuple[int, str, np.ndarray]  # the place of its term, its name and its column
+
+
 class Effect(NamedTuple):
     design: Design
     columns: np.ndarray  # (n, h): the differences and slopes that the covariates leave estimable
-    names: tuple[str, ...]  # of those columns
+    names: tuple[str, ...]  # of all the differences and slopes
+    places: tuple[int | None, ...]  # of each among the columns; None if it cannot be estimated
     readings: tuple[tuple[str, str], ...]  # of the effect's columns and of the covariates'
     leverage: np.ndarray  # (n, 2): without the effect, and with it
 
@@ -34,7 +38,18 @@ def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> li
     columns = data.backend.between_graphs(read_sheet, effect, data.all_samples, data.n_all_samples, subject)
     if not columns:
         raise ValueError(f"{subject} has no columns.")
-    return columns if data.study.kept is None else [column.some(list(data.study.kept)) for column in columns]
+    if data.study.kept is None:
+        return columns
+    kept = [column.some(list(data.study.kept)) for column in columns]
+    for whole, part in zip(columns, kept, strict=True):
+        lost = list(dict.fromkeys(v for v in whole.values if v is not None and v not in part.values))
+        if lost and part.holds_labels:
+            warn(
+                InestimableWarning,
+                f"Every sample of {listed(lost)} in {subject} has weight 0, so nothing is compared with "
+                "that.",
+            )
+    return kept
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
@@ -43,7 +58,7 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return np.c_[np.ones(len(columns)), centred @ orthonormalizer(centred)] / np.sqrt(len(columns))
 
 
-def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[tuple[int, str, np.ndarray]]:
+def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[Contrast]:
     """Each label against the first, and each quantity in its own units, with its term's place."""
     found = []
     for place, (term, column) in enumerate(zip(design.terms, columns, strict=True)):
@@ -87,6 +102,27 @@ def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray
     return list(blocks)
 
 
+def _places(contrasts: list[Contrast], kept: list[int], null: np.ndarray) -> tuple[int | None, ...]:
+    """A coefficient can be estimated only if the covariates and the other columns do not hold its own."""
+    if len(kept) == len(contrasts):
+        return tuple(range(len(kept)))
+    columns = np.array([column / (column.std() or 1) for _, _, column in contrasts]).T
+    places = tuple(
+        None
+        if index not in kept or _adds_to(_span(np.c_[null, np.delete(columns, index, 1)]), column) is None
+        else kept.index(index)
+        for index, column in enumerate(columns.T)
+    )
+    hidden = [name for (_, name, _), place in zip(contrasts, places, strict=True) if place is None]
+    warn(
+        InestimableWarning,
+        f"{listed(hidden)} cannot be told apart from the covariates or from the rest of the effect, and "
+        f"{'has' if len(hidden) == 1 else 'have'} no estimate. The test covers the {len(kept)} of "
+        f"{len(contrasts)} degrees of freedom that remain.",
+    )
+    return places
+
+
 def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] | None = None) -> Effect:
     """`columns` hold the samples in `rows`, which are all by default."""
     samples = data.samples if rows is None else data.samples.some(rows)
@@ -105,13 +141,15 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
         if all(_adds_to(null, column) is None for column in of_term):
             raise ValueError(
                 f"{words} is already contained in the covariates {listed(_containing(data, rows, of_term))}, "
-                "so the two cannot be told apart. Leave those covariates out, or test another effect."
+                "so the two cannot be told apart. If those name subjects with several samples each, do not "
+                "just leave them out: pass them as subjects=, or test the means of each subject's samples. "
+                "If they are batches, this study cannot separate the effect from them."
             )
-    kept = []
-    for _, name, column in contrasts:
+    kept: list[int] = []
+    for index, (_, _, column) in enumerate(contrasts):
         if (added := _adds_to(full, column)) is not None:
             full = np.c_[full, added]
-            kept.append((name, column))
+            kept.append(index)
     if len(rows) - full.shape[1] < 2:
         raise ValueError(
             f"There are {len(rows) - full.shape[1]} residual degrees of freedom, and a test needs 2: of "
@@ -127,8 +165,9 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
     leverage = np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)]
     return Effect(
         design,
-        np.array([column for _, column in kept]).T,
-        tuple(name for name, _ in kept),
+        np.array([contrasts[index][2] for index in kept]).T,
+        tuple(name for _, name, _ in contrasts),
+        _places(contrasts, kept, null),
         tuple(readings.items()),
         leverage,
     )

@@ -49,12 +49,14 @@ class ManovaResult(MeanTestResult):
         noise_levels: Each sample's noise variance (..., n) over the median one's; 0 if it was left out.
         kind: As asked.
         columns: Each column of the effect and of the covariates, and how it was read; see `readings`.
+        effect_names: The differences and slopes that were tested together.
     """
 
     r_squared: Array
     noise_levels: Array
     kind: str = field(metadata=STATIC)
     columns: tuple[tuple[str, str], ...] = field(metadata=STATIC)
+    effect_names: tuple[str, ...] | None = field(default=None, metadata=STATIC)
 
     @property
     def readings(self) -> dict[str, str]:
@@ -123,6 +125,7 @@ def manova_on(
         method="exact" if signs.exact else "sign_flip",
         kind=kind,
         columns=effect.readings,
+        effect_names=effect.names,
     )
 
 

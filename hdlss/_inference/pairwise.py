@@ -31,7 +31,8 @@ class PairwiseResult(Summarised):
         r_squared: The share of their variance, after the covariates, that their difference explains.
         pvalue: Not adjusted.
         adjusted_pvalue: By Holm's method, which bounds the chance of any false finding.
-        pairs: The labels of the two groups.
+        pairs: The labels of the two groups, in their declared order if they have one.
+        label_kind: Their type, if they were not text.
     """
 
     statistic: Array
@@ -39,17 +40,21 @@ class PairwiseResult(Summarised):
     pvalue: Array
     adjusted_pvalue: Array
     pairs: tuple[tuple[Any, Any], ...] = field(metadata=STATIC)
+    label_kind: str | None = field(default=None, repr=False, metadata=STATIC)
 
     @property
     def _stack(self) -> tuple[int, ...]:
         return tuple(self.pvalue.shape[:-1])
 
-    def table(self) -> Any:
+    def table(self, *, as_given: bool = False) -> Any:
         """A pandas frame with a row for each pair, indexed by its two labels."""
         self._require_one("A table holds")
         found = tables.table(
             {name: getattr(self, name) for name in (*_FIELDS, "adjusted_pvalue")}, self.pairs, None
         )
+        if as_given and self.label_kind and isinstance(self.pairs[0][0], str):
+            sides = [tables.as_index(side, self.label_kind) for side in zip(*self.pairs, strict=True)]
+            found = found.set_index(sides)
         return found.rename_axis(["first", "second"])
 
     def _findings(self) -> list[tuple[str, str]]:
@@ -115,4 +120,4 @@ def pairwise_manova(
         statistic, r_squared, pvalue = (
             data.xp.stack([getattr(r, name) for r in results], axis=-1) for name in _FIELDS
         )
-        return PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs))
+        return PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)

@@ -106,7 +106,11 @@ def plan_test(
         else encode(strata, groups.samples, len(groups.codes), "strata")[0]
     )
     if count_assignments(groups.codes, blocks) == 1:
-        raise ValueError("Every stratum holds a single group, so no labels can be exchanged; check strata.")
+        raise ValueError(
+            "Every stratum holds a single group, so no labels can be exchanged. If the strata are subjects, "
+            "do not leave them out: test the means of each subject's samples, or pass them to hdlss.manova "
+            "as subjects=."
+        )
     if method == "permutation":
         _warn_if_powerless(groups.codes, blocks)
     return TestPlan(method == "asymptotic", read_resampling(n_resamples, rng), blocks)

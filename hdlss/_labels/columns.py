@@ -1,19 +1,19 @@
 """One value for each sample or feature, from any kind of sequence, in the data's order."""
 
-from contextlib import suppress
+import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hdlss_backends import backend_of, is_array, is_instance, to_host
 
-from .._errors import warn
 from .._sources.annotated import coordinate_labels, is_data_array
 from .._sources.arrays import is_gap
-from .._sources.frames import is_frame
-from .._sources.names import Labels, Names, as_list, index_labels, listed
+from .._sources.frames import as_narwhals, is_frame
+from .._sources.names import Labels, Names, as_list, canonical, index_labels
 from .._sources.rows import is_series
-from ..warnings import LabelSpellingWarning
+from .doubts import warn_of_labels
 from .matching import order_of
 
 
@@ -49,6 +49,9 @@ def aligned(
     """The column's Python values, matched by name if both sides have names."""
     require_known(column, subject)
     column = column.compute() if hasattr(column, "dask") else column
+    if is_frame(column) and getattr(column, "shape", ())[1:] == (1,):
+        frame = None if is_instance(column, "pandas", "DataFrame") else as_narwhals(column)[0]
+        column = column.iloc[:, 0] if frame is None else frame[frame.columns[0]].to_native()
     flat = (
         not isinstance(column, (str, set, dict))
         and hasattr(column, "__len__")
@@ -61,6 +64,7 @@ def aligned(
     if order is None and len(values) != length:
         raise ValueError(
             f"{subject} has {len(values)} {entries}, but X has {length} {noun}s; give one for each."
+            + " A title line or an empty row of a sheet counts as one." * (0 < len(values) - length <= 5)
         )
     return values if order is None else [values[place] for place in order]
 
@@ -76,24 +80,27 @@ def in_feature_order(
     return values
 
 
-def number_labels(values: list[Any], subject: str) -> tuple[np.ndarray, list[Any]]:
-    """Each value's group, numbered in the sorted order of the labels, and those labels."""
-    labels = list(dict.fromkeys(values))
-    with suppress(TypeError):  # labels of mixed types stay in order of appearance
+def label_key(label: Any) -> Any:
+    """Equal for the forms of one label in any container."""
+    return label if isinstance(label, (numbers.Number, tuple, type(None))) else canonical(label)
+
+
+def number_labels(
+    values: list[Any], subject: str, declared: Sequence[Any] = ()
+) -> tuple[np.ndarray, list[Any]]:
+    """Each value's group, and the groups' labels: in the `declared` order, or else sorted."""
+    keys = {value: label_key(value) for value in dict.fromkeys(values)}
+    labels = list({key: value for value, key in reversed(keys.items())}.values())
+    try:
         labels = sorted(labels)
-    spellings: dict[str, list[Any]] = {}
-    for label in labels:
-        text = " ".join(str(label).split())
-        # Case tells genotypes such as "Aa" and "aa" apart.
-        spellings.setdefault(text.casefold() if len(text) > 2 else text, []).append(label)
-    if alike := [label for some in spellings.values() if len(some) > 1 for label in some]:
-        warn(
-            LabelSpellingWarning,
-            f"{subject} has the labels {listed(alike)}, which count as different groups. If they are one, "
-            "spell them alike.",
-        )
-    numbers = {label: number for number, label in enumerate(labels)}
-    return np.array([numbers[value] for value in values]), labels
+    except TypeError:  # labels of mixed types stay in order of appearance
+        labels = sorted(labels, key=list(keys).index)
+    if declared:
+        places = {label_key(label): place for place, label in enumerate(declared)}
+        labels.sort(key=lambda label: places.get(keys[label], len(places)))
+    warn_of_labels(labels, subject)
+    codes = {keys[label]: code for code, label in enumerate(labels)}
+    return np.array([codes[keys[value]] for value in values]), labels
 
 
 def refuse_gaps(values: list[Any], samples: Names, subject: str, entry: str) -> None:

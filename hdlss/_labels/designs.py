@@ -8,7 +8,8 @@ import numpy as np
 from hdlss_backends import Array, backend_of
 
 from .._sources.names import Names, listed
-from .columns import number_labels, refuse_gaps
+from .columns import label_key, number_labels, refuse_gaps
+from .doubts import warn_if_codes, warn_if_quantity
 from .sheets import Column
 
 # Columns that are collinear up to the rounding of float32 count as collinear.
@@ -67,9 +68,13 @@ def learn_terms(columns: list[Column], samples: Names, subject: str) -> tuple[Te
         words = _subject(subject, column.name, place, len(columns))
         refuse_gaps(column.values, samples, words, "value")
         if column.holds_labels:
-            terms.append(Term(column.name, tuple(number_labels(list(map(_plain, column.values)), words)[1])))
+            labels = number_labels(list(map(_plain, column.values)), words, column.levels)[1]
+            if not column.is_categorical:
+                warn_if_quantity(column.values, column.name, words)
+            terms.append(Term(column.name, tuple(labels)))
             continue
         values = _quantity(column.values, samples, words)
+        warn_if_codes(values, column.name, words, subject != "covariates")
         varies = np.ptp(values) > 16 * np.finfo(float).eps * np.abs(values).max()
         terms.append(Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0))
     return tuple(terms)
@@ -186,12 +191,14 @@ def expand(terms: Any, columns: list[Column], samples: Names, subject: str) -> n
         if term.levels is None:
             parts.append((_quantity(column.values, samples, words)[:, None] - term.centre) / term.scale)
             continue
-        numbers = {level: number for number, level in enumerate(term.levels)}
-        labels = list(map(_plain, column.values))
+        numbers = {label_key(level): number for number, level in enumerate(term.levels)}
+        exact = {level: number for number, level in enumerate(term.levels)}  # two may have one key
+        labels = [label if label in exact else label_key(label) for label in map(_plain, column.values)]
+        numbers |= exact
         if unseen := list(dict.fromkeys(label for label in labels if label not in numbers)):
             raise ValueError(
                 f"{words} has the labels {listed(unseen)}, which the fit has not seen, so their effect is "
                 f"not known. It has {listed(term.levels)}."
             )
-        parts.append(np.array([numbers[label] for label in labels])[:, None] == np.arange(len(numbers)))
+        parts.append(np.array([numbers[label] for label in labels])[:, None] == np.arange(len(term.levels)))
     return np.hstack(parts)

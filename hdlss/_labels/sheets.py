@@ -1,6 +1,7 @@
 """The columns of a sample sheet, in the data's order, each read as labels or as a quantity."""
 
 import numbers
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from hdlss_backends import is_array, is_instance, to_host
 from .._sources.annotated import is_data_array
 from .._sources.arrays import is_gap
 from .._sources.frames import as_narwhals, is_frame
-from .._sources.names import Names, as_list, index_labels
+from .._sources.names import Names, as_list, index_labels, kind_of
 from .._sources.rows import is_series
 from .columns import aligned, require_known
 
@@ -23,6 +24,8 @@ class Column(NamedTuple):
     name: str | None
     values: list[Any]
     is_categorical: bool
+    levels: tuple[Any, ...] = ()  # in the order that its type declares
+    kind: str | None = None  # of values that are not text
 
     def some(self, rows: list[int]) -> "Column":
         return self._replace(values=[self.values[row] for row in rows])
@@ -79,6 +82,43 @@ def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
     return [(getattr(sheet, "name", None) or None, sheet, None)]
 
 
+def _declared_levels(source: Any) -> tuple[Any, ...]:
+    """Of pandas categories, a polars Enum or an ordered Arrow dictionary. Other orders are accidents."""
+    dtype = getattr(source, "dtype", getattr(source, "type", None))
+    if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
+        return tuple(as_list(dtype.categories))
+    if getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False):
+        import pyarrow as pa
+
+        array = source if isinstance(source, (pa.Array, pa.ChunkedArray)) else pa.array(source)
+        chunks = getattr(array, "chunks", [array])
+        return tuple(dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.to_pylist()))
+    return ()
+
+
+def _check_parsed(names: list[Any], sheet: Any, subject: str) -> None:
+    """Refuse a sheet that was read with the wrong separator, or with a title for its header."""
+    index = getattr(getattr(sheet, "index", None), "name", None)
+    only = str(names[0] if len(names) == 1 else index if not names else "")
+    for separator in ";\t|,":
+        values = (
+            (sheet[names[0]] if names and hasattr(sheet, "columns") else getattr(sheet, "index", ()))
+            if separator in only
+            else ()
+        )
+        if not callable(values) and len(values) and all(separator in str(value) for value in as_list(values)):
+            raise ValueError(
+                f"{subject} has the one column {only!r}, whose rows were not split. Read the file with the "
+                f"separator {separator!r}."
+            )
+    blank = [name for name in names if re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", str(name))]
+    if blank and len(blank) >= len(names) - 2:
+        raise ValueError(
+            f"The column {blank[0]!r} of {subject} has no name, as when a title line is read as the header "
+            "or empty columns were saved. Skip that line when reading the file, or name or drop the column."
+        )
+
+
 def column_of(name: Any, source: Any, values: list[Any]) -> Column:
     """From its values in the samples' order, and the sequence that they came from."""
     kind = str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
@@ -86,13 +126,16 @@ def column_of(name: Any, source: Any, values: list[Any]) -> Column:
         None if name is None else str(name),
         [None if is_gap(value) else value for value in values],
         kind.startswith(("categor", "enum", "dictionary")),
+        _declared_levels(source),
+        kind_of(values),
     )
 
 
 def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
     """From an array, a Series, a frame or a dict of columns, matched to the samples by name."""
-    columns = []
-    for name, column, index in _split(sheet, subject):
+    columns, parts = [], _split(sheet, subject)
+    _check_parsed([name for name, _, _ in parts], sheet, subject)
+    for name, column, index in parts:
         labels = None if index is None else index_labels(index)
         values = aligned(column, samples, n_samples, subject, entries="rows", labels=labels)
         columns.append(column_of(name, column, values))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of
 
 from .._linalg import spectrum
-from .._linalg.vectors import diagonal, expanded, identity, median
+from .._linalg.vectors import expanded, identity, median
 from .model import SampleModel
 
 _ROUNDS = 8  # the levels then change by less than their own sampling error

@@ -13,12 +13,13 @@ from ._shared import Axes, as_text, axes_or_new
 
 
 def null_distribution(
-    result: MeanTestResult | SimilarityResult, *, bins: int = 50, ax: Axes | None = None
+    result: MeanTestResult | SimilarityResult | FeatureTestsResult, *, bins: int = 50, ax: Axes | None = None
 ) -> Axes:
     """A histogram of a permutation test's null distribution, with the observed statistic marked.
 
     Args:
-        result: Of `manova`, `similarity`, or a test of means by permutation.
+        result: Of `manova`, `similarity`, or a test of means by permutation. For `feature_tests` it is
+            the largest F over the features.
         bins: The number of bars.
         ax: Matplotlib axes.
 
@@ -30,20 +31,18 @@ def null_distribution(
     References:
         The manual, under "Plots".
     """
-    if isinstance(result, FeatureTestsResult):
-        raise TypeError("feature_tests has a statistic for each feature; draw it with hdlss.plot.volcano.")
     if getattr(result, "null_distribution", None) is None:
-        raise ValueError("This result has no null distribution; run a test with method='permutation'.")
+        raise ValueError(
+            "This result has no null distribution; run the test with resamples, as by method='permutation'."
+        )
     null = to_host(result.null_distribution).astype(float)
     if null.ndim != 1:
         raise ValueError(f"Plot one test at a time, not a stack of shape {null.shape[:-1]}.")
     ax = axes_or_new(ax)
     ax.hist(null, bins, color="0.7", label=f"{len(null):,} resamples")
-    ax.axvline(
-        float(to_host(result.estimate if isinstance(result, SimilarityResult) else result.statistic)),
-        color="C3",
-        label=f"observed, p = {float(to_host(result.pvalue)):.2g}",
-    )
+    observed = to_host(result.estimate if isinstance(result, SimilarityResult) else result.statistic).max()
+    pvalue = to_host(getattr(result, "adjusted_pvalue", result.pvalue)).min()
+    ax.axvline(float(observed), color="C3", label=f"observed, p = {pvalue:.2g}")
     ax.set(xlabel="Statistic", ylabel="Count", ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
     ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
     ax.legend(loc="upper left")

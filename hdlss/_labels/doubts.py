@@ -1,0 +1,117 @@
+"""Columns of a sheet that can be read, but perhaps not as they were meant."""
+
+import numbers
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._sources.names import canonical, listed
+from ..warnings import ColumnReadingWarning, LabelSpellingWarning, MissingCodeWarning
+
+_GAP_TEXTS = {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "#n/a", "#na", "null", "?", "missing"}
+_GAP_NUMBERS = (-9, -99, -999, -9999)
+_GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)  # "Aa" and "aa" differ only in case
+_DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})")
+# With a bound, a decimal comma or a unit, any of which makes a reader take the column for text.
+_WRITTEN_NUMBER = re.compile(r"[<>~]?=?\s*([-+\u2212]?\d[\d\s,.']*(?:[eE][-+]?\d+)?)\s*(?:%|[^\W\d_]{1,6})?")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_CODE = re.compile(
+    "[if]?id|(bar)?code|patient|subject|donor|participant|individual|mouse|animal|family|litter|pair|batch|"
+    "plate|lane|run|chip|slide|site|cent(re|er)|lab|cohort|block|cage|replicate|cluster"
+)
+_MEASURE = re.compile("age|bmi|[wh]eight|rin|depth|temperature|size|score|percent|fraction")
+# These are often set at a few levels, which may well be compared as groups.
+_SETTING = re.compile("dose|dosage|time|count|(hour|day|week|month|year)s?")
+_MOST_SETTINGS = 6
+_OLDEST = 120  # uneven whole numbers below this look like ages, and larger ones like IDs
+
+
+def _spelling(label: Any) -> tuple[Any, str]:
+    """What the spellings of one label share, and the layout that tells a date's spellings apart."""
+    text = " ".join(canonical(label).split())
+    if date := _DATE.fullmatch(text):
+        return tuple(sorted(int(part) % 100 for part in date.groups())), re.sub(r"\d", "0", text)
+    if re.fullmatch(r"\d+[.,]0+", text):
+        return re.split("[.,]", text)[0], repr(label)
+    return text if _GENOTYPE.fullmatch(text) else text.casefold(), repr(label)
+
+
+def _as_float(label: Any) -> float | None:
+    if isinstance(label, numbers.Real):
+        return float(label)
+    found = isinstance(label, str) and _WRITTEN_NUMBER.fullmatch(label.strip())
+    if not found or _DATE.fullmatch(label.strip()):
+        return None
+    digits = re.sub(r"[\s']|[,.](?=.*[,.])", "", found[1]).replace(",", ".").replace("\u2212", "-")
+    return float(digits)
+
+
+def warn_of_gap_codes(values: list[Any], subject: str, reading: str) -> None:
+    """Of distinct values."""
+    codes = [value for value in values if isinstance(value, str) and value.strip().lower() in _GAP_TEXTS]
+    negative = [value for value in values if (_as_float(value) or 0) < 0]
+    if len(negative) == 1 and _as_float(negative[0]) in _GAP_NUMBERS:
+        codes += negative
+    if codes:
+        warn(
+            MissingCodeWarning,
+            f"{subject} holds {listed(codes)}, which counts as {reading}. If it marks a missing value, fill "
+            "that in or remove those samples; if not, write it another way.",
+        )
+
+
+def warn_of_labels(labels: list[Any], subject: str) -> None:
+    spellings: dict[Any, dict[str, Any]] = {}
+    for label in labels:
+        shared, layout = _spelling(label)
+        spellings.setdefault(shared, {})[layout] = label
+    if alike := [label for some in spellings.values() if len(some) > 1 for label in some.values()]:
+        warn(
+            LabelSpellingWarning,
+            f"{subject} has the labels {listed(alike)}, which count as different groups. If they are one, "
+            "spell them alike.",
+        )
+    warn_of_gap_codes(labels, subject, "a group")
+
+
+def _names(kind: re.Pattern[str], name: str | None) -> bool:
+    return any(kind.fullmatch(word.lower()) for word in _WORD.findall(name or ""))
+
+
+def warn_if_codes(values: np.ndarray, name: str | None, subject: str, is_effect: bool) -> None:
+    """For a column that is read as a quantity. With two values, both readings give one model."""
+    distinct, counts = np.unique(values, return_counts=True)
+    warn_of_gap_codes([int(v) if v.is_integer() else v for v in distinct.tolist()], subject, "a value")
+    if len(distinct) < 3 or (distinct % 1).any() or _names(_MEASURE, name) or _names(_SETTING, name):
+        return
+    numbered = np.ptp(distinct) == len(distinct) - 1 and np.mean(counts > 1) > 0.8
+    if (_names(_CODE, name) and counts.max() > 1) or (numbered and not is_effect):
+        warn(
+            ColumnReadingWarning,
+            f"{subject} is read as a quantity, with one slope, but its {len(distinct)} values look like IDs "
+            "or batch codes. If they are, pass them as text or categories. A quantity that is not in whole "
+            "numbers, such as one with its mean taken off, draws no warning.",
+        )
+
+
+def warn_if_quantity(values: list[Any], name: str | None, subject: str) -> None:
+    """For a column that is read as labels, and was not declared to hold them."""
+    counts = Counter(values)
+    read = np.array([number for value in counts if (number := _as_float(value)) is not None])
+    read = np.unique(read)
+    if len(read) < max(3, 0.7 * len(counts)) or (_names(_CODE, name) and not _names(_MEASURE, name)):
+        return
+    uneven = len(set(np.diff(read).tolist())) > 1 and read.max() < _OLDEST and len(read) < np.ptp(read) / 2
+    many = len(read) > _MOST_SETTINGS and (uneven or _names(_SETTING, name))
+    if _names(_MEASURE, name) or many or ((read % 1).any() and len(read) > 3):
+        text = [value for value in counts if isinstance(value, str)]
+        odd = [value for value in text if _as_float(value) is None] or text
+        cause = f"it holds text, such as {odd[0]!r}" if text else "its whole numbers are few or repeat"
+        warn(
+            ColumnReadingWarning,
+            f"{subject} is read as {len(counts)} labels, since {cause}, but it looks like a quantity. Pass "
+            "a quantity as floats, and labels as categories or as words.",
+        )
