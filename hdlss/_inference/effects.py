@@ -9,7 +9,7 @@ from .._labels.designs import Design, expand, learn_terms, orthonormalizer
 from .._labels.sheets import Column, read_sheet
 from .._matrix import CentredMatrix
 from .._sources.names import Names, listed
-from ..warnings import FewSamplesWarning, InestimableWarning
+from ..warnings import FewSamplesWarning, InestimableWarning, RawCountsWarning
 from .resampling import RNG
 
 EFFECT = (
@@ -22,19 +22,40 @@ EFFECT = (
 )
 
 
+_DEPENDENT = 1e-5  # of a column's length: with less outside the others' span, it adds nothing
 Contrast = tuple[int, str, np.ndarray]  # the place of its term, its name and its column
+
+
+class Question(NamedTuple):
+    """The columns of an effect. The other fields are for contrasts, which the columns then stand for."""
+
+    columns: list[Column]
+    names: tuple[str, ...] = ()
+    readout: np.ndarray | None = None  # from the columns' slopes to the contrasts
+    readings: tuple[tuple[str, str], ...] = ()
+
+    def some(self, rows: list[int]) -> "Question":
+        return self._replace(columns=[column.some(rows) for column in self.columns])
 
 
 class Effect(NamedTuple):
     design: Design
-    columns: np.ndarray  # (n, h): the differences and slopes that the covariates leave estimable
-    names: tuple[str, ...]  # of all the differences and slopes
-    places: tuple[int | None, ...]  # of each among the columns; None if it cannot be estimated
+    null: np.ndarray  # (n, q): an orthonormal basis of the mean and the covariates
+    columns: np.ndarray  # (n, h): centred and scaled, and independent of each other and of those
+    names: tuple[str, ...]  # of all the H differences and slopes
+    readout: np.ndarray  # (H, h): from the columns' slopes to those, with zeros for the hidden ones
+    hidden: np.ndarray  # (H,): which cannot be estimated
     readings: tuple[tuple[str, str], ...]  # of the effect's columns and of the covariates'
     leverage: np.ndarray  # (n, 2): without the effect, and with it
 
 
 def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
+    if data.looks_like_read_counts():
+        warn(
+            RawCountsWarning,
+            "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "
+            "much power is lost. Pass hdlss.from_counts(X).",
+        )
     columns = data.backend.between_graphs(read_sheet, effect, data.all_samples, data.n_all_samples, subject)
     if not columns:
         raise ValueError(f"{subject} has no columns.")
@@ -52,7 +73,7 @@ def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> li
     return kept
 
 
-def _span(columns: np.ndarray) -> np.ndarray:
+def span(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis that includes the intercept."""
     centred = columns - columns.mean(axis=0)
     return np.c_[np.ones(len(columns)), centred @ orthonormalizer(centred)] / np.sqrt(len(columns))
@@ -78,11 +99,11 @@ def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[Co
     return found
 
 
-def _adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
+def adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
     centred = column - column.mean()
     residual = centred - basis @ (basis.T @ centred)
     length = np.linalg.norm(residual)
-    return residual / length if length > 1e-5 * np.linalg.norm(centred) else None
+    return residual / length if length > _DEPENDENT * np.linalg.norm(centred) else None
 
 
 def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
@@ -94,42 +115,31 @@ def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray
         for name, term, column in zip(design.readings, design.terms, data.study.columns, strict=True)
     }
     for name in list(blocks):
-        others = _span(
+        others = span(
             np.hstack([np.zeros((len(rows), 0)), *(b for other, b in blocks.items() if other != name)])
         )
-        if all(_adds_to(others, column) is None for column in contrasts):
+        if all(adds_to(others, column) is None for column in contrasts):
             del blocks[name]
     return list(blocks)
 
 
-def _places(contrasts: list[Contrast], kept: list[int], null: np.ndarray) -> tuple[int | None, ...]:
-    """A coefficient can be estimated only if the covariates and the other columns do not hold its own."""
-    if len(kept) == len(contrasts):
-        return tuple(range(len(kept)))
-    columns = np.array([column / (column.std() or 1) for _, _, column in contrasts]).T
-    places = tuple(
-        None
-        if index not in kept or _adds_to(_span(np.c_[null, np.delete(columns, index, 1)]), column) is None
-        else kept.index(index)
-        for index, column in enumerate(columns.T)
-    )
-    hidden = [name for (_, name, _), place in zip(contrasts, places, strict=True) if place is None]
-    warn(
-        InestimableWarning,
-        f"{listed(hidden)} cannot be told apart from the covariates or from the rest of the effect, and "
-        f"{'has' if len(hidden) == 1 else 'have'} no estimate. The test covers the {len(kept)} of "
-        f"{len(contrasts)} degrees of freedom that remain.",
-    )
-    return places
+def _hidden(columns: np.ndarray, null: np.ndarray, readout: np.ndarray) -> np.ndarray:
+    """Which rows of `readout` change along a combination of the columns that the covariates hold."""
+    spreads = np.where(columns.std(axis=0) > 0, columns.std(axis=0), 1)
+    scaled, readout = (columns - columns.mean(axis=0)) / spreads, readout / spreads
+    _, singular, right = np.linalg.svd((scaled - null @ (null.T @ scaled)) / np.sqrt(len(null)))
+    unseen = right[np.sum(singular > _DEPENDENT) :]
+    return np.linalg.norm(readout @ unseen.T, axis=1) > 1e-4 * np.linalg.norm(readout, axis=1)
 
 
-def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] | None = None) -> Effect:
-    """`columns` hold the samples in `rows`, which are all by default."""
+def describe_effect(data: CentredMatrix, question: Question, rows: list[int] | None = None) -> Effect:
+    """`question` holds the samples in `rows`, which are all by default."""
+    columns = question.columns
     samples = data.samples if rows is None else data.samples.some(rows)
     rows = list(range(data.n_samples)) if rows is None else rows
     design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
     contrasts = _contrasts(design, columns, samples)
-    null = full = _span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
+    null = full = span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
     for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
         words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
         of_term = [column for other, _, column in contrasts if other == place]
@@ -138,7 +148,7 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
                 f"{words} has only one group or value, {columns[place].values[0]!r}, so there is nothing to "
                 "compare."
             )
-        if all(_adds_to(null, column) is None for column in of_term):
+        if question.readout is None and all(adds_to(null, column) is None for column in of_term):
             raise ValueError(
                 f"{words} is already contained in the covariates {listed(_containing(data, rows, of_term))}, "
                 "so the two cannot be told apart. If those name subjects with several samples each, do not "
@@ -147,7 +157,7 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
             )
     kept: list[int] = []
     for index, (_, _, column) in enumerate(contrasts):
-        if (added := _adds_to(full, column)) is not None:
+        if (added := adds_to(full, column)) is not None:
             full = np.c_[full, added]
             kept.append(index)
     if len(rows) - full.shape[1] < 2:
@@ -156,26 +166,39 @@ def describe_effect(data: CentredMatrix, columns: list[Column], rows: list[int] 
             f"{len(rows)} samples, the mean and the covariates take {null.shape[1]}, and the effect, read "
             f"as {design.readings}, takes {len(kept)}. Use fewer columns, and pass a quantity as floats."
         )
-    readings = {
+    readings = dict(question.readings) or {
         ("effect" if name == "0" and len(columns) == 1 else name): kind
         for name, kind in design.readings.items()
     }
     for name, kind in (data.study.design.readings if data.study.design else {}).items():
         readings[f"covariate {name}" if name in readings or name.isdigit() else name] = kind
-    leverage = np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)]
+    names = question.names or tuple(name for _, name, _ in contrasts)
+    readout = np.eye(len(names)) if question.readout is None else question.readout
+    every, hidden = np.array([column for _, _, column in contrasts]).T, np.zeros(len(names), bool)
+    if len(kept) < len(contrasts):
+        hidden = _hidden(every, null, readout)
+        warn(
+            InestimableWarning,
+            f"There is no estimate of {listed([names[i] for i in np.flatnonzero(hidden)])}, which cannot be "
+            f"told apart from the covariates or from the rest of the effect. The test covers the {len(kept)} "
+            f"of {len(contrasts)} degrees of freedom that remain.",
+        )
+    spreads = every[:, kept].std(axis=0)
     return Effect(
         design,
-        np.array([contrasts[index][2] for index in kept]).T,
-        tuple(name for _, name, _ in contrasts),
-        _places(contrasts, kept, null),
+        null,
+        (every[:, kept] - every[:, kept].mean(axis=0)) / spreads,
+        names,
+        np.where(hidden[:, None], 0.0, readout[:, kept] / spreads),
+        hidden,
         tuple(readings.items()),
-        leverage,
+        np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)],
     )
 
 
-def informative(data: CentredMatrix, columns: list[Column], rows: list[int]) -> tuple[Effect, list[int]]:
+def informative(data: CentredMatrix, question: Question, rows: list[int]) -> tuple[Effect, list[int]]:
     """Without the samples of leverage one, whose noise cannot be told from an effect."""
-    effect = describe_effect(data, [column.some(rows) for column in columns], rows)
+    effect = describe_effect(data, question.some(rows), rows)
     fitted = effect.leverage > 1 - 1e-8
     if not fitted.any():
         return effect, rows
@@ -185,10 +208,10 @@ def informative(data: CentredMatrix, columns: list[Column], rows: list[int]) -> 
     # The columns keep their reading, which the count of their values could change.
     columns = [
         column.read_as(term.levels is not None)
-        for column, term in zip(columns, effect.design.terms, strict=True)
+        for column, term in zip(question.columns, effect.design.terms, strict=True)
     ]
     try:
-        smaller = describe_effect(data, [column.some(left) for column in columns], left)
+        smaller = describe_effect(data, question._replace(columns=columns).some(left), left)
     except ValueError as error:
         raise ValueError(
             f"{cause}. Its noise cannot be told from a difference, and without it: {error}"

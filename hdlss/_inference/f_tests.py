@@ -1,84 +1,168 @@
-"""The kernel of `feature_tests`: F for each feature of a block, and the largest for each sign pattern."""
+"""The kernels of `feature_tests`: each feature's regression, and the largest F for each sign pattern.
 
-from hdlss_backends import Array, Partial, backend_of
+`design` (..., k, n) is weighted, with `n_null` nuisance rows first, and `basis` is it orthonormalised.
+"""
 
-from .._linalg.systems import solve_each
-from .._linalg.vectors import (
-    divide_or_zero,
-    epsilon,
-    orthonormal_rows,
-    sqrt_or_zero,
-    squared_norms,
-    zero_unless,
-)
+from typing import Any
+
+from hdlss_backends import Array, Partial, backend_of, namespace, spans
+
+from .._linalg.vectors import divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, zero_unless
 from .._matrix import reference_row, subtract
+from .._samples.noise import LEAST_FREEDOM
+
+# With a block of about this many patterns by 512 features, the products stay in a CPU's cache.
+PATTERNS_AT_ONCE = 256
+# In roundings of a feature's total squares. It keeps F finite for a feature that is constant within groups.
+_LEAST_UNEXPLAINED = 16
+_OUTSIDE = 1e-3  # of a contrast's size: what may be left of it outside the span that a feature's samples give
 
 
-def f_tests(
+class _Regression:
+    """Of the columns of a block, each divided by its largest entry, which keeps their squares in range.
+
+    With gaps each feature has a basis of its own, (..., w, k, n), over the samples that have it.
+    """
+
+    def __init__(
+        self, block: Array, missing: bool, n_null: int, design: Array, basis: Array, root: Array
+    ) -> None:
+        self.backend = backend_of(block)
+        xp, self.missing = self.backend.xp, missing
+        self.reference = reference_row(block, missing)
+        self.shifted = subtract(block, self.reference, missing)
+        values = self.shifted * root.mT
+        peak = xp.max(xp.abs(self.backend.stop_gradient(values)), axis=-2, keepdims=True)
+        self.peak = xp.where(peak > 0, peak, 1.0)
+        self.counts: Array | int = block.shape[-2]
+        if missing:
+            observed = xp.astype(block == block, block.dtype)
+            design = design[..., None, :, :] * observed.mT[..., None, :]
+            basis, self.counts = orthonormal_rows(design), xp.sum(observed, axis=-2, keepdims=True)
+        self.effect, self.basis = design[..., n_null:, :], basis
+        self.nuisance, self.tested = basis[..., :n_null, :], basis[..., n_null:, :]
+        self.residuals = self.without(self.nuisance, values / self.peak)[1]
+
+    def without(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """The coordinates (..., k, w) of columns on orthonormal rows, and what those leave of them."""
+        if not self.missing:
+            coordinates = rows @ columns
+            return coordinates, columns - rows.mT @ coordinates
+        coordinates = columns.mT[..., None, :] @ rows.mT
+        return coordinates[..., 0, :].mT, columns - (coordinates @ rows)[..., 0, :].mT
+
+    def by_feature(self, matrices: Array) -> Array:
+        """With the features on a last axis, which has length one if they share the matrix."""
+        return self.backend.xp.moveaxis(matrices, -3, -1) if self.missing else matrices[..., None]
+
+    def rank(self, rows: Array) -> Array:
+        xp = self.backend.xp
+        return xp.round(xp.sum(self.by_feature(rows**2), axis=(-3, -2)))[..., None, :]
+
+
+def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
+    """Weights (..., H, h, w) from coordinates to the contrasts `readout` (H, h), and which do not exist.
+
+    By forward substitution, since Gram-Schmidt makes the effect's columns triangular in its basis. A
+    column that a feature's gaps have made dependent has a zero on the diagonal.
+    """
+    xp, rest, weights, lacking = namespace(triangle), readout[..., None], [], []
+    for index in range(readout.shape[-1]):
+        pivot = triangle[..., index, index : index + 1, :]
+        weights.append(divide_or_zero(rest[..., index, :], pivot))
+        rest = rest - weights[-1][..., None, :] * triangle[..., None, :, index, :]
+        lacking.append(xp.abs(rest[..., index, :]) > _OUTSIDE * xp.max(xp.abs(readout), axis=-1)[:, None])
+    return xp.stack(weights, axis=-2), xp.any(xp.stack(lacking), axis=0)
+
+
+def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) -> Partial:
+    """Each feature's effect, its standard error over the spread, and the parts of its F."""
+    fit = _Regression(block, **model)
+    xp, squares, n_samples = fit.backend.xp, fit.backend.column_squares, block.shape[-2]
+    coordinates, rest = fit.without(fit.tested, fit.residuals)
+    total, size = squares(fit.residuals), xp.abs(fit.reference) + model["n_null"] * fit.peak
+    varies = xp.sqrt(fit.backend.stop_gradient(total) / n_samples) * fit.peak > resolution * size
+    between, within = fit.rank(fit.tested), fit.counts - fit.rank(fit.basis)
+    unexplained = xp.maximum(squares(rest), _LEAST_UNEXPLAINED * epsilon(block) * total)
+    weights, lacking = _readout_weights(fit.by_feature(fit.effect @ fit.tested.mT), readout)
+    effect = zero_unless(varies, xp.sum(weights * coordinates[..., None, :, :], axis=-2) * fit.peak)
+    counts = xp.clip(fit.counts, 1.0, None) if fit.missing else fit.counts
+    level = fit.reference + xp.sum(fit.shifted, axis=-2, keepdims=True) / counts
+    columns = {
+        "effect": xp.where(lacking, xp.nan, effect),
+        "error": xp.broadcast_to(
+            xp.where(lacking, xp.nan, xp.sqrt(xp.sum(weights**2, axis=-2))), effect.shape
+        ),
+        "explained": zero_unless(
+            varies, sqrt_or_zero(divide_or_zero(squares(coordinates), between)) * fit.peak
+        ),
+        "spread": zero_unless(varies, sqrt_or_zero(divide_or_zero(unexplained, within)) * fit.peak),
+        "between": xp.broadcast_to(between, total.shape),
+        "within": xp.broadcast_to(within, total.shape),
+        "varies": varies,
+        "level": level,
+    }
+    return Partial({}, columns)
+
+
+def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, Array | None]:
+    """What the signs multiply, (..., r, w); and the tested and the nuisance rows that it then falls on."""
+    xp = fit.backend.xp
+    if rotation is None:  # the residuals, each restored to the variance of its sample
+        nuisance = fit.by_feature(fit.nuisance)
+        freedom = 1 - xp.sum(nuisance**2, axis=-3)
+        restored = fit.residuals * divide_or_zero(
+            1.0, sqrt_or_zero(zero_unless(freedom > LEAST_FREEDOM, freedom))
+        )
+        return restored, fit.by_feature(fit.tested), nuisance
+    turn = rotation.mT[..., None, :, :] if fit.missing else rotation.mT
+    leaks = fit.by_feature(fit.nuisance @ turn) if fit.missing else None
+    return rotation @ fit.residuals, fit.by_feature(fit.tested @ turn), leaks
+
+
+def largest_f(
     block: Array,
     *,
-    missing: bool,
-    n_null: int,
-    resolution: float,
-    estimates: bool,
-    design: Array,
-    basis: Array,
-    root: Array,
     signs: Array,
+    between: Array,
+    pooling: Array,
+    prior: Array,
     rotation: Array | None = None,
+    **model: Any,
 ) -> Partial:
-    """`design` (..., k, n) is weighted, with `n_null` nuisance rows first; `basis` is it orthonormalised.
+    """The variance is `pooling` times the residual squares, plus `prior` squared. `between` is 0 to skip.
 
-    The signs flip the residuals, or their coordinates on the rows of `rotation`.
+    Every constant of a feature is folded into its rows once. For squared coordinates E on the tested rows
+    and N on the nuisance, F is then E / (1 - N - gamma E), with gamma = between * pooling.
     """
-    xp = backend_of(block).xp
-    reference, n_samples = reference_row(block, missing), block.shape[-2]
-    values = subtract(block, reference, missing).mT * root
-    peak = xp.max(xp.abs(values), axis=-1, keepdims=True)
-    values = divide_or_zero(values, peak + 0 * values)[..., None, :]  # (..., w, 1, n)
-    design, basis, counts = design[..., None, :, :], basis[..., None, :, :], n_samples
-    if missing:  # each feature is regressed on the samples that have it
-        observed = xp.astype(block == block, block.dtype).mT[..., None, :]
-        design, counts = design * observed, xp.sum(observed, axis=-1)
-        basis = orthonormal_rows(design)
-    nuisance, tested = basis[..., :n_null, :], basis[..., n_null:, :]
-    residuals = values - values @ nuisance.mT @ nuisance
-    total = squared_norms(residuals)[..., 0]
-    varies = xp.sqrt(total / n_samples) * peak > resolution * (xp.abs(reference.mT) + n_null * peak)
-    between = zero_unless(varies, xp.round(xp.sum(tested**2, axis=(-2, -1))[..., None]) + 0 * total)
-    within = counts - xp.round(xp.sum(basis**2, axis=(-2, -1))[..., None]) + 0 * total
-    ratio = zero_unless(within > 0, divide_or_zero(within, between))
+    fit = _Regression(backend_of(block).stop_gradient(block), **model)
+    xp, least = fit.backend.xp, _LEAST_UNEXPLAINED * epsilon(block)
+    values, tested, nuisance = _flippable(fit, rotation)
+    variance = pooling * fit.backend.column_squares(values) + (prior / fit.peak) ** 2
+    tested = tested * (values * xp.sqrt(divide_or_zero(1.0, between * variance)))[..., None, :, :]
+    if nuisance is not None:
+        nuisance = nuisance * (values * xp.sqrt(divide_or_zero(pooling, variance)))[..., None, :, :]
+    gamma = between * pooling
 
-    def statistic(explained: Array, unexplained: Array) -> Array:
-        # The floor keeps F finite for a feature that is constant within groups.
-        return (
-            ratio * explained / xp.maximum(unexplained, 16 * epsilon(block) * (total + epsilon(block) ** 2))
-        )
+    def squares(patterns: Array, rows: Array) -> Array:
+        products = patterns @ rows
+        products *= products
+        return products[..., 0, :, :] if rows.shape[-3] == 1 else xp.sum(products, axis=-3)
 
-    if rotation is None:
-        freedom = 1 - xp.sum(nuisance**2, axis=-2, keepdims=True)
-        restored = residuals * divide_or_zero(1.0, sqrt_or_zero(zero_unless(freedom > 1e-4, freedom)))
-        rows = basis * restored
-    else:
-        restored = (residuals[..., 0, :] @ rotation.mT)[..., None, :]
-        rows = (basis if missing else tested) @ rotation.mT[..., None, :, :] * restored
-    squares = (
-        xp.reshape(
-            xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1])) @ signs.mT, (*rows.shape[:-1], -1)
-        )
-        ** 2
-    )
-    flipped = xp.sum(squares[..., -tested.shape[-2] :, :], axis=-2)
-    unexplained = squared_norms(restored)[..., 0] - xp.sum(squares, axis=-2)
-    totals = {"largest": xp.max(statistic(flipped, unexplained), axis=-2)}
-    if not estimates:
-        return Partial(totals, {})
-    coordinates = residuals @ tested.mT
-    found = statistic(
-        squared_norms(coordinates)[..., 0], squared_norms(residuals - coordinates @ tested)[..., 0]
-    )
-    triangle = design[..., n_null:, :] @ tested.mT + 0 * coordinates
-    normal, targets = xp.moveaxis(triangle @ triangle.mT, -3, -1), (coordinates @ triangle.mT)[..., 0, :].mT
-    hidden = (xp.sum(tested**2, axis=(-2, -1))[..., None, :] < tested.shape[-2] - 0.5) & varies.mT
-    effect = xp.where(hidden, xp.nan, zero_unless(varies.mT, solve_each(normal, targets) * peak.mT))
-    return Partial(totals, {"tests": xp.concat([found, between, within], axis=-1).mT, "effect": effect})
+    def largest(patterns: Array) -> Array:
+        explained = squares(patterns, tested)
+        if fit.missing:
+            rest = 1 - squares(patterns, nuisance) - gamma * explained
+            return xp.max(explained / xp.clip(rest, least, None), axis=-1)
+        # With no gaps all features share gamma, so F rises with E / (1 - N), and is needed only at the top.
+        if nuisance is None:
+            return xp.max(explained, axis=-1)
+        rest = squares(patterns, nuisance)
+        rest -= 1 + least
+        explained /= rest
+        return -xp.min(explained, axis=-1)
+
+    found = xp.concat([largest(signs[span, :]) for span in spans(signs.shape[0], PATTERNS_AT_ONCE)], axis=-1)
+    if not fit.missing:
+        found = found / xp.clip(1 + least - xp.max(gamma, axis=-1) * found, least, None)
+    return Partial({"largest": found}, {})

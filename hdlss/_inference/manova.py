@@ -6,26 +6,29 @@ distribution comes from flipping signs and not from exchanging labels.
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
 
 from hdlss_backends import Array, record
 
 from .._docstrings import documented
-from .._errors import check_choice
-from .._labels.sheets import Column
-from .._linalg.spectrum import hollow
+from .._errors import check_choice, is_quiet
 from .._linalg.vectors import diagonal, median, orthonormal_rows, positions
 from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.levels import gram_for_noise, precise_for_noise
 from .._options import DataOptions
 from .._results import STATIC
 from .._samples.model import with_zeros
-from .._samples.noise import LEAST_LEVEL, NoiseFit, fit_noise
+from .._samples.noise import LEAST_LEVEL, NoiseFit, NoiseGram, fit_noise
 from .assumptions import can_check, warn_if_dependent
+from .blocks import Blocks, Singles
+from .contrasts import CONTRAST, with_contrast
 from .diagnosis import first_copies
-from .effects import EFFECT, informative, read_effect
+from .effects import EFFECT, Effect, Question, informative, read_effect
 from .permutation import MeanTestResult
-from .resampling import Resamples, null_distribution, rank_among, read_resampling, sign_patterns
+from .resampling import Resamples, Resampling, null_distribution, rank_among, read_resampling, sign_patterns
+from .subjects import SUBJECTS, checked_blocks, read_subjects
 
 KIND = """
     kind: `"lfd"` looks away from the large components of nuisance, as Wang and Xu's test does.
@@ -36,6 +39,7 @@ KIND = """
 # Up to this many products, float64 costs too little to notice, and makes the backends agree closely.
 CHEAP_GRAM = 2e9
 EFFECT_NEEDS = Needs(defaults=(("weights", "auto"),), float64_products=CHEAP_GRAM, weighs_itself=True)
+_MOST_PAIRS = 6000  # within subjects: a matrix of this size is decomposed twice, in about a minute
 _ENTRIES_AT_ONCE = 2**20  # of the sign patterns in hand: enough for BLAS to reach its speed
 
 
@@ -69,56 +73,81 @@ def _effect_projector(columns: Array, noise: NoiseFit) -> Array:
     return rows.mT @ rows
 
 
-def manova_on(
-    data: CentredMatrix, columns: list[Column], rows: list[int], kind: str, n_resamples: int, rng: Any
-) -> ManovaResult:
-    """On some of the samples."""
-    check_choice("kind", kind, ("lfd", "sum_of_squares"))
-    effect, rows = informative(data, columns, rows)
-    signs, kept = (
-        sign_patterns(len(rows), read_resampling(n_resamples, rng)),
-        data.study.kept or range(data.n_samples),
-    )
+class Layout(NamedTuple):
+    """All that a test needs beside the data."""
+
+    effect: Effect
+    rows: list[int]  # the samples that it uses
+    blocks: Blocks | None
+    signs: Resamples
+
+
+def lay_out(
+    data: CentredMatrix, question: Question, rows: list[int], subjects: list[Any] | None, asked: Resampling
+) -> Layout:
+    effect, rows = informative(data, question, rows)
     data.require_memory((len(rows), len(rows)), 32, "Use fewer samples.")
+    if subjects is None:
+        return Layout(effect, rows, None, sign_patterns(len(rows), asked))
+    blocks = Blocks(checked_blocks([subjects[row] for row in rows], effect.null, effect.columns))
+    if (pairs := len(blocks.pairs[0])) > _MOST_PAIRS:
+        raise ValueError(
+            f"The subjects have {pairs:,} pairs of samples, and subjects= can allow for {_MOST_PAIRS:,}. "
+            "Test the means of each subject's samples in each condition."
+        )
+    return Layout(effect, rows, blocks, sign_patterns(blocks.count, asked, "subjects"))
+
+
+def _weighted_by_blocks(
+    data: CentredMatrix, layout: Layout, noise: NoiseGram, design: Array, estimates: bool
+) -> tuple[NoiseFit, Array]:
+    """The Gram matrix and the effect's columns, with each block rotated to its sum and its contrasts."""
+    assert layout.blocks is not None
+    xp, gram = data.xp, noise.matrix
+    turn, null = (
+        data.backend.asarray(part, gram, gram.dtype)
+        for part in (layout.blocks.rotation(), layout.effect.null.T)
+    )
+    turn = turn if data.model.root is None else turn * xp.astype(data.model.root, gram.dtype)
+    levels = None if estimates and data.model.root is None else xp.ones_like(gram[..., 0, :])
+    turned = noise._replace(matrix=turn @ gram @ turn.mT)
+    return fit_noise(turned, null @ turn.mT, LEAST_LEVEL, levels), design @ turn.mT
+
+
+def manova_on(data: CentredMatrix, layout: Layout, kind: str) -> ManovaResult:
+    check_choice("kind", kind, ("lfd", "sum_of_squares"))
+    (effect, rows, blocks, signs), kept = layout, data.study.kept or range(data.n_samples)
     data = precise_for_noise(data if len(rows) == data.n_samples else data.subset(tuple(rows)))
     xp, plain, noise = data.xp, data.model.changed(weights=None), gram_for_noise(data)
-    gram = noise.matrix
-    if can_check(data) and data.backend.readable(gram):
+    gram, estimates = noise.matrix, data.estimates_weights and kind == "lfd"
+    if blocks is None and not is_quiet() and can_check(data) and data.backend.readable(gram):
         warn_if_dependent(data.under(plain), noise.values)
     equal = fit_noise(noise, plain, 0.0, levels=xp.ones_like(gram[..., 0, :]))
-    used = estimated = fit_noise(noise, plain, level_floor(data, equal.levels))
-    if data.model.root is not None:
+    estimated = fit_noise(noise, plain, level_floor(data, equal.levels))
+    design = columns = data.backend.asarray(effect.columns.T, gram, gram.dtype)
+    if blocks is not None:
+        used, columns = _weighted_by_blocks(data, layout, noise, design, estimates)
+    elif data.model.root is not None:
         given = 1 / data.model.root[..., 0, :] ** 2
         used = fit_noise(noise, plain, 0.0, levels=given / median(given))
-    elif not data.estimates_weights or kind == "sum_of_squares":
-        used = equal
-    design = data.backend.asarray(
-        (effect.columns - effect.columns.mean(axis=0)).T / effect.columns.std(axis=0)[:, None],
-        gram,
-        gram.dtype,
-    )
+    else:
+        used = estimated if estimates else equal
 
-    explained, remove, plain_gram = _effect_projector(design, used), used.projector(), equal.gram()
-    contrast = hollow(explained, remove - explained)
+    explained, remove, units = _effect_projector(columns, used), used.projector(), blocks or Singles()
+    contrast = units.hollow(explained, remove - explained)
     products = -used.precision() if kind == "lfd" else used.gram()
     statistic = xp.sum(contrast * products, axis=(-2, -1))[..., None]
-    spread = xp.sqrt(used.freedom)
-    terms = contrast * hollow(products, remove) / (spread[..., :, None] * spread[..., None, :])
-    null = _flipped(data, terms, signs)
+    null = _flipped(data, units.terms(contrast, products, remove), signs)
+    pvalue = rank_among(statistic, null, signs, xp.max(xp.abs(products), axis=(-2, -1))[..., None])
 
-    size = xp.max(xp.abs(products), axis=(-2, -1))[..., None]
-    pvalue = rank_among(statistic, null, signs, size)
-    r_squared = xp.sum(_effect_projector(design, equal) * plain_gram, axis=(-2, -1)) / xp.sum(
-        diagonal(plain_gram), axis=-1
-    )
-    units = xp.astype(data.unit, null.dtype) ** (-2 if kind == "lfd" else 2)
-    levels = with_zeros(estimated.levels, tuple(kept[row] for row in rows), data.n_all_samples)
+    plain_gram, scale = equal.gram(), xp.astype(data.unit, null.dtype) ** (-2 if kind == "lfd" else 2)
+    between = xp.sum(_effect_projector(design, equal) * plain_gram, axis=(-2, -1))
     arrays = {
-        "statistic": (statistic * units)[..., 0],
+        "statistic": (statistic * scale)[..., 0],
         "pvalue": pvalue[..., 0],
-        "null_distribution": null * units,
-        "r_squared": r_squared,
-        "noise_levels": levels,
+        "null_distribution": null * scale,
+        "r_squared": between / xp.sum(diagonal(plain_gram), axis=-1),
+        "noise_levels": with_zeros(estimated.levels, tuple(kept[row] for row in rows), data.n_all_samples),
     }
     return ManovaResult(
         **{name: data.output(array) for name, array in arrays.items()},
@@ -139,26 +168,42 @@ def level_floor(data: CentredMatrix, ones: Array) -> Array:
 def _flipped(data: CentredMatrix, terms: Array, signs: Resamples) -> Array:
     """s' W s for each pattern."""
 
+    xp, take, size = data.xp, data.backend.take_columns, terms.shape[-1]
+    if 2 * math.prod(data.stack) > size:
+        # For a tall stack, one product with the pairs of signs takes half the operations.
+        first, second = np.triu_indices(size, 1)
+        pairs = take(xp.reshape(terms + terms.mT, (-1, size * size)), first * size + second)
+        trace = xp.sum(diagonal(terms), axis=-1, keepdims=True)
+
+        def by_pairs(patterns: Array) -> Array:
+            flips = xp.astype(take(patterns, first) * take(patterns, second), terms.dtype)
+            return trace + xp.reshape(pairs @ flips.mT, (*terms.shape[:-2], -1))
+
+        return null_distribution(data, signs, by_pairs, max(16, _ENTRIES_AT_ONCE // len(first)))
+
     def statistic(patterns: Array) -> Array:
-        flips = data.xp.astype(patterns, terms.dtype)
-        return data.xp.vecdot(flips @ terms, flips)
+        flips = xp.astype(patterns, terms.dtype)
+        return xp.vecdot(flips @ terms, flips)
 
     return null_distribution(data, signs, statistic, max(16, _ENTRIES_AT_ONCE // math.prod(terms.shape[:-1])))
 
 
-@documented(EFFECT, KIND, weights="auto")
+@documented(EFFECT, KIND, SUBJECTS, CONTRAST, weights="auto")
 def manova(
     X: Any,
     effect: Any,
     *,
     kind: str = "lfd",
+    subjects: Any = None,
+    contrast: Any = None,
     n_resamples: int = 9999,
     rng: Any = None,
     **options: Unpack[DataOptions],
 ) -> ManovaResult:
     """Test whether an effect moves the features' means, given the covariates.
 
-    It holds its level when samples or groups differ in noise. Pairs and blocks go in as covariates.
+    It holds its level when samples or groups differ in noise. Batches go in as covariates, and repeated
+    samples as `subjects`.
 
     Examples:
         >>> import hdlss
@@ -174,4 +219,6 @@ def manova(
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
     with centred(X, options, EFFECT_NEEDS) as data:
-        return manova_on(data, read_effect(data, effect), list(range(data.n_samples)), kind, n_resamples, rng)
+        data, question = with_contrast(data, read_effect(data, effect), contrast)
+        rows, asked = list(range(data.n_samples)), read_resampling(n_resamples, rng)
+        return manova_on(data, lay_out(data, question, rows, read_subjects(data, subjects), asked), kind)

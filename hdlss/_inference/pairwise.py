@@ -15,8 +15,10 @@ from .._linalg.vectors import zero_unless
 from .._matrix import centred
 from .._options import DataOptions
 from .._results import STATIC, Summarised
-from .effects import EFFECT, describe_effect, read_effect
-from .manova import EFFECT_NEEDS, KIND, manova_on
+from .effects import EFFECT, Question, describe_effect, read_effect
+from .manova import EFFECT_NEEDS, KIND, lay_out, manova_on
+from .resampling import read_resampling
+from .subjects import SUBJECTS, read_subjects
 
 _FIELDS = ("statistic", "r_squared", "pvalue")
 
@@ -66,22 +68,20 @@ class PairwiseResult(Summarised):
 
 
 def holm(pvalues: Array) -> Array:
+    """On the device, since there are few pairs."""
     xp = namespace(pvalues)
     earlier = pvalues[..., None, :] <= pvalues[..., :, None]
     remaining = xp.sum(xp.astype(earlier, pvalues.dtype), axis=-2)
-    return xp.clip(
-        xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :]), axis=-1),
-        None,
-        1.0,
-    )
+    return xp.clip(xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :]), axis=-1), None, 1.0)
 
 
-@documented(EFFECT, KIND, weights="auto")
+@documented(EFFECT, KIND, SUBJECTS, weights="auto")
 def pairwise_manova(
     X: Any,
     groups: Any,
     *,
     kind: str = "lfd",
+    subjects: Any = None,
     n_resamples: int = 9999,
     rng: Any = None,
     **options: Unpack[DataOptions],
@@ -106,13 +106,15 @@ def pairwise_manova(
         columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
-        design = describe_effect(data, columns).design
+        question, blocks = Question(columns), read_subjects(data, subjects)
+        design = describe_effect(data, question).design
         codes = np.argmax(expand(design.terms, columns, data.samples, "groups"), axis=1)
         pairs, results = [], []
         for (a, first), (b, second) in itertools.combinations(enumerate(design.terms[0].levels or ()), 2):
             rows = np.flatnonzero((codes == a) | (codes == b)).tolist()
             try:
-                results.append(manova_on(data, columns, rows, kind, n_resamples, rng))
+                layout = lay_out(data, question, rows, blocks, read_resampling(n_resamples, rng))
+                results.append(manova_on(data, layout, kind))
             except ValueError as error:
                 error.args = (f"For {first!r} against {second!r}: {error}",)
                 raise

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, namespace, threads
+from hdlss_backends import Array, namespace, spans, threads
 
 from .._errors import check_integer, warn
 from .._linalg.vectors import count_true, epsilon, median
@@ -36,6 +36,11 @@ class Resamples(NamedTuple):
     exact: bool  # whether they are all that exist
     draw: Callable[[int], Iterator[np.ndarray]]  # so many rows at a time, in the same sequence
 
+    def remembered(self) -> "Resamples":
+        """The same, drawn once, for several tests."""
+        rows = next(self.draw(self.number))
+        return self._replace(draw=lambda size: (rows[span] for span in spans(self.number, size)))
+
 
 def read_resampling(n_resamples: int, rng: Any, optional: bool = False) -> Resampling:
     return Resampling(check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(rng))
@@ -52,15 +57,15 @@ def relabellings(
     )
 
 
-def sign_patterns(length: int, asked: Resampling) -> Resamples:
+def sign_patterns(length: int, asked: Resampling, units: str = "samples") -> Resamples:
     """Rows of ones and minus ones. A pattern and its negative give one statistic, and count once."""
     distinct = 2 ** (length - 1)
     count = min(distinct, asked.number)
     if distinct < FEWEST_USEFUL:
         warn(
             FewPermutationsWarning,
-            f"So few samples have only {distinct} sign patterns, so no p-value can be below "
-            f"{1 / distinct:.2g}. Add samples.",
+            f"So few {units} have only {distinct} sign patterns, so no p-value can be below "
+            f"{1 / distinct:.2g}. Add {units}.",
         )
 
     def draw(size: int) -> Iterator[np.ndarray]:
@@ -87,6 +92,8 @@ def null_distribution(
     # On a CPU, threads evaluate some resamples while this one draws the next. A pass has its own threads.
     apply = threads.each if isinstance(data.like, np.ndarray) and not reads_data else map
     pieces = []
+    if reads_data and resamples.number <= at_once:  # the pass shows its own progress
+        return statistic(data.backend.asarray(next(resamples.draw(at_once)), data.like))
     with stage("Resampling") as report:
         for piece in apply(
             lambda rows: statistic(data.backend.asarray(rows, data.like)), resamples.draw(at_once)

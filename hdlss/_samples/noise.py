@@ -97,11 +97,15 @@ class NoiseFit:
 
 
 def fit_noise(
-    given: NoiseGram, model: SampleModel, floor: Array | float, levels: Array | None = None
+    given: NoiseGram, model: SampleModel | Array, floor: Array | float, levels: Array | None = None
 ) -> NoiseFit:
-    """No sample gets the weight of a level below `floor`. Given `levels` are kept."""
+    """No sample gets the weight of a level below `floor`. Given `levels` are kept.
+
+    `model` may be the rows of its design.
+    """
     gram, _, ridge = given
-    xp, design = backend_of(gram).xp, model.changed(dtype=gram.dtype, weights=None).design
+    xp = backend_of(gram).xp
+    design = model.changed(dtype=gram.dtype, weights=None).design if isinstance(model, SampleModel) else model
     if levels is not None:
         return NoiseFit(given, design, expanded(xp.astype(levels, gram.dtype), gram[..., 0, :]), floor)
     fit = NoiseFit(given, design, xp.ones_like(gram[..., 0, :]), floor)

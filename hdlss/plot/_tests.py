@@ -5,7 +5,7 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._errors import check_integer, check_number
-from .._inference.features import FeatureTestsResult
+from .._inference.feature_result import FeatureTestsResult
 from .._inference.permutation import MeanTestResult
 from .._inference.similarity import SimilarityResult
 from ._names import name_points
@@ -80,8 +80,11 @@ def volcano(
     if check_integer("effect", effect, 0) >= len(result.effect_names):
         raise ValueError(f"effect must be a position in {result.effect_names}, not {effect}.")
     level, count = check_number("level", level, 0, 1), check_integer("count", count, 0)
-    points = np.c_[to_host(result.effect)[effect], -np.log10(to_host(result.pvalue))]
-    certain, likely = to_host(result.adjusted_pvalue) <= level, to_host(result.qvalue) <= level
+    points = np.c_[to_host(result.effect)[effect], -result._log10_pvalues()]
+    likely = to_host(result.qvalue) <= level
+    certain = (
+        np.zeros_like(likely) if result.adjusted_pvalue is None else to_host(result.adjusted_pvalue) <= level
+    )
     ax = axes_or_new(ax)
     for rows, colour, label in [
         (~likely & ~certain, "0.7", "no finding"),
@@ -89,6 +92,8 @@ def volcano(
         (certain, "C3", f"family-wise p \N{LESS-THAN OR EQUAL TO} {level:g}"),
     ]:
         label = f"{label} ({rows.sum():,})"
+        if rows is certain and result.adjusted_pvalue is None:
+            continue
         ax.scatter(*points[rows].T, s=9, color=colour, linewidths=0, rasterized=True, label=label)
     ax.set_ylim(top=1.4 * max(np.nanmax(points[:, 1]), 1))  # room for the legend
     best, names = np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count], result.feature_names
