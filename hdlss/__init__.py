@@ -22,7 +22,8 @@ from ._decomposition.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
 from ._inference.diagnosis import Diagnosis, diagnose
 from ._inference.eigenvalues import eigenvalues
-from ._inference.features import FeatureTestsResult, feature_tests
+from ._inference.feature_result import FeatureTestsResult
+from ._inference.features import feature_tests
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.lfd import LFDResult, lfd_test
 from ._inference.lfd_power import lfd_power
@@ -30,12 +31,14 @@ from ._inference.manova import ManovaResult, manova
 from ._inference.pairwise import PairwiseResult, pairwise_manova
 from ._inference.per_feature import cai_liu_xia_test, cai_xia_test, feng_test
 from ._inference.permutation import MeanTestResult
+from ._inference.sets import SetTestsResult, set_tests
 from ._inference.similarity import SimilarityResult, effective_dimension, similarity
 from ._inference.spike_count import count_spikes
 from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
 from ._matrix.prepared import Prepared, prepare
 from ._options import DataOptions
+from ._sources.library_sizes import from_counts
 from ._sources.plink import open_plink
 from ._sources.trees import from_samples, from_tree
 
@@ -63,6 +66,7 @@ __all__ = [
     "PCAResult",
     "PairwiseResult",
     "Prepared",
+    "SetTestsResult",
     "SimilarityResult",
     "TooLargeError",
     "augmented_pca",
@@ -84,6 +88,7 @@ __all__ = [
     "empirical_bayes_pca",
     "feature_tests",
     "feng_test",
+    "from_counts",
     "from_samples",
     "from_tree",
     "iterative_thresholding_pca",
@@ -98,6 +103,7 @@ __all__ = [
     "prepare",
     "regularized_pca",
     "schott_test",
+    "set_tests",
     "similarity",
     "srivastava_test",
     "thresholded_pca",

@@ -19,6 +19,7 @@ __all__ = [
     "FewSamplesWarning",
     "FewSharedFeaturesWarning",
     "HeavyTailsWarning",
+    "HiddenFactorsWarning",
     "InestimableWarning",
     "LabelSpellingWarning",
     "MarkerWarning",
@@ -28,9 +29,11 @@ __all__ = [
     "NameMismatchWarning",
     "NoSignalWarning",
     "PrecisionWarning",
+    "RawCountsWarning",
     "RowCounterWarning",
     "RowNumberWarning",
     "StrandWarning",
+    "SummaryFeatureWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
 ]
@@ -154,3 +157,15 @@ class FewSharedFeaturesWarning(HdlssWarning):
 
 class ExportWarning(HdlssWarning):
     """Another library will not reproduce a fit from what was written for it."""
+
+
+class RawCountsWarning(HdlssWarning):
+    """Read counts are tested as they are, with no library sizes and no logarithm."""
+
+
+class SummaryFeatureWarning(HdlssWarning):
+    """A counter's summary lines were among the features, and are left out."""
+
+
+class HiddenFactorsWarning(HdlssWarning):
+    """Removing hidden factors has removed most of the findings too."""

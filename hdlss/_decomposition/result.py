@@ -19,6 +19,7 @@ from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
+from .._sources.counts import Normalization
 from .._sources.frames import is_frame
 from .._sources.names import Labels, Names
 from ..warnings import ExportWarning
@@ -51,6 +52,7 @@ class PCAResult(Result):
         coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
         missing_value: The code that `transform` reads as a gap unless told otherwise.
         alleles: For a PLINK file, each marker's counted allele and the other, as `"A/G"`.
+        normalization: For `from_counts`, what puts new counts on the same scale.
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
         sample_keys: The same for the samples.
@@ -75,6 +77,7 @@ class PCAResult(Result):
     coefficients: Array | None = None
     missing_value: float | None = field(default=None, metadata=STATIC)
     alleles: Labels | None = field(default=None, metadata=STATIC)
+    normalization: Normalization | None = field(default=None, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
     sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
@@ -162,6 +165,7 @@ class PCAResult(Result):
             self.design,
             self.coefficients,
             self.alleles,
+            self.normalization,
         )
         scores = project_new_samples(X, fitted, options)
         if not adjust or self._correction is None:

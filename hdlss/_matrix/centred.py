@@ -18,7 +18,8 @@ from .._passes.moments import Moments, new_origin
 from .._passes.residuals import Residuals
 from .._samples.model import Rows, SampleModel, with_zeros
 from .._samples.study import Study
-from .._sources.storage import Storage
+from .._sources.mistakes import looks_like_read_counts
+from .._sources.storage import InMemory, Storage
 from . import solvers
 from .needs import Needs
 
@@ -92,9 +93,9 @@ class CentredMatrix:
         model = residuals.model if self._is_scanned_model else self.model.changed(dtype=dtype)
         return CentredMatrix(residuals, model, self.context, self._memory, self._name)
 
-    def standardized(self, model: SampleModel) -> "CentredMatrix":
+    def standardized(self, model: SampleModel, with_gram: bool) -> "CentredMatrix":
         """With each feature divided by its spread under `model`, which takes a first pass of its own."""
-        request = Scan(True, self.options.missing, self.options.missing == "pairwise", False)
+        request = Scan(True, self.options.missing, with_gram, False)
         return CentredMatrix(Residuals(self.storage, model, request), model, self.context)
 
     def _detached(self) -> "CentredMatrix":
@@ -103,6 +104,18 @@ class CentredMatrix:
 
     def subset(self, rows: Rows) -> "CentredMatrix":
         return self.under(self.model.subset(rows))
+
+    def stack_of_sets(self, members: np.ndarray) -> "CentredMatrix":
+        """A problem for each row of feature positions, in which -1 is padding. Gaps hold the mean."""
+        xp, backend, wanted = self.xp, self.backend, np.unique(members[members >= 0])
+        rows = self.residuals.columns(None, wanted) * self.unit
+        places = np.where(members >= 0, np.searchsorted(wanted, members), len(wanted))
+        rows = xp.take(
+            xp.concat([rows, xp.zeros_like(rows[:1, :])]), backend.asarray(places.ravel(), rows), axis=0
+        )
+        values = xp.reshape(rows, (*members.shape, -1)).mT
+        residuals = Residuals(InMemory(values, self.dtype), self.model, Scan(False, "raise", True, False))
+        return CentredMatrix(residuals, self.model, self.context)
 
     def map_to(self, subset: "CentredMatrix", rows: Rows) -> Array:
         """The matrix (..., n, k) that takes a vector over these samples to one over a subset of them."""
@@ -126,6 +139,9 @@ class CentredMatrix:
 
     def describe_rows(self, rows: list[int]) -> str:
         return self.storage.describe_rows(rows)
+
+    def looks_like_read_counts(self) -> bool:
+        return looks_like_read_counts(self.context.whole)
 
     def require_memory(self, shape: tuple[int, ...], copies: int, fix: str) -> None:
         """For `copies` arrays of this shape in each problem of the stack."""

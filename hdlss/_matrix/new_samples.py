@@ -18,6 +18,8 @@ from .._options import Options, read_options
 from .._passes import faults, kernels
 from .._passes.first_pass import thin_width
 from .._sources import codes
+from .._sources.counts import Normalization
+from .._sources.library_sizes import on_scale_of
 from .._sources.mistakes import warn_of_zeros
 from .._sources.names import Labels, Names, listed
 from .._sources.rows import is_series
@@ -37,6 +39,7 @@ class Fitted(NamedTuple):
     design: Design | None = None
     coefficients: Array | None = None
     alleles: Labels | None = None
+    normalization: Normalization | None = None
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
@@ -99,6 +102,8 @@ def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norm
     column_of_each, swapped = find_features(storage, fit.features, fit.alleles, missing)
     _check_shape(storage, fit.components, by_position=column_of_each is None)
     with working_on(storage, options.progress):
+        if fit.normalization is not None:
+            storage = on_scale_of(storage, fit.normalization, column_of_each)
         xp = storage.backend.xp
         dtype = xp.result_type(storage.dtype, fit.components.dtype)
         components = xp.astype(fit.components, dtype, copy=False)

@@ -33,6 +33,7 @@ def fitted(data: CentredMatrix, components: Array) -> Fitted:
         data.study.design,
         moments.coefficients,
         data.alleles,
+        data.storage.normalization,
     )
 
 
@@ -53,6 +54,7 @@ def about_the_data(data: CentredMatrix) -> dict[str, Any]:
         "feature_names": whole.features.shown,
         "feature_keys": whole.features.keys,
         "alleles": whole.alleles,
+        "normalization": whole.normalization,
         "sample_names": whole.samples.shown,
         "sample_keys": whole.samples.keys,
     }

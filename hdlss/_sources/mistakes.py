@@ -13,6 +13,7 @@ from .storage import Storage
 _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
 _FEWEST_MEASURED, _MOST_ZEROS = 50, 0.8  # with more zeros, the data is sparse by nature
 _GAP_IN_SPREADS = 2.5  # log intensities lie 5 to 10 spreads above zero, and log counts under 2
+_MANY_READS = 30
 _COUNTER = re.compile(
     r"Unnamed: \d+|index|level_0|__index_level_\d+__|row_?(nr|num|number|id)|id|", re.IGNORECASE
 )
@@ -81,6 +82,17 @@ def warn_of_zeros(storage: Storage) -> None:
             f"{np.median(values):.3g}. The zeros are analysed as values, and outweigh the rest. If they "
             "mean 'not detected', pass missing_value=0 and missing='pairwise'.",
         )
+
+
+def looks_like_read_counts(storage: Storage) -> bool:
+    """Whole numbers with a long upper tail, which genotypes, pixels and ratings lack."""
+    can_look = storage.backend.readable(storage.like) and (storage.is_on_host or storage.may_hold_codes)
+    some = storage.scattered_entries() if can_look else None
+    if some is None or not (some := some[np.isfinite(some)].astype(float)).size:
+        return False
+    return bool(
+        some.min() >= 0 and some.max() > max(_MANY_READS, 4 * np.median(some)) and not (some % 1).any()
+    )
 
 
 def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:

@@ -1,6 +1,6 @@
 """What passes between the table of sources and the file for each kind."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from hdlss_backends import Array
@@ -21,6 +21,13 @@ class Named(NamedTuple):
     samples: Labels | None
     features: Labels | None
     unreadable: Mapping[int, str] | None = None  # for each column that holds no numbers, its error message
+
+
+class Wrapping(NamedTuple):
+    """A source that is made of another: its values, and what wraps their storage."""
+
+    values: Any
+    wrap: Callable[[Any], Any]
 
 
 def check_layout(X: Any, float_type: Any) -> None:

@@ -69,6 +69,11 @@ class Sparse(Streamed):
             np.isfinite([self._compressed.data.min(initial=0), self._compressed.data.max(initial=0)]).all()
         )
 
+    def scattered_entries(self) -> np.ndarray | None:
+        if self.source.format not in ("csr", "csc", "coo"):
+            return None
+        return self.source.data[None, :: 1 + self.source.nnz // 4096]
+
     def slab_width(self) -> int:
         entries_per_column = max(1, self._compressed.nnz // self.shape[-1])
         return min(_SLAB_COLUMNS, max(16, SLAB_ENTRIES // entries_per_column))

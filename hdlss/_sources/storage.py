@@ -41,6 +41,7 @@ class Storage:
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
     samples, features = Names(), Names()
     alleles: Labels | None = None
+    normalization: Any = None  # of read counts: what a fit must keep, to put new ones on the same scale
     unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
     missing_value: float | None = None  # the code that has been decoded
     may_hold_codes = False  # whether a first pass should look for one that was not declared
@@ -71,7 +72,7 @@ class Storage:
     @property
     def is_on_host(self) -> bool:
         """Whether a look at some values costs no wait for a device."""
-        return self.backend.on_cpu(self.like)
+        return self.backend.readable(self.like) and not self.backend.on_accelerator(self.like)
 
     def scattered_entries(self) -> np.ndarray | None:
         """A few rows at some columns, on the host, if the data is in memory."""
@@ -171,7 +172,8 @@ class InMemory(Storage):
         )
 
     def scattered_entries(self) -> np.ndarray | None:
-        return self.backend.to_host(scattered(self.like))
+        some = scattered(self.like)  # inside a trace, even a known array gives a traced part
+        return self.backend.to_host(some) if self.backend.readable(some) else None
 
     def transposed(self) -> Storage:
         return InMemory(self.like.mT, self.dtype)

@@ -5,18 +5,19 @@ from typing import Any
 
 from hdlss_backends import is_array
 
-from . import annotated, arrays, distributed, frames, plink, refused, rows, sparse, tree_storage
+from . import annotated, arrays, counts, distributed, frames, plink, refused, rows, sparse, tree_storage
 from .names import Names
-from .request import Named, Request
+from .request import Named, Request, Wrapping
 from .storage import Storage
 from .wrappers import Renamed
 
-Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named]]
+Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named | Wrapping]]
 
 # The first row that recognises a value opens it. Anything else is taken for a host array.
 KINDS: tuple[Kind, ...] = (
     (arrays.is_on_device, arrays.open_on_device),
     (plink.is_plink, plink.open_genotypes),
+    (counts.is_counts, counts.open_counts),
     (tree_storage.is_tree, tree_storage.open_tree),
     (refused.is_refused, refused.refuse),
     (annotated.is_anndata, annotated.open_anndata),
@@ -48,6 +49,8 @@ def open_source(X: Any, request: Request) -> Storage:
     if isinstance(opened, Storage):
         return opened
     storage = open_source(opened.values, request)
+    if isinstance(opened, Wrapping):
+        return opened.wrap(storage)
     samples = storage.samples if opened.samples is None else Names.of(opened.samples)
     features = storage.features if opened.features is None else Names.of(opened.features)
     return Renamed(storage, samples, features, opened.unreadable)

@@ -27,7 +27,7 @@ class Wrapper(Storage):
         self.unreadable, self.missing_value = source.unreadable, source.missing_value
         self.may_hold_codes, self.needs_origin = source.may_hold_codes, source.needs_origin
         self.reading_cost, self.product_cost = source.reading_cost, source.product_cost
-        self.gram_cost = source.gram_cost
+        self.gram_cost, self.normalization = source.gram_cost, source.normalization
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         return self.source.partials(task, columns, report)

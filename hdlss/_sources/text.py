@@ -1,0 +1,46 @@
+"""Lines of a text file, however an editor or a spreadsheet has saved it."""
+
+import codecs
+import gzip
+import os
+from pathlib import Path
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """With "\\n" for the end of every line. It may be gzipped, and in UTF-8, UTF-16 or Windows' code page."""
+    content = Path(path).read_bytes()
+    content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    try:
+        text = content.decode(
+            "utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not plain text. Save it as text in UTF-8, with tabs between the fields.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def unquoted(field: str) -> str:
+    field = field.strip()
+    return (
+        field[1:-1].replace('""', '"').strip() if len(field) > 1 and field[0] == field[-1] == '"' else field
+    )
+
+
+def read_gmt(path: str | os.PathLike[str]) -> dict[str, list[str]]:
+    """Each line has a set's name, a description and its members, with tabs between them."""
+    sets: dict[str, list[str]] = {}
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        fields = [unquoted(field) for field in line.split("\t")]
+        if not any(fields) or line.startswith("#"):
+            continue
+        if len(fields) < 2 or not fields[0]:
+            raise ValueError(
+                f"Line {number} of {path} is not a set's name, a description and members, with tabs between "
+                f"them: {line[:60]!r}."
+            )
+        if fields[0] in sets:
+            raise ValueError(f"Line {number} of {path} repeats the set {fields[0]!r}; rename or remove one.")
+        sets[fields[0]] = [field for field in fields[2:] if field]
+    return sets
