@@ -38,13 +38,16 @@ from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
 from ._matrix.prepared import Prepared, prepare
 from ._options import DataOptions
+from ._sources.genotypes import Genotypes
 from ._sources.library_sizes import from_counts
 from ._sources.plink import open_plink
 from ._sources.trees import from_samples, from_tree
+from ._sources.vcf import open_vcf
 
 if TYPE_CHECKING:
     from . import datasets as datasets
     from . import estimators as estimators
+    from . import genotypes as genotypes
     from . import metrics as metrics
     from . import nn as nn
     from . import plot as plot
@@ -57,6 +60,7 @@ __all__ = [
     "DataOptions",
     "Diagnosis",
     "FeatureTestsResult",
+    "Genotypes",
     "HdlssWarning",
     "IntervalResult",
     "IterativeResult",
@@ -98,6 +102,7 @@ __all__ = [
     "manova",
     "noise_reduced_pca",
     "open_plink",
+    "open_vcf",
     "pairwise_manova",
     "pca",
     "prepare",
@@ -111,6 +116,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("datasets", "estimators", "metrics", "nn", "plot"):
+    if name in ("datasets", "estimators", "genotypes", "metrics", "nn", "plot"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

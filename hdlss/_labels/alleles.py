@@ -1,19 +1,51 @@
 """Match the alleles of new genotypes to those of a fit."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._errors import warn
+from .._sources.places import chromosome_names
 from ..warnings import MarkerWarning, StrandWarning
-from .matching import ABSENT
+from .matching import ABSENT, positions_by_name
 
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
 _AMBIGUOUS = ("A/T", "T/A", "C/G", "G/C")
 _UNKNOWN = ("0", ".")
 _LEAST_OVERLAP = 0.1
 _STRAND_SHARE = 0.01
+
+
+_SITE = re.compile(r"([^:]+):(-?\d+)(:.*)?")
+
+
+def _sites(names: Sequence[str]) -> list[tuple[str, str] | None]:
+    """For names such as chr1:1000, with one spelling of each chromosome."""
+    parts = [_SITE.fullmatch(str(name)) for name in names]
+    plain = chromosome_names([part[1] for part in parts if part])
+    return [(plain[part[1]], part[2]) if part else None for part in parts]
+
+
+def find_markers(
+    fitted: Sequence[str], alleles: Sequence[str], new: Sequence[str], new_alleles: Sequence[str]
+) -> np.ndarray:
+    """Each marker's column: by its name, or else by the site and the alleles that the name stands for."""
+    found = positions_by_name(fitted, new)
+    if (found != ABSENT).all():
+        return found
+    free: dict[tuple[str, str], list[int]] = {}
+    taken, sites = set(found.tolist()), _sites(fitted)
+    for column, site in enumerate(_sites(new)):
+        if site and column not in taken:
+            free.setdefault(site, []).append(column)
+    for place in np.flatnonzero(found == ABSENT).tolist():
+        columns = free.get(sites[place] or ("", ""), [])
+        if alike := [c for c in columns if _compare(alleles[place], new_alleles[c]) != "mismatched"]:
+            found[place] = alike[0]
+            columns.remove(alike[0])
+    return found
 
 
 def _agree(first: Sequence[str], second: Sequence[str]) -> bool:

@@ -6,9 +6,9 @@ from .._errors import warn
 from .._sources.leaves import LeafNames
 from .._sources.names import Labels, Names
 from .._sources.storage import Storage
-from ..warnings import FewSharedFeaturesWarning, NameMismatchWarning
-from .alleles import match_alleles
-from .matching import ABSENT, locate, positions_by_name
+from ..warnings import FewSharedFeaturesWarning, MarkerWarning, NameMismatchWarning
+from .alleles import find_markers, match_alleles
+from .matching import ABSENT, locate
 
 _MOST_ABSENT = 0.25  # beyond this share, a mismatch of names is likelier than real gaps
 
@@ -21,7 +21,15 @@ def find_features(
     if isinstance(ours, LeafNames) and isinstance(theirs, LeafNames):
         return None if ours == theirs else ours.positions_in(theirs), None
     if alleles and storage.alleles and ours and theirs:
-        return match_alleles(alleles, storage.alleles, positions_by_name(ours, theirs), missing)
+        return match_alleles(
+            alleles, storage.alleles, find_markers(ours, alleles, theirs, storage.alleles), missing
+        )
+    if storage.alleles and not alleles:
+        warn(
+            MarkerWarning,
+            "The fit does not know which alleles it counted, so a marker at which X counts the other allele "
+            "is read backwards. Fit on the source itself, and choose markers with its select().",
+        )
     return _column_of_each(storage, features, missing), None
 
 

@@ -34,6 +34,7 @@ class Scan(NamedTuple):
     gram: bool
     variances: bool
     allows_constant: bool = False
+    keeps_sums: bool = False
 
 
 class Sums(NamedTuple):
@@ -48,6 +49,7 @@ class Scanned(NamedTuple):
     gram: Array | None  # unweighted
     pair_factors: Array | None  # what that has been multiplied by, if pairwise
     small_means: bool  # whether linear products may take the data uncentred
+    sums: Sums | None  # if they are to be kept
 
 
 def thin_width(storage: Storage, raw: bool = False) -> int | None:
@@ -214,4 +216,10 @@ def first_pass(
         feature_shares=feature_shares,
         origin=origin,
     )
-    return Scanned(moments, gram, pair_factors, small_means and sample_shares is None)
+    return Scanned(
+        moments,
+        gram,
+        pair_factors,
+        small_means and sample_shares is None,
+        Sums(found, origin) if request.keeps_sums else None,
+    )

@@ -11,6 +11,7 @@ from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
 from .._samples.model import SampleModel
 from .._sources.storage import Storage
+from .._sources.wrappers import SomeColumns
 from . import faults, kernels
 from .first_pass import Scan, Scanned, Sums, first_pass, measure, thin_width
 from .memory import Memory
@@ -18,6 +19,7 @@ from .moments import Moments
 
 # A regression on what is observed trusts no less than this part of the average observed share.
 _LEAST_SHARE = 0.25
+_TOTALS = ("gram", "pairs", "features", "observed")  # what the first pass adds up over the features
 
 
 class Residuals:
@@ -28,17 +30,24 @@ class Residuals:
     """
 
     def __init__(
-        self, storage: Storage, model: SampleModel, request: Scan, memory: Memory | None = None
+        self,
+        storage: Storage,
+        model: SampleModel,
+        request: Scan,
+        memory: Memory | None = None,
+        sums: Sums | None = None,
     ) -> None:
         self.storage, self.model, self.request, self.dtype = storage, model, request, model.dtype
         self.backend, self.xp = storage.backend, storage.backend.xp
-        self._memory = memory
+        self._memory, self._sums = memory, sums
         self._scanned: Scanned | None = None
         self._gram: Array | None = None
 
     def scan(self, gram: bool = False) -> Scanned:
         if self._scanned is None:
-            if self._memory is None:
+            if (sums := self._sums) is not None:
+                self._scanned = first_pass(self.storage, self.model, self.request, lambda: sums)
+            elif self._memory is None:
                 request = Scan(*self.request[:2], gram or self.request.gram, *self.request[3:])
                 self._scanned = first_pass(self.storage, self.model, request)
             else:
@@ -55,6 +64,21 @@ class Residuals:
         arrays, origin = self._memory.recall("first pass", read)
         # Copies, since some become fields of a result, which its owner may change.
         return Sums({name: self.xp.astype(a, self.dtype, copy=True) for name, a in arrays.items()}, origin)
+
+    def on_features(self, kept: np.ndarray) -> "Residuals":
+        """On those marked true. Their sums are these less the others', so only the others are read."""
+        sums, request = self.scan(gram=True).sums, Scan(*self.request[:2], True, *self.request[3:])
+        assert sums is not None
+        others = measure(SomeColumns(self.storage, np.flatnonzero(~kept)), self.model, request).arrays
+        arrays = {
+            name: array - others[name]
+            if name in _TOTALS
+            else self.backend.take_columns(array, np.flatnonzero(kept))
+            for name, array in sums.arrays.items()
+        }
+        return Residuals(
+            SomeColumns(self.storage, np.flatnonzero(kept)), self.model, request, None, Sums(arrays, None)
+        )
 
     def in_type(self, dtype: Any) -> "Residuals":
         return Residuals(self.storage, self.model.changed(dtype=dtype), self.request, self._memory)

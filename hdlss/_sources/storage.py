@@ -41,6 +41,7 @@ class Storage:
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
     samples, features = Names(), Names()
     alleles: Labels | None = None
+    panel: Any = None  # the `Genotypes` that it reads
     normalization: Any = None  # of read counts: what a fit must keep, to put new ones on the same scale
     unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
     missing_value: float | None = None  # the code that has been decoded

@@ -5,7 +5,7 @@ from typing import Any
 
 from hdlss_backends import is_array
 
-from . import annotated, arrays, counts, distributed, frames, plink, refused, rows, sparse, tree_storage
+from . import annotated, arrays, counts, distributed, frames, genotypes, refused, rows, sparse, tree_storage
 from .names import Names
 from .request import Named, Request, Wrapping
 from .storage import Storage
@@ -16,7 +16,7 @@ Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named | W
 # The first row that recognises a value opens it. Anything else is taken for a host array.
 KINDS: tuple[Kind, ...] = (
     (arrays.is_on_device, arrays.open_on_device),
-    (plink.is_plink, plink.open_genotypes),
+    (genotypes.is_genotypes, genotypes.open_genotypes),
     (counts.is_counts, counts.open_counts),
     (tree_storage.is_tree, tree_storage.open_tree),
     (refused.is_refused, refused.refuse),

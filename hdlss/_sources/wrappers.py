@@ -22,7 +22,7 @@ class Wrapper(Storage):
 
     def __init__(self, source: Storage, shape: tuple[int, ...] | None = None) -> None:
         super().__init__(shape or source.shape, source.dtype, source.like)
-        self.source = source
+        self.source, self.panel = source, source.panel
         self.samples, self.features, self.alleles = source.samples, source.features, source.alleles
         self.unreadable, self.missing_value = source.unreadable, source.missing_value
         self.may_hold_codes, self.needs_origin = source.may_hold_codes, source.needs_origin
@@ -79,17 +79,17 @@ class TakeRows:
     rows: tuple[int, ...]
 
     @functools.cached_property
-    def _positions(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
         return np.array(self.rows)
 
     def __call__(self, block: Array, dtype: Any) -> Array:
         if isinstance(block, np.ndarray):
-            return block[..., self._positions, :]
+            return block[..., self.positions, :]
         backend = backend_of(block)
         return backend.xp.take(block, backend.asarray(self.rows, block), axis=block.ndim - 2)
 
     def on_sparse(self, block: Any) -> Any:
-        return block[self._positions]
+        return block[self.positions]
 
 
 class SomeRows(Wrapper):
@@ -123,6 +123,7 @@ class SomeColumns(Wrapper):
         super().__init__(source, (*source.shape[:-1], len(columns)))
         self.columns, places = columns, columns.tolist()
         self.features = source.features.some(places)
+        self.panel = source.panel and source.panel.select(markers=columns)
         self.alleles = source.alleles and tuple(source.alleles[place] for place in places)
         self.unreadable = {
             int(np.searchsorted(columns, column)): message
