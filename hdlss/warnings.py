@@ -5,9 +5,11 @@ from ._errors import HdlssWarning
 __all__ = [
     "AdjustedDataWarning",
     "ApproximationWarning",
+    "ChromosomeWarning",
     "ChunkLayoutWarning",
     "ColumnReadingWarning",
     "ConvergenceWarning",
+    "DamagedFileWarning",
     "DominantSampleWarning",
     "DuplicateSampleWarning",
     "EmptyClusterWarning",
@@ -18,6 +20,7 @@ __all__ = [
     "FewPermutationsWarning",
     "FewSamplesWarning",
     "FewSharedFeaturesWarning",
+    "FittedSamplesWarning",
     "HeavyTailsWarning",
     "HiddenFactorsWarning",
     "InestimableWarning",
@@ -30,6 +33,8 @@ __all__ = [
     "NoSignalWarning",
     "PrecisionWarning",
     "RawCountsWarning",
+    "RegionWarning",
+    "RelativesWarning",
     "RowCounterWarning",
     "RowNumberWarning",
     "StrandWarning",
@@ -169,3 +174,23 @@ class SummaryFeatureWarning(HdlssWarning):
 
 class HiddenFactorsWarning(HdlssWarning):
     """Removing hidden factors has removed most of the findings too."""
+
+
+class DamagedFileWarning(HdlssWarning):
+    """A part of a file looks as if it had never been written."""
+
+
+class ChromosomeWarning(HdlssWarning):
+    """A fit uses markers that are not on an autosome."""
+
+
+class RelativesWarning(HdlssWarning):
+    """A component describes a family."""
+
+
+class RegionWarning(HdlssWarning):
+    """A component sits on one region of the genome."""
+
+
+class FittedSamplesWarning(HdlssWarning):
+    """Samples that a fit has seen are corrected as if they were new."""

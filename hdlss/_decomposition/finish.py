@@ -11,6 +11,7 @@ from .._matrix import CentredMatrix
 from .._matrix.reporting import about_the_data, scores_of_all
 from .calibration import calibration
 from .dominance import dominated_components
+from .genotype_axes import warn_unless_ancestry
 from .result import PCAResult
 from .steps import Axes
 
@@ -29,6 +30,7 @@ def decompose(
             support = data.support(directions, worth_a_read=True)
             scores = data.project(directions, support)
         dominated = dominated_components(data, scores)
+    warn_unless_ancestry(data, directions, scores)
     if data.calibrates:
         fields["calibration"] = xp.where(dominated, 1.0, calibration(data, find_axes, scores))
     if "shrinkage" in fields:

@@ -8,9 +8,11 @@ from hdlss_backends import Array, backend_of, is_array
 
 from .._matrix.reporting import split_mean
 from .._saving.reading import read_fit
-from .result import BiasAdjustedResult, IterativeResult, PCAResult
+from .result import AncestryResult, BiasAdjustedResult, IterativeResult, PCAResult
 
-_RESULTS = {result.__name__: result for result in (PCAResult, IterativeResult, BiasAdjustedResult)}
+_RESULTS = {
+    result.__name__: result for result in (PCAResult, IterativeResult, BiasAdjustedResult, AncestryResult)
+}
 
 
 def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:

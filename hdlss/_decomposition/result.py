@@ -17,12 +17,15 @@ from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
 from .._linalg.vectors import sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
-from .._results import STATIC, Result, on_its_device
+from .._results import STATIC, Result, html_table, on_its_device
+from .._saving.archive import write_text
 from .._saving.writing import write_fit
 from .._sources.counts import Normalization
 from .._sources.frames import is_frame
 from .._sources.names import Labels, Names
-from ..warnings import ExportWarning
+from .._sources.names import listed as in_words
+from .._sources.places import Places
+from ..warnings import ExportWarning, FittedSamplesWarning
 
 
 @record
@@ -51,7 +54,9 @@ class PCAResult(Result):
         design: If there are covariates, `design.readings` says how each column was read.
         coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
         missing_value: The code that `transform` reads as a gap unless told otherwise.
-        alleles: For a PLINK file, each marker's counted allele and the other, as `"A/G"`.
+        alleles: For genotypes, each marker's counted allele and the other, as `"A/G"`.
+        places: For genotypes, the markers' `chromosomes` and `positions`.
+        people: For genotypes, each person's family ID and own.
         normalization: For `from_counts`, what puts new counts on the same scale.
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
@@ -77,6 +82,8 @@ class PCAResult(Result):
     coefficients: Array | None = None
     missing_value: float | None = field(default=None, metadata=STATIC)
     alleles: Labels | None = field(default=None, metadata=STATIC)
+    places: Places | None = field(default=None, metadata=STATIC)
+    people: tuple[tuple[str, str], ...] | None = field(default=None, repr=False, metadata=STATIC)
     normalization: Normalization | None = field(default=None, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
@@ -170,7 +177,28 @@ class PCAResult(Result):
         scores = project_new_samples(X, fitted, options)
         if not adjust or self._correction is None:
             return scores
+        self._warn_of_own_people(getattr(getattr(X, "X", X), "people", None) if self.people else None)
         return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
+
+    @property
+    def _fitted_rows(self) -> np.ndarray:
+        """Which samples took part in the fit."""
+        return np.ones(self.scores.shape[-2], bool) if self.weights is None else to_host(self.weights) > 0
+
+    def _warn_of_own_people(self, people: tuple[tuple[str, str], ...] | None) -> None:
+        if not people or not self.people:
+            return
+        fitted = [person for person, used in zip(self.people, self._fitted_rows, strict=True) if used]
+        # Files often differ in their family IDs, which matter only where individuals' IDs repeat.
+        by_own_id = len({own for _, own in fitted}) == len(fitted)
+        known = {person[by_own_id:] for person in fitted}
+        if seen := [person[1] for person in people if person[by_own_id:] in known]:
+            warn(
+                FittedSamplesWarning,
+                f"{len(seen):,} people of X have the IDs of fitted people: {in_words(seen)}. If they are "
+                "the same, their scores had not shrunken, and are now too large. Take theirs from "
+                "fit.scores.",
+            )
 
     @on_its_device
     def inverse_transform(self, scores: Array) -> Array:
@@ -306,6 +334,23 @@ class PCAResult(Result):
             )
         return adata
 
+    def to_plink(self, prefix: str | os.PathLike[str]) -> None:
+        """Write `prefix.eigenvec`, which `plink2 --covar` takes, and `prefix.eigenval`, on PLINK's scales."""
+        if self.people is None:
+            raise ValueError(
+                "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
+            )
+        scores, fitted = to_host(self.scores).astype(float), self._fitted_rows
+        scores /= np.linalg.norm(scores[fitted], axis=0)
+        lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
+        lines += [
+            [*person, *map("{:.6g}".format, row)] for person, row in zip(self.people, scores, strict=True)
+        ]
+        values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
+        texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
+        for ending, rows in texts.items():
+            write_text("".join(f"{row}\n" for row in rows), f"{os.fspath(prefix)}.{ending}")
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
         write_fit(self, path)
@@ -348,3 +393,25 @@ class BiasAdjustedResult(PCAResult):
     @property
     def _correction(self) -> Array:
         return self.shrinkage
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class AncestryResult(BiasAdjustedResult):
+    """The result of `genotypes.ancestry`, with scores for everybody. It prints what each step removed.
+
+    Attributes:
+        unrelated: Who (n,) was fitted.
+        regions: The chromosome, and the first and last position, of each region that was removed.
+        steps: Each step, and what it removed.
+    """
+
+    unrelated: Array
+    regions: tuple[tuple[str, int, int], ...] = field(metadata=STATIC)
+    steps: tuple[tuple[str, str], ...] = field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{step + ':':<12}{removed}" for step, removed in self.steps)
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, list(self.steps))

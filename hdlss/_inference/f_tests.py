@@ -3,7 +3,10 @@
 `design` (..., k, n) is weighted, with `n_null` nuisance rows first, and `basis` is it orthonormalised.
 """
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from hdlss_backends import Array, Partial, backend_of, namespace, spans
 
@@ -120,6 +123,30 @@ def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, 
     return rotation @ fit.residuals, fit.by_feature(fit.tested @ turn), leaks
 
 
+def _of_two_groups(
+    fit: _Regression, groups: tuple[tuple[int, ...], ...], rows: Array, gamma: Array, least: float
+) -> Callable[[Array], Array]:
+    """The largest E / (1 - N) at half the cost: both coordinates are sums of the two groups' own sums."""
+    xp, take = fit.backend.xp, fit.backend.take_columns
+    parts, positions = [take(rows.mT, group).mT for group in groups], [np.array(group) for group in groups]
+    ratios = xp.sqrt(xp.max(gamma, axis=-1, keepdims=True)) * fit.nuisance / fit.tested
+    factors = [ratios[..., group[0] : group[0] + 1] for group in groups]
+
+    def largest(patterns: Array) -> Array:
+        first, second = (take(patterns, own) @ part for own, part in zip(positions, parts, strict=True))
+        explained = first + second
+        first *= factors[0]
+        second *= factors[1]
+        first += second
+        first *= first
+        first -= 1 + least
+        explained *= explained
+        explained /= first
+        return -xp.min(explained, axis=-1)
+
+    return largest
+
+
 def largest_f(
     block: Array,
     *,
@@ -128,6 +155,7 @@ def largest_f(
     pooling: Array,
     prior: Array,
     rotation: Array | None = None,
+    groups: tuple[tuple[int, ...], ...] | None = None,
     **model: Any,
 ) -> Partial:
     """The variance is `pooling` times the residual squares, plus `prior` squared. `between` is 0 to skip.
@@ -149,7 +177,7 @@ def largest_f(
         products *= products
         return products[..., 0, :, :] if rows.shape[-3] == 1 else xp.sum(products, axis=-3)
 
-    def largest(patterns: Array) -> Array:
+    def of_any_design(patterns: Array) -> Array:
         explained = squares(patterns, tested)
         if fit.missing:
             rest = 1 - squares(patterns, nuisance) - gamma * explained
@@ -162,6 +190,9 @@ def largest_f(
         explained /= rest
         return -xp.min(explained, axis=-1)
 
+    largest = (
+        of_any_design if groups is None else _of_two_groups(fit, groups, tested[..., 0, :, :], gamma, least)
+    )
     found = xp.concat([largest(signs[span, :]) for span in spans(signs.shape[0], PATTERNS_AT_ONCE)], axis=-1)
     if not fit.missing:
         found = found / xp.clip(1 + least - xp.max(gamma, axis=-1) * found, least, None)

@@ -37,7 +37,7 @@ _HIGH_LEVERAGE = (
     0.15  # with more covariates for each sample, the residuals are rotated before they are flipped
 )
 # Of the products in hand: what stays in a CPU's cache, and the range that is worth a device's launch.
-_CPU_ENTRIES, _DEVICE_ENTRIES = 2**18, (2**20, 2**25)
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**17, (2**20, 2**25)
 _FEW_DEGREES = 10  # below this, moderation gains much power
 _MANY_FINDINGS = 50
 
@@ -146,9 +146,16 @@ class _LeastSquares:
         rows = self.effect.columns.shape[1] if rotates and not self.has_gaps else self.n_rows
         width = self._width(rows * max(f_tests.PATTERNS_AT_ONCE, data.n_samples))
 
+        settings, (_, codes) = (
+            dict[str, Any](self.settings),
+            np.unique(self.effect.columns, return_inverse=True),
+        )
+        if self.n_rows == 2 and codes.max() == 1 and not self.has_gaps and data.backend.on_cpu(data.like):
+            settings["groups"] = tuple(tuple(np.flatnonzero(codes == code).tolist()) for code in (0, 1))
+
         def largest(patterns: Array) -> Array:
             given = {**shared, "signs": data.output(patterns)}
-            return data.for_each_feature(f_tests.largest_f, self.settings, given, sliced, "maximum", width)[
+            return data.for_each_feature(f_tests.largest_f, settings, given, sliced, "maximum", width)[
                 "largest"
             ]
 

@@ -15,11 +15,13 @@ from .._passes import faults
 from .._passes.first_pass import Scan
 from .._passes.memory import Memory
 from .._passes.moments import Moments, new_origin
+from .._passes.relatedness import kinship_matrix
 from .._passes.residuals import Residuals
 from .._samples.model import Rows, SampleModel, with_zeros
 from .._samples.study import Study
 from .._sources.mistakes import looks_like_read_counts
 from .._sources.storage import InMemory, Storage
+from .._sources.wrappers import SomeColumns, SomeRows
 from . import solvers
 from .needs import Needs
 
@@ -73,6 +75,7 @@ class CentredMatrix:
         self.n_samples, self.degrees = model.n_samples, model.degrees
         # As the user passed them, with those of weight 0.
         self.all_samples, self.n_all_samples = context.whole.samples, context.whole.shape[-2]
+        self.panel = context.whole.panel  # the `Genotypes`, if it is those
         # The papers' n: as many plain samples have these degrees of freedom.
         self.n_effective = self.degrees + 1
         self.max_rank = min(self.degrees, self.n_features)
@@ -104,6 +107,11 @@ class CentredMatrix:
 
     def subset(self, rows: Rows) -> "CentredMatrix":
         return self.under(self.model.subset(rows))
+
+    def on_features(self, kept: np.ndarray) -> "CentredMatrix":
+        """On those marked true, with no new Gram product of them. It takes `Needs.drops_features`."""
+        whole = SomeColumns(self.context.whole, np.flatnonzero(kept))
+        return CentredMatrix(self.residuals.on_features(kept), self.model, self.context._replace(whole=whole))
 
     def stack_of_sets(self, members: np.ndarray) -> "CentredMatrix":
         """A problem for each row of feature positions, in which -1 is padding. Gaps hold the mean."""
@@ -347,6 +355,11 @@ class CentredMatrix:
     ) -> dict[str, Array]:
         """The same on centred and standardised features, with zeros in the gaps."""
         return self.residuals.reduce_features(kernel, settings, shared, combine, width)
+
+    def kinship_among(self, rows: list[int], most_markers: int) -> np.ndarray:
+        """Of a few people of genotypes, on evenly spaced markers."""
+        some = SomeColumns(self.storage, np.arange(0, self.n_features, 1 + self.n_features // most_markers))
+        return self.backend.to_host(kinship_matrix(SomeRows(some, rows)))
 
     # Second moments
 

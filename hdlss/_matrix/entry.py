@@ -44,7 +44,10 @@ def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | 
     standardize = needs.studentized or options.standardize
     variances = needs.variances or memory is not None
     return Residuals(
-        storage, model, Scan(standardize, options.missing, gram, variances, needs.allows_constant), memory
+        storage,
+        model,
+        Scan(standardize, options.missing, gram, variances, needs.allows_constant, needs.drops_features),
+        memory,
     )
 
 

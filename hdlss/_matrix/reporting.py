@@ -54,6 +54,8 @@ def about_the_data(data: CentredMatrix) -> dict[str, Any]:
         "feature_names": whole.features.shown,
         "feature_keys": whole.features.keys,
         "alleles": whole.alleles,
+        "places": whole.panel and whole.panel.places,
+        "people": whole.panel and whole.panel.people,
         "normalization": whole.normalization,
         "sample_names": whole.samples.shown,
         "sample_keys": whole.samples.keys,

@@ -6,8 +6,10 @@ import os
 import secrets
 import shutil
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -16,6 +18,14 @@ _LARGEST_EXPANSION = 1032
 
 
 def write_archive(arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> None:
+    _write(lambda file: np.savez(file, **arrays), path)  # type: ignore[arg-type]
+
+
+def write_text(text: str, path: str | os.PathLike[str]) -> None:
+    _write(lambda file: file.write(text.encode()), path)
+
+
+def _write(fill: Callable[[BinaryIO], object], path: str | os.PathLike[str]) -> None:
     """Replace the file in one step, so that an interrupted save leaves the old one whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -24,7 +34,7 @@ def write_archive(arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -
     try:
         _check_replaceable(target)
         with temporary.open("xb") as file:
-            np.savez(file, **arrays)  # type: ignore[arg-type]
+            fill(file)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -6,21 +6,24 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._labels.designs import Design
 from .._options import MISSING
+from .._sources.counts import Normalization
 from .._sources.leaves import LeafNames
-from .._sources.names import Labels
+from .._sources.names import Labels, Texts
+from .._sources.places import Places
 from .archive import ArchiveReader
 from .writing import FORMAT_VERSION, NUMBERED
 
 Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
 
-_KINDS = {"n_iterations": "i", "converged": "b", "detected": "b"}
+_KINDS = {"n_iterations": "i", "converged": "b", "detected": "b", "unrelated": "b"}
+_POSITIVE = ("scale", "shrinkage", "calibration", "noise_variances")
 # What zipfile, zlib, json and NumPy's header parser raise for damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -58,12 +61,12 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
     metadata = json.loads(reader.array("metadata").tobytes())
-    if version not in (1, 2) or not isinstance(metadata, dict) or metadata.get("result") not in results:
+    if version not in (1, 2, 3) or not isinstance(metadata, dict) or metadata.get("result") not in results:
         raise ValueError("its version or its kind of result is unknown")
     result = results[metadata["result"]]
     fields = [field for field in dataclasses.fields(result) if not field.metadata.get("static")]
     required = [field.name for field in fields if field.default is not None]
-    # Version 2 only adds parts, each of which may be absent.
+    # Later versions only add parts, each of which may be absent.
     names = required if version == 1 else metadata.get("arrays", [])
     if not set(required) <= set(names) <= {field.name for field in fields}:
         raise ValueError("its list of arrays does not fit its kind of result")
@@ -75,23 +78,28 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     arrays = {name: reader.array(name) for name in names}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds values that are not finite")
-    if any((arrays[name] <= 0).any() for name in ("scale", "shrinkage", "calibration") if name in arrays):
+    if any((arrays[name] <= 0).any() for name in _POSITIVE if name in arrays):
         raise ValueError("it holds a scale that is not positive")
-    return result, arrays, _static_fields(metadata, n_samples, n_features) | {"design": design}
+    static = _static_fields(metadata, n_samples, n_features) | {"design": design}
+    return (
+        result,
+        arrays,
+        {field.name: static[field.name] for field in dataclasses.fields(result) if field.name in static},
+    )
 
 
 def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: int) -> tuple[int, int]:
     (*stack, count, n_features), float_type = headers["components"]
-    *_, n_samples, _ = headers["scores"][0]
+    n_samples = headers["scores"][0][-2] if "scores" in headers else headers["distances"][0][-1]
     tails = {
         "components": (count, n_features),
         "scores": (n_samples, count),
         "n_iterations": (),
         "converged": (),
-        "weights": (n_samples,),
         "coefficients": (rank, n_features),
     }
-    tails |= dict.fromkeys(("mean", "scale", "mean_remainder"), (n_features,))
+    tails |= dict.fromkeys(("mean", "scale", "mean_remainder", "noise_variances"), (n_features,))
+    tails |= dict.fromkeys(("weights", "unrelated", "distances"), (n_samples,))
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")
         if shape != (*stack, *tails.get(name, (count,))) or 0 in shape:
@@ -120,4 +128,36 @@ def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) ->
         raise ValueError("its metadata does not fit its arrays")
     for noun, length in (("sample", n_samples), ("feature", n_features)):
         fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}
-    return fields | {"alleles": _labels(metadata.get("alleles"), n_features)}
+    for name, kind in metadata.get("kinds", {}).items():
+        fields[name] = Texts.of(fields[name], str(kind))
+    return (
+        fields
+        | {"alleles": _labels(metadata.get("alleles"), n_features)}
+        | _of_sources(metadata, n_samples, n_features)
+    )
+
+
+def _of_sources(metadata: dict[str, Any], n_samples: int, n_features: int) -> dict[str, Any]:
+    """What a fit keeps of genotypes and of read counts."""
+
+    def sized(values: Any, kind: Callable[[Any], Any], length: int) -> tuple[Any, ...]:
+        if len(values) != length:
+            raise ValueError("its metadata does not fit its arrays")
+        return tuple(map(kind, values))
+
+    fields: dict[str, Any] = {}
+    if places := metadata.get("places"):
+        fields["places"] = Places(
+            sized(places["chromosomes"], str, n_features), sized(places["positions"], int, n_features)
+        )
+    if people := metadata.get("people"):
+        fields["people"] = sized(people, lambda person: sized(person, str, 2), n_samples)
+    if counts := metadata.get("normalization"):
+        numbers = float(counts["mean_log_factor"]), float(counts["mean_size"])
+        fields["normalization"] = Normalization(sized(counts["reference"], float, n_features), *numbers)
+    if metadata["result"] == "AncestryResult":
+        fields["regions"] = tuple(
+            (str(name), int(first), int(last)) for name, first, last in metadata["regions"]
+        )
+        fields["steps"] = tuple(sized(step, str, 2) for step in metadata["steps"])
+    return fields

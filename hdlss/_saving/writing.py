@@ -10,9 +10,10 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._sources.leaves import LeafNames
+from .._sources.names import Texts
 from .archive import write_archive
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NUMBERED = "numbered"  # stands for the labels 0, 1, 2, ...
 
 
@@ -22,7 +23,9 @@ def _plain(value: Any) -> Any:
         return NUMBERED
     if isinstance(value, LeafNames):
         return {"leaves": list(value.shapes.items())}
-    return dataclasses.asdict(value) if dataclasses.is_dataclass(type(value)) else list(value)
+    if dataclasses.is_dataclass(type(value)):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return list(value)
 
 
 def write_fit(fit: Any, path: str | os.PathLike[str]) -> None:
@@ -31,6 +34,8 @@ def write_fit(fit: Any, path: str | os.PathLike[str]) -> None:
         value = getattr(fit, field.name)
         if field.metadata.get("static"):
             metadata[field.name] = value
+            if isinstance(value, Texts):
+                metadata.setdefault("kinds", {})[field.name] = value.kind
         elif value is not None:
             arrays[field.name] = to_host(value)
     # Listed, so that damage to the archive's index cannot pass for a fit that never had an array.

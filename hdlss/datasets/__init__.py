@@ -1,5 +1,6 @@
 """The leukaemia data, and the models in the papers' simulations. Everything here is NumPy."""
 
+from ._genotypes import SimulatedPanel, write_genotypes
 from ._leukemia import Dataset, load_leukemia
 from ._signals import from_wavelets, make_signal, to_wavelets
 from ._simulations import (
@@ -13,6 +14,7 @@ from ._simulations import (
 
 __all__ = [
     "Dataset",
+    "SimulatedPanel",
     "Simulation",
     "from_wavelets",
     "load_leukemia",
@@ -23,4 +25,5 @@ __all__ = [
     "make_spiked",
     "make_two_class_mixture",
     "to_wavelets",
+    "write_genotypes",
 ]

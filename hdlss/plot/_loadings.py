@@ -6,11 +6,23 @@ from hdlss_backends import to_host
 
 from .._decomposition.result import PCAResult
 from .._errors import check_integer
+from .._sources.places import Places
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
 
+def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: Axes) -> Axes:
+    start, ticks = 0, {}
+    for index, (name, columns, positions) in enumerate(places.by_chromosome()):
+        along = start + positions - positions[0]
+        ax.scatter(along, values[columns], s=3, color=("C0", "0.6")[index % 2], linewidths=0, rasterized=True)
+        ticks[as_text(name)], start = (start + along[-1]) / 2, along[-1] + 1
+    ax.set_xticks(list(ticks.values()), list(ticks), fontsize="small")
+    ax.set(xlabel="Chromosome", ylabel=f"Loading on component {component}")
+    return ax
+
+
 def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | None = None) -> Axes:
-    """The largest loadings of one component, with the features' names.
+    """The largest loadings of one component, with their names; for genotypes, all along the chromosomes.
 
     Args:
         fit: Any decomposition.
@@ -28,6 +40,8 @@ def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | 
     """
     check_fit(fit, component)
     values = to_host(fit.loadings[component, :])
+    if fit.places is not None:
+        return _along_chromosomes(values, fit.places, component, axes_or_new(ax))
     shown = np.argsort(-np.abs(values), kind="stable")[
         : min(check_integer("count", count, 1), np.count_nonzero(values))
     ]

@@ -1,0 +1,9 @@
+"""From a raw genotype file to the axes of ancestry, in one call or step by step."""
+
+from .._decomposition.result import AncestryResult
+from ._ancestry import ancestry
+from ._clumping import clump
+from ._filters import filter_markers, filter_people
+from ._kinship import Kinship, kinship
+
+__all__ = ["AncestryResult", "Kinship", "ancestry", "clump", "filter_markers", "filter_people", "kinship"]

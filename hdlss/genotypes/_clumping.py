@@ -1,0 +1,114 @@
+"""One marker for each group of linked ones (Prive et al. 2018)."""
+
+import numpy as np
+
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, threads, to_host
+
+from .._docstrings import documented
+from .._errors import check_number
+from .._linalg.vectors import divide_or_zero, zero_unless
+from .._passes.relatedness import count_alleles
+from .._progress import stage
+from .._sources.genotypes import PACKED_FORMS, Genotypes
+from .._sources.packed import Packed
+from .._sources.storage import Storage
+from ._opening import PANEL, checked, opened
+
+LINKAGE = """
+    window: The largest distance between linked markers, in base pairs.
+    max_r2: Markers are linked above this squared correlation.
+"""
+_TILE = 128  # markers that are multiplied by those in their reach, at once
+_SLAB_ENTRIES = 2**22
+
+
+def _unit_columns(block: Array, *, mean: Array) -> Partial:
+    backend, centred = backend_of(block), zero_unless(block == block, block - mean)
+    return Partial(
+        {}, {"units": centred * divide_or_zero(1.0, backend.xp.sqrt(backend.column_squares(centred)))}
+    )
+
+
+def _packed_unit_columns(block: Packed, *, mean: np.ndarray) -> Partial:
+    centred = block.filled(mean[0]).T
+    centred -= mean
+    centred *= divide_or_zero(1.0, np.sqrt(NUMPY.column_squares(centred)))
+    return Partial({}, {"units": centred})
+
+
+PACKED_FORMS[_unit_columns] = _packed_unit_columns
+
+
+def _links(
+    storage: Storage, columns: np.ndarray, means: np.ndarray, reach: np.ndarray, max_r2: float
+) -> np.ndarray:
+    """The linked pairs (2, count) of one chromosome. `reach` ends each marker's window."""
+
+    def in_slab(slab: slice) -> list[np.ndarray]:
+        read = columns[slab.start : reach[slab.stop - 1]]
+        mean = storage.backend.asarray(means[None, read], storage.like, storage.dtype)
+        units = storage.sweep(
+            Task(_unit_columns, storage.dtype, sliced={"mean": mean}), "Linkage", read, True
+        )["units"]
+        ends, found = reach[slab] - slab.start, []
+        for tile in spans(slab.stop - slab.start, _TILE):
+            cosines = units[:, tile].mT @ units[:, tile.start : int(ends[tile.stop - 1])]
+            first, second = np.array(np.nonzero(to_host(cosines * cosines > max_r2))) + tile.start
+            found.append(np.array([first, second])[:, (first < second) & (second < ends[first])] + slab.start)
+        return found
+
+    longest = int(np.max(reach - np.arange(len(reach))))
+    slabs = spans(len(columns), max(_TILE, longest, _SLAB_ENTRIES // storage.shape[0]))
+    each = threads.each if storage.backend is NUMPY else map
+    return np.hstack([part for found in each(in_slab, slabs) for part in found])
+
+
+def _survivors(links: np.ndarray, minor_counts: np.ndarray) -> np.ndarray:
+    """By falling count of the minor allele, each marker that is still kept drops those linked to it."""
+    from scipy.sparse import csr_array
+
+    graph = csr_array(
+        (np.ones(2 * links.shape[1], bool), np.hstack([links, links[::-1]])), (len(minor_counts),) * 2
+    )
+    kept, order = minor_counts > 0, np.argsort(-minor_counts, kind="stable")
+    for marker in order[np.diff(graph.indptr)[order] > 0].tolist():
+        if kept[marker]:
+            kept[graph.indices[graph.indptr[marker] : graph.indptr[marker + 1]]] = False
+    return kept
+
+
+@documented(PANEL, LINKAGE)
+def clump(
+    panel: Genotypes,
+    window: float = 500_000,
+    max_r2: float = 0.2,
+    *,
+    like: Array | None = None,
+    progress: bool = True,
+) -> Genotypes:
+    """Markers that are not linked to each other, preferring common ones. Constant markers are dropped.
+
+    Examples:
+        >>> import hdlss
+        >>> panel = hdlss.open_plink(hdlss.datasets.write_genotypes("panel", 120, 3000, rng=0).path)
+        >>> hdlss.genotypes.clump(panel).shape[1] < 2500
+        True
+
+    References:
+        Prive et al. (2018), Bioinformatics 34, doi:10.1093/bioinformatics/bty185.
+    """
+    window, max_r2 = check_number("window", window, 0, ends="[)"), check_number("max_r2", max_r2, 0, 1, "(]")
+    if not any(checked(panel).places.positions):
+        raise ValueError("clump needs the markers' positions, and these are all 0.")
+    with opened(panel.hard_calls(), like, progress) as storage, threads.for_data(storage.shape, thin=True):
+        calls, copies, _ = count_alleles(storage)
+        kept, minor_counts = np.zeros(panel.shape[1], bool), np.minimum(copies, 2 * calls - copies)
+        with stage("Clumping") as report:
+            for _, columns, positions in panel.places.by_chromosome():
+                reach = np.searchsorted(positions, positions + window, side="right")
+                links = _links(storage, columns, copies / np.maximum(calls, 1), reach, max_r2)
+                kept[columns] = _survivors(links, minor_counts[columns])
+                report(len(columns) / len(kept))
+    if not kept.any():
+        raise ValueError("No marker varies among these people.")
+    return panel.select(markers=kept)
