@@ -1,4 +1,4 @@
-"""PCA of a PLINK file beside `plink2 --pca`, which must be on the PATH and linked to a fast BLAS."""
+"""Genotypes beside `plink2`, as whole processes. It must be on the PATH, and linked to a fast BLAS."""
 
 import os
 import shutil
@@ -10,25 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .report import parser_with_parts, table
+import hdlss
 
-FIT = (
-    "import sys, hdlss; hdlss.pca(hdlss.open_plink(sys.argv[1]), 10, standardize='binomial', missing='mean')"
-)
+from .report import run_parts, table
 
-
-def write(stem: Path, n_samples: int, n_markers: int) -> None:
-    """Five populations, and one call in 500 missing. A slab of markers repeats, which no method exploits."""
-    rng, width = np.random.default_rng(0), min(n_markers, 20_000)
-    frequencies = np.clip(
-        rng.uniform(0.1, 0.9, (width, 1)) + 0.05 * rng.standard_normal((width, 5)), 0.01, 0.99
-    )
-    codes = np.array([3, 2, 0], np.uint8)[rng.binomial(2, frequencies[:, np.arange(n_samples) % 5])]
-    codes[rng.random(codes.shape, np.float32) < 0.002] = 1
-    packed = (codes.reshape(width, -1, 4) << np.arange(0, 8, 2, dtype=np.uint8)).sum(axis=2, dtype=np.uint8)
-    stem.with_suffix(".bed").write_bytes(b"\x6c\x1b\x01" + packed.tobytes() * (n_markers // width))
-    stem.with_suffix(".fam").write_text("".join(f"f{i} s{i} 0 0 0 -9\n" for i in range(n_samples)))
-    stem.with_suffix(".bim").write_text("".join(f"1 rs{i} 0 {i + 1} A G\n" for i in range(n_markers)))
+OPEN = "import sys, warnings, hdlss; warnings.simplefilter('ignore'); panel = hdlss.open_plink(sys.argv[1]); "
+CALLS = {
+    "pca": "hdlss.pca(panel, 10, standardize='binomial', missing='mean')",
+    "bias_adjusted_pca": "hdlss.bias_adjusted_pca(panel, 10, standardize='binomial', missing='mean')",
+    "ancestry": "hdlss.genotypes.ancestry(panel).to_plink(sys.argv[1])",
+}
 
 
 def measure(*command: object) -> list[float]:
@@ -43,15 +34,77 @@ def measure(*command: object) -> list[float]:
     return [time.perf_counter() - started, int(peak) / 1e6]
 
 
-if __name__ == "__main__":
-    options = parser_with_parts(__doc__, ["plink"]).parse_args()
-    rows: list[list[object]] = []
+def _plink(stem: Path, name: str, *flags: object) -> list[float]:
+    if not shutil.which("plink2"):
+        return [np.nan, np.nan]
+    return measure("plink2", "--bfile", stem, *flags, "--threads", os.cpu_count(), "--out", f"{stem}_{name}")
+
+
+def _compare(n_people: int, n_markers: int, calls: list[str], *approximate: str) -> None:
+    def rows():
+        pca = _plink(stem, "pca", "--pca", "meanimpute", *approximate)
+        yield [" ".join(["`plink2 --pca`", *approximate]), *pca, 1.0]
+        peers = dict.fromkeys(calls, pca[0])
+        if "ancestry" in calls:
+            king = _plink(stem, "king", "--king-cutoff", 0.0884)
+            prune = _plink(stem, "prune", "--indep-pairwise", "500kb", 0.2)
+            chosen = ["--keep", f"{stem}_king.king.cutoff.in.id", "--extract", f"{stem}_prune.prune.in"]
+            last = _plink(stem, "last", *chosen, "--pca", "meanimpute")
+            peers["ancestry"] = king[0] + prune[0] + last[0]
+            yield ["`plink2`, three steps", peers["ancestry"], max(king[1], prune[1], last[1]), 1.0]
+        for name in calls:
+            seconds, peak = measure(sys.executable, "-c", OPEN + CALLS[name], stem)
+            yield [f"hdlss `{name}`", seconds, peak, seconds / peers[name]]
+        if "ancestry" in calls and shutil.which("plink2"):  # it fails unless PLINK takes the file
+            _plink(stem, "covar", "--covar", f"{stem}.eigenvec", "--write-covar")
+
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "study"
-        for n_markers in (2000, 20_000) if options.quick else (100_000, 1_000_000):
-            write(stem, 200 if options.quick else 2500, n_markers)
-            rows.append(["hdlss", f"{n_markers:,}", *measure(sys.executable, "-c", FIT, stem)])
-            if len(rows) == 1 and shutil.which("plink2"):
-                flags = ["--pca", "meanimpute", "--threads", os.cpu_count(), "--out", stem]
-                rows.append(["`plink2 --pca`", f"{n_markers:,}", *measure("plink2", "--bfile", stem, *flags)])
-    table("Ten components of 2,500 samples", ["", "markers", "seconds", "peak GB"], rows)
+        hdlss.datasets.write_genotypes(stem, n_people, n_markers, n_populations=12, rng=0)
+        title = f"Ten components of {n_people:,} people of 12 populations, at {n_markers:,} markers"
+        table(title, ["", "seconds", "peak GB", "over PLINK"], rows())
+
+
+def plink(quick: bool) -> None:
+    _compare(*((200, 2000) if quick else (2500, 100_000)), list(CALLS))
+
+
+def more_markers(quick: bool) -> None:
+    _compare(*((200, 8000) if quick else (2500, 400_000)), ["pca"], "approx")
+
+
+def more_people(quick: bool) -> None:
+    _compare(*((800, 2000) if quick else (10_000, 100_000)), ["pca"], "approx")
+
+
+def close_pair(quick: bool) -> None:
+    def explained(scores: np.ndarray) -> float:
+        design = np.c_[np.ones(pair.sum()), scores[pair]]
+        return 1 - np.linalg.lstsq(design, populations[pair])[1][0] / np.var(populations[pair]) / pair.sum()
+
+    def distance(scores: np.ndarray) -> float:
+        return np.linalg.norm(scores[populations == 0].mean(axis=0) - scores[populations == 1].mean(axis=0))
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(1 if quick else 4):
+            panel, study = (
+                hdlss.datasets.write_genotypes(Path(folder, name), rng=[seed, i], species=seed)
+                for i, name in enumerate(("panel", "study"))
+            )
+            populations, pair, source = panel.populations, panel.populations < 2, hdlss.open_plink(panel.path)
+            plain, fit = (
+                hdlss.pca(source, standardize="binomial", missing="mean"),
+                hdlss.genotypes.ancestry(source, 2),
+            )
+            scale = distance(fit.transform(hdlss.open_plink(study.path))) / distance(fit.scores)
+            rows.append([seed, explained(plain.scores), explained(fit.scores), scale])
+    table(
+        "The close pair's contrast in two components",
+        ["seed", "`pca`", "`ancestry`", "scale of new people"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, plink, more_markers, more_people, close_pair)

@@ -92,6 +92,16 @@ def add_device_flags(parser: argparse.ArgumentParser) -> argparse.ArgumentParser
     return parser
 
 
+def best_time(call: Call, runs: int = 3) -> float:
+    times = []
+    for _ in range(runs):
+        time.sleep(0.25)  # until BLAS's idle threads have stopped spinning
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
 def gram(X: Array) -> Array:
     return X @ X.mT
 

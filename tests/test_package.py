@@ -29,7 +29,7 @@ LAYERS = [
     {"_saving"},
     {"_decomposition"},
     {"_inference"},
-    {"", "__init__", "__main__", "_check", "datasets", "estimators", "metrics", "nn", "plot"},
+    {"", "__init__", "__main__", "_check", "datasets", "estimators", "genotypes", "metrics", "nn", "plot"},
 ]
 
 

@@ -94,6 +94,7 @@ def test_broken_files(write):
         hdlss.open_plink(path)
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.RelativesWarning")
 def test_hapmap3_gives_plink_s_eigenvalues_and_shared_samples_land_on_themselves():
     folder = Path(os.environ.get("HDLSS_DATA", "")) / "plink"
     if not folder.is_dir():
