@@ -9,6 +9,8 @@ from ._decomposition.augmented import augmented_pca
 from ._decomposition.automatic_sparse import automatic_sparse_pca
 from ._decomposition.bias_adjusted import bias_adjusted_pca
 from ._decomposition.clustering import ClusterResult, cluster
+from ._decomposition.covariance import covariance
+from ._decomposition.covariance_model import CovarianceModel
 from ._decomposition.cross_data import cross_data_pca
 from ._decomposition.diagonal_thresholding import diagonal_thresholding_pca
 from ._decomposition.empirical_bayes import empirical_bayes_pca
@@ -27,6 +29,7 @@ from ._inference.features import feature_tests
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.lfd import LFDResult, lfd_test
 from ._inference.lfd_power import lfd_power
+from ._inference.loadings import LoadingTestsResult, loading_tests
 from ._inference.manova import ManovaResult, manova
 from ._inference.pairwise import PairwiseResult, pairwise_manova
 from ._inference.per_feature import cai_liu_xia_test, cai_xia_test, feng_test
@@ -57,6 +60,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BiasAdjustedResult",
     "ClusterResult",
+    "CovarianceModel",
     "DataOptions",
     "Diagnosis",
     "FeatureTestsResult",
@@ -65,6 +69,7 @@ __all__ = [
     "IntervalResult",
     "IterativeResult",
     "LFDResult",
+    "LoadingTestsResult",
     "ManovaResult",
     "MeanTestResult",
     "PCAResult",
@@ -83,6 +88,7 @@ __all__ = [
     "cluster",
     "contribution_ratio_interval",
     "count_spikes",
+    "covariance",
     "cross_data_pca",
     "diagnose",
     "diagonal_thresholding_pca",
@@ -99,6 +105,7 @@ __all__ = [
     "lfd_power",
     "lfd_test",
     "load",
+    "loading_tests",
     "manova",
     "noise_reduced_pca",
     "open_plink",

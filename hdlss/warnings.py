@@ -41,6 +41,7 @@ __all__ = [
     "SummaryFeatureWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
+    "UnevenFeaturesWarning",
 ]
 
 
@@ -194,3 +195,7 @@ class RegionWarning(HdlssWarning):
 
 class FittedSamplesWarning(HdlssWarning):
     """Samples that a fit has seen are corrected as if they were new."""
+
+
+class UnevenFeaturesWarning(HdlssWarning):
+    """A few noisy features pass for a component."""

@@ -107,6 +107,14 @@ def _with_groups(test, **options):
     return run
 
 
+def _leading_covariance(X, **options):
+    """The later components have nearly equal strengths, so rounding mixes them."""
+    model = hdlss.covariance(X, **options)
+    return dataclasses.replace(
+        model, components=model.components[..., :2, :], strengths=model.strengths[..., :2]
+    )
+
+
 # Every public function of data, and each of its methods, as a function of the data alone.
 ESTIMATES = {
     **DECOMPOSITIONS,
@@ -119,13 +127,15 @@ ESTIMATES = {
     "cluster": hdlss.cluster,
     "dense_cluster": functools.partial(hdlss.cluster, omega=None),
     "k_means": functools.partial(hdlss.cluster, n_clusters=3),
+    "spread_cluster": functools.partial(hdlss.cluster, method="spread", n_components=2),
+    "covariance": _leading_covariance,
     "ratio_interval": hdlss.contribution_ratio_interval,
     "heteroscedastic": functools.partial(hdlss.contribution_ratio_interval, method="heteroscedastic"),
     "eigenvalue_interval": hdlss.eigenvalue_interval,
     "cross_data_interval": functools.partial(hdlss.eigenvalue_interval, method="cross_data"),
     **{
         f"count_{method}": functools.partial(hdlss.count_spikes, method=method)
-        for method in ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
+        for method in ("tracy_widom", "whitened", "ratio", "cross_data", "diagonal", "spiked")
     },
     "dimension": hdlss.effective_dimension,
     "eigenvalues": hdlss.eigenvalues,
@@ -138,6 +148,8 @@ ANALYSES = {
     "manova_of_squares": _with_groups(hdlss.manova, kind="sum_of_squares"),
     "pairwise_manova": _with_groups(hdlss.pairwise_manova),
     "feature_tests": _with_groups(hdlss.feature_tests),
+    "moderated_feature_tests": _with_groups(hdlss.feature_tests, moderate=True),
+    "loading_tests": hdlss.loading_tests,
     "similarity": lambda X, **options: hdlss.similarity(X, X, n_resamples=19, rng=0, **options),
     "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),
     "schott_asymptotic": _with_groups(hdlss.schott_test, method="asymptotic"),

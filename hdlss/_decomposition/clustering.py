@@ -7,7 +7,7 @@ from hdlss_backends import Array, namespace, record
 
 from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_integer, warn
+from .._errors import check_choice, check_integer, warn
 from .._linalg.k_means import k_means, nearest_centre
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import Needs, centred
@@ -17,6 +17,7 @@ from ..warnings import EmptyClusterWarning, FewSamplesWarning
 from .automatic_sparse import Omega, fit_automatic_sparse
 from .bias_adjusted import fit_bias_adjusted
 from .result import PCAResult
+from .spread import fit_spread
 
 
 @record
@@ -54,6 +55,7 @@ def cluster(
     X: Any,
     n_clusters: int = 2,
     *,
+    method: str = "sparse",
     omega: Omega | None = 0.1,
     component: int | None = None,
     n_components: int | None = None,
@@ -66,6 +68,8 @@ def cluster(
 
     Args:
         n_clusters: At least 2.
+        method: `"sparse"` is the paper's. `"spread"` weighs each feature by its spread, and runs k-means on
+            the scores of all the spikes. It suits expression data, where informative genes vary most.
         omega: The share of each direction's squared length to keep, in (0, 1]. None clusters the dense scores
             of `bias_adjusted_pca`, which suits a difference that is spread over many features.
         component: For two clusters, the score whose sign splits them; the default is 0, the first.
@@ -82,7 +86,10 @@ def cluster(
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     n_clusters = check_integer("n_clusters", n_clusters, 2)
-    by_sign = n_clusters == 2 and n_components is None
+    check_choice("method", method, ("sparse", "spread"))
+    if method == "spread" and (component is not None or not isinstance(omega, float) or omega != 0.1):
+        raise ValueError("omega and component belong to method='sparse'; leave them out.")
+    by_sign = n_clusters == 2 and n_components is None and method == "sparse"
     if component is not None and not by_sign:
         raise ValueError(
             "component chooses the score of the sign rule: use it with two clusters and no n_components."
@@ -94,8 +101,10 @@ def cluster(
     with centred(X, options, Needs(FIT, variances=True, spectrum=omega is None)) as data:
         xp = data.xp
         data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
-        if omega is None:
-            fit: PCAResult = fit_bias_adjusted(data, count, "jackknife", None, minds_mixing=by_sign)
+        if method == "spread":
+            fit = fit_spread(data, count, n_components)
+        elif omega is None:
+            fit = fit_bias_adjusted(data, count, "jackknife", None, minds_mixing=by_sign)
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
         everyone = scores = data.backend.stop_gradient(fit.scores)

@@ -1,6 +1,7 @@
 """Read a saved fit."""
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -8,15 +9,17 @@ from hdlss_backends import Array, backend_of, is_array
 
 from .._matrix.reporting import split_mean
 from .._saving.reading import read_fit
+from .covariance_model import CovarianceModel
 from .result import AncestryResult, BiasAdjustedResult, IterativeResult, PCAResult
 
 _RESULTS = {
-    result.__name__: result for result in (PCAResult, IterativeResult, BiasAdjustedResult, AncestryResult)
+    result.__name__: result
+    for result in (PCAResult, IterativeResult, BiasAdjustedResult, AncestryResult, CovarianceModel)
 }
 
 
-def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
-    """Read a fit that `fit.save` wrote on any backend.
+def load(path: str | os.PathLike[str], like: Array | None = None) -> Any:
+    """Read a decomposition or a covariance model that its `save` wrote on any backend.
 
     Args:
         path: The file.
@@ -51,8 +54,13 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> PCAResult:
         }
         if mean.dtype == np.float64 and widest == backend.xp.float32:
             with backend.on_device(like):
-                total_variance = arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
-                arrays["mean"], arrays["mean_remainder"] = split_mean(
-                    mean, 0 * arrays["mean"], arrays["scale"], backend.xp.sqrt(total_variance)
-                )
+                if result is CovarianceModel:
+                    scale = backend.xp.sqrt(arrays["noise_variances"])
+                    unit = scale.shape[-1] ** 0.5
+                else:
+                    scale = arrays["scale"]
+                    unit = backend.xp.sqrt(
+                        arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
+                    )
+                arrays["mean"], arrays["mean_remainder"] = split_mean(mean, 0 * arrays["mean"], scale, unit)
     return result(**arrays, **static)

@@ -1,4 +1,4 @@
-"""The number of spikes, by five rules."""
+"""The number of spikes, by six rules."""
 
 import math
 from typing import Any, Unpack
@@ -16,12 +16,13 @@ from .._linalg.vectors import first_true_index, zero_unless
 from .._matrix import Needs, centred
 from .._options import DataOptions
 from ..warnings import FewSamplesWarning
+from .whitened_count import warn_if_features_are_spikes, whitened_count
 
 MIN_RATIO = """
     min_ratio: Wang and Xu's gamma_n: the least ratio of neighbouring eigenvalues that ends the spikes. The
         default is the root of n (their Remark 3).
 """
-_METHODS = ("tracy_widom", "ratio", "cross_data", "diagonal", "spiked")
+_METHODS = ("tracy_widom", "whitened", "ratio", "cross_data", "diagonal", "spiked")
 
 
 def least_ratio(min_ratio: float | None, n_samples: int) -> float:
@@ -44,6 +45,7 @@ def count_spikes(
 
     Args:
         method: `"tracy_widom"` tests each eigenvalue at 1 %, and allows unequal and correlated noise.
+            `"whitened"` does so after evening out the noise of the features and of the samples.
             `"ratio"` is Wang and Xu's, for very strong spikes. `"cross_data"` is Aoshima and Yata's
             (2018), for more than 20 samples. `"diagonal"` is Ma's (3.12), for sparse spikes. `"spiked"`
             is Lee, Zou and Wright's, for white noise.
@@ -60,11 +62,15 @@ def count_spikes(
     check_choice("method", method, _METHODS)
     if min_ratio is not None and method != "ratio":
         raise ValueError("min_ratio belongs to method='ratio'; pass that, or leave it out.")
-    with centred(X, options, Needs(variances=method in ("diagonal", "spiked"))) as data:
+    with centred(X, options, Needs(variances=method not in ("ratio", "cross_data"))) as data:
         degrees = data.degrees
         data.require_samples(4, "Counting spikes")
         if method == "tracy_widom":
-            return resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
+            counts = resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
+            warn_if_features_are_spikes(data, counts)
+            return counts
+        if method == "whitened":
+            return whitened_count(data)
         if method == "ratio":
             return resolved(
                 data, spikes.ratio_count(data.eigenvalues(), least_ratio(min_ratio, data.n_effective))

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import to_host
+from hdlss_backends import is_instance, to_host
 
 from .._errors import import_extra
-from .._sources.frames import as_narwhals
+from .._sources.frames import as_narwhals, is_frame
 from .._sources.names import Labels, Names, index_labels, listed
+from .._sources.rows import is_series
 from .matching import ABSENT, locate, order_of
 
 
@@ -68,6 +69,38 @@ def scores_by_name(frame: Any, count: int) -> np.ndarray:
     else:
         order = list(range(len(names)))
     return np.array(table.to_numpy()[:, order], float)
+
+
+def is_table(X: Any) -> bool:
+    return is_frame(X) or is_series(X)
+
+
+def with_columns(frame: Any, values: np.ndarray, places: np.ndarray, names: Labels | None) -> Any:
+    """A copy with these values in the columns at `places`. `ABSENT` ones are added, under their `names`."""
+    if is_series(frame):
+        return with_columns(frame.to_frame().T, values, places, names).iloc[0].rename(frame.name)
+    added = [(names or range(len(places)))[place] for place in np.flatnonzero(places == ABSENT)]
+    if is_instance(frame, "pandas", "DataFrame"):
+        import pandas as pd
+
+        others = np.setdiff1d(np.arange(frame.shape[1]), places)
+        joined = pd.concat(
+            [pd.DataFrame(values, frame.index), *[frame.iloc[:, others]] * bool(others.size)], axis=1
+        )
+        order = np.argsort(np.r_[np.where(places == ABSENT, frame.shape[1], places), others], kind="stable")
+        labels = (
+            frame.columns.append(as_index(added, getattr(names, "kind", None))) if added else frame.columns
+        )
+        return joined.iloc[:, order].set_axis(labels, axis=1)
+    import narwhals as nw
+
+    table, own, new = nw.from_native(frame), as_narwhals(frame)[0].columns, iter(added)
+    labels = [str(next(new)) if place == ABSENT else own[place] for place in places.tolist()]
+    columns = (
+        nw.new_series(label, row, backend=table.implementation)
+        for label, row in zip(labels, values.T, strict=True)
+    )
+    return table.with_columns(*columns).to_native()
 
 
 def component_columns(rows: np.ndarray) -> dict[str, np.ndarray]:

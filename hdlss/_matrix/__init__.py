@@ -1,21 +1,32 @@
 """The centred matrix, through which every method sees its data."""
 
-from .._passes.kernels import reference_row, subtract
+from .._passes.kernels import project_observed, reference_row, residuals, subtract
 from .._passes.relatedness import RELATED
 from .centred import CentredMatrix
 from .entry import centred
 from .needs import Needs
-from .new_samples import Fitted, check_same_place, open_new_samples, project_new_samples
+from .new_samples import (
+    Fitted,
+    NewSamples,
+    check_same_place,
+    matched_to,
+    open_new_samples,
+    project_new_samples,
+)
 
 __all__ = [
     "RELATED",
     "CentredMatrix",
     "Fitted",
     "Needs",
+    "NewSamples",
     "centred",
     "check_same_place",
+    "matched_to",
     "open_new_samples",
     "project_new_samples",
+    "project_observed",
     "reference_row",
+    "residuals",
     "subtract",
 ]

@@ -11,7 +11,7 @@ from hdlss_backends import Array, Partial, Task
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, squared_norms, zero_unless
 from .._options import Options
-from .._passes import faults
+from .._passes import faults, kernels
 from .._passes.first_pass import Scan
 from .._passes.memory import Memory
 from .._passes.moments import Moments, new_origin
@@ -164,6 +164,12 @@ class CentredMatrix:
     def describe_samples(self) -> str:
         lost = self.n_samples - self.n_effective
         return f"n_samples={self.n_samples}" + (f", of which the covariates take {lost}" if lost else "")
+
+    def require_filled_gaps(self, purpose: str) -> None:
+        if self.is_pairwise:
+            raise ValueError(
+                f"{purpose} weighs each feature, which missing='pairwise' cannot; pass missing='mean'."
+            )
 
     def require_room_for(self, n_directions: int) -> None:
         faults.check_room(self.storage, n_directions)
@@ -356,6 +362,22 @@ class CentredMatrix:
         """The same on centred and standardised features, with zeros in the gaps."""
         return self.residuals.reduce_features(kernel, settings, shared, combine, width)
 
+    def for_each_centred(
+        self, kernel: Callable[..., Partial], shared: dict[str, Array], sliced: dict[str, Array] | None = None
+    ) -> dict[str, Array]:
+        """Run `kernel(block, **shared, **sliced)` on centred features, with zeros in the gaps.
+
+        The block is not weighted, so rows that multiply it must have been through `model.adjoint`.
+        """
+        task = self.residuals.task(
+            kernels.on_centred, {**(sliced or {}), "factors": self.residuals.factors()}, shared
+        )
+        return self.storage.sweep(task._replace(options={**task.options, "kernel": kernel}), "Features")
+
+    def columns(self, positions: np.ndarray) -> Array:
+        """A few features, in ascending order, as rows (..., k, n)."""
+        return self.model.forward(self.residuals.columns(None, positions))
+
     def kinship_among(self, rows: list[int], most_markers: int) -> np.ndarray:
         """Of a few people of genotypes, on evenly spaced markers."""
         some = SomeColumns(self.storage, np.arange(0, self.n_features, 1 + self.n_features // most_markers))
@@ -378,6 +400,14 @@ class CentredMatrix:
         if self._is_scanned_model and self.model.is_plain and not self.is_pairwise:
             return gram
         return self.cached("gram", lambda: self.model.sandwich(gram))
+
+    def rescaled_gram(self, factors: Array) -> Array:
+        """With each feature multiplied by its factor (..., d). Gaps hold the mean."""
+        faults.check_square(self.storage, self.n_samples)
+        task = self.residuals.task(
+            kernels.weighted_gram, {"factors": self.residuals.factors() * factors[..., None, :]}, {}
+        )
+        return self.model.sandwich(self.storage.sweep(task, "Gram matrix")["gram"])
 
     def covariance(self) -> Array:
         """The d x d covariance of tall data."""

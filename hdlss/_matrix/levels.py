@@ -47,13 +47,16 @@ def noise_levels(data: CentredMatrix) -> Array:
     return data.cached("levels", lambda: fit_noise(gram_for_noise(data), data.model, floor=1.0).levels)
 
 
-def with_auto_weights(data: CentredMatrix) -> CentredMatrix:
-    data.require_samples(4, "weights='auto'")
+def require_features_for_levels(data: CentredMatrix, purpose: str, fix: str) -> None:
+    data.require_samples(4, purpose)
     if data.n_features < min(_FEWEST_FOR_LEVELS, data.degrees):
         raise ValueError(
-            f"weights='auto' needs at least {_FEWEST_FOR_LEVELS} features, or as many as there are samples, "
-            f"to tell a noisy sample from a distant one; X has {data.n_features}. Pass the weights, or "
-            "leave them out."
+            f"{purpose} needs at least {_FEWEST_FOR_LEVELS} features, or as many as there are samples, "
+            f"to tell a noisy sample from a distant one; X has {data.n_features}. {fix}"
         )
+
+
+def with_auto_weights(data: CentredMatrix) -> CentredMatrix:
+    require_features_for_levels(data, "weights='auto'", "Pass the weights, or leave them out.")
     data = precise_for_noise(data)
     return data.under(data.model.changed(weights=1 / data.xp.clip(noise_levels(data), 1.0, None)), "weighted")

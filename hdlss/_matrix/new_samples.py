@@ -1,6 +1,7 @@
 """Project samples that a fit has not seen."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,62 +88,89 @@ def open_new_samples(
     return open_storage(X, options, new_samples=True), options
 
 
+class NewSamples:
+    """Samples whose features have been matched to a fit's. `sliced` has its arrays in their order."""
+
+    def __init__(self, storage: Storage, options: Options, fit: Fitted) -> None:
+        self.missing = options.missing != "raise"
+        self.column_of_each, self.swapped = find_features(storage, fit.features, fit.alleles, options.missing)
+        _check_shape(storage, fit.components, by_position=self.column_of_each is None)
+        if fit.normalization is not None:
+            storage = on_scale_of(storage, fit.normalization, self.column_of_each)
+        self.storage, xp = storage, storage.backend.xp
+        self.dtype = xp.result_type(storage.dtype, fit.components.dtype)
+        self.components = xp.astype(fit.components, self.dtype, copy=False)
+        self.sliced, self._columns, self._origin = _per_column(
+            storage, fit, self.components, self.column_of_each, self.swapped
+        )
+        self.shared = _covariates(storage, fit, options.covariates, self.dtype)
+
+    def sweep(
+        self, kernel: Callable[..., Partial], uses: tuple[str, ...], width: int | None = None, **shared: Array
+    ) -> dict[str, Array]:
+        """The kernel gets what centres a block, and the arrays that it `uses`.
+
+        Its `"product"` must be finite.
+        """
+        storage = self.storage
+        sliced = {name: a for name, a in self.sliced.items() if name in (*uses, "mean", "coefficients")}
+        watch = codes.extremes if storage.may_hold_codes and self._origin is None else None
+        options = {"missing": self.missing}
+        task = Task(
+            kernel, self.dtype, options, sliced, self.shared | shared, "add", width, (), watch, self._origin
+        )
+        found = storage.sweep(task, "Scores", self._columns, gathered=True)
+        if watch is not None:
+            codes.warn_of_code(found["lowest"], found["highest"])
+        faults.check_finite(found["product"], storage, self.missing, self._columns)
+        return found
+
+    def values(self) -> Array:
+        """A copy (..., n, d) in the order of the fit's features, with NaN for those that are absent."""
+        backend, values = self.storage.backend, self.storage.values(self._columns)
+        if self.column_of_each is not None:
+            read = np.arange(values.shape[-1]) if self._columns is None else self._columns
+            places = np.where(
+                self.column_of_each == ABSENT, len(read), np.searchsorted(read, self.column_of_each)
+            )
+            values = backend.xp.concat([values, backend.xp.full_like(values[..., :1], np.nan)], axis=-1)
+            values = backend.take_columns(values, places)
+        return (
+            values
+            if self.swapped is None
+            else backend.xp.where(backend.asarray(self.swapped, values), 2 - values, values)
+        )
+
+
+@contextmanager
+def matched_to(X: Any, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSamples]:
+    if given.get("like") is None and isinstance(X, (list, tuple)):
+        given = {**given, "like": fit.components}
+    storage, options = open_new_samples(X, given, fit.design is not None)
+    check_same_place("X", storage.like, fit.components)
+    if storage.backend is NUMPY:
+        warn_of_zeros(storage)
+    with working_on(storage, options.progress):
+        yield NewSamples(storage, options, fit)
+
+
 def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norms: bool = False) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it.
 
     `with_norms` adds a column with the squared length of each unscaled sample, and puts gaps at the mean.
     """
-    if given.get("like") is None and isinstance(X, (list, tuple)):
-        given = {**given, "like": fit.components}
-    storage, options = open_new_samples(X, given, fit.design is not None)
-    missing = options.missing
-    check_same_place("X", storage.like, fit.components)
-    if storage.backend is NUMPY:
-        warn_of_zeros(storage)
-    column_of_each, swapped = find_features(storage, fit.features, fit.alleles, missing)
-    _check_shape(storage, fit.components, by_position=column_of_each is None)
-    with working_on(storage, options.progress):
-        if fit.normalization is not None:
-            storage = on_scale_of(storage, fit.normalization, column_of_each)
-        xp = storage.backend.xp
-        dtype = xp.result_type(storage.dtype, fit.components.dtype)
-        components = xp.astype(fit.components, dtype, copy=False)
-        sliced, columns, origin = _per_column(storage, fit, components, column_of_each, swapped)
-        shared = _covariates(storage, fit, options.covariates, dtype)
-
-        def sweep(kernel: Callable[..., Partial], width: int | None) -> dict[str, Array]:
-            watch = codes.extremes if storage.may_hold_codes and origin is None else None
-            task = Task(
-                kernel,
-                dtype,
-                {"missing": missing != "raise"},
-                sliced,
-                shared,
-                "add",
-                width,
-                (),
-                watch,
-                origin,
-            )
-            found = storage.sweep(task, "Scores", columns, gathered=True)
-            if watch is not None:
-                codes.warn_of_code(found["lowest"], found["highest"])
-            faults.check_finite(found["product"], storage, missing != "raise", columns)
-            return found
-
-        if missing == "raise" or with_norms:
-            del sliced["components"]
-            scores = sweep(
-                kernels.project_with_norms if with_norms else kernels.project, thin_width(storage)
-            )["product"].mT
+    with matched_to(X, fit, given) as new:
+        storage = new.storage
+        if not new.missing or with_norms:
+            kernel = kernels.project_with_norms if with_norms else kernels.project
+            scores = new.sweep(kernel, ("directions",), thin_width(storage))["product"].mT
         else:
-            found = sweep(kernels.project_observed, None)
-            n_read = sliced["components"].shape[-1]
+            found = new.sweep(kernels.project_observed, ("directions", "components"))
+            n_read = new.sliced["components"].shape[-1]
             faults.check_observed(found["absent"] == n_read, storage)
-            incomplete = (found["absent"] > 0) | (n_read < components.shape[-1])
-            scores = _fitted_on_observed(found, components, incomplete, storage)
-    with storage.backend.on_device(scores):
-        return xp.astype(scores, storage.dtype, copy=False)
+            incomplete = (found["absent"] > 0) | (n_read < new.components.shape[-1])
+            scores = _fitted_on_observed(found, new.components, incomplete, storage)
+        return storage.backend.xp.astype(scores, storage.dtype, copy=False)
 
 
 def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> dict[str, Array]:
@@ -208,6 +236,7 @@ def _per_column(
         sliced = {
             name: array * signs + (1 - signs if name == "mean" else 0) for name, array in sliced.items()
         }
+    sliced["scale"] = scale
     columns = None
     if column_of_each is not None:
         features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]

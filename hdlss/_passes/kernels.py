@@ -167,3 +167,18 @@ def on_standardized(
 ) -> Partial:
     columns = subtract(block, mean, missing) / scale
     return kernel(columns - column_sums(columns) / block.shape[-2], **arguments)
+
+
+def on_centred(
+    block: Array,
+    *,
+    kernel: Callable[..., Partial],
+    missing: bool,
+    mean: Array,
+    factors: Array,
+    coefficients: Array | None = None,
+    basis: Array | None = None,
+    **arguments: Any,
+) -> Partial:
+    centred = residuals(block, missing=missing, mean=mean, coefficients=coefficients, basis=basis)
+    return kernel(centred * factors, **arguments)

@@ -14,6 +14,7 @@ from ._decompositions import (
     RegularizedPCA,
     ThresholdedPCA,
 )
+from ._discriminant import DiscriminantClassifier
 
 __all__ = [
     "AugmentedPCA",
@@ -21,6 +22,7 @@ __all__ = [
     "BiasAdjustedPCA",
     "CrossDataPCA",
     "DiagonalThresholdingPCA",
+    "DiscriminantClassifier",
     "DistanceClassifier",
     "EmpiricalBayesPCA",
     "IterativeThresholdingPCA",

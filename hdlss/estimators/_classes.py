@@ -10,6 +10,7 @@ from sklearn.utils.validation import column_or_1d
 
 from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 
+from .._errors import check_choice
 from .._labels.columns import aligned, encode, label_key, labels_of
 from .._matrix import CentredMatrix
 from ._base import conventional, sample_names_of
@@ -24,6 +25,12 @@ def _flat(y: Any) -> Any:
 class Classifier(ClassifierMixin, BaseEstimator):
     classes_: np.ndarray
     missing: str
+    missing_value: float | None
+    progress: bool
+
+    def _options(self) -> dict[str, Any]:
+        check_choice("missing", self.missing, ("raise", "mean"))
+        return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
 
     def _read_classes(self, data: CentredMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's class, and the sorted labels."""

@@ -47,10 +47,6 @@ class DistanceClassifier(Classifier):
         self.missing_value = missing_value
         self.progress = progress
 
-    def _options(self) -> dict[str, Any]:
-        check_choice("missing", self.missing, ("raise", "mean"))
-        return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
-
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
         check_choice("rule", self.rule, ("distance", "geometric"))

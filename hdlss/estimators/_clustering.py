@@ -20,6 +20,7 @@ class SparseScoreClustering(ClusterMixin, Estimator):
 
     n_clusters: int = 2
     _: KW_ONLY
+    method: str = "sparse"
     omega: Omega | None = 0.1
     component: int | None = None
     n_components: int | None = None
