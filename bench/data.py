@@ -13,5 +13,5 @@ def real_data(name: str) -> tuple[np.ndarray, np.ndarray] | None:
         print(f"(skipped: set HDLSS_DATA to a folder that holds {name}.npz)")
         return None
     with np.load(path) as stored:
-        labels = stored["y"] if "y" in stored else stored["octane"] > np.median(stored["octane"])
+        labels = stored["octane"] > np.median(stored["octane"]) if "octane" in stored else stored["y"]
         return stored["X"].astype(float), labels

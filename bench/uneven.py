@@ -1,4 +1,4 @@
-"""The classifier, the covariance, the whitened count, loadings and clusters, beside scikit-learn on real data."""
+"""The methods for uneven features, beside scikit-learn on real data."""
 
 import functools
 import warnings

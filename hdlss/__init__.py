@@ -27,6 +27,7 @@ from ._inference.eigenvalues import eigenvalues
 from ._inference.feature_result import FeatureTestsResult
 from ._inference.features import feature_tests
 from ._inference.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
+from ._inference.layers import SimilarityMatrix, similarity_matrix
 from ._inference.lfd import LFDResult, lfd_test
 from ._inference.lfd_power import lfd_power
 from ._inference.loadings import LoadingTestsResult, loading_tests
@@ -41,10 +42,11 @@ from ._inference.srivastava import srivastava_test
 from ._inference.sums_of_squares import bai_saranadasa_test, chen_qin_test, schott_test
 from ._matrix.prepared import Prepared, prepare
 from ._options import DataOptions
+from ._sources.checkpoints import from_samples
 from ._sources.genotypes import Genotypes
 from ._sources.library_sizes import from_counts
 from ._sources.plink import open_plink
-from ._sources.trees import from_samples, from_tree
+from ._sources.trees import from_batches, from_tree
 from ._sources.vcf import open_vcf
 
 if TYPE_CHECKING:
@@ -76,6 +78,7 @@ __all__ = [
     "PairwiseResult",
     "Prepared",
     "SetTestsResult",
+    "SimilarityMatrix",
     "SimilarityResult",
     "TooLargeError",
     "augmented_pca",
@@ -98,6 +101,7 @@ __all__ = [
     "empirical_bayes_pca",
     "feature_tests",
     "feng_test",
+    "from_batches",
     "from_counts",
     "from_samples",
     "from_tree",
@@ -117,6 +121,7 @@ __all__ = [
     "schott_test",
     "set_tests",
     "similarity",
+    "similarity_matrix",
     "srivastava_test",
     "thresholded_pca",
 ]

@@ -1,4 +1,4 @@
-"""A fitted projection as a PyTorch module."""
+"""For PyTorch: the activations of a model, and a fitted projection as a module."""
 
 import dataclasses
 import json
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from hdlss_backends import backend_of, to_host
 
+from ._activations import collect_activations
 from ._decomposition.result import PCAResult
 from ._errors import check_choice, import_extra
 from ._labels.designs import Design
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 else:
     torch = import_extra("torch", "torch")
 
-__all__ = ["Projection"]
+__all__ = ["Projection", "collect_activations"]
 
 _OPTIONAL_BUFFERS = ("design", "coefficients", "mean_remainder")
 

@@ -5,6 +5,7 @@ from ._errors import HdlssWarning
 __all__ = [
     "AdjustedDataWarning",
     "ApproximationWarning",
+    "BatchesWarning",
     "ChromosomeWarning",
     "ChunkLayoutWarning",
     "ColumnReadingWarning",
@@ -39,6 +40,8 @@ __all__ = [
     "RowNumberWarning",
     "StrandWarning",
     "SummaryFeatureWarning",
+    "TiedWeightsWarning",
+    "TrajectoryWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
     "UnevenFeaturesWarning",
@@ -199,3 +202,15 @@ class FittedSamplesWarning(HdlssWarning):
 
 class UnevenFeaturesWarning(HdlssWarning):
     """A few noisy features pass for a component."""
+
+
+class BatchesWarning(HdlssWarning):
+    """Batches, or their labels, seem to have been read as features."""
+
+
+class TiedWeightsWarning(HdlssWarning):
+    """One array is in a tree under two names, and counts twice."""
+
+
+class TrajectoryWarning(HdlssWarning):
+    """The samples look like steps of one run, which are not independent."""

@@ -152,18 +152,6 @@ def test_chunks_bound_for_a_device_are_computed_once_a_pass(monkeypatch):
         hdlss.pca(chunks)
 
 
-def test_a_dtensor_is_refused_by_name():
-    needs("torch.testing._internal.distributed.fake_pg")
-    distributed, tensors = needs("torch.distributed"), needs("torch.distributed.tensor")
-    distributed.init_process_group("fake", store=distributed.HashStore(), rank=0, world_size=1)
-    try:
-        spread = tensors.DTensor.from_local(torch.tensor(X), tensors.init_device_mesh("cpu", (1,)))
-        with pytest.raises(TypeError, match=r"DTensor.*full_tensor"):
-            hdlss.pca(spread)
-    finally:
-        distributed.destroy_process_group()
-
-
 def test_a_host_pvalue_under_jit_explains_a_missing_cpu_device(monkeypatch):
     def no_cpu(backend):
         raise RuntimeError("Unknown backend cpu")

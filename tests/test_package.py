@@ -29,7 +29,19 @@ LAYERS = [
     {"_saving"},
     {"_decomposition"},
     {"_inference"},
-    {"", "__init__", "__main__", "_check", "datasets", "estimators", "genotypes", "metrics", "nn", "plot"},
+    {
+        "",
+        "__init__",
+        "__main__",
+        "_activations",
+        "_check",
+        "datasets",
+        "estimators",
+        "genotypes",
+        "metrics",
+        "nn",
+        "plot",
+    },
 ]
 
 

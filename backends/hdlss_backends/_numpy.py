@@ -44,6 +44,9 @@ class NumpyBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def address(self, array: Array) -> int:
+        return array.ctypes.data
+
     def float_type(self, array: Array) -> Any:
         # By casting rules, which also cover foreign byte orders and the bfloat16 of ml_dtypes.
         if np.can_cast(array.dtype, np.float32):
@@ -148,6 +151,19 @@ class NumpyBackend(Backend):
 
         list(threads.each(run, spans(len(flat), max(1, _SORTED_AT_ONCE // length))))
         return flat.reshape(rows.shape)
+
+    def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
+        if first.ndim > 2:
+            return super().permuted_products(first, second, orders)
+        # Rows and then columns, which needs no index for each entry.
+        flat, second = first.ravel(), np.ascontiguousarray(second)
+        rows, both = np.empty_like(second), np.empty_like(second)
+        return np.array(
+            [
+                second.take(order, 0, rows, "wrap").take(order, 1, both, "wrap").ravel() @ flat
+                for order in orders
+            ]
+        )
 
     def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_sorting(np, values, mass, np.float64)

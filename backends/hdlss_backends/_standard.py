@@ -68,6 +68,10 @@ class Backend:
     def to_host(self, array: Array) -> np.ndarray:
         return np.from_dlpack(array, device="cpu")
 
+    def address(self, array: Array) -> int:
+        """Equal for two arrays that start at the same memory."""
+        return id(array)
+
     def synchronize(self, array: Array) -> None:
         """Wait until the array has been computed."""
 
@@ -252,6 +256,13 @@ class Backend:
 
     def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_bisection(self.xp, values, mass, self.iterate)
+
+    def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
+        """The inner products (..., P) of one square matrix with the other in each order (P, n)."""
+        xp, stack, n = self.xp, first.shape[:-2], first.shape[-1]
+        entries = xp.reshape(n * orders[:, :, None] + orders[:, None, :], (-1,))
+        permuted = xp.take(xp.reshape(second, (*stack, -1)), entries, axis=len(stack))
+        return (xp.reshape(permuted, (*stack, -1, n * n)) @ xp.reshape(first, (*stack, -1, 1)))[..., 0]
 
     def histogram(self, indices: Array, n_bins: int) -> Array:
         """Counts (..., n_bins) of the integers in each row."""

@@ -68,6 +68,12 @@ def _reduces_on(device_type: str) -> bool:
     return _reduces(torch.backends.cuda.matmul if device_type == "cuda" else torch.backends.mkldnn.matmul)
 
 
+def _autocasts_backward() -> bool:
+    from torch._functorch import config
+
+    return getattr(config, "backward_pass_autocast", None) != "off"
+
+
 _PRECISION = SharedSetting(_exact_float32_products)
 _local = threading.local()
 
@@ -93,9 +99,9 @@ def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
 
 class TorchBackend(Backend):
     def adopt(self, array: Array) -> Array:
-        if type(array).__name__ == "DTensor":
+        if array.is_nested:
             raise TypeError(
-                "A DTensor is not supported; pass X.full_tensor(), or X.to_local() for this rank's part."
+                "X is a nested tensor, whose samples differ in length; pad them, or pool each one."
             )
         if array.layout != torch.strided:
             raise TypeError("Sparse tensors are not supported; pass a SciPy sparse array or X.to_dense().")
@@ -137,7 +143,12 @@ class TorchBackend(Backend):
         return torch.as_tensor(values, device=device)
 
     def to_host(self, array: Array) -> np.ndarray:
-        return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+        return (array.float() if array.is_floating_point() and array.dtype.itemsize < 4 else array).numpy(
+            force=True
+        )
+
+    def address(self, array: Array) -> int:
+        return array.data_ptr() if self.readable(array) else id(array)
 
     def synchronize(self, array: Array) -> None:
         if array.device.type != "cpu":
@@ -169,7 +180,13 @@ class TorchBackend(Backend):
     def loses_precision(self, like: Array) -> bool:
         # A compiled graph and a backward pass both run after `computing` has ended.
         later = torch.compiler.is_compiling() or (like.requires_grad and torch.is_grad_enabled())
-        return later and like.dtype != torch.float64 and _call_untraced(_reduces_on, like.device.type)
+        if not later or like.dtype == torch.float64:
+            return False
+        # The backward pass of a graph keeps the autocast under which the graph was compiled.
+        inherits = torch.compiler.is_compiling() and like.requires_grad and torch.is_grad_enabled()
+        if inherits and torch.is_autocast_enabled(like.device.type) and _call_untraced(_autocasts_backward):
+            return True
+        return _call_untraced(_reduces_on, like.device.type)
 
     def readable(self, array: Array) -> bool:
         if torch.compiler.is_compiling() or getattr(_local, "blind", False):
@@ -259,6 +276,13 @@ class TorchBackend(Backend):
                 NUMPY.keep_mass(rows.numpy(force=True), mass.numpy(force=True), tolerance)
             )
         return super().keep_mass(rows, mass, tolerance)
+
+    def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
+        if self.host_view(first) is not None:
+            return torch.from_numpy(
+                NUMPY.permuted_products(*(a.numpy(force=True) for a in (first, second, orders)))
+            )
+        return super().permuted_products(first, second, orders)
 
     def _mass_cutoff(self, values: Array, mass: Array) -> Array:
         return cutoff_by_sorting(self.xp, values, mass, self.widest_float(values))

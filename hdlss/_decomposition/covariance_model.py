@@ -158,10 +158,7 @@ class CovarianceModel(Result):
 
     @on_its_device
     def mahalanobis(self, X: Any, **options: Unpack[NewOptions]) -> Array:
-        """The squared Mahalanobis distance (..., n) of each new sample, as in scikit-learn.
-
-        It is differentiable.
-        """
+        """Each new sample's squared distance (..., n), as scikit-learn gives it. It is differentiable."""
         return self._judge(X, options)[0]
 
     @on_its_device

@@ -43,7 +43,7 @@ def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
 def choose_half(data: CentredMatrix, rng: Any, first_half: Any) -> tuple[bool, ...]:
     data.require_samples(4, "The cross-data method")
     if first_half is None:
-        return data.backend.constant(_random_half, data.n_samples, rng)
+        return data.backend.constant(_random_half, data.n_samples, data.shared_rng(rng))
     mask = aligned(
         first_half, data.all_samples, data.n_all_samples, "first_half, a boolean mask,", entries="entries"
     )

@@ -10,7 +10,7 @@ from .._conditions import in_problem
 from .._errors import warn
 from .._matrix import CentredMatrix
 from .._matrix.levels import gram_for_noise
-from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, UnequalNoiseWarning
+from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, TrajectoryWarning, UnequalNoiseWarning
 from .diagnosis import first_copies
 
 _LEVEL = 0.004  # the F law is approximate here, and this keeps false warnings under 2 %
@@ -69,11 +69,46 @@ def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.nd
         )
 
 
+def is_trajectory(data: CentredMatrix) -> bool:
+    """Whether the samples lie along a path, on which each further step leads farther away.
+
+    Groups, pairs and independent samples of many features have no such order.
+    """
+    if data.stack or not 6 <= data.n_samples <= min(_MOST_SAMPLES, data.n_features / 2) or not data.readable:
+        return False
+    if not data.backend.readable(gram := data.unweighted_gram()):
+        return False
+    gram = to_host(gram)
+    sizes = gram.diagonal()
+    order = np.argsort(sizes - 2 * gram[sizes.argmax()])  # by the distance from one end
+    one, two, three = (
+        sizes[order[:-3]] + sizes[later] - 2 * gram[order[:-3], later]
+        for later in (order[1:-2], order[2:-1], order[3:])
+    )
+    # On a random walk the squared distances are as 1, 2 and 3, but the steps of a run differ in size.
+    return bool(np.mean((two > 1.25 * one) & (three > 1.1 * two) & (one > 0)) > 0.8)
+
+
+def warn_of_trajectory(subject: str) -> None:
+    warn(
+        TrajectoryWarning,
+        f"The samples of {subject} lie along one path, as the checkpoints of a run do. They are not "
+        "independent, so unrelated runs look alike, and p-values are far too small. Analyse the "
+        "differences between consecutive ones.",
+    )
+
+
+def warn_if_trajectory(data: CentredMatrix) -> None:
+    if is_trajectory(data):
+        warn_of_trajectory("X")
+
+
 def warn_if_dependent(data: CentredMatrix, values: Array) -> None:
     """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest.
 
     `values` are those of the Gram matrix, descending.
     """
+    warn_if_trajectory(data)
     if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.is_pairwise:
         return
     values = to_host(values).astype(float)[..., ::-1]

@@ -23,6 +23,7 @@ from .._options import MODEL, ModelOptions
 from .._samples.noise import fit_noise, projector
 from ..warnings import FewSamplesWarning, HiddenFactorsWarning, InestimableWarning
 from . import f_tests
+from .assumptions import warn_if_trajectory
 from .contrasts import CONTRAST, with_contrast
 from .effects import EFFECT, Effect, describe_effect, read_effect
 from .feature_maps import Tested, require_plain_problem
@@ -63,6 +64,7 @@ def _root_of_weights(data: CentredMatrix, effect: Effect, estimates: bool) -> tu
     if not estimates:
         return data.model.weigh(data.xp.ones_like(full.unit[..., None] * model.design[:1, :])), full.has_gaps
     full = precise_for_noise(full)
+    warn_if_trajectory(full)
     noise = gram_for_noise(full)
     root = fit_noise(noise, model, level_floor(full, data.xp.ones_like(noise.matrix[..., 0, :]))).root
     return data.xp.astype(root, data.dtype)[..., None, :], full.has_gaps
@@ -241,7 +243,7 @@ def feature_tests(
         raise TypeError(
             f"hidden_factors must be True or False, with no number to choose, not {hidden_factors!r}."
         )
-    hidden_factors, asked = hidden_factors or controls is not None, read_resampling(n_resamples, rng, True)
+    hidden_factors = hidden_factors or controls is not None
     if hidden_factors and subjects is not None:
         raise ValueError(
             "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
@@ -249,6 +251,7 @@ def feature_tests(
     dependent = hidden_factors or subjects is not None
     moderate = moderate if moderate == "flat" else bool(moderate or dependent)
     with centred(X, options, replace(EFFECT_NEEDS, keywords=MODEL)) as data:
+        asked = read_resampling(data, n_resamples, rng, optional=True)
         data, question = with_contrast(data, read_effect(data, effect), contrast)
         xp, backend, found = data.xp, data.backend, describe_effect(data, question)
         root, has_gaps = _root_of_weights(data, found, data.estimates_weights and not dependent)

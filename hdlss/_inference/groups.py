@@ -52,15 +52,15 @@ class Groups:
                 f"not {min(self.sizes)}."
             )
         self.samples = data.samples
-        self._data = data
+        self.data = data
         self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
 
     def observed(self) -> Array:
-        return self._data.backend.asarray(self.codes[None], self._data.like)
+        return self.data.backend.asarray(self.codes[None], self.data.like)
 
     def contrasts(self, assignments: Array) -> Array:
         """Orthonormal group contrasts (k - 1, P, n)."""
-        xp = self._data.xp
+        xp = self.data.xp
         flat = xp.take(self._weights, xp.reshape(assignments, (-1,)), axis=1)
         return xp.reshape(flat, (self.count - 1, *assignments.shape))
 
@@ -71,7 +71,7 @@ class Groups:
             rows = np.zeros((size - 1, len(self.codes)))
             rows[:, self.codes == group] = contrast_weights(np.ones(size))
             basis.append(rows)
-        return self._data.asarray(np.concatenate(basis))
+        return self.data.asarray(np.concatenate(basis))
 
 
 def times(vectors: Array, matrix: Array) -> Array:

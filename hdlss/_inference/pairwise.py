@@ -113,7 +113,7 @@ def pairwise_manova(
         for (a, first), (b, second) in itertools.combinations(enumerate(design.terms[0].levels or ()), 2):
             rows = np.flatnonzero((codes == a) | (codes == b)).tolist()
             try:
-                layout = lay_out(data, question, rows, blocks, read_resampling(n_resamples, rng))
+                layout = lay_out(data, question, rows, blocks, read_resampling(data, n_resamples, rng))
                 results.append(manova_on(data, layout, kind))
             except ValueError as error:
                 error.args = (f"For {first!r} against {second!r}: {error}",)

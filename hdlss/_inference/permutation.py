@@ -113,7 +113,7 @@ def plan_test(
         )
     if method == "permutation":
         _warn_if_powerless(groups.codes, blocks)
-    return TestPlan(method == "asymptotic", read_resampling(n_resamples, rng), blocks)
+    return TestPlan(method == "asymptotic", read_resampling(groups.data, n_resamples, rng), blocks)
 
 
 def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> MeanTestResult:

@@ -42,8 +42,10 @@ class Resamples(NamedTuple):
         return self._replace(draw=lambda size: (rows[span] for span in spans(self.number, size)))
 
 
-def read_resampling(n_resamples: int, rng: Any, optional: bool = False) -> Resampling:
-    return Resampling(check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(rng))
+def read_resampling(data: CentredMatrix, n_resamples: int, rng: Any, optional: bool = False) -> Resampling:
+    return Resampling(
+        check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(data.shared_rng(rng))
+    )
 
 
 def relabellings(

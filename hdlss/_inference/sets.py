@@ -155,13 +155,13 @@ def set_tests(
         Benjamini and Hochberg (1995), Journal of the Royal Statistical Society B 57,
         doi:10.1111/j.2517-6161.1995.tb02031.x.
     """
-    min_size, asked = check_integer("min_size", min_size, 1), read_resampling(n_resamples, rng)
+    min_size = check_integer("min_size", min_size, 1)
     with centred(X, options, replace(EFFECT_NEEDS, variances=True)) as data:
         if data.stack or not data.readable:
             raise ValueError(
                 "set_tests takes one problem with known values, and no stack or trace; loop over them."
             )
-        found = _members(data, sets)
+        found, asked = _members(data, sets), read_resampling(data, n_resamples, rng)
         members = [places for places, _ in found.values()]
         if not (tested := np.array([len(places) >= min_size for places in members])).any():
             raise ValueError(

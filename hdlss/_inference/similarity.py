@@ -1,12 +1,13 @@
 """Unbiased sums of squares of covariances, from U-centred Gram matrices (Szekely and Rizzo 2014)."""
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, record
+from hdlss_backends import Array, backend_of, record
 
 from .._conditions import happens
 from .._docstrings import documented
@@ -18,9 +19,13 @@ from .._matrix import CentredMatrix, Needs, centred, check_same_place
 from .._options import SCALING, DataOptions, ScalingOptions
 from .._results import Result
 from ..warnings import FewSamplesWarning
+from .assumptions import is_trajectory, warn_of_trajectory
 from .resampling import RNG, null_distribution, rank_among, read_resampling, relabellings
 
-_ENTRIES_AT_ONCE = 2**21
+NEEDS = Needs(SCALING, is_loss=True)
+_ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
+_MOST_FOR_GRAM = 512  # tall data with fewer samples is as fast through its Gram matrix
+_SQUARE_COPIES = 8
 
 
 @record
@@ -43,26 +48,131 @@ class SimilarityResult(Result):
         return tuple(self.estimate.shape)
 
 
-def _u_centred(data: CentredMatrix) -> tuple[Array, Array | int]:
+def _u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
     """The matrix, and twice the number of its free entries: n (n - 3) for plain samples."""
     data.require_samples(4, "An unbiased sum of squares")
     xp, gram, n = data.xp, data.gram(), data.n_samples
-    unit = identity(n, gram)
     if not data.model.is_plain:
-        remove = data.model.remove(expanded(unit, gram))
+        remove = data.model.remove(expanded(identity(n, gram), gram))
         constraints = xp.sum(pseudo_inverse(remove**2, margin=30) * remove**2, axis=(-2, -1))
         return hollow(gram, remove), data.degrees * (data.degrees + 1) - 2 * data.backend.stop_gradient(
             constraints
         )
-    gram = gram * (1 - unit)
+    return _without_diagonal(gram), n * (n - 3)
+
+
+def _without_diagonal(gram: Array) -> Array:
+    xp, n = backend_of(gram).xp, gram.shape[-1]
+    outside = 1 - identity(n, gram)
+    gram = gram * outside
     sums = xp.sum(gram, axis=-1, keepdims=True)
     total = xp.sum(sums, axis=-2, keepdims=True)
-    return (gram - (sums + sums.mT) / (n - 2) + total / ((n - 1) * (n - 2))) * (1 - unit), n * (n - 3)
+    return (gram - (sums + sums.mT) / (n - 2) + total / ((n - 1) * (n - 2))) * outside
 
 
-def _unit_matrix(data: CentredMatrix) -> Array:
-    matrix = _u_centred(data)[0]
-    return matrix * divide_or_zero(1.0, sqrt_or_zero(data.xp.sum(matrix**2, axis=(-2, -1), keepdims=True)))
+def _unit(matrix: Array) -> Array:
+    squares = backend_of(matrix).xp.sum(matrix**2, axis=(-2, -1), keepdims=True)
+    return matrix * divide_or_zero(1.0, sqrt_or_zero(squares))
+
+
+class _Tall(NamedTuple):
+    """Centred features (..., d, n), and the samples' squared lengths (..., 1, n)."""
+
+    features: Array
+    lengths: Array
+
+    def times(self, other: "_Tall") -> Array:
+        """The inner product of the two U-centred matrices, which are never formed."""
+        backend, n = backend_of(self.lengths), self.lengths.shape[-1]
+        xp, widest = backend.xp, backend.widest_float(self.lengths)
+        cross = xp.astype(backend.row_products(self.features, other.features), widest)
+        ours, theirs = (xp.astype(part.lengths[..., 0, :], widest) for part in (self, other))
+        found = (
+            xp.sum(cross**2, axis=(-2, -1))
+            - n / (n - 2) * xp.sum(ours * theirs, axis=-1)
+            + xp.sum(ours, axis=-1) * xp.sum(theirs, axis=-1) / float((n - 1) * (n - 2))
+        )
+        return xp.astype(found, self.lengths.dtype)
+
+
+def _is_very_tall(data: CentredMatrix) -> bool:
+    return data.model.is_plain and data.is_tall and data.n_samples > _MOST_FOR_GRAM
+
+
+def _tall(data: CentredMatrix) -> _Tall:
+    features = data.columns()
+    return _Tall(features, data.backend.column_squares(features))
+
+
+class Layer:
+    """One set of features, read once, in the form in which it is compared with others."""
+
+    def __init__(self, data: CentredMatrix, subject: str, may_be_tall: bool) -> None:
+        self.subject, self.samples, self.stack, self.n_samples = (
+            subject,
+            data.samples,
+            data.stack,
+            data.n_samples,
+        )
+        self.input_type, self.is_trajectory = data.input_type, False
+        self.tall, self._matrix = _tall(data) if may_be_tall and _is_very_tall(data) else None, None
+        if self.tall is not None:
+            self.like, self.size = self.tall.lengths, sqrt_or_zero(self.tall.times(self.tall))
+            return
+        fix = (
+            "Pass n_resamples=0, with which tall data needs no such matrix."
+            if data.is_tall
+            else "Use fewer samples."
+        )
+        data.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
+        self.like = self._matrix = data.cached("u_centred", lambda: _unit(_u_centred(data)[0]))
+        # A loss should not wait for the device at every step.
+        if not data.backend.tracks_gradient(self.like) and not (
+            may_be_tall and data.backend.on_accelerator(self.like)
+        ):
+            self.is_trajectory = is_trajectory(data)
+
+    def matrix(self) -> Array:
+        """U-centred, and of unit length."""
+        if self._matrix is None and self.tall is not None:
+            self._matrix = _unit(_without_diagonal(self.tall.features.mT @ self.tall.features))
+        return self._matrix
+
+    def align_with(self, first: "Layer") -> None:
+        """Put the samples in the order of another layer's."""
+        if any(a != b and 1 not in (a, b) for a, b in zip(first.stack[::-1], self.stack[::-1], strict=False)):
+            raise ValueError(
+                f"{first.subject} is a stack of shape {first.stack}, which does not broadcast with "
+                f"{self.subject}'s {self.stack}."
+            )
+        check_same_place(self.subject, self.like, first.like)
+        if self.n_samples != first.n_samples:
+            raise ValueError(
+                f"{first.subject} has {first.n_samples} samples and {self.subject} has {self.n_samples}; "
+                "they must hold the same ones."
+            )
+        backend, order = (
+            backend_of(self.like),
+            order_of(first.samples, first.n_samples, self.samples.own, self.subject),
+        )
+
+        def arranged(array: Array) -> Array:
+            return backend.xp.astype(
+                array if order is None else backend.take_columns(array, order), first.like.dtype, copy=False
+            )
+
+        if self.tall is not None:
+            self.tall, self.size = (
+                _Tall(*map(arranged, self.tall)),
+                backend.xp.astype(self.size, first.like.dtype),
+            )
+        else:
+            self._matrix = arranged(arranged(self._matrix).mT).mT
+
+    def similarity(self, other: "Layer") -> Array:
+        if self.tall is not None and other.tall is not None:
+            return divide_or_zero(self.tall.times(other.tall), self.size * other.size)
+        return backend_of(self.like).xp.sum(self.matrix() * other.matrix(), axis=(-2, -1))
 
 
 @documented(RNG)
@@ -72,7 +182,7 @@ def similarity(
     """How alike two sets of features see the same samples: debiased linear CKA, or the RV coefficient.
 
     The usual estimate is near 1 for any two wide matrices. This one is differentiable. To compare many
-    layers, `prepare` each once.
+    layers, use `similarity_matrix`.
 
     Args:
         Y: Other features of the same samples, which are matched by name. The options apply to both.
@@ -88,38 +198,24 @@ def similarity(
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    asked = read_resampling(n_resamples, rng, optional=True)
-    with centred(Y, {**options, "feature_names": None}, Needs(SCALING)) as other:
-        second = other.cached("u_centred", lambda: _unit_matrix(other))
-    with centred(X, options, Needs(SCALING)) as data:
+    with centred(X, options, NEEDS) as data:
         xp, backend, n = data.xp, data.backend, data.n_samples
-        first = data.cached("u_centred", lambda: _unit_matrix(data))
-        if any(a != b and 1 not in (a, b) for a, b in zip(data.stack[::-1], other.stack[::-1], strict=False)):
-            raise ValueError(
-                f"X is a stack of shape {data.stack}, which does not broadcast with Y's {other.stack}."
-            )
-        check_same_place("Y", second, first)
-        if other.n_samples != n:
-            raise ValueError(f"X has {n} samples and Y has {other.n_samples}; they must hold the same ones.")
-        if (order := order_of(data.samples, n, other.samples.own, "Y")) is not None:
-            second = backend.take_columns(backend.take_columns(second, order).mT, order)
-        first, second = xp.broadcast_arrays(first, xp.astype(second, first.dtype))
-        estimate = xp.sum(first * second, axis=(-2, -1))
+        asked = read_resampling(data, n_resamples, rng, optional=True)
+        first = Layer(data, "X", may_be_tall=not asked.number)
+        with centred(Y, {**options, "feature_names": None}, NEEDS) as other:
+            second = Layer(other, "Y", may_be_tall=not asked.number)
+        second.align_with(first)
+        if first.is_trajectory and second.is_trajectory:
+            warn_of_trajectory("X and of Y")
+        estimate = first.similarity(second)
         if not asked.number:
             return SimilarityResult(data.output(estimate), None, None)
-        first, second = (
-            xp.reshape(backend.stop_gradient(m), (*m.shape[:-2], n * n)) for m in (first, second)
+        ours, theirs = xp.broadcast_arrays(
+            *(backend.stop_gradient(layer.matrix()) for layer in (first, second))
         )
-
-        def permuted(orders: Array) -> Array:
-            entries = xp.reshape(n * orders[:, :, None] + orders[:, None, :], (-1,))
-            matrices = xp.reshape(
-                xp.take(second, entries, axis=second.ndim - 1), (*first.shape[:-1], -1, n * n)
-            )
-            return (matrices @ first[..., None])[..., 0]
-
         orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
-        null = null_distribution(data, orders, permuted, max(1, _ENTRIES_AT_ONCE // math.prod(first.shape)))
+        permuted = functools.partial(backend.permuted_products, ours, theirs)
+        null = null_distribution(data, orders, permuted, max(1, _ENTRIES_AT_ONCE // math.prod(ours.shape)))
         pvalue = rank_among(backend.stop_gradient(estimate)[..., None], null, orders, 1.0)[..., 0]
         return SimilarityResult(data.output(estimate), data.output(pvalue), data.output(null))
 
@@ -128,7 +224,8 @@ def similarity(
 def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
     """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
 
-    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2).
+    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2). In a loss,
+    a minibatch that has collapsed to a point has the dimension 0.
 
     Examples:
         >>> import numpy as np
@@ -140,13 +237,16 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options, Needs()) as data:
-        xp, (matrix, free) = data.xp, _u_centred(data)
-        squares, trace = (
-            xp.sum(matrix**2, axis=(-2, -1)),
-            xp.sum(diagonal(data.gram()), axis=-1) / data.degrees,
-        )
-        unknown = (squares <= (data.n_samples * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)
+    with centred(X, options, Needs(is_loss=True)) as data:
+        xp, n = data.xp, data.n_samples
+        if _is_very_tall(data):
+            tall = _tall(data)
+            squares, free, trace = tall.times(tall), float(n * (n - 3)), xp.sum(tall.lengths, axis=(-2, -1))
+        else:
+            matrix, free = _u_centred(data)
+            squares, trace = xp.sum(matrix**2, axis=(-2, -1)), xp.sum(diagonal(data.gram()), axis=-1)
+        trace = trace / data.degrees
+        unknown = ((squares <= (n * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)) & (trace > 0)
         if happens(unknown):
             warn(
                 FewSamplesWarning,
@@ -154,5 +254,9 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
                 "features.",
             )
         return data.output(
-            xp.where(unknown, float(data.n_features), trace**2 * free / xp.where(unknown, 1.0, squares))
+            xp.where(
+                unknown,
+                float(data.n_features),
+                trace**2 * free / xp.where(unknown | (trace <= 0), 1.0, squares),
+            )
         )

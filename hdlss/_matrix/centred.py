@@ -174,6 +174,10 @@ class CentredMatrix:
     def require_room_for(self, n_directions: int) -> None:
         faults.check_room(self.storage, n_directions)
 
+    def shared_rng(self, rng: Any) -> Any:
+        """With no `rng`, the processes that share the data still draw the same numbers."""
+        return self.storage.common_seed() if rng is None else rng
+
     def asarray(self, values: Any) -> Array:
         """Host numbers, in the working type and on the data's device."""
         return self.backend.asarray(values, self.like, self.dtype)
@@ -374,8 +378,8 @@ class CentredMatrix:
         )
         return self.storage.sweep(task._replace(options={**task.options, "kernel": kernel}), "Features")
 
-    def columns(self, positions: np.ndarray) -> Array:
-        """A few features, in ascending order, as rows (..., k, n)."""
+    def columns(self, positions: np.ndarray | None = None) -> Array:
+        """A copy of some features, in ascending order, or of all, as rows (..., k, n)."""
         return self.model.forward(self.residuals.columns(None, positions))
 
     def kinship_among(self, rows: list[int], most_markers: int) -> np.ndarray:

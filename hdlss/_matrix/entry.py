@@ -42,11 +42,12 @@ def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | 
         wide = n_samples <= max(n_features, _SMALL_GRAM)
         gram = gram or (wide and options.solver != "krylov" and can_hold_square(storage, n_samples))
     standardize = needs.studentized or options.standardize
+    allows_constant = needs.allows_constant or (needs.is_loss and backend.tracks_gradient(like))
     variances = needs.variances or memory is not None
     return Residuals(
         storage,
         model,
-        Scan(standardize, options.missing, gram, variances, needs.allows_constant, needs.drops_features),
+        Scan(standardize, options.missing, gram, variances, allows_constant, needs.drops_features),
         memory,
     )
 

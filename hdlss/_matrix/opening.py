@@ -87,7 +87,7 @@ def _warn_of_reduced_precision() -> None:
         PrecisionWarning,
         "TF32 or bfloat16 products are on, and cannot be turned off for a compiled graph or a backward "
         "pass, which then keeps about three digits. Call torch.set_float32_matmul_precision('highest'), or "
-        "use float64.",
+        "use float64. If the cause is autocast around a compiled loss, compute the loss outside it.",
     )
 
 

@@ -220,7 +220,7 @@ class Residuals:
         task = self.task(kernels.weighted_gram, {"factors": self.factors(features)}, {})
         return self.storage.sweep(task, "Gram matrix", columns)["gram"]
 
-    def columns(self, features: Array | None, columns: np.ndarray) -> Array:
+    def columns(self, features: Array | None, columns: np.ndarray | None) -> Array:
         """A few features as rows (..., k, n)."""
         task = self.task(kernels.weighted_columns, {"factors": self.factors(features)}, {})
         return self.storage.sweep(task, "Columns", columns)["columns"].mT

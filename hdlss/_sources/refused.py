@@ -34,7 +34,8 @@ def _advice(X: Any) -> str | None:
     if loads or isinstance(X, Iterator):
         return (
             f"X is a {type(X).__name__}, which gives a few samples at a time, but a fit needs them all. "
-            "Stack them into one array, as with torch.cat([x for x, _ in loader]), or write them to a memmap."
+            "Join them with hdlss.from_batches(x for x, _ in loader), or torch.cat, or write them to a "
+            "memmap."
         )
     return None
 

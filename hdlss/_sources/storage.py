@@ -92,6 +92,10 @@ class Storage:
     def describe_rows(self, rows: list[int]) -> str:
         return self.samples.describe(rows)
 
+    def common_seed(self) -> list[int] | None:
+        """A new seed that all the processes which hold the data share; None for one process."""
+        return None
+
     def reads_columns_cheaply(self) -> bool:
         return True
 
@@ -142,7 +146,7 @@ def blocks_of(task: Task, slab: Array, total_columns: int, report: Report) -> It
 class InMemory(Storage):
     def __init__(self, array: Array, dtype: Any) -> None:
         super().__init__(array.shape, dtype, array)
-        if self.backend.readable(array):
+        if self.backend.readable(array) and 0 not in self.shape:
             self.may_hold_codes = self.backend.holds_integers(array) or (
                 self.backend.on_cpu(array)
                 and codes.looks_like_counts(

@@ -5,7 +5,19 @@ from typing import Any
 
 from hdlss_backends import is_array
 
-from . import annotated, arrays, counts, distributed, frames, genotypes, refused, rows, sparse, tree_storage
+from . import (
+    annotated,
+    arrays,
+    counts,
+    distributed,
+    frames,
+    genotypes,
+    refused,
+    rows,
+    sharded,
+    sparse,
+    tree_storage,
+)
 from .names import Names
 from .request import Named, Request, Wrapping
 from .storage import Storage
@@ -15,6 +27,7 @@ Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named | W
 
 # The first row that recognises a value opens it. Anything else is taken for a host array.
 KINDS: tuple[Kind, ...] = (
+    (sharded.is_dtensor, sharded.open_dtensor),
     (arrays.is_on_device, arrays.open_on_device),
     (genotypes.is_genotypes, genotypes.open_genotypes),
     (counts.is_counts, counts.open_counts),
@@ -28,7 +41,7 @@ KINDS: tuple[Kind, ...] = (
     (distributed.is_dask_array, distributed.open_dask_array),
     (sparse.is_sparse, sparse.open_sparse),
 )
-_NAMELESS = (arrays.is_on_device, distributed.is_dask_array, sparse.is_sparse)
+_NAMELESS = (sharded.is_dtensor, arrays.is_on_device, distributed.is_dask_array, sparse.is_sparse)
 
 
 def is_known(X: Any) -> bool:

@@ -11,8 +11,10 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, to_ho
 
 from .names import Names
 from .request import Request
+from .sharded import Sharded
 from .storage import Report, Storage, blocks_of
 from .trees import Tree, in_one_place
+from .wrappers import Renamed
 
 _SLAB_ENTRIES = 2**22
 
@@ -22,6 +24,11 @@ def is_tree(X: Any) -> bool:
 
 
 def open_tree(X: Tree, request: Request) -> Storage:
+    if X._shards is not None:
+        ranks, shares, own, like, is_wide = X._shards
+        dtype = backend_of(like).xp.float64 if is_wide else backend_of(like).xp.float32
+        storage = Sharded(ranks, X.shape, dtype, like, shares, own and Leaves(own, dtype, like))
+        return Renamed(storage, Names(), Names(X.feature_names))
     corners = {
         path: X._read(path, slice(0, 1), slice(0, X.shape[0]))
         for path, span in X.feature_names.spans()

@@ -2,36 +2,18 @@
 
 import functools
 import math
-import operator
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array
 
-from .._errors import import_extra, warn
-from ..warnings import RowCounterWarning
+from .._errors import warn
+from ..warnings import BatchesWarning
+from .checkpoint_files import Stored
 from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
-
-
-class _Stored:
-    """A tensor that stays in its safetensors file until it is sliced."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self._path is None:
-            return operator.getitem, ([self._file.get_tensor(self._name)], 0)
-        return _stored, (self._path, self._name)
-
-    def __init__(self, file: Any, name: str, path: str | None) -> None:
-        self._file, self._name, self._path = file, name, path
-        self.shape = tuple(file.get_slice(name).get_shape())
-
-    def __getitem__(self, key: Any) -> Array:
-        return (
-            self._file.get_slice(self._name)[key[0]] if self.shape else self._file.get_tensor(self._name)[key]
-        )
+from .sharded import is_dtensor
 
 
 def in_one_place(first: Array, second: Array) -> bool:
@@ -39,7 +21,7 @@ def in_one_place(first: Array, second: Array) -> bool:
     return one.name == other.name and one.device(first) == other.device(second)
 
 
-def _flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
+def flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
     """Some of a leaf's entries in C order, for one sample or for `rows`. Only that part is ever copied."""
     leading = () if rows is None else (rows,)
     shape = tuple(leaf.shape[len(leading) :])
@@ -52,16 +34,26 @@ def _flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
 
 
 class Tree:
-    """What `from_tree` and `from_samples` return. Its features are the entries of its leaves, in order.
+    """What `from_tree`, `from_samples` and `from_batches` return.
+
+    Its features are the entries of its leaves, in order.
 
     Attributes:
         shape: The numbers of samples and of features.
         feature_names: A sequence of names such as `conv.weight[3, 0, 1]`.
     """
 
+    _shards: Any = None  # for a tree that was pickled without it
+
     def __init__(
-        self, structure: Any, names: LeafNames, n_samples: int, read: Callable[[str, slice, slice], Array]
+        self,
+        structure: Any,
+        names: LeafNames,
+        n_samples: int,
+        read: Callable[[str, slice, slice], Array],
+        shards: Any = None,
     ) -> None:
+        self._shards = shards  # on several processes, this rank's part
         self._structure = map_leaves(lambda path, leaf: path, structure)
         self.feature_names, self.shape, self._read = names, (n_samples, len(names)), read
         if 0 in self.shape:
@@ -85,13 +77,17 @@ class Tree:
         return f"Tree({self.shape[0]:,} samples x {self.shape[1]:,} features)"
 
 
-def _arrays_of(tree: Any, subject: str) -> dict[str, Any]:
+def arrays_of(tree: Any, subject: str, may_be_sharded: bool = False) -> dict[str, Any]:
     leaves = {
         path: np.asarray(leaf) if isinstance(leaf, (int, float, np.generic)) else leaf
         for path, leaf in leaves_of(tree).items()
     }
     for path, leaf in leaves.items():
-        if not (is_array(leaf) or isinstance(leaf, _Stored)) or np.ma.is_masked(leaf):
+        if is_dtensor(leaf) and not may_be_sharded:
+            raise TypeError(
+                f"The leaf {path!r} of {subject} is a DTensor, which only from_samples takes in a tree."
+            )
+        if not (is_array(leaf) or isinstance(leaf, Stored)) or np.ma.is_masked(leaf):
             raise TypeError(
                 f"The leaf {path!r} of {subject} is a {type(leaf).__name__}, not a plain array; leave it out."
             )
@@ -99,18 +95,58 @@ def _arrays_of(tree: Any, subject: str) -> dict[str, Any]:
 
 
 def _read_stacked(leaves: dict[str, Any], path: str, span: slice, rows: slice) -> Array:
-    return _flat_part(leaves[path], span, rows)
+    return flat_part(leaves[path], span, rows)
 
 
-def _read_each(samples: list[dict[str, Any]], path: str, span: slice, rows: slice) -> Array:
-    parts = [_flat_part(leaves[path], span) for leaves in samples[rows]]
+def read_each(samples: list[dict[str, Any]], path: str, span: slice, rows: slice) -> Array:
+    return _joined([flat_part(leaves[path], span)[None, ...] for leaves in samples[rows]], path)
+
+
+def _read_batches(batches: list[tuple[slice, dict[str, Any]]], path: str, span: slice, rows: slice) -> Array:
+    parts = [
+        flat_part(
+            leaves[path],
+            span,
+            slice(max(rows.start, own.start) - own.start, min(rows.stop, own.stop) - own.start),
+        )
+        for own, leaves in batches
+        if own.start < rows.stop and rows.start < own.stop
+    ]
+    return _joined(parts, path)
+
+
+def _joined(parts: list[Array], path: str) -> Array:
     backend = backend_of(parts[0])
     if not all(in_one_place(part, parts[0]) for part in parts):
         raise TypeError(f"The samples hold the leaf {path!r} in different libraries or on different devices.")
     with backend.on_device(parts[0]):
         if len({part.dtype for part in parts}) > 1:
-            parts = [backend.xp.astype(part, backend.widest_float(part)) for part in parts]
-        return backend.xp.stack(parts)
+            dtype = backend.xp.result_type(*(backend.float_type(part) or part.dtype for part in parts))
+            parts = [backend.xp.astype(part, dtype) for part in parts]
+        return backend.xp.concat(parts, axis=0)
+
+
+def _count_samples(leaves: dict[str, Any], hint: str) -> int:
+    first = next(iter(leaves), "")
+    for path, leaf in leaves.items():
+        if not leaf.ndim or leaf.shape[0] != leaves[first].shape[0]:
+            raise ValueError(
+                f"The leaves must share a first axis of samples, but {path!r} has shape {tuple(leaf.shape)} "
+                f"and {first!r} has {tuple(leaves[first].shape)}.{hint}"
+            )
+    return leaves[first].shape[0] if leaves else 0
+
+
+def _holds_batches(tree: Any) -> bool:
+    """Whether it is a list of parts of one shape, or a dict of such lists."""
+    if isinstance(tree, Mapping):
+        return bool(tree) and all(map(_holds_batches, tree.values()))
+    parts = (
+        [{path: np.shape(leaf) for path, leaf in leaves_of(part).items()} for part in tree]
+        if isinstance(tree, list)
+        else []
+    )
+    return len(parts) > 1 and all(part == parts[0] for part in parts)
 
 
 def from_tree(tree: Any) -> Tree:
@@ -130,75 +166,60 @@ def from_tree(tree: Any) -> Tree:
     References:
         The manual, under "A study of a network".
     """
-    leaves = _arrays_of(tree, "the tree")
-    first = next(iter(leaves), "")
-    for path, leaf in leaves.items():
-        if not leaf.ndim or leaf.shape[0] != leaves[first].shape[0]:
-            raise ValueError(
-                f"The leaves must share a first axis of samples, but {path!r} has shape {tuple(leaf.shape)} "
-                f"and {first!r} has {tuple(leaves[first].shape)}."
-            )
+    leaves = arrays_of(tree, "the tree")
+    n_samples = _count_samples(
+        leaves, " If the list holds batches, use from_batches." * isinstance(tree, list)
+    )
+    if _holds_batches(tree):
+        warn(
+            BatchesWarning,
+            f"The tree has a list of like parts, which are read as more features of the same {n_samples} "
+            "samples. If they are batches, use from_batches; if not, pass them as a tuple or a dict.",
+        )
     names = LeafNames({path: leaf.shape[1:] for path, leaf in leaves.items()})
-    return Tree(
-        tree,
-        names,
-        leaves[first].shape[0] if leaves else 0,
-        functools.partial(_read_stacked, leaves),
-    )
+    return Tree(tree, names, n_samples, functools.partial(_read_stacked, leaves))
 
 
-def _stored(path: str, name: str) -> _Stored:
-    return _opened(path)[name]
-
-
-def _opened(sample: Any) -> Any:
-    path = None
-    if isinstance(sample, (str, os.PathLike)):
-        path = os.path.abspath(sample)
-        safe_open = import_extra("safetensors", "safetensors").safe_open
-        file = safe_open(sample, "numpy")
-        narrow = any(file.get_slice(name).get_dtype().startswith(("BF", "F8")) for name in file.keys())  # noqa: SIM118
-        sample = safe_open(sample, "pt") if narrow else file  # NumPy has no such types
-    return (
-        {name: _Stored(sample, name, path) for name in sample.keys()}  # noqa: SIM118
-        if hasattr(sample, "get_slice")
-        else sample
-    )
-
-
-def from_samples(samples: Sequence[Any]) -> Tree:
-    """One tree of arrays for each sample, to pass in place of `X` with no copy.
+def from_batches(batches: Iterable[Any]) -> Tree:
+    """Batches joined along their first axis, to pass in place of `X`. They are kept, and not copied.
 
     Args:
-        samples: Trees with the same leaves, such as the `state_dict`s of checkpoints. Each may also be a
-            safetensors file, as a path or opened, which is then read a part at a time.
+        batches: Any iterable of arrays, or of trees of them. All their other axes are features.
 
     Examples:
         >>> import numpy as np
         >>> import hdlss
-        >>> rng = np.random.default_rng(0)
-        >>> tree = hdlss.from_samples([{"weight": rng.random((4, 5))} for _ in range(9)])
-        >>> print(tree.unflatten(hdlss.pca(tree, 2).components)["weight"].shape)
-        (2, 4, 5)
+        >>> hdlss.from_batches(np.ones((size, 3, 8, 8)) for size in (16, 16, 5))
+        Tree(37 samples x 192 features)
 
     References:
-        The manual, under "A study of a network".
+        Kornblith, Norouzi, Lee and Hinton (2019), Proceedings of Machine Learning Research 97.
     """
-    if isinstance(samples, (str, os.PathLike)) or hasattr(samples, "keys"):
+    if is_array(batches) or isinstance(batches, (str, Mapping)):
         raise TypeError(
-            "samples must be a list with one tree for each sample; for one tree of stacked arrays, use "
-            "from_tree."
+            "batches must be an iterable of batches; pass one array as it is, and one tree to from_tree."
         )
-    trees = [_opened(sample) for sample in samples]
-    leaves = [_arrays_of(tree, f"sample {index}") for index, tree in enumerate(trees)]
-    shapes = [{path: tuple(leaf.shape) for path, leaf in own.items()} for own in leaves] or [{}]
-    for index, own in enumerate(shapes):
-        check_same_leaves(shapes[0], own, f"sample {index}", "sample 0")
-    counters = [path for path in shapes[0] if path.endswith("num_batches_tracked")]
-    if counters and len({int(_flat_part(own[counters[0]], slice(0, 1))[0]) for own in leaves}) > 1:
-        warn(
-            RowCounterWarning,
-            f"The leaf {counters[0]!r} counts steps, and would outweigh the weights. Leave such leaves out.",
-        )
-    read = functools.partial(_read_each, leaves)
-    return Tree(trees[0] if trees else None, LeafNames(shapes[0]), len(trees), read)
+    kept: list[tuple[slice, dict[str, Any]]] = []
+    structure, shapes, addresses, count = None, {}, set(), 0
+    for index, batch in enumerate(batches):
+        leaves = arrays_of(batch, f"batch {index}")
+        if not (size := _count_samples(leaves, f" This is in batch {index}.")):
+            continue
+        own = {path: tuple(leaf.shape[1:]) for path, leaf in leaves.items()}
+        structure, shapes = (structure, shapes) if kept else (batch, own)
+        check_same_leaves(shapes, own, f"batch {index}", "the first batch")
+        memory = {backend_of(leaf).address(leaf) for leaf in leaves.values() if 0 not in leaf.shape}
+        if memory & addresses and not isinstance(batches, Sequence):
+            raise ValueError(
+                f"Batch {index} has overwritten an earlier one in the same memory; yield a copy of each."
+            )
+        kept.append((slice(count, count + size), leaves))
+        addresses, count = addresses | memory, count + size
+    for path, leaf in kept[0][1].items() if len(shapes) > 1 else ():
+        if leaf.ndim == 1 and backend_of(leaf).holds_integers(leaf):
+            warn(
+                BatchesWarning,
+                f"The part {path!r} of each batch looks like labels, and is analysed as a feature. Leave it "
+                "out, as with from_batches(x for x, _ in loader).",
+            )
+    return Tree(structure, LeafNames(shapes), count, functools.partial(_read_batches, kept))

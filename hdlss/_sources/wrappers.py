@@ -36,6 +36,9 @@ class Wrapper(Storage):
     def is_on_host(self) -> bool:
         return self.source.is_on_host
 
+    def common_seed(self) -> list[int] | None:
+        return self.source.common_seed()
+
     def reads_columns_cheaply(self) -> bool:
         return self.source.reads_columns_cheaply()
 

@@ -4,6 +4,7 @@ from ._diagnosis import diagnosis
 from ._loadings import loadings
 from ._scores import scores
 from ._scree import scree
+from ._similarity import similarity
 from ._tests import null_distribution, volcano
 
-__all__ = ["diagnosis", "loadings", "null_distribution", "scores", "scree", "volcano"]
+__all__ = ["diagnosis", "loadings", "null_distribution", "scores", "scree", "similarity", "volcano"]

@@ -1,0 +1,102 @@
+"""The ranks of a DTensor's mesh, and the collectives that join their parts of a pass.
+
+Every rank holds whole results and computes the same loss from them. So a sum over the ranks passes its
+gradient on as it is, and a whole array that enters the ranks' own work must add their gradients up.
+"""
+
+import math
+import secrets
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ._blocks import Array
+
+
+def _reduced(array: Array, group: Any, operation: Any = dist.ReduceOp.SUM) -> Array:
+    array = array.clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(array, operation, group)
+    return array
+
+
+def _exchanged(flat: Array, sent: list[int], received: list[int], group: Any) -> Array:
+    found = flat.new_empty(sum(received))
+    dist.all_to_all_single(found, flat.contiguous(), received, sent, group)
+    return found
+
+
+class _Collective(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, array: Array, forward: Any, backward: Any) -> Array:
+        context.reverse = backward
+        return forward(array)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, gradient: Array) -> tuple[Array, None, None]:
+        return context.reverse(gradient), None, None
+
+
+class Ranks:
+    def __init__(self, tensor: Any, axes: tuple[int, ...], subject: str) -> None:
+        """Refuses a tensor that is not sharded along one of `axes`, on a mesh of one axis."""
+        mesh, placements = tensor.device_mesh, tensor.placements
+        if (
+            mesh.ndim != 1
+            or type(placements[0]).__name__ != "Shard"
+            or placements[0].dim % tensor.ndim not in axes
+        ):
+            raise TypeError(
+                f"{subject} is a DTensor with the placements {placements} on a mesh of shape "
+                f"{tuple(mesh.shape)}. Only {' or '.join(f'Shard({axis})' for axis in axes)} on a mesh of "
+                "one axis is supported; redistribute it, or pass its full_tensor()."
+            )
+        if torch.compiler.is_compiling():
+            raise TypeError("A DTensor is not supported under torch.compile; call hdlss outside the graph.")
+        self.axis, self.own, self.count = placements[0].dim % tensor.ndim, mesh.get_local_rank(), mesh.size()
+        self._group, self._device = mesh.get_group(), tensor.device
+
+    def from_each(self, numbers: list[int]) -> list[list[int]]:
+        own = torch.tensor(numbers, device=self._device)
+        found = [torch.empty_like(own) for _ in range(self.count)]
+        dist.all_gather(found, own, self._group)
+        return [part.tolist() for part in found]
+
+    def common_seed(self) -> list[int]:
+        return self.from_each([secrets.randbits(62) for _ in range(2)])[0]
+
+    def entering(self, whole: Array) -> Array:
+        if not (whole.requires_grad and torch.is_grad_enabled()):
+            return whole
+        return _Collective.apply(whole, torch.clone, lambda gradient: _reduced(gradient, self._group))
+
+    def merged(self, total: Array, combine: str) -> Array:
+        if combine == "maximum":
+            return _reduced(total.detach(), self._group, dist.ReduceOp.MAX)
+        return _Collective.apply(total, lambda part: _reduced(part, self._group), lambda gradient: gradient)
+
+    def joined(self, columns: Array, widths: list[int]) -> Array:
+        """The ranks' columns side by side."""
+
+        def gather(own: Array) -> Array:
+            padded = own.new_zeros((*own.shape[:-1], max(widths)))
+            padded[..., : own.shape[-1]] = own
+            parts = [torch.empty_like(padded) for _ in widths]
+            dist.all_gather(parts, padded, self._group)
+            return torch.cat([part[..., :width] for part, width in zip(parts, widths, strict=True)], dim=-1)
+
+        return _Collective.apply(columns, gather, lambda gradient: gradient.split(widths, dim=-1)[self.own])
+
+    def rows_to_columns(self, rows: Array, heights: list[int], widths: list[int]) -> Array:
+        """From this rank's rows with all the columns, to all the rows with its columns."""
+        stack, width = rows.shape[:-2], widths[self.own]
+        sent = [math.prod(rows.shape[:-1]) * other for other in widths]
+        received = [math.prod(stack) * height * width for height in heights]
+        flat = _Collective.apply(
+            torch.cat([part.reshape(-1) for part in rows.split(widths, dim=-1)]),
+            lambda array: _exchanged(array, sent, received, self._group),
+            lambda gradient: _exchanged(gradient, received, sent, self._group),
+        )
+        parts = zip(flat.split(received), heights, strict=True)
+        return torch.cat([part.reshape(*stack, height, width) for part, height in parts], dim=-2)
