@@ -8,7 +8,7 @@ import numpy as np
 
 from hdlss_backends import BACKEND_NAMES, backend_named, to_host
 
-from ._check import check
+from ._check import check, device_name
 from ._decomposition.automatic_sparse import automatic_sparse_pca
 from .datasets import load_leukemia
 
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--backend", choices=BACKEND_NAMES, default="numpy", help="the array library (default: numpy)"
     )
-    parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the library's own)")
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, mps or gpu (default: the library's own)")
     parser.add_argument(
         "--check", action="store_true", help="compare every method on that device with NumPy instead"
     )
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         backend = backend_named(options.backend)
     except ImportError as error:
-        extra = "cuda12" if options.backend == "cupy" else options.backend
+        extra = {"cupy": "cuda12", "dpnp": "intel"}.get(options.backend, options.backend)
         parser.exit(2, f'{error}. In the hdlss checkout, run: pip install ".[{extra}]"\n')
     try:
         X = backend.place(leukemia.X.astype(np.float32), options.device)
@@ -51,15 +51,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     n_samples, n_features = leukemia.X.shape
     agreeing = int(np.sum((to_host(fit.scores)[:, 0] > 0) == (leukemia.y == "T")))
-    print(f"Leukaemia: {n_samples} samples x {n_features} genes, on {options.backend} ({X.device})")
-    print("Noise-reduced eigenvalues:", ", ".join(f"{value:.2f}" for value in to_host(fit.eigenvalues)))
-    print(f"Support sizes at omega {_OMEGA}:", " and ".join(map(str, to_host(fit.support_size))))
-    for component in range(2):
-        print(f"Top genes of component {component}:", ", ".join(fit.top_features(component, 5)))
+    values, sizes = to_host(fit.eigenvalues), to_host(fit.support_size)
+    genes = [", ".join(fit.top_features(component, 3)) for component in range(2)]
+    right, place = max(agreeing, n_samples - agreeing), f"{options.backend} ({device_name(X)})"
     print(
-        f"B/T separation by the sign of the first score: {max(agreeing, n_samples - agreeing)} of {n_samples}"
+        f"""Data: {n_samples} leukaemia samples with {n_features:,} genes each, on {place}.
+Automatic sparse PCA looked for their two strongest patterns, without being told the kinds of cell.
+
+Without the noise that ordinary PCA adds, the patterns have the variances {values[0]:.2f} and {values[1]:.2f}.
+A tenth of each rests on few genes: {sizes[0]} and {sizes[1]}.
+  The first is led by {genes[0]}.
+  The second is led by {genes[1]}.
+The sign of the first tells B-cell from T-cell leukaemia in {right} of {n_samples} samples.
+The fit took {1000 * seconds:.1f} ms.
+
+Next: docs/index.md takes this study from the raw table to its findings, and docs/choosing.md says what to
+call for yours. Add --check to test every method on this device."""
     )
-    print(f"Time of one fit: {1000 * seconds:.1f} ms")
 
 
 if __name__ == "__main__":

@@ -4,9 +4,11 @@ import dataclasses
 import platform
 import statistics
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,23 @@ _TOLERANCE = 2e-3  # of the largest entry, in float32
 _TIMED_SHAPE = (100, 200_000)
 
 
+def _ancestry(like: Array) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        panel = hdlss.open_plink(hdlss.datasets.write_genotypes(Path(folder, "panel"), 60, 2000, rng=0).path)
+        return hdlss.genotypes.ancestry(panel, 1, like=like)
+
+
+def _own_decomposition(backend: Backend, X: Array) -> tuple[str, Callable[[], Array]]:
+    """What a user of this library would otherwise call."""
+    if backend.name == "torch":
+        return "torch.pca_lowrank", lambda: sys.modules["torch"].pca_lowrank(X, 5)[1]
+    return "its own SVD", lambda: backend.thin_svd(X - backend.xp.mean(X, axis=0))[1]
+
+
+def device_name(X: Array) -> str:
+    return str(getattr(X, "device", "its default device"))
+
+
 def _methods() -> dict[str, Callable[[Array], Any]]:
     groups, resampling = np.arange(30) % 2, dict[str, Any](n_resamples=49, rng=0)
 
@@ -25,18 +44,46 @@ def _methods() -> dict[str, Callable[[Array], Any]]:
         return lambda X: test(X, groups, **resampling)
 
     public = {name: getattr(hdlss, name) for name in hdlss.__all__}
-    alone = ("pca", "_interval", "cluster", "count_spikes", "diagnose", "effective_dimension", "eigenvalues")
+    alone = (
+        "pca",
+        "_interval",
+        "cluster",
+        "count_spikes",
+        "diagnose",
+        "effective_dimension",
+        "eigenvalues",
+        "loading_tests",
+    )
     return {
         **{name: function for name, function in public.items() if name.endswith(alone)},
         **{
             name: with_groups(test)
             for name, test in public.items()
-            if name.endswith(("_test", "_tests", "manova"))
+            if name.endswith(("_test", "feature_tests", "manova"))
         },
         "similarity": lambda X: hdlss.similarity(X[:, :50], X[:, 4:], **resampling),
         "transform": lambda X: hdlss.bias_adjusted_pca(X).transform(X, missing="mean"),
         "covariates, weights": lambda X: hdlss.pca(X, covariates=groups, weights="auto", calibrate=True),
         "krylov": lambda X: hdlss.pca(X.mT, solver="krylov"),
+        "moderate, contrast": lambda X: hdlss.feature_tests(
+            X, groups, moderate=True, contrast={1: 1, 0: -1}, **resampling
+        ),
+        "subjects": lambda X: hdlss.feature_tests(X, groups, subjects=np.arange(30) // 3),
+        "subjects in manova": lambda X: hdlss.manova(X, groups, subjects=np.arange(30) // 3, **resampling),
+        "hidden_factors": lambda X: hdlss.feature_tests(X, groups, hidden_factors=True),
+        "set_tests": lambda X: hdlss.set_tests(
+            X, groups, {"a": range(80), "b": range(99, 200)}, **resampling
+        ),
+        "from_counts": lambda X: hdlss.pca(hdlss.from_counts(X * X + 10)).eigenvalues,
+        "from_batches": lambda X: hdlss.pca(hdlss.from_batches([X[:20, :], X[20:, :]])),
+        "similarity_matrix": lambda X: hdlss.similarity_matrix([X[:, :50], X[:, 4:]]),
+        "whitened": lambda X: hdlss.count_spikes(X, "whitened"),
+        "spread": lambda X: hdlss.cluster(X, method="spread"),
+        "covariance": lambda X: hdlss.covariance(X[:25, :]).log_density(X[25:, :]),
+        "DiscriminantClassifier": lambda X: (
+            hdlss.estimators.DiscriminantClassifier().fit(X, groups).predict_proba(X)
+        ),
+        "ancestry": _ancestry,
     }
 
 
@@ -55,9 +102,9 @@ def _difference(found: Any, expected: Any) -> float:
     )
 
 
-def _seconds(backend: Backend, call: Callable[[], Array]) -> float:
+def _seconds(backend: Backend, call: Callable[[], Array], runs: int = 4) -> float:
     times = []
-    for _ in range(4):  # the first also loads and compiles
+    for _ in range(runs):  # the first also loads and compiles
         started = time.perf_counter()
         backend.synchronize(call())
         times.append(time.perf_counter() - started)
@@ -69,8 +116,8 @@ def check(backend: Backend, device: str | None) -> bool:
     directions = np.kron(np.eye(2, 25), np.linspace(1, 2, 8))
     host = (hdlss.datasets.make_spiked(30, directions, [900, 250], rng=0).X + 1).astype(np.float32)
     X, methods, failures, largest = backend.place(host, device), _methods(), 0, 0.0
-    version = getattr(sys.modules.get(backend.name), "__version__", "?")
-    print(f"hdlss {hdlss.__version__}, {backend.name} {version} on {X.device}")
+    version = getattr(sys.modules.get(backend.name.replace("mlx", "mlx.core")), "__version__", "?")
+    print(f"hdlss {hdlss.__version__}, {backend.name} {version} on {device_name(X)}")
     print(
         f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.system()} "
         f"{platform.machine()}"
@@ -96,10 +143,11 @@ def check(backend: Backend, device: str | None) -> bool:
         wide[:, :2000] += np.repeat(wide[:, -5:] * np.arange(2, 7, dtype=np.float32), 400, axis=1)
         X = backend.place(wide, device)
         with backend.computing(X, ()):
-            product = _seconds(backend, lambda: X @ X.mT)
+            product, (peer, call) = _seconds(backend, lambda: X @ X.mT), _own_decomposition(backend, X)
+            theirs = _seconds(backend, call, 2)
         fit = _seconds(backend, lambda: hdlss.automatic_sparse_pca(X, 5).scores)
     print(
         f"Main fit at {_TIMED_SHAPE[0]} x {_TIMED_SHAPE[1]:,}: {1000 * fit:.1f} ms, or {fit / product:.2f} "
-        "times X @ X.T"
+        f"times X @ X.T, and {fit / theirs:.2g} times {peer}"
     )
     return True

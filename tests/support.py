@@ -77,6 +77,8 @@ LIBRARIES = [
     Library("jax", _on("jax", "cpu"), lambda: not needs("jax")),
     Library("strict-device1", _strict("device1")),
     Library("strict-no-float64", _strict("no_float64"), dtype=np.float32),
+    Library("mlx", _on("mlx", "cpu"), lambda: not needs("mlx.core"), np.float32),
+    Library("dpnp", _on("dpnp", None), lambda: not needs("dpnp")),
     Library("cupy", _on("cupy", "cuda"), _needs_gpu("cupy")),
     Library("torch-cuda", _on("torch", "cuda"), _needs_gpu("torch")),
     Library("jax-cuda", _on("jax", "cuda"), _needs_gpu("jax")),

@@ -37,7 +37,7 @@ def test_the_main_fit_s_host_reads_and_traffic(counted):
 def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
     genotypes, like = np.random.default_rng(0).integers(3, size=(30, 20_000)), counted(X)
     counts, fit = stubbed_cupy.count(lambda: hdlss.pca(genotypes, like=like))
-    assert 2 * genotypes.size <= counts["pinned bytes sent"] <= counts["bytes sent"] < 2.2 * genotypes.size
+    assert genotypes.size <= counts["pinned bytes sent"] <= counts["bytes sent"] < 1.2 * genotypes.size
     assert_same(fit, hdlss.pca(genotypes), 1e-6)
 
 

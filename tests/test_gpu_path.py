@@ -26,7 +26,13 @@ FEW_STEPS = {
     name: {"max_iterations": 3} for name in ("iterative_thresholding_pca", "regularized_pca", "theoretical")
 }
 # These take their p-values from SciPy, and so read their statistics.
-HOST_PVALUES = ("feature_tests", "lfd_asymptotic", "schott_asymptotic")
+HOST_PVALUES = (
+    "feature_tests",
+    "moderated_feature_tests",
+    "loading_tests",
+    "lfd_asymptotic",
+    "schott_asymptotic",
+)
 
 
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name not in HOST_PVALUES])

@@ -93,6 +93,7 @@ def test_the_leukaemia_table(effect, lfd, squares, share):
         assert found.r_squared == pytest.approx(share, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*moderate=True")
 @pytest.mark.parametrize(
     ("sizes", "spread", "paired"), [((5, 5), 3, False), ((8, 24), 1.3, False), ((8, 8), 1.3, True)]
 )
@@ -126,7 +127,10 @@ def test_the_power_is_that_of_lfd_test_under_strong_nuisance():
 
 @pytest.mark.parametrize("test", [hdlss.manova, hdlss.feature_tests])
 def test_neither_units_nor_the_covariates_effects_nor_dropped_samples_matter(test):
-    options, ignore = {"n_resamples": 99, "rng": 0}, ("statistic", "null_distribution", "effect")
+    options, ignore = (
+        {"n_resamples": 99, "rng": 0},
+        ("statistic", "null_distribution", "effect", "standard_error"),
+    )
     expected = test(X, GROUPS, covariates=AGE, **options)
     assert_same(
         test(7 * X + 1000 * AGE[:, None] * X[0], GROUPS, covariates=AGE, **options), expected, 1e-6, ignore
@@ -223,6 +227,7 @@ def test_each_feature_gets_weighted_least_squares_on_the_samples_that_have_it(sh
         assert_close(found.weights, literal_levels(residuals @ residuals.T, np.c_[Z, D])[0] ** 2, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*moderate=True")
 def test_the_family_wise_p_is_that_of_literal_sign_flips():
     data, null, full = X[:8, 10:40], Z[:8, :1], np.c_[Z[:8, :1], np.arange(8) % 2]
     found, remove = (
@@ -242,6 +247,7 @@ def test_the_family_wise_p_is_that_of_literal_sign_flips():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*moderate=True")
 def test_pairs_are_flipped_as_wholes():
     differences = X[0:14:2, 20:50] - X[1:14:2, 20:50]
     found = hdlss.feature_tests(X[:14, 20:50], np.arange(14) % 2, covariates=np.arange(14) // 2, weights=None)

@@ -24,7 +24,9 @@ def filled(X):
 X = with_gaps(spiked())
 
 
-@pytest.mark.parametrize("name", [name for name in ANALYSES if name != "feature_tests"])  # it fills nothing
+@pytest.mark.parametrize(
+    "name", [name for name in ANALYSES if "feature_tests" not in name]
+)  # it fills nothing
 def test_equals_filling_in_the_means(name):
     assert_same(ANALYSES[name](X, missing="mean"), ANALYSES[name](filled(X)), ignore=["missing_share"])
 

@@ -100,7 +100,11 @@ PASSES = {
     **dict.fromkeys(MEAN_TESTS, 1),
     "lfd_test": 2,
     **dict.fromkeys(["diagnose", "manova", "pairwise_manova"], 1),
-    "feature_tests": 2,
+    "feature_tests": 3,
+    "loading_tests": 2,
+    "count_whitened": 4,
+    "covariance": 6,
+    "spread_cluster": 3,
     **dict.fromkeys(["cai_xia_test", "cai_liu_xia_test", "feng_test"], 3),
 }
 

@@ -47,6 +47,7 @@ class Task(NamedTuple):
     steps: tuple[Step, ...] = ()  # what a block goes through first
     watch: Callable[[Array], dict[str, Array]] | None = None  # more columns, from the unconverted block
     origin: Origin | None = None
+    only_products: bool = False  # the kernel makes no array of the block's size
 
     def cut(self, span: slice) -> "Task":
         """The same task for some of the columns."""

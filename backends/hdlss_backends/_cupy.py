@@ -58,7 +58,8 @@ class CupyBackend(Backend):
         return cupy.float64
 
     def memory(self, like: Array) -> int:
-        return like.device.mem_info[1]
+        with self.on_device(like):
+            return cupy.get_default_memory_pool().get_limit() or like.device.mem_info[1]
 
     def float_type(self, array: Array) -> Any:
         return NUMPY.float_type(array)
@@ -69,6 +70,12 @@ class CupyBackend(Backend):
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         with self.on_device(like):
             return self.xp.asarray(values, dtype=dtype)
+
+    def staged(self, values: np.ndarray, like: Array) -> Any:
+        with self.on_device(like):
+            pinned = cupyx.empty_pinned(values.shape, values.dtype)
+        pinned[...] = values
+        return pinned
 
     def on_device(self, like: Array) -> AbstractContextManager[Any]:
         return cupy.cuda.Device(like.device.id)

@@ -26,6 +26,11 @@ def _traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _device_count(array: Array) -> int:
+    """Under a trace, that of the mesh which the array's type names."""
+    return max(1, jax.typeof(array).sharding.mesh.size) if _traced(array) else len(array.devices())
+
+
 def _looped(task: Task, matrix: Array) -> Partial:
     """Blocks bound the temporaries, and on a CPU cache-sized ones are several times faster."""
     count, remainder = divmod(matrix.shape[-1], width := task.width or _BLOCK_COLUMNS)
@@ -114,6 +119,8 @@ _once.defjvp(lambda arrays, tangents: (arrays[0], tangents[0] * _final_one(array
 
 
 class JaxBackend(Backend):
+    takes_any_shape = False
+
     def adopt(self, array: Array) -> Array:
         # On explicit axes every contraction must state its layout; the compiler should choose instead.
         sharding = jax.typeof(array).sharding if _traced(array) else array.sharding
@@ -221,8 +228,8 @@ class JaxBackend(Backend):
         return lax.scan(guarded, state, length=count)[0] if count else state
 
     def run_whole(self, task: Task, matrix: Array) -> Partial:
-        # A loop would gather a sharded array, and a trace does not always show whether it is one.
-        devices = jax.device_count() if _traced(matrix) else len(matrix.devices())
+        # A loop would gather a sharded array.
+        devices = _device_count(matrix)
         large = matrix.shape[-1] >= 2 * _BLOCK_COLUMNS and math.prod(matrix.shape) >= _LOOPED_ENTRIES
         large = large if task.width is None else matrix.shape[-1] > task.width
         static = (
@@ -245,7 +252,7 @@ class JaxBackend(Backend):
 
     def splits_products(self, array: Array) -> bool:
         # Pieces of the features would cut across the shards, and gather them.
-        return jax.device_count() == 1
+        return _device_count(array) == 1
 
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         if values.shape[-1] <= _SORTED_LENGTH:

@@ -14,6 +14,7 @@ from ._selection import cutoff_by_sorting, keep_mass_by_sampling
 from ._standard import Backend
 
 _PARTIAL_EIGH_ROWS = 256
+_OWN_TYPE_EIGH_ROWS = 1024
 _TILE_ROWS = 1536
 _LONG_ROW = 8192
 _SORTED_AT_ONCE = 2**16
@@ -70,6 +71,12 @@ class NumpyBackend(Backend):
             # LAPACK can return too few pairs when the subset cuts through a tie.
             if len(values) == count:
                 return values, vectors
+        if matrix.ndim == 2 and size >= _OWN_TYPE_EIGH_ROWS and matrix.dtype == np.float32:
+            from scipy.linalg import eigh
+
+            # NumPy would work in float64, at twice the time and memory.
+            values, vectors = eigh(matrix.T, driver="evd", check_finite=False)
+            return values[-count:], vectors[:, -count:]
         solve = functools.partial(super().largest_eigh, count=count)
         if matrix.ndim == 2 or threads.count() == 1:
             return solve(matrix)

@@ -10,7 +10,7 @@ from ._blocks import Array
 from ._numpy import NUMPY
 from ._standard import Backend
 
-BACKEND_NAMES = ("numpy", "torch", "jax", "cupy")
+BACKEND_NAMES = ("numpy", "torch", "jax", "cupy", "dpnp", "mlx")
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -41,9 +41,10 @@ def backend_named(name: str) -> Backend:
     """The adapter for one of `BACKEND_NAMES`."""
     # Plain import statements, because `torch.compile` can trace those and not `importlib`.
     if name == "torch":
-        from ._torch import TORCH
+        # A third of the time of a relative import, and this runs for every array.
+        import hdlss_backends._torch
 
-        return TORCH
+        return hdlss_backends._torch.TORCH
     if name == "jax":
         from ._jax import JAX
 
@@ -52,6 +53,14 @@ def backend_named(name: str) -> Backend:
         from ._cupy import CUPY
 
         return CUPY
+    if name == "dpnp":
+        from ._dpnp import DPNP
+
+        return DPNP
+    if name == "mlx":
+        from ._mlx import MLX
+
+        return MLX
     if name == "numpy":
         return NUMPY
     raise ValueError(f"Unknown backend {name!r}; choose one of {BACKEND_NAMES}.")
@@ -59,6 +68,8 @@ def backend_named(name: str) -> Backend:
 
 def backend_of(array: Array) -> Backend:
     """The adapter for an array's library."""
+    if type(array) is np.ndarray:
+        return NUMPY
     if is_instance(array, "torch", "Tensor"):
         return backend_named("torch")
     if isinstance(array, (np.ndarray, np.generic)):
@@ -67,6 +78,10 @@ def backend_of(array: Array) -> Backend:
         return backend_named("jax")
     if is_instance(array, "cupy", "ndarray"):
         return backend_named("cupy")
+    if is_instance(array, "dpnp", "ndarray"):
+        return backend_named("dpnp")
+    if is_instance(array, "mlx.core", "array"):
+        return backend_named("mlx")
     xp = array_api_compat.array_namespace(array)
     return Backend(xp.__name__, xp)
 

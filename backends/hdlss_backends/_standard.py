@@ -16,10 +16,20 @@ from ._selection import cutoff_by_bisection
 _MATRICES_AT_ONCE = 16_000
 # One float32 product sums no more terms than this, so that its rounding does not grow with the block.
 _TERMS_AT_ONCE = 2**14
+_STEPS_BETWEEN_READS = 4  # a read empties the queue of an accelerator
+_LONGEST_PRODUCT = 2**15 - 1  # from this many terms, Apple's M1 and M2 get some products wrong
+# The frameworks raise their own kinds of RuntimeError.
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "RESOURCE_EXHAUSTED",
+    "can't allocate memory",
+    "Unable to allocate",
+    "USM allocation failed",
+)
 SECOND_DERIVATIVE = "hdlss has no second derivatives of eigenvalues or components; differentiate them once."
 
 
-def amended(xp: ModuleType, **functions: Callable[..., Any]) -> ModuleType:
+def amended(xp: ModuleType, **functions: Any) -> ModuleType:
     """A copy of a namespace with native functions for some that array-api-compat emulates slowly."""
     copy = ModuleType(f"hdlss_backends.{xp.__name__}")
     vars(copy).update({name: value for name, value in vars(xp).items() if name != "__name__"}, **functions)
@@ -28,6 +38,8 @@ def amended(xp: ModuleType, **functions: Callable[..., Any]) -> ModuleType:
 
 class Backend:
     """Every method has a default written in the standard alone."""
+
+    takes_any_shape = True  # or else each new shape costs a compilation
 
     def __init__(self, name: str, xp: Any) -> None:
         self.name = name
@@ -58,6 +70,13 @@ class Backend:
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         """Host values on the device of `like`."""
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    def staged(self, values: np.ndarray, like: Array) -> Any:
+        """The one host copy of a slab that `sent` takes. A reading thread makes it."""
+        return np.ascontiguousarray(values)
+
+    def sent(self, staged: Any, like: Array) -> Array:
+        return self.asarray(staged, like)
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         """Host values on a device named as on a command line."""
@@ -96,6 +115,9 @@ class Backend:
     def memory(self, like: Array) -> int:
         """The bytes that the device of `like` can hold."""
         return host_memory()
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        return isinstance(error, MemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY)
 
     def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:
         """The context of a whole computation on data of this shape: full precision, and thread settings."""
@@ -162,11 +184,13 @@ class Backend:
         self, step: Callable[[Any], Any], state: Any, count: int, done: Callable[[Any], Array] | None = None
     ) -> Any:
         """Apply `step` up to `count` times. Steps taken after `done` must be harmless."""
-        for _ in range(count):
-            if done is not None:
+        asks_every = 1
+        for index in range(count):
+            if done is not None and index % asks_every == 0:
                 finished = done(state)
                 if self.readable(finished) and bool(finished):
                     break
+                asks_every = _STEPS_BETWEEN_READS if self.on_accelerator(finished) else 1
             state = step(state)
         return state
 
@@ -193,6 +217,10 @@ class Backend:
 
         return joined(results) if name == "eigvalsh" else tuple(map(joined, zip(*results, strict=True)))
 
+    def thin_svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The library's own, to compare times with."""
+        return self.xp.linalg.svd(matrix.mT, full_matrices=False)
+
     def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         """The `count` largest eigenvalues, ascending, and their vectors in columns."""
         values, vectors = self.linalg("eigh", matrix)
@@ -206,7 +234,7 @@ class Backend:
     def row_products(self, first: Array, second: Array) -> Array:
         """The inner product of each row of one block with each row of another."""
         xp, length = self.xp, first.shape[-1]
-        if first.dtype != xp.float32 or length <= 2 * _TERMS_AT_ONCE or not self.splits_products(first):
+        if first.dtype != xp.float32 or length < _LONGEST_PRODUCT or not self.splits_products(first):
             return first @ second.mT
         # As a stack of shorter products.
         count = length // _TERMS_AT_ONCE

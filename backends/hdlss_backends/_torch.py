@@ -107,13 +107,14 @@ class TorchBackend(Backend):
             raise TypeError("Sparse tensors are not supported; pass a SciPy sparse array or X.to_dense().")
         if isinstance(array, torch.masked.MaskedTensor):
             raise TypeError("Masked tensors are not supported; pass X.to_tensor(nan) and missing='mean'.")
-        return array
+        # Under no_grad a Parameter is plain data, but its views would still ask for gradients.
+        return array if torch.is_grad_enabled() or not array.requires_grad else array.detach()
 
     def on_cpu(self, array: Array) -> bool:
-        return array.device.type == "cpu" and self.readable(array)
+        return array.is_cpu and self.readable(array)
 
     def on_accelerator(self, array: Array) -> bool:
-        return array.device.type != "cpu" and self.readable(array)
+        return not array.is_cpu and self.readable(array)
 
     @contextmanager
     def without_reads(self, like: Array) -> Iterator[None]:
@@ -138,6 +139,15 @@ class TorchBackend(Backend):
             # From pageable memory, a copy would wait for all the work that is queued.
             return host.pin_memory().to(like.device, non_blocking=True)
         return torch.empty(host.shape, dtype=host.dtype, device=like.device).copy_(host)
+
+    def staged(self, values: np.ndarray, like: Array) -> Any:
+        dtype = torch.from_numpy(np.empty(0, values.dtype)).dtype
+        host = torch.empty(values.shape, dtype=dtype, device="cpu", pin_memory=like.device.type == "cuda")
+        host.numpy()[...] = values
+        return host
+
+    def sent(self, staged: Any, like: Array) -> Array:
+        return staged.to(like.device, non_blocking=like.device.type == "cuda")
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         return torch.as_tensor(values, device=device)
@@ -164,7 +174,10 @@ class TorchBackend(Backend):
 
     def memory(self, like: Array) -> int:
         if like.device.type == "cuda":
-            return torch.cuda.get_device_properties(like.device).total_memory
+            share = torch.cuda.get_per_process_memory_fraction(like.device)
+            return int(share * torch.cuda.get_device_properties(like.device).total_memory)
+        if like.device.type == "mps":
+            return torch.mps.recommended_max_memory()
         return super().memory(like)
 
     @contextmanager
@@ -191,7 +204,10 @@ class TorchBackend(Backend):
     def readable(self, array: Array) -> bool:
         if torch.compiler.is_compiling() or getattr(_local, "blind", False):
             return False
-        return not (array.is_meta or is_fake(array) or torch._C._functorch.is_functorch_wrapped_tensor(array))
+        if array.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(array):
+            return False
+        # Asking whether a tensor is fake takes longer than most operations on a minibatch.
+        return (type(array) is torch.Tensor and not torch._is_functional_tensor(array)) or not is_fake(array)
 
     def tracks_gradient(self, array: Array) -> bool:
         if (recorded := array.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling():

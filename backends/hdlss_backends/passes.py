@@ -29,9 +29,15 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         yield whole, matrix.shape[-1]
         return
     if math.prod(matrix.shape) > _CACHED_ENTRIES and (hosted := _on_host(task, matrix)) is not None:
+        device = backend.device(matrix)  # and not the default one
         for partial, width in blocks(*hosted):
             yield (
-                Partial(*({name: backend.xp.asarray(a) for name, a in part.items()} for part in partial)),
+                Partial(
+                    *(
+                        {name: backend.xp.asarray(a, device=device) for name, a in part.items()}
+                        for part in partial
+                    )
+                ),
                 width,
             )
         return
@@ -40,6 +46,8 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         yield _by_problem(task, matrix), matrix.shape[-1]
         return
     parts = _block_spans(matrix.shape, on_cpu, task.width)
+    if task.only_products and not on_cpu and not task.steps and matrix.dtype == task.dtype:
+        parts = [slice(0, matrix.shape[-1])]  # a device's product would copy a slice
     if isinstance(matrix, np.ndarray) and len(parts) > 1:
         yield from _on_threads(task, matrix, parts)
         return

@@ -41,6 +41,7 @@ def _replace(module, **functions):
 
 
 def _allocate(size, flags=0):
+    counts["bytes allocated"] += size
     buffer = ctypes.create_string_buffer(size + 16)
     _buffers[ctypes.addressof(buffer)] = buffer
     return ctypes.addressof(buffer)

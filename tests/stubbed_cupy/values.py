@@ -50,12 +50,16 @@ def _traffic(function, inputs, outputs):
 
 
 def _run(on_device, on_host, *arguments, **keywords):
-    inputs, before = [], counts["launches"] + counts["copies"]
+    inputs, before, allocated = [], counts["launches"] + counts["copies"], counts["bytes allocated"]
     real = _convert((arguments, keywords), lambda array: inputs.append(array) or array)
     found = on_device(*real[0], **real[1])
-    if counts["launches"] + counts["copies"] > before:  # a view costs nothing
+    outputs, allocated = found if isinstance(found, tuple) else [found], counts["bytes allocated"] - allocated
+    # A view costs nothing. A reduction that CuPy gives to CUB shows no launch, but it allocates its result.
+    if counts["launches"] + counts["copies"] > before or allocated:
+        temporaries = allocated - sum(array.nbytes for array in outputs if isinstance(array, cupy.ndarray))
         counts["operations"] += 1
-        counts["bytes"] += _traffic(on_host, inputs, found if isinstance(found, tuple) else [found])
+        # Such as the copy of a sliced operand, which is written and then read.
+        counts["bytes"] += _traffic(on_host, inputs, outputs) + 2 * max(0, temporaries)
     host_arguments, host_keywords = _convert((arguments, keywords), _memory)
     host_keywords.pop("device", None)
     with np.errstate(all="ignore"):
@@ -124,7 +128,7 @@ class Namespace:
 
 
 def install():
-    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "rshift"):
         for prefix in ("", "i"):
             setattr(Twin, f"__{prefix}{name}__", _method(getattr(operator, f"__{prefix}{name}__")))
         setattr(Twin, f"__r{name}__", _method(getattr(operator, f"__{name}__"), reflected=True))
