@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -46,10 +47,46 @@ def methods(X):
             function = getattr(hdlss, name)
             if name.endswith("pca"):
                 yield _row(f"`{name}`", function, X, 5)
-            elif name.endswith(("_test", "_tests", "manova")):
+            elif name.endswith(("_test", "feature_tests", "manova")):
                 yield _row(f"`{name}`", function, X, groups, rng=0)
-            elif name.endswith(("_interval", "cluster", "_spikes", "diagnose", "_dimension", "eigenvalues")):
+            elif name.endswith(
+                (
+                    "_interval",
+                    "cluster",
+                    "_spikes",
+                    "diagnose",
+                    "_dimension",
+                    "eigenvalues",
+                    "loading_tests",
+                    "covariance",
+                )
+            ):
                 yield _row(f"`{name}`", function, X)
+        for option, value in {
+            "moderate": True,
+            "subjects": np.arange(len(X)) // 4,
+            "hidden_factors": True,
+        }.items():
+            yield _row(
+                f"`feature_tests`, `{option}`", hdlss.feature_tests, X, groups, rng=0, **{option: value}
+            )
+        yield _row(
+            "`set_tests`, 40 sets",
+            hdlss.set_tests,
+            X,
+            groups,
+            dict(enumerate(np.arange(2000).reshape(40, -1))),
+        )
+        yield _row("`count_spikes`, whitened", hdlss.count_spikes, X, "whitened")
+        yield _row("`cluster`, spread", hdlss.cluster, X, method="spread")
+        yield _row("`DiscriminantClassifier`", hdlss.estimators.DiscriminantClassifier().fit, X, groups)
+        yield _row(
+            "`pca` of `from_counts`", lambda X: hdlss.pca(hdlss.from_counts(X), 5), np.round(10 * X**2)
+        )
+        yield _row("`similarity_matrix`", lambda X: hdlss.similarity_matrix([X[:, ::2], X[:, 1::2]]), X)
+        with tempfile.TemporaryDirectory() as folder:
+            panel = hdlss.open_plink(hdlss.datasets.write_genotypes(Path(folder, "a"), *X.shape, rng=0).path)
+            yield _row("`ancestry`", lambda X: hdlss.genotypes.ancestry(panel, 2, like=X), X)
         yield _row("`similarity`", lambda X: hdlss.similarity(X[:, ::2], X[:, 1::2], rng=0), X)
         yield _row("`regularized_pca`, past the spikes", hdlss.regularized_pca, X, 7)
         yield _row("`transform`", hdlss.pca(backend_named("cupy").place(X, "cuda"), 5).transform, X)

@@ -18,12 +18,17 @@ _state = threading.local()
 _ALWAYS_AFFORDABLE_BYTES = 2**27  # below this, asking the system for its memory is not worth its time
 
 
+def _is_on_host(condition: Array) -> bool:
+    """Such a condition costs no wait, and is never postponed."""
+    return isinstance(condition, (np.ndarray, np.generic))
+
+
 def happens(condition: Array) -> bool:
     """Whether any entry is true. Under tracing it is not known, and the answer is no."""
     backend = backend_of(condition)
     if not backend.readable(condition):
         return False
-    if (asked := getattr(_state, "asked", None)) is not None:
+    if (asked := getattr(_state, "asked", None)) is not None and not _is_on_host(condition):
         asked.append(condition)
         return False
     return bool(backend.xp.any(condition))
@@ -59,30 +64,51 @@ def deferrable(check: Function) -> Function:
 
 def when(condition: Array, react: Callable[[], Any]) -> None:
     """React if any entry is true: at once, or at the end of `checks_together`."""
-    if (pending := getattr(_state, "pending", None)) is not None and not is_quiet():
+    pending = getattr(_state, "pending", None)
+    if pending is not None and not is_quiet() and not _is_on_host(condition):
         pending.append(([condition], react))
     elif happens(condition):
         react()
 
 
+def _read_together(conditions: list[Array], riders: list[Array]) -> np.ndarray:
+    """Whether each condition holds anywhere. The `riders`, all of one type, are replaced by host copies."""
+    backend = backend_of(conditions[0])
+    xp = backend.xp
+    flags = xp.concat(
+        [xp.reshape(c, (1,)) if math.prod(c.shape) == 1 else xp.any(c)[None] for c in conditions]
+    )
+    if not riders:
+        return backend.to_host(flags)
+    found = backend.to_host(
+        xp.concat([xp.astype(flags, riders[0].dtype), *(xp.reshape(r, (-1,)) for r in riders)])
+    )
+    flags, *parts = np.split(found, np.cumsum([len(conditions), *(math.prod(r.shape) for r in riders[:-1])]))
+    riders[:] = [part.reshape(rider.shape) for part, rider in zip(parts, riders, strict=True)]
+    return flags
+
+
 @contextmanager
-def checks_together(like: Array) -> Iterator[None]:
-    """On an accelerator, make one host read for all the checks inside, also if the work fails."""
-    backend = backend_of(like)
-    if not backend.on_accelerator(like):
-        yield
+def checks_together(like: Array) -> Iterator[list[Array]]:
+    """On an accelerator, make one host read for all the checks inside, also if the work fails.
+
+    Arrays that are put in the list which it yields come to the host with that read, if there is one.
+    """
+    riders: list[Array] = []
+    if not backend_of(like).on_accelerator(like):
+        yield riders
         return
-    xp, outer = backend.xp, getattr(_state, "pending", None)
+    outer = getattr(_state, "pending", None)
     pending: list[tuple[list[Array], Callable[[], Any]]] = []
     _state.pending = pending
     try:
-        yield
+        yield riders
     finally:
         _state.pending = None
         try:
             asked = [(condition, react) for conditions, react in pending for condition in conditions]
             if asked:
-                found = backend.to_host(xp.stack([xp.any(condition) for condition, _ in asked]))
+                found = _read_together([condition for condition, _ in asked], riders)
                 for react in dict.fromkeys(asked[place][1] for place in np.flatnonzero(found)):
                     react()
         finally:

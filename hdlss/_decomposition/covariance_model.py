@@ -169,7 +169,7 @@ class CovarianceModel(Result):
 
     @on_its_device
     def pvalue(self, X: Any, **options: Unpack[NewOptions]) -> Array:
-        """The rank (..., n) of each new sample's distance among those of the training samples, each left out."""
+        """The rank (..., n) of each new sample's distance among those of the left-out training samples."""
         distances, counts, _ = self._judge(X, options)
         known = count_true(self.distances > 0, distances.dtype)
         if happens(known < _FEWEST_FOR_5_PERCENT):

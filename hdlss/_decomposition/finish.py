@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from hdlss_backends import is_array
+from hdlss_backends import is_array, to_host
 
 from .._conditions import checks_together
 from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms
@@ -29,7 +29,9 @@ def decompose(
         if scores is None:
             support = data.support(directions, worth_a_read=True)
             scores = data.project(directions, support)
-        dominated = dominated_components(data, scores)
+        near = data.nearby() if data.has_gram and not data.backend.tracks_gradient(scores) else data
+        own = scores if near is data else to_host(scores)
+        dominated = data.returned(dominated_components(near, own))
     warn_unless_ancestry(data, directions, scores)
     if data.calibrates:
         fields["calibration"] = xp.where(dominated, 1.0, calibration(data, find_axes, scores))
@@ -38,7 +40,7 @@ def decompose(
         fields["shrinkage"] = xp.where(dominated, 1.0, fields.get("calibration", fields["shrinkage"]))
     used = directions if support is None else backend.take_columns(directions, support)
     signs = positive_signs(used)
-    added_squares = divide_or_zero(new_squares(scores), squared_norms(used)[..., 0])
+    added_squares = divide_or_zero(data.returned(new_squares(own)), squared_norms(used)[..., 0])
     if backend.tracks_gradient(directions) or not backend.readable(directions):
         directions = directions * signs
     else:

@@ -14,12 +14,13 @@ from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
     """Steps 1 to 3 of Section 3.2."""
-    sample_values, vectors = leading_eigenpairs(data, count)
-    values = noise_reduced_eigenvalues(data, sample_values)
-    warn_if_noise(data)
-    weights = vectors / data.xp.sqrt(data.degrees * values)[..., None]
+    small = data if data.knows_variances or data.may_iterate else data.nearby()
+    sample_values, vectors = leading_eigenpairs(small, count)
+    values = noise_reduced_eigenvalues(small, sample_values)
+    warn_if_noise(small)
+    weights = vectors / small.xp.sqrt(data.degrees * values)[..., None]
     scores = data.degrees * sample_values[..., None] * weights
-    return Axes(values, data.combine_samples(weights), scores)
+    return Axes(data.returned(values), data.combine_samples(data.returned(weights)), data.returned(scores))
 
 
 @documented(COMPONENTS)

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from hdlss_backends import Array
+from hdlss_backends import Array, to_host
 
 from .._conditions import deferrable, happens, name_components
 from .._docstrings import documented
 from .._errors import check_number, warn
-from .._linalg.offload import small_on_host
 from .._linalg.spectrum import eigenpairs, singular_pairs
 from .._linalg.thresholds import soft
-from .._linalg.vectors import orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
+from .._linalg.vectors import inner_products, orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
 from .._matrix import CentredMatrix, Needs, centred
 from .._options import FIT, FitOptions
 from ..warnings import EmptySelectionWarning
@@ -28,7 +27,7 @@ _MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than 
 def _nearest_orthonormal(rows: Array) -> Array:
     """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
     count, basis = rows.shape[-2], orthonormal_rows(rows)
-    vectors = singular_pairs(rows @ basis.mT, count).vectors
+    vectors = singular_pairs(inner_products(rows, basis), count).vectors
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
 
 
@@ -41,11 +40,6 @@ def _warn_if_emptied(emptied: Array) -> None:
         )
 
 
-@small_on_host
-def _rotated_scores(scores: Array, root: Array) -> Array:
-    return _nearest_orthonormal(scores @ root.mT) @ root
-
-
 def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
     """From B to S A, where A is the orthonormal matrix nearest to S B."""
     plain = data.readable and not data.backend.tracks_gradient(data.like)
@@ -54,11 +48,16 @@ def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
             _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
         )
     # The rotation can be found among the samples, which saves two passes of the four.
-    values, vectors = eigenpairs(data.gram(), data.max_rank)
+    near = data.nearby()
+    values, vectors = eigenpairs(near.gram(), data.max_rank)
     root = sqrt_or_zero(values)[..., None] * vectors / data.degrees
-    return lambda sparse: data.combine_samples(
-        _rotated_scores(data.project(sparse, data.support(sparse)), root)
-    )
+
+    def rotate(sparse: Array) -> Array:
+        scores = data.project(sparse, data.support(sparse))
+        scores = scores if near is data else to_host(scores)
+        return data.combine_samples(data.returned(_nearest_orthonormal(scores @ root.mT) @ root))
+
+    return rotate
 
 
 @documented(COMPONENTS)

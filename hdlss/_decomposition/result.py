@@ -15,7 +15,7 @@ from .._labels import tables
 from .._labels.columns import in_feature_order
 from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
-from .._linalg.vectors import sqrt_or_zero
+from .._linalg.vectors import inner_products, sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._results import STATIC, Result, html_table, on_its_device
 from .._saving.archive import write_text
@@ -221,7 +221,7 @@ class PCAResult(Result):
             raise ValueError("scores must be finite real numbers.")
         with backend.computing(self.components, ()):
             coefficients = xp.astype(scores, self.components.dtype) @ pseudo_inverse(
-                self.components @ self.components.mT
+                inner_products(self.components, self.components)
             )
             samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
         return xp.astype(samples, backend.float_type(scores), copy=False)

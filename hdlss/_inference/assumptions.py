@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import in_problem
 from .._errors import warn
@@ -69,18 +69,26 @@ def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.nd
         )
 
 
+def may_be_trajectory(data: CentredMatrix) -> bool:
+    return not data.stack and 6 <= data.n_samples <= min(_MOST_SAMPLES, data.n_features / 2) and data.readable
+
+
 def is_trajectory(data: CentredMatrix) -> bool:
-    """Whether the samples lie along a path, on which each further step leads farther away.
+    return may_be_trajectory(data) and is_path(data.unweighted_gram())
+
+
+def is_path(gram: Array) -> bool:
+    """Whether each further step along the samples leads farther away, in some order of them.
 
     Groups, pairs and independent samples of many features have no such order.
     """
-    if data.stack or not 6 <= data.n_samples <= min(_MOST_SAMPLES, data.n_features / 2) or not data.readable:
-        return False
-    if not data.backend.readable(gram := data.unweighted_gram()):
+    if not backend_of(gram).readable(gram):
         return False
     gram = to_host(gram)
     sizes = gram.diagonal()
-    order = np.argsort(sizes - 2 * gram[sizes.argmax()])  # by the distance from one end
+    order = np.argsort(
+        sizes - 2 * gram[np.argmax(sizes - 2 * gram.mean(axis=0))]
+    )  # by the distance from one end
     one, two, three = (
         sizes[order[:-3]] + sizes[later] - 2 * gram[order[:-3], later]
         for later in (order[1:-2], order[2:-1], order[3:])
@@ -98,17 +106,13 @@ def warn_of_trajectory(subject: str) -> None:
     )
 
 
-def warn_if_trajectory(data: CentredMatrix) -> None:
-    if is_trajectory(data):
-        warn_of_trajectory("X")
-
-
 def warn_if_dependent(data: CentredMatrix, values: Array) -> None:
     """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest.
 
     `values` are those of the Gram matrix, descending.
     """
-    warn_if_trajectory(data)
+    if is_trajectory(data):
+        warn_of_trajectory("X")
     if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.is_pairwise:
         return
     values = to_host(values).astype(float)[..., ::-1]

@@ -44,7 +44,7 @@ class _Regression:
             basis, self.counts = orthonormal_rows(design), xp.sum(observed, axis=-2, keepdims=True)
         self.effect, self.basis = design[..., n_null:, :], basis
         self.nuisance, self.tested = basis[..., :n_null, :], basis[..., n_null:, :]
-        self.residuals = self.without(self.nuisance, values / self.peak)[1]
+        self.rest = self.without(self.nuisance, values / self.peak)[1]
 
     def without(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """The coordinates (..., k, w) of columns on orthonormal rows, and what those leave of them."""
@@ -78,12 +78,15 @@ def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
     return xp.stack(weights, axis=-2), xp.any(xp.stack(lacking), axis=0)
 
 
-def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) -> Partial:
-    """Each feature's effect, its standard error over the spread, and the parts of its F."""
+def estimates(block: Array, *, resolution: float, stride: int, readout: Array, **model: Any) -> Partial:
+    """Each feature's effect, its standard error over the spread, and the parts of its F.
+
+    With a `stride`, also the Gram matrix of some of the features as they are.
+    """
     fit = _Regression(block, **model)
     xp, squares, n_samples = fit.backend.xp, fit.backend.column_squares, block.shape[-2]
-    coordinates, rest = fit.without(fit.tested, fit.residuals)
-    total, size = squares(fit.residuals), xp.abs(fit.reference) + model["n_null"] * fit.peak
+    coordinates, rest = fit.without(fit.tested, fit.rest)
+    total, size = squares(fit.rest), xp.abs(fit.reference) + model["n_null"] * fit.peak
     varies = xp.sqrt(fit.backend.stop_gradient(total) / n_samples) * fit.peak > resolution * size
     between, within = fit.rank(fit.tested), fit.counts - fit.rank(fit.basis)
     unexplained = xp.maximum(squares(rest), _LEAST_UNEXPLAINED * epsilon(block) * total)
@@ -105,7 +108,8 @@ def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) 
         "varies": varies,
         "level": level,
     }
-    return Partial({}, columns)
+    some = fit.shifted[..., ::stride] / fit.peak[..., ::stride] if stride else None
+    return Partial({} if some is None else {"gram": fit.backend.row_products(some, some)}, columns)
 
 
 def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, Array | None]:
@@ -114,13 +118,11 @@ def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, 
     if rotation is None:  # the residuals, each restored to the variance of its sample
         nuisance = fit.by_feature(fit.nuisance)
         freedom = 1 - xp.sum(nuisance**2, axis=-3)
-        restored = fit.residuals * divide_or_zero(
-            1.0, sqrt_or_zero(zero_unless(freedom > LEAST_FREEDOM, freedom))
-        )
+        restored = fit.rest * divide_or_zero(1.0, sqrt_or_zero(zero_unless(freedom > LEAST_FREEDOM, freedom)))
         return restored, fit.by_feature(fit.tested), nuisance
     turn = rotation.mT[..., None, :, :] if fit.missing else rotation.mT
     leaks = fit.by_feature(fit.nuisance @ turn) if fit.missing else None
-    return rotation @ fit.residuals, fit.by_feature(fit.tested @ turn), leaks
+    return rotation @ fit.rest, fit.by_feature(fit.tested @ turn), leaks
 
 
 def _of_two_groups(

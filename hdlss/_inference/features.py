@@ -23,7 +23,7 @@ from .._options import MODEL, ModelOptions
 from .._samples.noise import fit_noise, projector
 from ..warnings import FewSamplesWarning, HiddenFactorsWarning, InestimableWarning
 from . import f_tests
-from .assumptions import warn_if_trajectory
+from .assumptions import is_path, may_be_trajectory, warn_of_trajectory
 from .contrasts import CONTRAST, with_contrast
 from .effects import EFFECT, Effect, describe_effect, read_effect
 from .feature_maps import Tested, require_plain_problem
@@ -40,6 +40,7 @@ _HIGH_LEVERAGE = (
 # Of the products in hand: what stays in a CPU's cache, and the range that is worth a device's launch.
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**17, (2**20, 2**25)
 _FEW_DEGREES = 10  # below this, moderation gains much power
+_SEEN_FEATURES = 1000  # enough to tell whether the samples lie along a path
 _MANY_FINDINGS = 50
 
 
@@ -63,10 +64,11 @@ def _root_of_weights(data: CentredMatrix, effect: Effect, estimates: bool) -> tu
     full = data.standardized(model, with_gram=estimates)
     if not estimates:
         return data.model.weigh(data.xp.ones_like(full.unit[..., None] * model.design[:1, :])), full.has_gaps
-    full = precise_for_noise(full)
-    warn_if_trajectory(full)
+    full = precise_for_noise(full.nearby())
     noise = gram_for_noise(full)
-    root = fit_noise(noise, model, level_floor(full, data.xp.ones_like(noise.matrix[..., 0, :]))).root
+    root = data.returned(
+        fit_noise(noise, full.model, level_floor(full, full.xp.ones_like(noise.matrix[..., 0, :]))).root
+    )
     return data.xp.astype(root, data.dtype)[..., None, :], full.has_gaps
 
 
@@ -107,12 +109,17 @@ class _LeastSquares:
 
     def fit(self, moderate: bool | str) -> _Fit:
         data, xp = self.data, self.data.xp
+        stride = (
+            1 + data.n_features // _SEEN_FEATURES if data.estimates_weights and may_be_trajectory(data) else 0
+        )
         found = data.for_each_feature(
             f_tests.estimates,
-            {**self.settings, "resolution": data.resolution},
+            {**self.settings, "resolution": data.resolution, "stride": stride},
             {**self.shared, "readout": data.output(data.asarray(self.effect.readout))},
             width=self._width(data.n_samples * (self.n_rows if self.has_gaps else 1)),
         )
+        if stride and is_path(found["gram"]):
+            warn_of_trajectory("X")
         spread, within, varies = found["spread"], found["within"], found["varies"]
         pooling, prior, degrees = divide_or_zero(1.0, within), xp.zeros_like(within), within
         if moderate:

@@ -221,4 +221,5 @@ def manova(
     with centred(X, options, EFFECT_NEEDS) as data:
         data, question = with_contrast(data, read_effect(data, effect), contrast)
         rows, asked = list(range(data.n_samples)), read_resampling(data, n_resamples, rng)
-        return manova_on(data, lay_out(data, question, rows, read_subjects(data, subjects), asked), kind)
+        layout = lay_out(data, question, rows, read_subjects(data, subjects), asked)
+        return data.returned(manova_on(data.nearby(), layout, kind))

@@ -114,7 +114,7 @@ def pairwise_manova(
             rows = np.flatnonzero((codes == a) | (codes == b)).tolist()
             try:
                 layout = lay_out(data, question, rows, blocks, read_resampling(data, n_resamples, rng))
-                results.append(manova_on(data, layout, kind))
+                results.append(data.returned(manova_on(data.nearby(), layout, kind)))
             except ValueError as error:
                 error.args = (f"For {first!r} against {second!r}: {error}",)
                 raise

@@ -1,4 +1,4 @@
-"""Tests that studentise each feature, and so read the data again for every thousand permutations."""
+"""Tests that studentise each feature, and so read the data again for the permutations."""
 
 import functools
 import itertools
@@ -31,72 +31,94 @@ _PRECISION = """
     precision: A d x d inverse covariance, by which each sample is multiplied before each feature
         is divided by its pooled variance. The default is the identity.
 """
-_PERMUTATIONS_PER_PASS = 1024
+_DEVICE_PIECE, _INDICATORS = 1024, 2**21  # assignments for one product on a device, and entries for one pass
 _CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**26
 
 Sizes = tuple[int, ...]
+Statistic = Callable[[Array], Array]  # from indicators (groups, P, n) to values (..., P)
+Formula = Callable[[Array, Sizes], Statistic]
 
 
-def _two_group_maximum(columns: Array, indicators: Array, sizes: Sizes) -> Array:
+def _two_group_maximum(columns: Array, sizes: Sizes) -> Statistic:
     """On centred columns of unit length, t rises with the size of one group's sum."""
     xp, n_samples = namespace(columns), sum(sizes)
-    sums = indicators[0, ...] @ columns
-    largest = xp.maximum(xp.max(sums, axis=-1), -xp.min(sums, axis=-1))
-    between = largest**2 * (n_samples / (sizes[0] * sizes[1]))
-    return (n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(columns), None)
+
+    def statistic(indicators: Array) -> Array:
+        sums = indicators[0, ...] @ columns
+        largest = xp.maximum(xp.max(sums, axis=-1), -xp.min(sums, axis=-1))
+        between = largest**2 * (n_samples / (sizes[0] * sizes[1]))
+        return (n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(columns), None)
+
+    return statistic
 
 
-def _cai_xia(columns: Array, indicators: Array, sizes: Sizes) -> Array:
-    if len(sizes) == 2:
-        return _two_group_maximum(columns, indicators, sizes)
-    xp, sums = namespace(columns), times(indicators, columns)
-    means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
-    within = 1 - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
-    distance = sum(
-        sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
-        for a, b in itertools.combinations(range(len(sizes)), 2)
+def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
+    xp = namespace(columns)
+
+    def statistic(indicators: Array) -> Array:
+        sums = times(indicators, columns)
+        means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
+        within = 1 - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
+        distance = sum(
+            sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
+            for a, b in itertools.combinations(range(len(sizes)), 2)
+        )
+        # The floor keeps the features that are constant within groups finite.
+        return (sum(sizes) - len(sizes)) * xp.max(
+            distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1
+        )
+
+    return _two_group_maximum(columns, sizes) if len(sizes) == 2 else statistic
+
+
+def _feng(columns: Array, sizes: Sizes) -> Statistic:
+    """The distance and the variance are both linear in the first group's squared sum and sum of squares."""
+    xp, (n_first, n_second), squares = namespace(columns), sizes, columns**2
+    others = (
+        xp.sum(squares, axis=-2, keepdims=True) / n_first - squares
+    )  # the first group's give the second's
+
+    def weighing(first: float, second: float) -> tuple[Array, float]:
+        """For a sum of the groups' variances: what the first group adds up, and the squared sum's factor."""
+        first, second = first / (n_first - 1), second / (n_second - 1)
+        return first * squares + second * others, -first / n_first - second / n_second
+
+    (bias, of_bias), (spread, of_spread) = (
+        weighing(-1 / n_first, -1 / n_second),
+        weighing(1, n_first / n_second),
     )
-    # The floor keeps the features that are constant within groups finite.
-    return (sum(sizes) - len(sizes)) * xp.max(distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1)
+    of_distance = (1 / n_first + 1 / n_second) ** 2 + of_bias
+    scaled, floor = columns * math.sqrt(of_distance), 16 * epsilon(columns) / (sum(sizes) - 1)
+
+    def statistic(indicators: Array) -> Array:
+        members, distance = indicators[0, ...], (indicators[0, ...] @ scaled) ** 2
+        variance = xp.clip(members @ spread + of_spread / of_distance * distance, floor, None)
+        return xp.sum((distance + members @ bias) / variance, axis=-1)
+
+    return statistic
 
 
-def _feng(columns: Array, indicators: Array, sizes: Sizes) -> Array:
-    xp, (n_first, n_second) = namespace(columns), sizes
-    squares, sums_of_squares = (indicators[0, ...] @ columns) ** 2, times(indicators, columns**2)
-    # The groups' sums differ only in sign.
-    first, second = (
-        (sums_of_squares[..., group, :, :] - squares / size) / (size - 1) for group, size in enumerate(sizes)
-    )
-    distance = squares * (1 / n_first + 1 / n_second) ** 2 - first / n_first - second / n_second
-    floor = 16 * epsilon(columns) / (sum(sizes) - 1)
-    return xp.sum(distance / xp.clip(first + second * (n_first / n_second), floor, None), axis=-1)
-
-
-def _in_pieces(
-    columns: Array, *, formula: Callable[..., Array], indicators: Array, sizes: Sizes, entries: int
-) -> Partial:
-    """Apply a formula to a few assignments at a time, so that its arrays have about this many entries."""
+def _in_pieces(columns: Array, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
+    """Prepare a block once, and take a few assignments at a time, so that an array has about `entries`."""
     backend = backend_of(columns)
     xp, per_assignment = backend.xp, len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
     at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
     # Stacked as rows, so that the groups' axis is not taken for an axis of the stack.
     stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
-    columns = columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns)))
-    pieces = [formula(columns, stacked[:, span, :], sizes) for span in spans(stacked.shape[1], at_once)]
+    statistic = formula(columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns))), sizes)
+    pieces = [statistic(stacked[:, span, :]) for span in spans(stacked.shape[1], at_once)]
     return Partial({"statistic": xp.concat(pieces, axis=-1)}, {})
 
 
 def _evaluate(
-    data: CentredMatrix, groups: Groups, formula: Callable[..., Array], combine: str, assignments: Array
+    data: CentredMatrix, groups: Groups, formula: Formula, combine: str, assignments: Array
 ) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
-    entries, width = _CACHED_ENTRIES, None
+    entries, width, problems = _CACHED_ENTRIES, None, math.prod(data.stack)
     if not data.backend.on_cpu(data.like):
-        # All the assignments at once, on blocks so narrow that the temporaries are smaller than the data.
-        rows = math.prod(data.stack) * max(indicators.shape[0], data.n_samples)
-        width = max(
-            256, min(math.prod(data.stack) * data.n_samples * data.n_features // 8, _DEVICE_ENTRIES) // rows
-        )
+        # On blocks so narrow that the temporaries are smaller than the data.
+        rows = problems * max(min(indicators.shape[0], _DEVICE_PIECE * groups.count), 4 * data.n_samples)
+        width = max(256, min(problems * data.n_samples * data.n_features // 2, _DEVICE_ENTRIES) // rows)
         entries = rows * width
     options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
     return data.for_each_standardized(_in_pieces, options, {"indicators": indicators}, combine, width)[
@@ -104,10 +126,15 @@ def _evaluate(
     ]
 
 
+def _per_pass(data: CentredMatrix, groups: Groups) -> int:
+    """As many permutations as have indicators of modest size."""
+    return min(max(_INDICATORS // (data.n_samples * groups.count), _DEVICE_PIECE), 16 * _DEVICE_PIECE)
+
+
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
     xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
-        return permutation_result(data, groups, plan, statistic, _PERMUTATIONS_PER_PASS)
+        return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
     warn_unless_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
@@ -237,4 +264,4 @@ def feng_test(
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
         spread = math.sqrt(data.n_features) / data.n_samples
-        return permutation_result(data, labels, plan, statistic, _PERMUTATIONS_PER_PASS, spread)
+        return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), spread)

@@ -7,6 +7,45 @@ from hdlss_backends import Array, backend_of
 from .vectors import epsilon, expanded, zero_unless
 
 
+def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, farthest: Array) -> Array:
+    """The x in (0, `farthest`] at which the sum of weights / (poles + sign x) is `target`. One pole is at 0.
+
+    Each step keeps that pole's term exact and takes the others as linear, which mostly needs four steps.
+    Every third one halves the bracket instead, which bounds the worst case.
+    """
+    backend, eps = backend_of(weights), epsilon(weights)
+    xp, own = backend.xp, backend.xp.sum(zero_unless(poles == 0, weights), axis=-1, keepdims=True)
+    others = zero_unless(poles != 0, weights)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, point, turn, settled = state
+        inverse = 1 / (poles + sign * point)
+        ratios = others * inverse
+        rest, slope = (
+            sign * (target - xp.sum(ratios, axis=-1, keepdims=True)),
+            xp.vecdot(ratios, inverse)[..., None],
+        )
+        too_near = own > point * rest
+        low, high = xp.where(too_near, point, low), xp.where(too_near, high, point)
+        # The positive root of x (rest + slope (x - point)) = own, in the form that cancels nothing.
+        linear = rest - slope * point
+        root = xp.sqrt(linear * linear + 4 * slope * own)
+        guess = xp.where(linear > 0, 2 * own / (linear + root), (root - linear) / (2 * slope))
+        close = xp.abs(guess - point) <= eps**0.5 * point / 8  # the error of the guess is then its square
+        usable = close | ((turn % 3 != 2) & (low < guess) & (guess < high))
+        moved = xp.where(usable, guess, xp.sqrt(low) * xp.sqrt(high))
+        return (
+            low,
+            high,
+            xp.where(settled, point, moved),
+            turn + 1,
+            settled | close | (high <= low * (1 + 4 * eps)),
+        )
+
+    start = xp.full_like(farthest, eps**2.5), farthest, farthest / 2, xp.zeros_like(farthest), farthest < 0
+    return backend.iterate(step, start, 3 * (7 - round(math.log2(eps))), lambda state: xp.all(state[4]))[2]
+
+
 def left_out_squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
     """Each sample's part (..., n) in the variance of the scores from the fits that leave it out.
 
@@ -32,15 +71,8 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, component: i
     from_origin = poles + zero_unless(~near_own, expanded(gap, sign))
     fixed_weights, fixed_from_origin = fixed(weights), fixed(from_origin)
 
-    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = xp.sqrt(low) * xp.sqrt(high)
-        too_near = sign * excess(fixed_weights, fixed_from_origin + sign * middle) > 0
-        return xp.where(too_near, middle, low), xp.where(too_near, high, middle)
-
-    farthest = fixed(expanded(gap, sign)) / 2
-    _, offset = backend.iterate(
-        halve, (xp.full_like(farthest, eps**2.5), farthest), 7 - round(math.log2(eps))
+    offset = _offset_of_root(
+        fixed_weights, fixed_from_origin, sign, fixed(target), fixed(expanded(gap, sign)) / 2
     )
 
     def squared_ratios(weights: Array, distances: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from hdlss_backends import Array, backend_of, namespace
 
-from .vectors import zero_unless
+from .vectors import inner_products, zero_unless
 
 _DEPENDENT = 1e-4
 
@@ -15,7 +15,7 @@ def outer_sums(rows: Array, counted: Array) -> Array:
         [rows[..., index : index + 1, :] * rows[..., : index + 1, :] for index in range(count)], axis=-2
     )
     places = [max(a, b) * (max(a, b) + 1) // 2 + min(a, b) for a in range(count) for b in range(count)]
-    sums = pairs @ counted
+    sums = inner_products(pairs, counted.mT)
     sums = xp.take(sums, backend_of(rows).asarray(places, rows), axis=sums.ndim - 2)
     return xp.reshape(sums, (*sums.shape[:-2], count, count, sums.shape[-1]))
 

@@ -70,6 +70,11 @@ def squared_norms(rows: Array) -> Array:
     return namespace(rows).sum(rows * rows, axis=-1, keepdims=True)
 
 
+def inner_products(first: Array, second: Array) -> Array:
+    """Of rows that may be as long as the features, which a plain product would sum badly."""
+    return backend_of(first).row_products(first, second)
+
+
 def unit_rows(rows: Array) -> Array:
     """Rows of unit length; a zero row stays zero."""
     return rows * divide_or_zero(1.0, sqrt_or_zero(squared_norms(rows)))
@@ -137,8 +142,8 @@ def new_squares(rows: Array) -> Array:
 def subspace_distance(first: Array, second: Array) -> Array:
     """The squared sine of the largest angle between the spans of two sets of orthonormal rows."""
     backend = backend_of(first)
-    residual = first - (first @ second.mT) @ second
-    return backend.linalg("eigvalsh", residual @ residual.mT)[..., -1]
+    residual = first - inner_products(first, second) @ second
+    return backend.linalg("eigvalsh", inner_products(residual, residual))[..., -1]
 
 
 def positive_signs(rows: Array) -> Array:

@@ -2,17 +2,19 @@
 
 import copy
 from collections.abc import Callable, Hashable
+from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task
+from hdlss_backends import NUMPY, Array, Partial, Task
 
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, squared_norms, zero_unless
 from .._options import Options
 from .._passes import faults, kernels
-from .._passes.first_pass import Scan
+from .._passes.fetched import Fetched, on_host
+from .._passes.first_pass import Scan, is_worth_fetching
 from .._passes.memory import Memory
 from .._passes.moments import Moments, new_origin
 from .._passes.relatedness import kinship_matrix
@@ -90,6 +92,30 @@ class CentredMatrix:
     def under(self, model: SampleModel, name: str | None = None) -> "CentredMatrix":
         """With another model, and the passes made so far. Prepared data remembers a view with a `name`."""
         return CentredMatrix(self.residuals, model, self.context, self._memory if name else None, name or "")
+
+    def nearby(self) -> "CentredMatrix":
+        """For n x n mathematics alone: on the host if the data is on an accelerator, and else itself."""
+        exact = self.backend.widest_float(self.like) != self.xp.float32
+        if not (exact and is_worth_fetching(self.storage)) or self.is_tall:
+            return self
+        if "nearby" not in self._known:
+            residuals = Fetched(self.residuals)
+            model = residuals.model if self._is_scanned_model else on_host(self.model, residuals.dtype)
+            context = self.context._replace(needs=replace(self.context.needs, variances=False))
+            self._known["nearby"] = CentredMatrix(residuals, model, context)
+        return self._known["nearby"]
+
+    def returned(self, value: Value) -> Value:
+        """An array or a result of `nearby`, on the data's device."""
+        if self.backend is NUMPY:
+            return value
+        if is_dataclass(value):
+            return replace(value, **{name: self.returned(part) for name, part in vars(value).items()})  # type: ignore[type-var]
+        return (
+            self.backend.asarray(np.array(value), self.like)
+            if isinstance(value, (np.ndarray, np.generic))
+            else value
+        )
 
     def in_type(self, dtype: Any) -> "CentredMatrix":
         residuals = self.residuals.in_type(dtype)
@@ -215,6 +241,11 @@ class CentredMatrix:
     def has_gram(self) -> bool:
         """Whether `gram` takes no pass of its own."""
         return self.residuals.has_gram
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether the user has asked for no Gram matrix."""
+        return self.options.solver == "krylov"
 
     @property
     def knows_variances(self) -> bool:
@@ -421,6 +452,9 @@ class CentredMatrix:
         """All `max_rank` sample eigenvalues, descending, with exact zeros past the rank."""
 
         def solve() -> Array:
+            found = self._known.get(("solution", True))
+            if found is not None and found.pairs.values.shape[-1] == self.max_rank and self._memory is None:
+                return solvers.without_rounding(found.pairs.values)
             square = self.covariance() if self.is_tall else self.gram() / self.degrees
             return solvers.all_eigenvalues(square, self.max_rank)
 

@@ -14,7 +14,7 @@ from .._labels.matching import ABSENT
 from .._labels.new_features import find_features
 from .._labels.sheets import read_sheet
 from .._linalg.systems import solve_each
-from .._linalg.vectors import diagonal, epsilon, identity, sqrt_or_zero
+from .._linalg.vectors import diagonal, epsilon, identity, inner_products, sqrt_or_zero
 from .._options import Options, read_options
 from .._passes import faults, kernels
 from .._passes.first_pass import thin_width
@@ -258,7 +258,7 @@ def _fitted_on_observed(
     if not may_happen(incomplete):
         return scores
     count = components.shape[-2]
-    complete = components @ components.mT
+    complete = inner_products(components, components)
     lengths = sqrt_or_zero(diagonal(complete))[..., None, :]
     overlap = xp.moveaxis(found["overlap"], -1, -3) / (lengths[..., None] * lengths[..., None, :])
     overlap = xp.where(incomplete[..., None], overlap, identity(count, overlap))

@@ -102,8 +102,10 @@ def working_on(storage: Storage, progress: bool) -> Iterator[None]:
             yield
     except TooLargeError:
         raise
-    except MemoryError as error:
+    except Exception as error:
+        if not storage.backend.is_out_of_memory(error):
+            raise
         raise TooLargeError(
             f"Memory ran out on X of shape {storage.shape}: {error} Use fewer samples or components, "
-            "or float32."
+            "or float32. Or keep X on the host, and pass like= an array on the device, to send it in blocks."
         ) from error

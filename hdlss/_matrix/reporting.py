@@ -7,7 +7,7 @@ import numpy as np
 from hdlss_backends import Array, Task
 
 from .._linalg.systems import solve_each
-from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
+from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
 from .._passes import kernels
 from .._passes.moments import in_data_units
 from .._passes.moments import split_mean as split_mean
@@ -91,7 +91,7 @@ def _has_light(weights: np.ndarray) -> bool:
 
 def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Array) -> Array:
     """As `transform` does it, fitted on the features that each has. But these rows may hold anything."""
-    moments, complete = data.fitted_moments, directions @ directions.mT
+    moments, complete = data.fitted_moments, inner_products(directions, directions)
     inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
     sliced = {
         "mean": moments.mean,

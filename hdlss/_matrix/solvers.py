@@ -54,9 +54,12 @@ class Passes(NamedTuple):
     can_fall_back: bool  # whether the square matrix fits in memory
 
 
-def all_eigenvalues(square: Array, rank: int) -> Array:
-    values = spectrum.eigenvalues(square)[..., :rank]
+def without_rounding(values: Array) -> Array:
     return zero_unless(values > spectrum.rounding_level(values), values)
+
+
+def all_eigenvalues(square: Array, rank: int) -> Array:
+    return without_rounding(spectrum.eigenvalues(square)[..., :rank])
 
 
 def directly(square: Array, count: int) -> Solution:

@@ -73,8 +73,11 @@ def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, m
     limits = xp.finfo(storage.dtype)
     vanishing = doubtful = mean_variance < float(limits.smallest_normal) / float(limits.eps)
     if mean is not None:
-        largest = xp.maximum(xp.max(mean, axis=-1), -xp.min(mean, axis=-1))
-        doubtful = vanishing | (xp.sqrt(mean_variance) < storage.resolution * largest)
+        # The most that rounding can give constant features.
+        rounding = storage.backend.row_products(mean, mean)[..., 0] * (
+            4 * storage.resolution**2 / mean.shape[-1]
+        )
+        doubtful = vanishing | (mean_variance < rounding)
     if not happens(doubtful):
         return
     constant = ~to_host(_inspect(storage, missing)["varies"]).any(axis=-1, keepdims=True)

@@ -24,6 +24,7 @@ _SMALL_MEAN = 16
 _SHORTCUT_ENTRIES, _SHORTCUT_SAMPLES = 2**22, 1024
 # Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
 _THIN_ENTRIES, _THIN_COLUMNS = 2**19, 512
+_FETCHED_ENTRIES = 256**2  # NumPy finishes an operation on so many in the time of a few launches
 
 
 class Scan(NamedTuple):
@@ -49,6 +50,9 @@ class Scanned(NamedTuple):
     gram: Array | None  # unweighted
     pair_factors: Array | None  # what that has been multiplied by, if pairwise
     small_means: bool  # whether linear products may take the data uncentred
+    fetched: (
+        tuple[np.ndarray, np.ndarray] | None
+    )  # the Gram matrix and the unit, if they came with the checks
     sums: Sums | None  # if they are to be kept
 
 
@@ -70,11 +74,19 @@ def _takes_shortcuts(storage: Storage) -> bool:
 
 
 def _shortcut(storage: Storage, model: SampleModel, request: Scan) -> str | None:
-    """What products may take for the residuals: the block `"shifted"` by its first row, or `"raw"`."""
+    """What products may take for the residuals: the block `"shifted"` by its first row, or `"raw"`.
+
+    `"quick"` is the first with standardising, gaps or variances, for one plain problem on the host.
+    """
+    large = math.prod(storage.shape) >= _SHORTCUT_ENTRIES and _takes_shortcuts(storage)
+    if large and model.is_plain and len(storage.shape) == 2 and storage.backend.on_cpu(storage.like):
+        simple = request.missing == "raise" and not request.standardize and not request.variances
+        if not simple and request.standardize != "binomial" and model.n_samples <= _SHORTCUT_SAMPLES:
+            return "quick"
     plain = request.missing == "raise" and not request.standardize and model.root is None
     # The shortcut gives one kind of square, and its n x n step must stay cheap.
     cheap = not request.gram or (not request.variances and model.n_samples <= _SHORTCUT_SAMPLES)
-    if not (plain and cheap and math.prod(storage.shape) >= _SHORTCUT_ENTRIES and _takes_shortcuts(storage)):
+    if not (plain and cheap and large):
         return None
     if storage.backend.on_cpu(storage.like):
         return "shifted"  # in cache, the subtraction is nearly free
@@ -85,6 +97,13 @@ def _shortcut(storage: Storage, model: SampleModel, request: Scan) -> str | None
         return "shifted"
     spread, size = np.var(some, axis=-2, dtype=float), np.mean(np.square(some, dtype=float), axis=-2)
     return "raw" if np.all(spread.sum(-1) > 1.5 * (1 - scan.MOST_EXPLAINED) * size.sum(-1)) else "shifted"
+
+
+def is_worth_fetching(storage: Storage) -> bool:
+    """Whether the n x n mathematics is faster on the host, and no gradient or trace forbids it there."""
+    backend, like = storage.backend, storage.like
+    small = math.prod(storage.shape[:-1]) * storage.shape[-2] <= _FETCHED_ENTRIES
+    return small and backend.on_accelerator(like) and not backend.tracks_gradient(like)
 
 
 def _refuse_shortcut() -> None:
@@ -117,6 +136,7 @@ def measure(storage: Storage, model: SampleModel, request: Scan, shortcut: str |
         width=None if gram else thin_width(storage),
         watch=codes.extremes if counts_alleles or (storage.may_hold_codes and origin is None) else None,
         origin=origin,
+        only_products=shortcut == "raw",
     )
     found = storage.sweep(task, "Reading")
     if gram and shortcut:
@@ -153,10 +173,10 @@ def _watch_means(storage: Storage, found: dict[str, Array], total: Array, react:
 
 def _checked(
     storage: Storage, model: SampleModel, request: Scan, read: Callable[[], Sums]
-) -> tuple[Sums, Array, bool]:
-    """What the pass finds, the total variance, and whether the means are small."""
+) -> tuple[Sums, Array, bool, list[Array]]:
+    """What the pass finds, the total variance, whether the means are small, and what came to the host."""
     large: list[bool] = []
-    with checks_together(storage.like):
+    with checks_together(storage.like) as riders:
         found, origin = read()
         if storage.may_hold_codes and "lowest" in found:
             codes.warn_of_code(found["lowest"], found["highest"])
@@ -167,9 +187,16 @@ def _checked(
         )
         total = storage.backend.xp.sum(squares, axis=-1) / model.degrees
         _check(storage, request, found, total)
+        if (
+            request.gram
+            and request.missing != "pairwise"
+            and not request.allows_constant
+            and is_worth_fetching(storage)
+        ):
+            riders += [found["gram"], total]
         if shortcuts := _takes_shortcuts(storage):
             _watch_means(storage, found, total, lambda: large.append(True))
-    return Sums(found, origin), total, shortcuts and not large
+    return Sums(found, origin), total, shortcuts and not large, riders
 
 
 def first_pass(
@@ -178,14 +205,14 @@ def first_pass(
     """`read` gives the sums, if they are not to be measured here."""
     xp, n_features = storage.backend.xp, storage.shape[-1]
     try:
-        (found, origin), total, small_means = _checked(
+        (found, origin), total, small_means, riders = _checked(
             storage,
             model,
             request,
             read or (lambda: measure(storage, model, request, _shortcut(storage, model, request))),
         )
     except _ShortcutError:
-        (found, origin), total, small_means = _checked(
+        (found, origin), total, small_means, riders = _checked(
             storage, model, request, lambda: measure(storage, model, request)
         )
     fixed_total = storage.backend.stop_gradient(total)
@@ -216,10 +243,7 @@ def first_pass(
         feature_shares=feature_shares,
         origin=origin,
     )
-    return Scanned(
-        moments,
-        gram,
-        pair_factors,
-        small_means and sample_shares is None,
-        Sums(found, origin) if request.keeps_sums else None,
-    )
+    on_host = riders and isinstance(riders[0], np.ndarray)
+    fetched = (riders[0] / riders[1][..., None], np.sqrt(riders[1])) if on_host else None
+    sums = Sums(found, origin) if request.keeps_sums else None
+    return Scanned(moments, gram, pair_factors, small_means and sample_shares is None, fetched, sums)

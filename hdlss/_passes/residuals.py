@@ -8,7 +8,7 @@ import numpy as np
 from hdlss_backends import Array, Partial, Task
 
 from .._linalg.systems import solve_each
-from .._linalg.vectors import diagonal, divide_or_zero, sqrt_or_zero, zero_unless
+from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
 from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns
@@ -140,6 +140,7 @@ class Residuals:
             shared=shared,
             width=thin_width(self.storage, self._small_means) if linear else None,
             origin=moments.origin,
+            only_products="raw" in options,
         )
 
     def scaled(self, rows: Array) -> Array:
@@ -187,7 +188,7 @@ class Residuals:
                 / unit
             )
         # As `transform` does it: each sample is fitted to the directions on the features that it has.
-        complete = directions @ directions.mT
+        complete = inner_products(directions, directions)
         inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
         task = self.task(kernels.project_observed, {**sliced, "components": directions * inverse}, {})
         found = self.storage.sweep(task, "Scores", support)

@@ -1,13 +1,14 @@
 """The kernel of the first pass: each feature's regression and scale, and the Gram matrix."""
 
+import numpy as np
+
 from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
 from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
 from .kernels import column_sums, reference_row
+from .quick_scan import MOST_EXPLAINED, quick_scan
 
-# Removing the regression afterwards cancels this share of the squares at most, and so 1.3 digits.
-MOST_EXPLAINED = 0.95
 # The covariates' basis comes from an SVD, and is orthogonal only to about this.
 _BASIS_ERROR = 1e-11
 
@@ -96,6 +97,11 @@ def scan(
     backend = backend_of(block)
     xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
     n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
+    if shortcut == "quick":
+        on_host = isinstance(block, np.ndarray)  # unless a tensor's type has no view in NumPy
+        if on_host and (partial := quick_scan(block, bool(standardize), missing, gram, squares, resolution)):
+            return partial
+        shortcut = None
     if shortcut == "raw" and (partial := _without_regressing(block, 0.0, gram, estimator)) is not None:
         return partial
     reference = reference_row(block, bool(missing))

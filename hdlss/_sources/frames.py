@@ -115,6 +115,10 @@ def _pandas_values(frame: Any) -> tuple[Any, Unreadable]:
 def _narwhals_values(frame: Any) -> tuple[np.ndarray, Unreadable]:
     import narwhals as nw
 
+    native = frame.to_native()
+    kinds = set(map(str, set(native.dtypes))) if is_instance(native, "polars", "DataFrame") else set()
+    if kinds and all(kind.startswith(("Float", "Int", "UInt")) and "128" not in kind for kind in kinds):
+        return native.to_numpy().astype(_blank((0, 0), kinds).dtype, copy=False), {}
     values, unreadable = _blank(frame.shape, frame.schema.values()), {}
     for place, column in enumerate(frame.iter_columns()):
         if column.dtype.is_numeric() or column.dtype == nw.Boolean:

@@ -11,6 +11,8 @@ from .request import Request
 
 
 def _advice(X: Any) -> str | None:
+    if type(X).__module__.startswith("cupyx.scipy.sparse"):
+        return "CuPy's sparse arrays are not supported; pass X.toarray(), or X.get() with like= a CuPy array."
     if hasattr(X, "shape") and hasattr(X, "dtype"):  # a sparse array in DOK format is a mapping too
         return None
     if isinstance(X, (str, bytes, os.PathLike, io.IOBase)):

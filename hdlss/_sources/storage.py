@@ -123,10 +123,14 @@ class Storage:
 
         An accelerator is asked only if the caller says so: a loop would wait for it at every step.
         """
-        cheap = self.reads_columns_cheaply() or (worth_a_read and self.backend.on_accelerator(self.like))
+        cheap = self.reads_columns_cheaply() or (
+            worth_a_read and self.backend.takes_any_shape and self.backend.on_accelerator(self.like)
+        )
         if not (cheap and self.backend.readable(rows)):
             return None
-        used = self.backend.xp.any(rows != 0, axis=tuple(range(rows.ndim - 1)))
+        used = self.backend.xp.any(
+            self.backend.xp.astype(rows, self.backend.xp.bool, copy=False), axis=tuple(range(rows.ndim - 1))
+        )
         columns = np.flatnonzero(self.backend.to_host(used))
         return columns if 0 < len(columns) <= self.shape[-1] // _GATHERING_COST else None
 

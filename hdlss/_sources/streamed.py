@@ -3,7 +3,7 @@
 import math
 import mmap
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,12 @@ from .storage import RESOLUTION, Report, Storage, blocks_of, scattered
 
 SLAB_ENTRIES = 2**23  # enough for several blocks on each thread, in 32 MB of float32
 LARGEST_SLAB_BYTES = 2**30  # for a file whose chunks ask for wider slabs
+_KEPT_SHARE = 0.25  # of a device's memory, which may hold a model too
 FILE_COST = 300  # measured: reading an entry of a file takes as long as a Gram product of 300 samples
+
+
+class _Staged(NamedTuple):
+    values: Any  # as `Backend.staged` gives them
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
@@ -79,6 +84,7 @@ class Streamed(Storage):
         super().__init__(shape, backend.xp.float32 if narrow else backend.widest_float(like), like)
         self.source = source
         self.is_transposed = transposed
+        self._kept: dict[int, Array] | None = None  # the slabs on the device, by their first column
         self._sends = backend.on_accelerator(like)
         self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else FILE_COST
         self.may_hold_codes = source.dtype.kind in "iu"
@@ -174,10 +180,41 @@ class Streamed(Storage):
         if task.origin is not None:
             slab = _from_origin(slab, task.origin)
         if self._sends and isinstance(slab, np.ndarray):
-            slab = np.ascontiguousarray(_narrowed(slab) if self.source.dtype.kind in "iu" else slab)
+            slab = _narrowed(slab) if self.source.dtype.kind in "iu" else slab
+            if slab.dtype.itemsize > 4 or slab.dtype == np.uint32:
+                slab = slab.astype(f"f{self.backend.xp.finfo(task.dtype).bits // 8}", copy=False)
+            return task, _Staged(self.backend.staged(slab, self.like))
         return task, slab
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         total_columns = self.shape[-1] if columns is None else len(columns)
+        if self._kept is not None:
+            for part, span, local_columns in self._parts(task, columns):
+                start = max(start for start in self._kept if start <= span.start)
+                slab = self._kept[start]
+                slab = (
+                    slab
+                    if local_columns is None
+                    else self.backend.take_columns(slab, local_columns + span.start - start)
+                )
+                yield from blocks_of(part, slab, total_columns, report)
+            return
+        keeps, kept = columns is None and self._fits_on_device(task), []
         for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(task, columns)):
-            yield from self.run(part, slab, total_columns, report)
+            if not isinstance(slab, _Staged):
+                yield from self.run(part, slab, total_columns, report)
+                continue
+            with self.backend.for_keeping():
+                sent = self.backend.sent(slab.values, self.like)
+            kept += [sent] * keeps
+            yield from blocks_of(part, sent, total_columns, report)
+        if kept:
+            self._kept = {span.start: slab for span, slab in zip(self.slabs(), kept, strict=True)}
+
+    def _fits_on_device(self, task: Task) -> bool:
+        """Whether the slabs can stay for the later passes. They must not depend on this one."""
+        if not self._sends or self.needs_origin or task.origin is not None or task.dtype != self.dtype:
+            return False
+        return math.prod(self.shape) * self.source.dtype.itemsize <= _KEPT_SHARE * self.backend.memory(
+            self.like
+        )
