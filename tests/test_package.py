@@ -161,4 +161,4 @@ def test_the_check_passes_and_fails_on_a_mismatch(capsys, monkeypatch):
     )
     with pytest.raises(SystemExit, match="1"):
         main(["--check", "--backend", "torch"])
-    assert "FAILED pca: differs from NumPy" in capsys.readouterr().out
+    assert "FAILED bias_adjusted_pca: differs from NumPy" in capsys.readouterr().out

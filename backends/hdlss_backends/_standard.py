@@ -198,6 +198,10 @@ class Backend:
         """The same memory as a NumPy array, if NumPy's threads run a pass over it faster."""
         return None
 
+    def small_view(self, array: Array) -> np.ndarray | None:
+        """The same for a user's array that is so small that the library's time for each operation dominates."""
+        return None
+
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         """The result of a pass, if the library must run it as one operation and not block by block."""
         return None

@@ -23,6 +23,7 @@ from ._torch_functions import Once
 
 # Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
 LIMITED_DEVICES = ("mps",)
+_SMALL_ENTRIES = 2**18
 _NUMPY_TYPES = (
     torch.float32,
     torch.float64,
@@ -256,6 +257,11 @@ class TorchBackend(Backend):
     def host_view(self, array: Array) -> np.ndarray | None:
         plain = self.on_cpu(array) and not self.tracks_gradient(array) and array.dtype in _NUMPY_TYPES
         return array.numpy(force=True) if plain else None
+
+    def small_view(self, array: Array) -> np.ndarray | None:
+        plain = type(array) is torch.Tensor and array.layout == torch.strided and not array.is_nested
+        small = plain and self.on_cpu(array) and array.is_floating_point() and array.numel() <= _SMALL_ENTRIES
+        return self.host_view(array) if small else None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.

@@ -76,5 +76,5 @@ def automatic_sparse_pca(
     References:
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
-    with centred(X, options, Needs(FIT)) as data:
+    with centred(X, options, Needs(FIT, takes_view=True)) as data:
         return fit_automatic_sparse(data, n_components, omega, normalize)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hdlss_backends import is_array, to_host
 
 from .._conditions import checks_together
@@ -29,18 +31,26 @@ def decompose(
         if scores is None:
             support = data.support(directions, worth_a_read=True)
             scores = data.project(directions, support)
-        near = data.nearby() if data.has_gram and not data.backend.tracks_gradient(scores) else data
-        own = scores if near is data else to_host(scores)
-        dominated = data.returned(dominated_components(near, own))
+        used = directions if support is None else backend.take_columns(directions, support)
+        near = data.nearby() if data.has_gram and not backend.tracks_gradient(scores) else data
+        if near is not data and support is not None:  # both are small, and take one read
+            near_scores, used = np.split(
+                to_host(xp.concat([scores, used], axis=-1)), [data.n_samples], axis=-1
+            )
+        else:
+            near_scores = scores if near is data else to_host(scores)
+        dominated = dominated_components(near, near_scores)
+    if data.calibrates or "shrinkage" in fields:
+        dominated = data.returned(dominated)
     warn_unless_ancestry(data, directions, scores)
     if data.calibrates:
         fields["calibration"] = xp.where(dominated, 1.0, calibration(data, find_axes, scores))
     if "shrinkage" in fields:
         # No new sample has such a component, so nothing has shrunken that a factor could restore.
         fields["shrinkage"] = xp.where(dominated, 1.0, fields.get("calibration", fields["shrinkage"]))
-    used = directions if support is None else backend.take_columns(directions, support)
-    signs = positive_signs(used)
-    added_squares = divide_or_zero(data.returned(new_squares(own)), squared_norms(used)[..., 0])
+    signs, squares = data.returned(positive_signs(used)), new_squares(near_scores)
+    squares = squares if isinstance(used, np.ndarray) else data.returned(squares)
+    added_squares = data.returned(divide_or_zero(squares, squared_norms(used)[..., 0]) / data.degrees)
     if backend.tracks_gradient(directions) or not backend.readable(directions):
         directions = directions * signs
     else:
@@ -52,7 +62,7 @@ def decompose(
             data, scores * signs, directions, fields.get("shrinkage", fields.get("calibration"))
         ).mT,
         "contribution_ratio": values / data.total_variance,
-        "explained_variance_ratio": added_squares / data.degrees / data.total_variance,
+        "explained_variance_ratio": added_squares / data.total_variance,
         **about_the_data(data),
     }
     return result(method=method, **{name: _in_input_type(data, value) for name, value in fields.items()})
@@ -60,4 +70,4 @@ def decompose(
 
 def _in_input_type(data: CentredMatrix, value: Any) -> Any:
     is_float = is_array(value) and value.dtype in (data.dtype, data.backend.widest_float(data.like))
-    return data.output(value) if is_float else value
+    return data.in_given_library(data.output(value) if is_float else value)

@@ -43,6 +43,6 @@ def noise_reduced_pca(
     References:
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
-    with centred(X, options, Needs(FIT)) as data:
+    with centred(X, options, Needs(FIT, takes_view=True)) as data:
         count = choose_count(data, n_components, data.degrees - 1)
         return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)

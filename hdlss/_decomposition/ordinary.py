@@ -33,6 +33,6 @@ def pca(
     References:
         Pearson (1901), Philosophical Magazine 2, doi:10.1080/14786440109462720.
     """
-    with centred(X, options, Needs(FIT)) as data:
+    with centred(X, options, Needs(FIT, takes_view=True)) as data:
         count = choose_count(data, n_components)
         return decompose(data, "pca", lambda data: principal_axes(data, count), PCAResult)

@@ -127,10 +127,10 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
     References:
         Ritchie et al. (2006), BMC Bioinformatics 7, doi:10.1186/1471-2105-7-261, weigh arrays likewise.
     """
-    with centred(X, options, Needs(defaults=(("missing", "pairwise"),), minds_gaps=False)) as data:
+    with centred(X, options, Needs(defaults=(("missing", "pairwise"),), minds_gaps=False)) as given:
+        given.require_samples(4, "A diagnosis")
+        data = precise_for_noise(given.nearby())
         xp = data.xp
-        data.require_samples(4, "A diagnosis")
-        data = precise_for_noise(data)
         levels = noise_levels(data)
         logs = xp.log(xp.clip(data.backend.stop_gradient(levels), epsilon(levels), None))
         deviations = logs - median(logs)
@@ -144,4 +144,4 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
                 data.among_all_samples(look_up(data.backend.asarray([-1, *kept], copies), copies + 1) + 1) - 1
             )
         levels, outlier, missing = map(data.among_all_samples, (levels, outlier, missing))
-        return Diagnosis(levels, outlier, copies, missing, data.all_samples.shown)
+        return given.returned(Diagnosis(levels, outlier, copies, missing, data.all_samples.shown))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of
 
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, squared_norms, zero_unless
@@ -37,6 +37,7 @@ class Context(NamedTuple):
     study: Study
     options: Options
     needs: Needs
+    viewed: Array | None = None  # the user's array, if a NumPy view of it is read
 
 
 class CentredMatrix:
@@ -116,6 +117,11 @@ class CentredMatrix:
             if isinstance(value, (np.ndarray, np.generic))
             else value
         )
+
+    def in_given_library(self, value: Any) -> Any:
+        if (viewed := self.context.viewed) is None or not isinstance(value, np.ndarray):
+            return value
+        return backend_of(viewed).asarray(value, viewed)
 
     def in_type(self, dtype: Any) -> "CentredMatrix":
         residuals = self.residuals.in_type(dtype)

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from hdlss_backends import backend_of, is_array
+
 from .._errors import each_warning_once
 from .._options import Options, check_keywords, read_options
 from .._passes.faults import can_hold_square
@@ -65,6 +67,7 @@ def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
 def centred(X: Any, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredMatrix]:
     """Open `X`. A method does all its work inside this context, which fixes precision and threads."""
     check_keywords(given, needs.keywords)
+    viewed = None
     with each_warning_once():
         if isinstance(X, Prepared):
             options, scanned_with = X._options_for(given, needs), X._options
@@ -72,6 +75,13 @@ def centred(X: Any, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredM
             memory = None if needs.studentized else memory
         else:
             options = scanned_with = read_options({**dict(needs.defaults), **given})
+            if (
+                needs.takes_view
+                and options.like is None
+                and is_array(X)
+                and (view := backend_of(X).small_view(X)) is not None
+            ):
+                X, viewed = view, X
             opened, memory = open_study(X, options), None
         with working_on(opened.whole, options.progress):
             residuals = _residuals(opened, scanned_with, needs, memory)
@@ -79,7 +89,9 @@ def centred(X: Any, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredM
             if options.covariates is not scanned_with.covariates:
                 study, memory = study_of(opened.whole, options), None
                 model = model.changed(basis=study.kept_basis())
-            data = CentredMatrix(residuals, model, Context(opened.whole, study, options, needs), memory)
+            data = CentredMatrix(
+                residuals, model, Context(opened.whole, study, options, needs, viewed), memory
+            )
             if isinstance(options.weights, str) and not needs.weighs_itself:
                 data = with_auto_weights(data)
             yield data

@@ -16,6 +16,7 @@ class Needs:
     studentized: bool = False  # the features are standardised, whatever the options say
     weighs_itself: bool = False  # it deals with weights="auto", and with the unequal noise that gaps make
     allows_constant: bool = False  # data with no variance is no error
+    takes_view: bool = False  # it ends in `in_given_library`, so a small tensor may be read as a NumPy array
     is_loss: bool = False  # nor is it where a gradient is recorded
     drops_features: bool = False  # it will refit on fewer of them
     minds_gaps: bool = True  # gaps can bias it, and are worth a warning

@@ -74,9 +74,7 @@ def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, m
     vanishing = doubtful = mean_variance < float(limits.smallest_normal) / float(limits.eps)
     if mean is not None:
         # The most that rounding can give constant features.
-        rounding = storage.backend.row_products(mean, mean)[..., 0] * (
-            4 * storage.resolution**2 / mean.shape[-1]
-        )
+        rounding = xp.vecdot(mean, mean) * (4 * storage.resolution**2 / mean.shape[-1])
         doubtful = vanishing | (mean_variance < rounding)
     if not happens(doubtful):
         return

@@ -141,7 +141,7 @@ def measure(storage: Storage, model: SampleModel, request: Scan, shortcut: str |
     found = storage.sweep(task, "Reading")
     if gram and shortcut:
         whole = xp.astype(found["gram"], widest)
-        found["gram"] = model.changed(dtype=widest).sandwich(whole)
+        found["gram"] = (model if model.is_plain else model.changed(dtype=widest)).sandwich(whole)
         if not storage.backend.on_cpu(storage.like):
             before, after = (xp.sum(diagonal(matrix), axis=-1) for matrix in (whole, found["gram"]))
             when(~(after >= (1 - scan.MOST_EXPLAINED) * before), _refuse_shortcut)

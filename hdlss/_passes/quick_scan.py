@@ -6,10 +6,11 @@ n x n step. Gaps are found once, and filled by their positions.
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Partial
+from hdlss_backends import NUMPY, Partial, spans
 
 MOST_EXPLAINED = 0.95  # removing a regression afterwards cancels this share of the squares, and so 1.3 digits
 _COUNTED_PAIRS = 128  # up to this many samples, counting bits beats a product of the masks
+_ROWS_IN_CACHE = 4
 
 
 def _common_features(seen: np.ndarray) -> np.ndarray:
@@ -17,7 +18,13 @@ def _common_features(seen: np.ndarray) -> np.ndarray:
         return NUMPY.row_products(*[seen.astype(np.float32)] * 2)
     packed = np.packbits(seen, axis=1)
     words = np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]).view(np.uint64)
-    return np.bitwise_count(words[:, None] & words).sum(axis=-1, dtype=np.uint32)
+    counts = np.empty((len(seen), len(seen)), np.uint32)
+    for rows in spans(len(seen), _ROWS_IN_CACHE):
+        counts[rows, rows.start :] = np.bitwise_count(words[rows, None] & words[rows.start :]).sum(
+            axis=-1, dtype=np.uint32
+        )
+        counts[rows.start :, rows] = counts[rows, rows.start :].T
+    return counts
 
 
 def quick_scan(

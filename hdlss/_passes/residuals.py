@@ -153,7 +153,11 @@ class Residuals:
 
     def combine(self, weights: Array) -> Array:
         """Weighted sums (..., m, d) of the samples, for weights that are orthogonal to the design."""
-        return self.scaled(self.sums(weights / self.moments.unit[..., None]))
+        sums = self.sums(weights / self.moments.unit[..., None])
+        if self.moments.scale is not None and isinstance(sums, np.ndarray):
+            sums /= self.moments.scale  # in place, since fresh memory costs more than the division
+            return sums
+        return self.scaled(sums)
 
     def _floor(self) -> Array:
         shares = self.moments.sample_shares

@@ -44,10 +44,10 @@ class SampleModel:
         self.n_terms = 1 if self.basis is None else 1 + self.basis.shape[1]
         self.degrees = self.n_samples - self.n_terms
         self.is_plain = self.basis is None and weights is None
-        design = xp.ones((1, n_all), dtype=widest, device=backend.device(like))
+        design = xp.ones((1, n_all), dtype=dtype if self.is_plain else widest, device=backend.device(like))
         if self.basis is not None:
             design = xp.concat([design, backend.asarray(self.basis.T, like, widest)], axis=0)
-        self.design_of_all = xp.astype(design, dtype)  # (q, n_all)
+        self.design_of_all = xp.astype(design, dtype, copy=False)  # (q, n_all)
         design = self.choose(design)
         self.root: Array | None = None  # (..., 1, n), scaled so that tr(w R w) is the degrees of freedom
         estimator = design / self.n_samples  # the basis is orthonormal
@@ -60,8 +60,8 @@ class SampleModel:
                 xp.sqrt(precision * self.degrees / xp.sum(precision * free, axis=-1, keepdims=True)), dtype
             )
         self.design, self.estimator = (
-            xp.astype(design, dtype),
-            xp.astype(estimator, dtype),
+            xp.astype(design, dtype, copy=False),
+            xp.astype(estimator, dtype, copy=False),
         )  # (q, n), (..., q, n)
 
     def changed(self, **changes: Any) -> "SampleModel":

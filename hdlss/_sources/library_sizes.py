@@ -1,6 +1,5 @@
 """Library sizes by trimmed means of log ratios (Robinson and Oshlack 2010), and the way in for counts."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -46,14 +45,11 @@ def _log_factor(counts: np.ndarray, reference: np.ndarray) -> float:
 
     both = (counts > 0) & (reference > 0)
     ours, theirs = counts[both] / counts.sum(), reference[both] / reference.sum()
-    # C's logarithm, as in R: its last bit decides which equal products count as ties.
-    ratios, first, second = (
-        np.fromiter(map(math.log2, x.tolist()), float) for x in (ours / theirs, ours, theirs)
-    )
+    ratios = np.log2(ours / theirs)
     kept = np.ones(len(ours), bool)
-    for values, trim in ((ratios, _RATIO_TRIM), (first + second, _ABUNDANCE_TRIM)):
+    for values, trim in ((ratios, _RATIO_TRIM), (np.log2(ours) + np.log2(theirs), _ABUNDANCE_TRIM)):
         ranks, cut = rankdata(values), np.floor(trim * len(values))
-        kept &= (ranks > cut) & (ranks <= len(values) - cut)
+        kept &= (ranks >= cut + 1) & (ranks <= len(values) - cut)
     if not kept.any() or np.abs(ratios).max() < 1e-6:
         return 0.0
     variances = (1 - ours) / counts[both] + (1 - theirs) / reference[both]

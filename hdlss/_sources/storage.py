@@ -128,9 +128,7 @@ class Storage:
         )
         if not (cheap and self.backend.readable(rows)):
             return None
-        used = self.backend.xp.any(
-            self.backend.xp.astype(rows, self.backend.xp.bool, copy=False), axis=tuple(range(rows.ndim - 1))
-        )
+        used = self.backend.xp.any(rows, axis=tuple(range(rows.ndim - 1)))
         columns = np.flatnonzero(self.backend.to_host(used))
         return columns if 0 < len(columns) <= self.shape[-1] // _GATHERING_COST else None
 
