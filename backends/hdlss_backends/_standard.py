@@ -199,7 +199,7 @@ class Backend:
         return None
 
     def small_view(self, array: Array) -> np.ndarray | None:
-        """The same for a user's array that is so small that the library's time for each operation dominates."""
+        """The same for a user's array, if it is so small that each operation's overhead dominates."""
         return None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:

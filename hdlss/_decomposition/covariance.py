@@ -57,14 +57,25 @@ def _best_ridge(data: CentredMatrix, factors: Array) -> _Ridge:
 
 
 def _left_out_noise(
-    block: Array, *, precision: Array, inverse_diagonal: Array, sums: Array, least: Array
+    block: Array,
+    *,
+    precision: Array,
+    inverse_diagonal: Array,
+    sums: Array,
+    least: Array,
+    n_varying: Array | None = None,
 ) -> Partial:
-    """Each sample's errors, over the noise with that sample and without it. `sums` hold the prior too."""
+    """Each sample's errors, over the noise with that sample and without it. `sums` hold the prior too.
+
+    `n_varying` is given if there are gaps. They hold zeros, and their errors are not those of a value.
+    """
     xp, squares = namespace(block), (precision @ block) ** 2
-    without = xp.maximum(sums - squares * inverse_diagonal, least)
-    return Partial(
-        {"with": squares @ (1 / sums).mT, "without": xp.sum(squares / without, axis=-1, keepdims=True)}, {}
-    )
+    errors = squares / xp.maximum(sums - squares * inverse_diagonal, least)
+    totals = {"with": squares @ (1 / sums).mT}
+    if n_varying is not None:
+        seen = xp.astype(block != 0, block.dtype)
+        errors, totals["share"] = errors * seen, xp.sum(seen, axis=-1, keepdims=True) / n_varying
+    return Partial({**totals, "without": xp.sum(errors, axis=-1, keepdims=True)}, {})
 
 
 @documented()
@@ -98,12 +109,13 @@ def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
             "inverse_diagonal": divide_or_zero(1.0, xp.sum(root**2, axis=-2))[..., None],
             "least": noise.prior[..., None],
         }
+        shared |= {"n_varying": data.n_varying[..., None]} if data.has_gaps else {}
         errors = data.for_each_centred(
             _left_out_noise, shared, {"sums": (noise.prior + noise.squares)[..., None, :]}
         )
         distances = (
             ridge.distances
-            * divide_or_zero(errors["without"], errors["with"])[..., 0]
+            * divide_or_zero(errors["without"], errors["with"] * errors.get("share", 1))[..., 0]
             * (1 - 1 / noise.degrees)
         )
 

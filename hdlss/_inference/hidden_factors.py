@@ -99,6 +99,11 @@ def with_hidden_factors(
             return variance if controls is not None else variance * min(1.0, most / np.trace(variance))
 
         def distances(scores: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            if np.linalg.eigvalsh(variance)[0] <= _NEGLIGIBLE**2 * np.sum(tested**2 * noise):
+                raise ValueError(
+                    "The residuals predict the effect exactly, as when a sample has a duplicate in another "
+                    "group. hdlss.diagnose lists duplicates; keep one of each."
+                )
             return np.sum(scores * np.linalg.solve(variance, scores), axis=0)
 
         for _ in range(_MIXTURE_ROUNDS):  # step 2

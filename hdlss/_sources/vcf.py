@@ -99,8 +99,13 @@ def open_vcf(
         progress: Whether long work shows a bar.
 
     Examples:
+        >>> import pathlib
         >>> import hdlss
-        >>> study = hdlss.open_vcf("study.vcf.gz", ids="position")  # doctest: +SKIP
+        >>> lines = ["##fileformat=VCFv4.2", "##contig=<ID=1>", '##FORMAT=<ID=GT,Number=1,Type=String>']
+        >>> lines += ["#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b", "1 90 . G A . . . GT 0/1 1/1", ""]
+        >>> size = pathlib.Path("study.vcf").write_text("\\n".join(lines).replace(" ", "\\t"))
+        >>> hdlss.open_vcf("study.vcf", ids="position")[:].tolist()
+        [[1], [2]]
 
     References:
         Danecek et al. (2011), Bioinformatics 27, doi:10.1093/bioinformatics/btr330.

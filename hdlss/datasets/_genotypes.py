@@ -11,9 +11,9 @@ from .._random import generator
 from .._sources.packed import codes_of_counts, pack
 
 _AUTOSOMES, _BLOCK, _SPACING = 10, 4, 20_000  # markers are linked in blocks, and lie so many bases apart
-_X_SHARE, _INVERTED_SHARE, _CHILDREN_SHARE, _GAP_SHARE = 0.05, 0.02, 0.05, 0.002
+_X_SHARE, _INVERTED_SHARE, _CHILDREN_SHARE, _GAP_SHARE = 0.05, 0.05, 0.05, 0.002
 _COPYING = 0.8  # the chance that a marker repeats the first of its block
-_INVERSION = 0.35  # the chance that it shows the inversion: weak enough linkage for clumping to leave it
+_INVERSION = 0.45  # the chance that it shows the inversion: weak enough linkage for clumping to leave it
 _FAR, _CLOSE = 0.05, 0.006  # the drift of each continent, and of the populations within one
 
 
