@@ -58,12 +58,12 @@ def in_r(code, studies, design, blocks=None):
 
 @functools.cache
 def noise_sources():
-    """The largest class of each data set, on a log scale, and the difference of its two largest."""
+    """Each data set on a log scale, without duplicates and class means; and a difference of two classes."""
     found = []
     for name in ("all_leukemia", "lung", "su", "covid19"):
         data = real_data(name) or (name == "all_leukemia" and hdlss.datasets.load_leukemia()[:2])
         if data:
-            X, y = data
+            X, y = (part[np.sort(np.unique(data[0][:, :50], axis=0, return_index=True)[1])] for part in data)
             if name == "covid19":
                 counts = hdlss.from_counts(X)
                 X = np.log2(1e6 * X[:, counts.kept] / counts.library_sizes[:, None] + 0.2)
@@ -119,31 +119,38 @@ def rates(qvalues, moved):
 
 
 def power(quick):
-    for size in (3,) if quick else (3, 5, 10, 20):
-        groups, kinds = np.repeat([0, 1], size), ("null", "planted", "confounded", "broad")
-        runs = {kind: 2 if quick else 160 if kind == "null" else 40 for kind in kinds}
-        studies = {
-            kind: [*zip(*(study(kind, size, run) for run in range(runs[kind])), strict=True)]
-            for kind in kinds
-        }
+    kinds = ("null", "planted", "confounded", "broad")
 
-        def row(name, studies=studies, groups=groups):
-            cells = [name]
-            for data, moved in studies.values():
+    def rows(size):
+        groups, runs = (
+            np.repeat([0, 1], size),
+            {kind: 2 if quick else 160 if kind == "null" else 40 for kind in kinds},
+        )
+        studies = [
+            [*zip(*(study(kind, size, run) for run in range(runs[kind])), strict=True)] for kind in kinds
+        ]
+        for name in (*OURS, *(() if quick else PEERS)):
+            cells = [f"{size} against {size}", name]
+            for data, moved in studies:
                 if name in OURS:
                     found = [hdlss.feature_tests(X, groups, n_resamples=0, **OURS[name]).qvalue for X in data]
                 else:
                     data, moved = (part[: 20 if "sva" in name else None] for part in (data, moved))
                     found = in_r(PEERS[name], data, groups)
                 cells += rates(found, moved)
-            return cells
+            yield cells
 
-        header = [
-            "",
-            "null: any finding",
-            *(f"{kind}: {rate}" for kind in kinds[1:] for rate in ("false", "power")),
-        ]
-        table(f"{size} against {size}, in per cent", header, map(row, [*OURS, *(() if quick else PEERS)]))
+    header = [
+        "",
+        "",
+        "null: any finding",
+        *(f"{kind}: {rate}" for kind in kinds[1:] for rate in ("false", "power")),
+    ]
+    table(
+        "Feature tests, in per cent",
+        header,
+        (row for size in ((3,) if quick else (3, 5, 10, 20)) for row in rows(size)),
+    )
 
 
 def designs():

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 import re
 import shutil
 import tempfile
@@ -14,14 +13,12 @@ import hdlss
 from .report import parser_with_parts
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = ("index", "ancestry", "networks", "plots")
+PAGES = ("index", "ancestry", "networks", "plots", "new-samples")
 _BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n.*?^```\n)?", re.DOTALL | re.MULTILINE)
 
 
 def with_output(text: str) -> str:
     """Run a page's Python blocks in the current folder, and put what each prints or warns of below it."""
-    for path in Path(os.environ.get("HDLSS_DATA", "")).glob("plink/*"):
-        shutil.copyfile(path, path.name)
     names = {"__name__": "__main__"}
 
     def run(block: re.Match[str]) -> str:

@@ -17,7 +17,7 @@ def _unit_matrix(X):
 
 
 def layers(quick):
-    rng, rows = np.random.default_rng(0), []
+    rng, rows, stack = np.random.default_rng(0), [], []
 
     def add(name, ours, theirs):
         rows.append([name, (seconds := best_time(ours)), seconds / best_time(theirs)])
@@ -33,7 +33,7 @@ def layers(quick):
             second.take(256 * orders[:, :, None] + orders[:, None, :]).reshape(32, -1) @ first
 
     for width in (768,) if quick else (768, 8192):
-        stack = list(rng.standard_normal((36, 64, width), np.float32))
+        stack[:] = list(rng.standard_normal((36, 64, width), np.float32))
         add(
             f"`similarity_matrix` of 36 layers, 64 x {width:,}",
             lambda: hdlss.similarity_matrix(stack),

@@ -1,10 +1,14 @@
 """Command lines and Markdown tables."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
 
 import hdlss
+
+from .plots import draw
 
 
 def parser_with_parts(description: str | None, parts: Collection[str]) -> argparse.ArgumentParser:
@@ -26,8 +30,12 @@ def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print each row as soon as it is known."""
+    """Print each row as soon as it is known, and draw the table into any folder that `HDLSS_FIGURES` names."""
+    shown = []
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         cells = (f"{cell:,.0f}" if isinstance(cell, float) and cell >= 1000 else cell for cell in row)
-        print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells), "|", flush=True)
+        shown.append([f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells])
+        print("|", " | ".join(shown[-1]), "|", flush=True)
+    if folder := os.environ.get("HDLSS_FIGURES"):
+        draw(title, list(header), shown, Path(folder))

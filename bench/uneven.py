@@ -126,7 +126,7 @@ def flags(quick):
             found.append([*rates, np.mean((1 + np.sum(ours >= theirs[:, None], axis=1)) / 40 <= 0.05)])
         return [name, *100 * np.mean(found, axis=0)]
 
-    header = ["", "`pvalue`", "3 % gaps in training", "weights that are off", "PCA's residual"]
+    header = ["", "`pvalue`", "3 % gaps in training", "with weights", "PCA's residual"]
     table(
         "Sound new samples with p <= 0.05, in per cent",
         header,
@@ -194,7 +194,7 @@ def counts(quick):
 def loadings(quick):
     def row(n, d, first, second, uneven):
         found = []
-        for run in range(2 if quick else 100):
+        for run in range(2 if quick else 1000):
             rng = np.random.default_rng(run)
             X = rng.normal(size=(n, d)) * np.exp(rng.normal(0, uneven, d))
             X[:, :100] += np.repeat(rng.normal(size=(n, 2)) * [first, second], 50, axis=1)
@@ -242,7 +242,10 @@ def clusters(quick):
             ),
         ]
 
-    rows = [row(name, *data) for name, data in sets(3000).items()]
+    classed = {name: data for name, data in sets(None).items() if name != "gasoline"}
+    if data := real_data("hapmap3"):
+        classed["hapmap3"] = np.maximum(data[0][::3], 0), data[1][::3]
+    rows = [row(name, *data) for name, data in classed.items()]
     header = ["", "`spread`", "default", "k-means on the 500 most variable"]
     table(
         "Adjusted Rand index, on 80 % of the samples",

@@ -19,11 +19,17 @@ STATUS = pytest.StashKey[int]()
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the slow tests, and eager JAX")
     parser.addoption("--omit-passed", metavar="REPORT", help="leave out what passed in this JUnit XML report")
 
 
 def pytest_collection_modifyitems(config, items):
-    """So that a second run, with more installed, completes a first one."""
+    for item in () if config.getoption("slow") else items:
+        library = getattr(item, "callspec", None) and item.callspec.params.get("library")
+        # Outside jit, JAX compiles each small operation apart.
+        if item.get_closest_marker("slow") or getattr(library, "name", None) == "jax":
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+    # So that a second run, with more installed, completes a first one.
     if report := config.getoption("omit_passed"):
         cases = ElementTree.parse(report).iter("testcase")
         passed = {
@@ -69,8 +75,6 @@ def library(request):
     if reason := request.param.unavailable():
         pytest.skip(reason)
     with contextlib.ExitStack() as stack:
-        if request.param.name == "jax" and request.node.get_closest_marker("jax_under_jit"):
-            pytest.skip("JAX compiles each small operation apart, so another test runs this under jit")
         if request.param.name.startswith("jax"):
             import jax
 

@@ -51,7 +51,7 @@ def test_libraries_agree_on_data_of_many_blocks(library, name):
     [
         "automatic_sparse_pca",
         "cross_data_pca",
-        pytest.param("bias_adjusted_pca", marks=pytest.mark.jax_under_jit),
+        "bias_adjusted_pca",
     ],
 )
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")

@@ -30,7 +30,6 @@ def test_the_jackknife_equals_real_refits(real_data, data):
 
 
 @may_mix
-@pytest.mark.jax_under_jit
 def test_reference_factors_on_the_colon_data(real_data, library):
     fit = hdlss.bias_adjusted_pca(library(real_data("colon")[0]), 3)
     assert_close(fit.raw_shrinkage, [0.963713, 0.738186, 1.110555], max(1e-6, library.tolerance))

@@ -29,9 +29,47 @@ def test_the_main_fit_s_host_reads_and_traffic(counted):
     wide[:, :2000] += np.repeat(wide[:, -2:] * np.float32([4, 2]), 1000, axis=1)
     placed = counted(wide + 3)
     counts, fit = stubbed_cupy.count(lambda: hdlss.automatic_sparse_pca(placed, 2))
-    assert 1 <= counts["host reads"] <= 5
+    assert 1 <= counts["host reads"] <= 4
+    assert counts["operations"] <= 120
     assert 2 <= counts["bytes"] / wide.nbytes <= 5
     assert_close(fit.eigenvalues, hdlss.noise_reduced_pca(wide.astype(float)).eigenvalues, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("test", "operations", "reads"),
+    [
+        (hdlss.manova, 120, 6),
+        (hdlss.cai_xia_test, 6000, 6),
+        (hdlss.feng_test, 6000, 6),
+        (hdlss.feature_tests, 6000, 6),
+    ],
+)
+def test_the_tests_operations_and_host_reads(counted, test, operations, reads):
+    placed = counted(np.random.default_rng(0).standard_normal((100, 100_000), np.float32))
+    counts = stubbed_cupy.count(lambda: test(placed, np.arange(100) % 2, rng=0))[0]
+    assert 0 < counts["operations"] <= operations
+    assert 0 < counts["host reads"] <= reads
+
+
+def test_a_step_of_regularized_pca_reads_little(counted):
+    counts, fit = stubbed_cupy.count(lambda: hdlss.regularized_pca(counted(X), 4))
+    assert counts["host reads"] <= 1.25 * int(fit.n_iterations) + 12
+
+
+def test_the_counts_include_reductions_and_copies_of_slices(counted):
+    placed, xp = counted(np.ones((30, 4000), np.float32)), backend_named("cupy").xp
+    with backend_named("cupy").on_device(placed):
+        part = placed[:, :2000]
+        assert stubbed_cupy.count(lambda: xp.sum(placed, axis=-1))[0]["bytes"] >= 4 * 30 * 4000
+        assert stubbed_cupy.count(lambda: placed[:1, :30] @ part)[0]["bytes"] >= 3 * 4 * 30 * 2000
+
+
+def test_a_slab_is_sent_from_its_one_host_copy(counted):
+    backend, like = backend_named("cupy"), counted(X)
+    staged = backend.staged(X[:, :50], like)
+    counts, sent = stubbed_cupy.count(lambda: backend.sent(staged, like))
+    assert counts["last source"] == staged.ctypes.data
+    assert_close(sent, X[:, :50], 0)
 
 
 def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
@@ -41,7 +79,6 @@ def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
     assert_same(fit, hdlss.pca(genotypes), 1e-6)
 
 
-@pytest.mark.jax_under_jit
 @pytest.mark.parametrize("mean", ["small", "large", "hidden"])
 def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mean):
     monkeypatch.setattr(first_pass, "_SHORTCUT_ENTRIES", 1000)
@@ -53,7 +90,6 @@ def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mea
     assert_close(fit.components, directions, 2e-4)
 
 
-@pytest.mark.jax_under_jit
 def test_checks_that_are_read_together_still_name_the_cause(library):
     gappy = X.copy()
     gappy[3, 7] = np.nan
@@ -72,7 +108,6 @@ def test_the_next_block_is_read_while_this_one_is_in_use():
         assert not any(event.is_set() for event in started[index + 2 :])
 
 
-@pytest.mark.jax_under_jit
 def test_host_data_reaches_a_device_whole_in_many_blocks(library, monkeypatch):
     monkeypatch.setattr(streamed, "SLAB_ENTRIES", 900)
     counts = np.round(X * np.geomspace(1, 1e4, 200)[::-1]).astype(np.int64)  # blocks of several widths

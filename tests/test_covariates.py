@@ -182,7 +182,6 @@ def test_how_numbers_are_read(column, reading):
 
 @pytest.mark.parametrize("name", SOME)
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.jax_under_jit
 def test_libraries_and_batches_agree(library, name, model):
     batch = np.stack([X, X + spiked(N, seed=1)])
     found = ANALYSES[name](library(batch), **MODELS[model])

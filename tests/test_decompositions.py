@@ -40,16 +40,9 @@ def test_equals_the_literal_steps(name, options, shape):
 
 
 @pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
-@pytest.mark.parametrize(
-    ("data", "name", "options"),
-    [
-        (data, *call)
-        for data in COMPLETE_DATA
-        for call in WRITTEN_OUT
-        if not call[1] or data in ("colon", "srbct", "gasoline")
-    ],
-    ids=str,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("data", COMPLETE_DATA)
+@pytest.mark.parametrize(("name", "options"), WRITTEN_OUT, ids=str)
 def test_equals_the_literal_steps_on_real_data(real_data, data, name, options):
     if data == "hapmap3_ceu_tsi" and name == "iterative_thresholding_pca":
         # No genotype stands out, and the literal QR step is undefined for an emptied column.

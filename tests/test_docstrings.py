@@ -9,11 +9,12 @@ import matplotlib.pyplot as plt
 import pytest
 
 import hdlss
+from support import needs
 
 DOCS = Path(__file__).parent.parent / "docs"
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (hdlss, hdlss.datasets, hdlss.metrics, hdlss.plot)
+    for module in (hdlss, hdlss.datasets, hdlss.genotypes, hdlss.metrics, hdlss.plot)
     for name in module.__all__
 }
 every_function = pytest.mark.parametrize(
@@ -34,6 +35,8 @@ def test_help_explains_every_argument_and_cites_the_manual_s_references(path):
 
 @every_function
 def test_the_example_prints_what_it_shows(path, tmp_path, monkeypatch):
+    if path == "hdlss.open_vcf":
+        needs("cyvcf2")
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(PUBLIC[path].__doc__, {}, path, None, None)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)

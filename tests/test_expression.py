@@ -173,6 +173,8 @@ def test_what_subjects_and_hidden_factors_refuse():
         for data, message in ((np.stack([X, X]), "one problem"), (gappy, "gaps")):
             with pytest.raises(ValueError, match=f"{next(iter(option))} .*{message}"):
                 hdlss.feature_tests(data, GROUPS, missing="mean", **option)
+    with pytest.raises(ValueError, match="duplicate in another"):
+        hdlss.feature_tests(X[[*range(23), 0]], GROUPS, hidden_factors=True)
     with pytest.raises(ValueError, match="at least 42 controls"):
         hdlss.feature_tests(X, GROUPS, controls=range(30))
 

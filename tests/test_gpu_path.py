@@ -83,6 +83,7 @@ def test_every_name_that_cupy_needs_exists():
         assert hasattr(cupy.cuda.Device, "mem_info")
 
 
+@pytest.mark.slow
 def test_sharded_arrays_are_never_gathered():
     needs("jax")
     script = Path(__file__).with_name("sharded_checks.py")
@@ -97,6 +98,7 @@ def test_sharded_arrays_are_never_gathered():
     assert done.returncode == 0, done.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_the_shared_tests_on_the_second_device_of_a_stubbed_cupy():
     version = pytest.importorskip("cupy", reason="needs the cuda12 extra, though no driver").__version__
     if not version.startswith(stubbed_cupy.KNOWN_VERSIONS):
@@ -174,3 +176,47 @@ def test_the_check_passes_on_cupy(library, capsys, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(["--check", "--backend", "cupy", "--device", f"cuda:{library(X).device.id}"])
     assert re.search(r"(\d+) of \1 methods agree", capsys.readouterr().out)
+
+
+def test_a_full_device_names_the_way_out(monkeypatch):
+    def full(*arguments):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    data = torch.tensor(X)
+    monkeypatch.setattr(type(hdlss_backends.backend_of(data)), "row_products", full)
+    with pytest.raises(hdlss.TooLargeError, match="like="):
+        hdlss.bias_adjusted_pca(data)
+
+
+def test_a_default_device_moves_nothing():
+    data = torch.tensor(spiked(30, 20_000))
+    with torch.device("meta"):
+        fit = hdlss.pca(data)
+    assert_same(fit, hdlss.pca(data.numpy()))
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_no_product_is_as_long_as_those_that_apple_gets_wrong():
+    lengths, mode = [], needs("torch.utils._python_dispatch").TorchDispatchMode
+
+    class Products(mode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            found = function(*arguments, **keywords or {})
+            if function.overloadpacket.__name__ in ("mm", "bmm") and min(found.shape[-2:]) >= 16:
+                lengths.append(arguments[0].shape[-1])
+            return found
+
+    data = torch.tensor(
+        spiked(20, 32_767), dtype=torch.float32, requires_grad=True
+    )  # so that it is one block
+    with Products():
+        fit = hdlss.pca(data, 16)
+        fit.inverse_transform(fit.transform(data, missing="mean"))
+    assert 0 < max(lengths) < 32_767
+
+
+def test_mlx_differentiates_eigenvalues():
+    mx, centred = needs("mlx.core"), X - X.mean(axis=0)
+    left, singular, right = np.linalg.svd(centred.astype(float), full_matrices=False)
+    gradient = mx.grad(lambda data: hdlss.eigenvalues(data, noise_reduced=False).sum())(mx.array(X))
+    assert_close(gradient, 2 * left[:, :2] * singular[:2] @ right[:2] / 29, 1e-4)

@@ -113,9 +113,9 @@ def test_published_coverage(d, published):
 
 
 @simulation
-@pytest.mark.parametrize(
-    ("n", "d", "noise"), [(10, 100, "normal"), (10, 1000, "multivariate t"), (30, 300, "multivariate t")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["normal", "multivariate t"])
+@pytest.mark.parametrize(("n", "d"), [(10, 100), (10, 1000), (30, 300)])
 def test_heteroscedastic_coverage(n, d, noise):
     batches, value = simulated(n, d, noise, runs=1000)
     results = (
@@ -165,7 +165,7 @@ def test_the_kurtosis_and_later_intervals_are_the_literal_ones(component):
 @simulation
 def test_the_kurtosis_interval_covers_skewed_scores():
     data = with_scores(np.random.default_rng(0).exponential(size=(1000, 20, 1)), [200])
-    assert coverage([hdlss.eigenvalue_interval(data[:200])], 200) < 0.8
+    assert coverage([hdlss.eigenvalue_interval(data)], 200) < 0.8
     assert 0.92 <= coverage([hdlss.eigenvalue_interval(data, method="kurtosis")], 200) < 0.97
 
 
@@ -180,10 +180,12 @@ def test_the_default_warns_of_heavy_tails_but_seldom_of_normal_scores():
 
 
 @simulation
-def test_a_separate_third_component_is_covered():
+@pytest.mark.slow
+@pytest.mark.parametrize("component", [1, 2])
+def test_separate_later_components_are_covered(component):
     spikes = [3200, 800, 200]
     data = with_scores(np.random.default_rng(0).standard_normal((1000, 20, 3)), spikes)
-    found = coverage([hdlss.eigenvalue_interval(data, component=2)], spikes[2])
+    found = coverage([hdlss.eigenvalue_interval(data, component=component)], spikes[component])
     assert found == pytest.approx(0.95, abs=0.025)
 
 

@@ -1,6 +1,5 @@
 """The code in the README, the manual, the examples and the benchmarks runs."""
 
-import os
 import re
 import runpy
 import sys
@@ -16,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if BLOCK.search(page.read_text("utf-8")) and page.stem not in manual.PAGES
 ]
 
@@ -40,8 +39,6 @@ def test_the_blocks_of_a_page_run_in_order(page):
 def test_a_study_prints_what_its_page_shows_and_draws_its_figures(name):
     if name == "networks":
         pytest.importorskip("transformers", reason="needs transformers, and downloads a model")
-    if name == "ancestry" and not Path(os.environ.get("HDLSS_DATA", ""), "plink").is_dir():
-        pytest.skip("set HDLSS_DATA to a folder that holds plink/")
     text = (manual.DOCS / f"{name}.md").read_text("utf-8")
     try:
         assert manual.with_output(text) == text
@@ -75,6 +72,13 @@ def test_the_regression_example_gains_from_the_adjustment(capsys):
     assert adjusted < 1.2 < 1.4 < plain
 
 
+@pytest.mark.slow
+def test_the_activations_example_tells_unseen_nouns_apart(capsys):
+    needs("transformers")
+    example("activations")
+    assert int(re.search(r"in (\d+) of 32", capsys.readouterr().out)[1]) >= 26
+
+
 def test_the_anndata_example_stores_its_fit():
     assert example("annotated_data")["adata"].obsm["X_pca"].shape == (66, 2)
 
@@ -89,11 +93,16 @@ def test_the_anndata_example_stores_its_fit():
         ("manova", "warning", "3 and 3"),
         ("genotypes", "plink", "hdlss"),
         ("doubts", "kurtosis", "exponential"),
+        ("expression", "subjects", "pairs"),
+        ("uneven", "counts", "uneven features"),
+        ("networks", "layers", "36 layers"),
+        ("shapes", "few", "standardised"),
         ("accuracy", "clusters", "66 leukaemias"),
         ("papers", "ishii_yata_aoshima", "Coverage by d"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+@pytest.mark.slow
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
     if module == "peers":
         needs("torch")

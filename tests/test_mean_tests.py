@@ -194,6 +194,7 @@ def power(test, means, variances, size, runs=600):
         (25, 100, 10, True, (0.587, 0.067, 0.455)),
     ],
 )
+@pytest.mark.slow
 def test_published_powers(size, d, snr, sparse, published):
     means, variances = spiked_alternative(size, d, snr, sparse)
     for name, expected in zip(MANY_GROUPS, published, strict=True):
@@ -203,7 +204,9 @@ def test_published_powers(size, d, snr, sparse, published):
             assert power(MEAN_TESTS[name], means, variances, size) == pytest.approx(expected, abs=2.5 * error)
 
 
-@pytest.mark.parametrize(("n_groups", "size", "d", "n_spikes"), [(3, 15, 600, 0), (2, 40, 400, 2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n_groups", [2, 3])
+@pytest.mark.parametrize(("size", "d", "n_spikes"), [(15, 600, 0), (40, 400, 2)])
 def test_the_asymptotic_power_is_the_test_s_where_it_does_not_warn(n_groups, size, d, n_spikes):
     means, variances = spiked_alternative(size, d, 4, sparse=False)
     variances[n_spikes:] = 1

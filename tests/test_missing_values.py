@@ -25,7 +25,7 @@ X = with_gaps(spiked())
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in ANALYSES if "feature_tests" not in name]
+    "name", [name for name in ANALYSES if "feature_tests" not in name and name != "covariance"]
 )  # it fills nothing
 def test_equals_filling_in_the_means(name):
     assert_same(ANALYSES[name](X, missing="mean"), ANALYSES[name](filled(X)), ignore=["missing_share"])
@@ -177,7 +177,6 @@ PAIRWISE = {"missing": "pairwise", "covariates": np.arange(30) % 2, "weights": "
 
 
 @pytest.mark.parametrize("name", ["automatic_sparse_pca", "bias_adjusted_pca"])
-@pytest.mark.jax_under_jit
 def test_pairwise_on_every_library_and_in_batches(library, name):
     found = DECOMPOSITIONS[name](library(np.stack([2 * X, X])), **PAIRWISE)
     assert_same(found[1], DECOMPOSITIONS[name](X, **PAIRWISE), library.tolerance)

@@ -116,7 +116,15 @@ def test_importing_loads_nothing_heavy():
 def test_all_lists_every_public_name_and_each_is_documented():
     public = {name for name, value in vars(hdlss).items() if callable(value) and not name.startswith("_")}
     assert public - {"ModuleType"} == set(hdlss.__all__)
-    for module in (hdlss, hdlss.datasets, hdlss.estimators, hdlss.metrics, hdlss.plot, hdlss.warnings):
+    for module in (
+        hdlss,
+        hdlss.datasets,
+        hdlss.estimators,
+        hdlss.genotypes,
+        hdlss.metrics,
+        hdlss.plot,
+        hdlss.warnings,
+    ):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 

@@ -11,6 +11,7 @@ HERE = Path(__file__).parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
 
 
+@pytest.mark.slow
 def test_every_rank_gets_the_result_of_one_process(tmp_path):
     needs("torch")
     logs = [tmp_path / f"{rank}.log" for rank in range(2)]
@@ -31,6 +32,7 @@ def test_every_rank_gets_the_result_of_one_process(tmp_path):
     assert codes == [0, 0], "\n".join(log.read_text()[-2000:] for log in logs)
 
 
+@pytest.mark.slow
 def test_torchrun_starts_the_example():
     needs("torch")
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]

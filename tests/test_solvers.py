@@ -47,7 +47,6 @@ def test_a_method_that_needs_the_spectrum_keeps_the_gram_matrix(name):
     assert_same(ANALYSES[name](X, solver="krylov"), ANALYSES[name](X, solver="gram"), 0)
 
 
-@pytest.mark.jax_under_jit
 def test_libraries_and_batches(library, no_fallback):
     batch = np.stack([X, spiked(150, 400, 1)])
     assert_same(

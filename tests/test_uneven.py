@@ -109,6 +109,18 @@ def test_sound_samples_are_flagged_at_the_level(batch):
         hdlss.covariance(X[:18]).pvalue(NEW)
 
 
+@pytest.mark.parametrize("options", [{"missing": "mean"}, {"weights": np.linspace(0.7, 1.4, 39)}])
+def test_gaps_and_weights_keep_the_level_where_distances_hardly_vary(options):
+    rng, rates = np.random.default_rng(0), []
+    for _ in range(20):
+        training, new = np.split(
+            rng.binomial(2, rng.uniform(0.2, 0.8, 2000), (139, 2000)).astype(float), [39]
+        )
+        training[rng.random(training.shape) < 0.03 * ("missing" in options)] = np.nan
+        rates.append(np.mean(hdlss.covariance(training, **options).pvalue(new) <= 0.05))
+    assert 0.02 <= np.mean(rates) <= 0.08
+
+
 def test_a_few_noisy_features_are_no_spikes_once_whitened():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(10, 60, 1000)) * np.exp(rng.normal(0, 1, 1000)) * rng.uniform(1, 2, (10, 60, 1))

@@ -62,6 +62,7 @@ def _copy(target, source, size, kind, stream=0):
     counts["host reads"] += kind == _DEVICE_TO_HOST
     if kind == _HOST_TO_DEVICE:
         counts["bytes sent"] += size
+        counts["last source"] = source
         counts["pinned bytes sent"] += size * (source in _pinned)
     ctypes.memmove(target, source, size)
 
