@@ -11,44 +11,48 @@ nav:
       - Gene expression: index.md
       - Ancestry: ancestry.md
       - A network: networks.md
-  - Guide:
+  - Guides:
       - choosing.md
-      - conventions.md
-      - Methods:
-          - decompositions.md
-          - spike-counts.md
-          - new-samples.md
-          - studies.md
-          - missing-values.md
-          - clustering.md
-          - intervals.md
-          - manova.md
-          - mean-tests.md
-      - Data and tools:
-          - backends.md
-          - storage.md
-          - data-frames.md
-          - scikit-learn.md
-          - plots.md
-          - saving.md
-  - Evidence:
-      - speed.md
-      - papers.md
-      - limits.md
-      - references.md
-  - API:
+      - coming-from.md
+      - studies.md
+      - data-frames.md
+      - decompositions.md
+      - intervals.md
+      - manova.md
+      - read-counts.md
+      - mean-tests.md
+      - new-samples.md
+      - genotypes.md
+      - training.md
+      - backends.md
+      - storage.md
+      - plots.md
+  - Reference:
+      - api/conventions.md
       - api/decompositions.md
       - api/results.md
       - api/counts.md
       - api/samples.md
       - api/manova.md
       - api/mean-tests.md
+      - api/genotypes.md
       - api/networks.md
       - api/inputs.md
       - api/estimators.md
       - api/plots.md
       - api/datasets.md
       - api/warnings.md
+      - api/internals.md
+      - api/format.md
+  - Evidence:
+      - evidence/estimates.md
+      - evidence/tests.md
+      - evidence/prediction.md
+      - evidence/speed.md
+      - evidence/devices.md
+      - evidence/papers.md
+      - evidence/limits.md
+      - references.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -30,7 +30,7 @@ def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print each row as soon as it is known, and draw the table into any folder that `HDLSS_FIGURES` names."""
+    """Print each row when it is known, and draw the table in the folder `HDLSS_FIGURES`, if that is set."""
     shown = []
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:

@@ -119,6 +119,8 @@ def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
             * (1 - 1 / noise.degrees)
         )
 
+        # A new sample has no weight, so the training samples are compared with it without theirs.
+        distances = data.model.unweigh(data.model.unweigh(distances[..., None, :]))[..., 0, :]
         level = (
             xp.sum(distances, axis=-1, keepdims=True) / count_true(distances > 0, data.dtype) / data.n_varying
         )

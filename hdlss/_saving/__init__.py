@@ -1,1 +1,1 @@
-"""The file format of a saved fit, which docs/saving.md describes."""
+"""The file format of a saved fit, which docs/api/format.md describes."""

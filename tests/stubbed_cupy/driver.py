@@ -103,9 +103,10 @@ def install():
         "eventDestroy",
         "_ensure_context",
     ]
-    zero = ["streamIsCapturing", "eventQuery", "pointerGetMemoryType", "deviceCanAccessPeer"]
+    zero = ["streamIsCapturing", "eventQuery", "deviceCanAccessPeer"]
     _replace(runtime, **dict.fromkeys(idle, _always(None)), **dict.fromkeys(zero, _always(0)))
     _replace(runtime, malloc=_allocate, hostAlloc=_allocate_pinned, free=_free, freeHost=_free)
+    _replace(runtime, pointerGetMemoryType=lambda address: int(address in _pinned))
     _replace(runtime, memcpy=_copy, memcpyAsync=_copy, memset=_fill, memsetAsync=_fill)
     _replace(
         runtime,
