@@ -17,7 +17,7 @@ from ._sources.trees import Tree, from_batches
 
 def _modules(model: Any, layers: str | Sequence[str]) -> dict[str, Any]:
     """In a pattern, * stands for one part of a name."""
-    every, found = dict(model.named_modules(remove_duplicate=False)), {}
+    every, found = dict(model.named_modules(remove_duplicate=False)), dict[str, Any]()
     for pattern in [layers] if isinstance(layers, str) else layers:
         depth = str(pattern).count(".")
         names = [

@@ -91,7 +91,7 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
-def over(values: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+def over(values: np.ndarray | float, spreads: np.ndarray) -> np.ndarray:
     """The quotient, or 0 for a feature with no spread."""
     return np.divide(
         values, spreads, out=np.zeros(np.broadcast_shapes(np.shape(values), spreads.shape)), where=spreads > 0

@@ -82,7 +82,7 @@ def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]
     ]:
         for place, name in enumerate(names):
             columns.setdefault(canonical(name), []).append(place)
-    found, examples = {}, []
+    found, examples = {}, list[Any]()
     for name, members in sets.items():
         if isinstance(members, (str, bytes)) or not hasattr(members, "__len__"):
             raise TypeError(f"The set {name!r} must be a list of features, not {members!r}.")

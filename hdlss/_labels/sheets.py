@@ -84,7 +84,7 @@ def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
 
 def _declared_levels(source: Any) -> tuple[Any, ...]:
     """Of pandas categories, a polars Enum or an ordered Arrow dictionary. Other orders are accidents."""
-    dtype = getattr(source, "dtype", getattr(source, "type", None))
+    dtype: Any = getattr(source, "dtype", getattr(source, "type", None))
     if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
         return tuple(as_list(dtype.categories))
     if getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False):

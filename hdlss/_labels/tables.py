@@ -79,7 +79,7 @@ def with_columns(frame: Any, values: np.ndarray, places: np.ndarray, names: Labe
     """A copy with these values in the columns at `places`. `ABSENT` ones are added, under their `names`."""
     if is_series(frame):
         return with_columns(frame.to_frame().T, values, places, names).iloc[0].rename(frame.name)
-    added = [(names or range(len(places)))[place] for place in np.flatnonzero(places == ABSENT)]
+    added = [(names or range(len(places)))[place] for place in np.flatnonzero(places == ABSENT).tolist()]
     if is_instance(frame, "pandas", "DataFrame"):
         import pandas as pd
 

@@ -122,7 +122,7 @@ def _labels(stored: Any, length: int) -> Labels | None:
 
 
 def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) -> dict[str, Any]:
-    fields = {key: metadata.get(key) for key in ("method", "missing", "missing_value")}
+    fields: dict[str, Any] = {key: metadata.get(key) for key in ("method", "missing", "missing_value")}
     known = isinstance(fields["method"], str) and fields["missing"] in MISSING
     if not known or not isinstance(fields["missing_value"], (int, float, type(None))):
         raise ValueError("its metadata does not fit its arrays")

@@ -83,7 +83,7 @@ def _warn_of_counters(samples: list[Leaves]) -> None:
 
 
 def _warn_of_ties(leaves: Leaves) -> None:
-    first, tied = dict[Any, str](), {}
+    first, tied = dict[Any, str](), dict[str, str]()
     for path, leaf in leaves.items():
         leaf = leaf.to_local() if is_dtensor(leaf) else leaf
         if is_array(leaf) and math.prod(leaf.shape) > 1:

@@ -45,14 +45,14 @@ class Calls(Protocol):
 def _positions(chosen: Any, names: Sequence[str], noun: str) -> np.ndarray:
     if isinstance(chosen, slice):
         return np.arange(len(names))[chosen]
-    values = (
+    values: list[Any] = (
         [chosen]
         if isinstance(chosen, (str, int, np.integer))
         else as_list(sorted(chosen) if isinstance(chosen, set) else chosen)
     )
     kinds = set(map(type, values))
     if kinds == {bool}:
-        index = getattr(chosen, "index", None)
+        index: Any = getattr(chosen, "index", None)
         if hasattr(index, "isin") and index.isin(names).any():  # a Series with these names
             return np.sort(_positions(list(index[values]), names, noun))
         if len(values) != len(names):

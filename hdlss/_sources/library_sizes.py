@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def on_scale_of(
     storage: Storage, normalization: Normalization | None, column_of_each: np.ndarray | None
 ) -> Storage:
     """New counts, sized against the reference of a fit. `column_of_each` is negative for what they lack."""
-    wrappers = []
+    wrappers: list[Renamed] = []
     while isinstance(storage, Renamed):
         wrappers, storage = [storage, *wrappers], storage.source
     if normalization is not None and isinstance(storage, LogCounts):
@@ -175,7 +176,7 @@ def from_counts(
         if is_summary.any():
             warn(
                 SummaryFeatureWarning,
-                f"{listed([names[i] for i in np.flatnonzero(is_summary)])} sum up the reads that a counter "
+                f"{listed(list(compress(names, is_summary)))} sum up the reads that a counter "
                 "did not assign, and are left out. Drop them first to avoid this warning.",
             )
         kept = (to_host(found["seen"]) >= enough) & ~is_summary

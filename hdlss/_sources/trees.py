@@ -200,7 +200,7 @@ def from_batches(batches: Iterable[Any]) -> Tree:
             "batches must be an iterable of batches; pass one array as it is, and one tree to from_tree."
         )
     kept: list[tuple[slice, dict[str, Any]]] = []
-    structure, shapes, addresses, count = None, {}, set(), 0
+    structure, shapes, addresses, count = None, dict[str, tuple[int, ...]](), set[Any](), 0
     for index, batch in enumerate(batches):
         leaves = arrays_of(batch, f"batch {index}")
         if not (size := _count_samples(leaves, f" This is in batch {index}.")):
