@@ -11,6 +11,10 @@ from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_sa
 BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
 
 
+def device_of(array):
+    return getattr(array, "device", "MLX has one memory")
+
+
 @pytest.mark.parametrize("name", ANALYSES)
 def test_libraries_agree_and_results_stay_in_place(library, name):
     X = library(BATCH)
@@ -19,7 +23,7 @@ def test_libraries_agree_and_results_stay_in_place(library, name):
     np.testing.assert_array_equal(to_host(X), BATCH.astype(library.dtype))
     for field, array in arrays_of(result).items():
         assert type(array) is type(X), field
-        assert array.device == X.device, field
+        assert device_of(array) == device_of(X), field
         assert to_host(array).dtype.kind != "f" or array.dtype == X.dtype, field
 
 
@@ -88,7 +92,7 @@ def test_the_methods_of_a_fit_work_on_every_library(library):
 def test_host_data_is_sent_to_the_library_of_like(library):
     X, like = spiked(), library([0])
     fit = hdlss.automatic_sparse_pca(X, like=like)
-    assert (type(fit.components), fit.components.device) == (type(like), like.device)
+    assert (type(fit.components), device_of(fit.components)) == (type(like), device_of(like))
     assert_same(fit, hdlss.automatic_sparse_pca(X), library.tolerance)
     assert_close(fit.transform(X, like=fit.components), fit.scores, library.tolerance)
 

@@ -73,7 +73,8 @@ ROTATABLE = [
     name
     for name in ESTIMATES
     if not any(
-        word in name for word in ("cross", "clus", "k_means", "hetero", "bias", "diagnose", "dimension")
+        word in name
+        for word in ("cross", "clus", "k_means", "hetero", "bias", "diagnose", "dimension", "covar")
     )
 ]
 
@@ -211,6 +212,10 @@ def test_storages_agree(store, weights):
 def test_a_weight_of_zero_drops_a_sample_whatever_it_holds(name, width):
     data, kept = X[:, :width].copy(), np.arange(N) % 19 != 0
     data[0], data[19, 3] = 1e30, np.nan
+    if (name, width) == ("count_whitened", 30):
+        with pytest.raises(ValueError, match="at least 50 features"):
+            ANALYSES[name](data, weights=1.0 * kept)
+        return
     found = arrays_of(
         ANALYSES[name](data, covariates=SHEET, weights=1.0 * kept, standardize=width == 200 and name == "pca")
     )

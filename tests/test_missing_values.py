@@ -10,7 +10,10 @@ import hdlss
 from hdlss.warnings import MissingShareWarning
 from support import ANALYSES, DECOMPOSITIONS, ESTIMATES, assert_close, assert_same, jax, spiked, torch
 
-pytestmark = pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
+# What filling leaves of a strong feature is a spike of its own.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hdlss.warnings.MissingShareWarning", "ignore::hdlss.warnings.UnevenFeaturesWarning"
+)
 
 
 def with_gaps(X, share=0.1):
@@ -186,7 +189,11 @@ def test_pairwise_on_every_library_and_in_batches(library, name):
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
 def test_pairwise_from_other_storage(name):
     run = functools.partial(ANALYSES[name], missing="pairwise", covariates=np.arange(30) % 2)
-    assert_same(run(np.ma.masked_invalid(X)), run(X))
+    if name in ("covariance", "spread_cluster"):
+        with pytest.raises(ValueError, match="pass missing='mean'"):
+            run(X)
+    else:
+        assert_same(run(np.ma.masked_invalid(X)), run(X))
 
 
 def test_pairwise_under_jit_and_with_a_gradient():

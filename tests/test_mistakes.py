@@ -82,6 +82,7 @@ def test_features_in_rows(contain):
 
 
 @pytest.mark.parametrize("shape", [(8, 16, 7, 7), (8, 7, 7, 64), (64, 28, 28), (2, 32, 14, 10)], ids=str)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_feature_maps(shape):
     with pytest.warns(warnings.FeatureMapWarning, match="flatten"):
         hdlss.count_spikes(RNG.standard_normal(shape))
@@ -113,7 +114,7 @@ def test_ordinary_data_is_silent(data, recwarn):
         (lambda: {"layer": X}, "from_tree"),
         (lambda: xr.Dataset({"X": xr.DataArray(X)}), "one of its variables"),
         (lambda: dask.dataframe.from_pandas(TABLE, 2), "to_dask_array"),
-        (lambda: iter(X), "Stack"),
+        (lambda: iter(X), "from_batches"),
         (lambda: torch.utils.data.DataLoader(X), "torch.cat"),
     ],
 )

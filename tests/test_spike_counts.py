@@ -1,4 +1,4 @@
-"""The five rules for the number of spikes, and the warning that there is none."""
+"""The rules for the number of spikes, and the warning that there is none."""
 
 import warnings
 
@@ -57,6 +57,7 @@ RULES = {
 
 @pytest.mark.parametrize("method", RULES)
 @pytest.mark.parametrize("data", ["spiked", "noise", *COMPLETE_DATA])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_equals_the_literal_rule(real_data, data, method):
     made = {"spiked": spiked(40), "noise": spiked(40)[:, 16:]}
     X = made[data] if data in made else real_data(data)[0]
@@ -76,6 +77,7 @@ def test_two_spikes_in_the_european_genotypes(real_data):
 @pytest.mark.parametrize("shape", [(20, 1000), (60, 300), (100, 40)], ids=str)
 @pytest.mark.parametrize("noise", ["white", "unequal", "correlated"])
 @pytest.mark.parametrize("count", [0, 1, 3])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_tracy_widom_is_usually_right(shape, noise, count):
     X = np.random.default_rng(0).standard_normal((100, *shape))
     if noise == "unequal":
@@ -120,6 +122,7 @@ def test_the_papers_tuning_constants():
 
 @pytest.mark.parametrize("method", RULES)
 @pytest.mark.parametrize("spread", [30, 1e2, 1e3, 1e4, 1e5])
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_float32_counts_as_float64_does_or_warns(method, spread):
     X = np.random.default_rng(0).standard_normal((60, 1000))
     X[:, :5] *= [spread, 25, 22, 19, 16]

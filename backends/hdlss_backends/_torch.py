@@ -94,6 +94,11 @@ def _fresh(array: Array) -> Array:
     return array.clone(memory_format=torch.contiguous_format)
 
 
+def _vecdot(first: Array, second: Array) -> Array:
+    """Without `torch.moveaxis`, for which `torch.vmap` has no rule."""
+    return (first[..., None, :] @ second[..., None])[..., 0, 0]
+
+
 def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
     return torch.cumsum(array, axis, dtype=dtype)
 
@@ -331,5 +336,12 @@ def _register(cls: type, arrays: list[str], static: list[str]) -> None:
 
 announce_records_to(_register)
 TORCH = TorchBackend(
-    "torch", amended(array_api_compat.torch, clip=torch.clamp, cumulative_sum=_cumulative_sum)
+    "torch",
+    amended(
+        array_api_compat.torch,
+        clip=torch.clamp,
+        cumulative_sum=_cumulative_sum,
+        moveaxis=torch.movedim,
+        vecdot=_vecdot,
+    ),
 )

@@ -86,9 +86,9 @@ def is_path(gram: Array) -> bool:
         return False
     gram = to_host(gram)
     sizes = gram.diagonal()
-    order = np.argsort(
-        sizes - 2 * gram[np.argmax(sizes - 2 * gram.mean(axis=0))]
-    )  # by the distance from one end
+    start = np.argmax(sizes - 2 * gram.mean(axis=0))
+    end = np.argmax(sizes - 2 * gram[start])
+    order = np.argsort(gram[end] - gram[start])  # along the line between the two that lie farthest out
     one, two, three = (
         sizes[order[:-3]] + sizes[later] - 2 * gram[order[:-3], later]
         for later in (order[1:-2], order[2:-1], order[3:])

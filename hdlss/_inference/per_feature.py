@@ -117,7 +117,9 @@ def _evaluate(
     entries, width, problems = _CACHED_ENTRIES, None, math.prod(data.stack)
     if not data.backend.on_cpu(data.like):
         # On blocks so narrow that the temporaries are smaller than the data.
-        rows = problems * max(min(indicators.shape[0], _DEVICE_PIECE * groups.count), 4 * data.n_samples)
+        # A compiler may hold all the pieces of a block at once, so a trace has one.
+        piece = _DEVICE_PIECE * groups.count if data.readable else indicators.shape[0]
+        rows = problems * max(min(indicators.shape[0], piece), 4 * data.n_samples)
         width = max(256, min(problems * data.n_samples * data.n_features // 2, _DEVICE_ENTRIES) // rows)
         entries = rows * width
     options = {"formula": formula, "sizes": groups.sizes, "entries": entries}

@@ -44,11 +44,19 @@ def warn_if_features_are_spikes(data: CentredMatrix, counts: Array) -> None:
         return
     count = int(xp.max(counts))
     inverse = divide_or_zero(1.0, sizes[..., :count, None])
-    shares = data.combine_samples(data.eigenpairs(count).vectors) ** 2 * inverse / data.degrees
-    relative = data.variances[..., None, :] * inverse
+    vectors, relative = data.eigenpairs(count).vectors, data.variances[..., None, :] * inverse
+    suspects = data.support(relative > _SUSPECT, worth_a_read=True)
+    if suspects is None:
+        loadings, suspects = data.combine_samples(vectors), np.arange(data.n_features)
+    else:
+        loadings, relative = (
+            vectors @ data.columns(suspects).mT,
+            data.backend.take_columns(relative, suspects),
+        )
+    shares = loadings**2 * inverse / data.degrees
     own = zero_unless(relative > _SUSPECT, xp.clip(shares, None, 1.0) * relative)
     if happens(noisy := xp.sum(own, axis=-1) > _OWN_SHARE):
-        columns = np.unique(to_host(xp.argmax(own, axis=-1))[to_host(noisy)]).tolist()
+        columns = np.unique(suspects[to_host(xp.argmax(own, axis=-1))[to_host(noisy)]]).tolist()
         warn(
             UnevenFeaturesWarning,
             f"A few noisy features, such as {data.features.describe(columns, 'column')}, make up "

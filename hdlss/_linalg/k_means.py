@@ -2,10 +2,11 @@
 
 from hdlss_backends import Array, backend_of, namespace
 
-from .vectors import positions, squared_norms
+from .vectors import epsilon, positions, squared_norms
 
 _STARTS = 32
 _STEPS = 100
+_TIE = 64  # roundings
 
 
 def _distances(points: Array, centres: Array) -> Array:
@@ -24,7 +25,9 @@ def nearest_centre(points: Array, centres: Array) -> Array:
     xp = namespace(points)
     size = xp.max(xp.abs(centres), axis=(-2, -1), keepdims=True)
     size = xp.where(size > 0, size, 1.0)
-    return xp.argmin(_distances(points / size, centres / size), axis=-1)
+    # A tie goes to the first, whatever the rounding: a sample that lacks a sparse support scores zero.
+    handicap = 1 + _TIE * epsilon(points) * xp.astype(positions(centres.shape[-2], points), points.dtype)
+    return xp.argmin(_distances(points / size, centres / size) * handicap, axis=-1)
 
 
 def k_means(points: Array, n_clusters: int) -> Array:

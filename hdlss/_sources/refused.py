@@ -35,7 +35,7 @@ def _advice(X: Any) -> str | None:
     loads = any(is_instance(X, "torch.utils.data", name) for name in ("DataLoader", "Dataset"))
     if loads or isinstance(X, Iterator):
         return (
-            f"X is a {type(X).__name__}, which gives a few samples at a time, but a fit needs them all. "
+            f"X, of type {type(X).__name__}, gives a few samples at a time, but a fit needs them all. "
             "Join them with hdlss.from_batches(x for x, _ in loader), or torch.cat, or write them to a "
             "memmap."
         )

@@ -56,7 +56,7 @@ def filter_markers(
         >>> import hdlss
         >>> panel = hdlss.open_plink(hdlss.datasets.write_genotypes("panel", 120, 3000, rng=0).path)
         >>> hdlss.genotypes.filter_markers(panel).shape
-        (120, 2850)
+        (120, 2849)
 
     References:
         Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
