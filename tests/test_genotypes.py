@@ -209,6 +209,7 @@ def test_text_files_that_are_read_whole(path, ending, change):
         (".bim", lambda rows: [[*row[:4], "0.25", *row[4:]] for row in rows], "extra field"),
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "2", "0", "500", "A", "G"]], "out of place"),
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "1.23E+08", "A", "G"]], "rounded"),
+        (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "20.000", "A", "G"]], "thousands"),
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "5", "TRUE", "G"]], "allele"),
     ],
 )

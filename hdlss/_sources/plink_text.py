@@ -13,8 +13,8 @@ Person = tuple[str, str]  # the family's ID and the individual's
 Row = tuple[int, list[str]]  # a line's number and its fields
 
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?|NA|\.")
-# R writes 100000 as 1e+05. A spreadsheet's 1.23E+08 has lost digits.
-_POSITION = re.compile(r"-?\d+(\.0*)?|\d(\.\d+)?e\+\d+")
+# R writes 100000 as 1e+05. A spreadsheet's 1.23E+08 has lost digits, and its 20.000 may be 20,000.
+_POSITION = re.compile(r"(?!\d{1,3}\.000$)-?\d+(\.0*)?|\d(\.\d+)?e\+\d+")
 _SEX = re.compile(r"-?[0-29](\.0)?|[mfu.]|male|female|unknown|nan?", re.IGNORECASE)
 _BASES = re.compile(r"[ACGTN]+", re.IGNORECASE)
 _ALLELE = re.compile(r"[ACGTN]+|[0-4ABDIR.*+-]|<.+>|.*[\[\]].*", re.IGNORECASE)
@@ -127,7 +127,7 @@ def _read_bim(path: Path, rows: list[Row]) -> Markers:
         rows,
         3,
         _POSITION.fullmatch,
-        "has no whole position in its fourth field; a spreadsheet may have rounded it",
+        "has no whole position in its fourth field; a spreadsheet may have rounded it, or marked its thousands",
     )
     for place in (4, 5):
         _require(
