@@ -127,7 +127,7 @@ def _read_bim(path: Path, rows: list[Row]) -> Markers:
         rows,
         3,
         _POSITION.fullmatch,
-        "has no whole position in its fourth field; a spreadsheet may have rounded it, or marked its thousands",
+        "has no whole position in its fourth field; it may be rounded, or have a mark for thousands",
     )
     for place in (4, 5):
         _require(
