@@ -6,6 +6,7 @@ import pytest
 import hdlss
 from hdlss._linalg.vectors import median
 from hdlss_backends import backend_of, is_array, to_host
+from hdlss_backends._selection import cutoff_by_digits, cutoff_by_sorting
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
@@ -97,7 +98,7 @@ def test_host_data_is_sent_to_the_library_of_like(library):
     assert_close(fit.transform(X, like=fit.components), fit.scores, library.tolerance)
 
 
-@pytest.mark.parametrize("length", [50, 20_000])
+@pytest.mark.parametrize("length", [50, 20_000, 70_000])
 @pytest.mark.parametrize("share", [1e-6, 0.03, 0.4, 0.999, 1.5])
 def test_every_adapter_keeps_what_a_full_sort_would(library, length, share):
     # Eighths, whose squares and sums are exact, and which tie often.
@@ -117,3 +118,14 @@ def test_every_adapter_finds_the_median(library, length):
         assert_close(median(placed), np.median(values, axis=1, keepdims=True), library.tolerance)
         expected = np.median(values[:, values[0] < 0.5], axis=1, keepdims=True)
         assert_close(median(placed, library(values[:1]) < 0.5), expected, library.tolerance)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_selection_by_digits_finds_the_cutoff_of_a_sort(dtype):
+    rng = np.random.default_rng(0)
+    values = (rng.standard_t(3, (2, 3, 5000)) ** 2 * [[1e-20], [1], [1e20]]).astype(dtype)
+    values[1, :, ::2] = 0
+    for share in (1e-6, 0.1, 0.9, 0.999_99, 1.01):
+        mass = (share * values.sum(axis=-1, keepdims=True, dtype=float)).astype(dtype)
+        expected, found = cutoff_by_sorting(np, values, mass, float), cutoff_by_digits(np, values, mass)
+        np.testing.assert_array_equal(values >= found, values >= expected)

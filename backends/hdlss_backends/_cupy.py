@@ -11,7 +11,7 @@ import numpy as np
 
 from ._blocks import Array
 from ._numpy import NUMPY
-from ._selection import cutoff_by_sorting
+from ._selection import N_DIGITS, cutoff_by_digits, cutoff_by_sorting
 from ._settings import SharedSetting
 from ._standard import Backend, amended
 
@@ -87,6 +87,8 @@ class CupyBackend(Backend):
             yield
 
     def _mass_cutoff(self, values: Array, mass: Array) -> Array:
+        if values.shape[-1] >= N_DIGITS:  # rows are merge-sorted, which moves them a dozen times
+            return cutoff_by_digits(self.xp, values, mass)
         return cutoff_by_sorting(self.xp, values, mass, cupy.float64)
 
     def _count(self, indices: Array, size: int) -> Array:

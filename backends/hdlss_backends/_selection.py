@@ -1,7 +1,7 @@
 """Ways to find the smallest of the largest values whose sum reaches a given mass.
 
-A cutoff function takes non-negative `values` (..., d) and `mass` (..., 1), and returns the cutoff (..., 1).
-The cutoff is zero when all the values together fall short.
+A cutoff function takes non-negative `values` (..., d) and positive `mass` (..., 1), and returns the
+cutoff (..., 1). That is zero when all the values together fall short.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from ._blocks import Array
 
 _SAMPLE_SIZE = 2048
+N_DIGITS = 2**16
 
 
 def cutoff_by_sorting(xp: Any, values: Array, mass: Array, sum_dtype: Any) -> Array:
@@ -21,6 +22,29 @@ def cutoff_by_sorting(xp: Any, values: Array, mass: Array, sum_dtype: Any) -> Ar
     short = xp.sum(totals < mass, axis=-1, keepdims=True)
     last = xp.take_along_axis(descending, xp.clip(short, 0, values.shape[-1] - 1), axis=-1)
     return xp.where(short < values.shape[-1], last, xp.zeros_like(mass))
+
+
+def cutoff_by_digits(xp: Any, values: Array, mass: Array) -> Array:
+    """Radix selection, for libraries with NumPy's `view` and `add.at`. It reads nothing back from a device.
+
+    Non-negative floats are ordered as their bits are. Each round sums the values that share the cutoff's
+    digits so far by their next 16 bits, and so finds its next digit.
+    """
+    stack, n_places = values.shape[:-1], values.dtype.itemsize // 2
+    digits = xp.reshape(xp.ascontiguousarray(values).view(np.uint16), (*values.shape, n_places))
+    # Bins run from the largest digit down, and each row has its own.
+    size, found = math.prod(stack) * N_DIGITS, []
+    last_bins = xp.reshape(xp.arange(N_DIGITS - 1, size, N_DIGITS, dtype=np.int32), (*stack, 1))
+    for place in reversed(range(n_places)):  # little-endian
+        totals = xp.zeros(size, dtype=np.float64)
+        xp.add.at(totals, last_bins - digits[..., place], values)
+        above = xp.cumulative_sum(xp.reshape(totals, (*stack, N_DIGITS))[..., :-1], axis=-1)
+        enough = above >= mass
+        found.insert(0, xp.sum(enough, axis=-1, keepdims=True, dtype=np.uint16))
+        if place:
+            mass = mass - xp.max(xp.where(enough, 0.0, above), axis=-1, keepdims=True)
+            values = xp.multiply(values, digits[..., place] == found[0], dtype=np.float64)
+    return xp.concat(found, axis=-1).view(f"f{2 * n_places}")
 
 
 def cutoff_by_bisection(xp: Any, values: Array, mass: Array, iterate: Callable[..., Any]) -> Array:

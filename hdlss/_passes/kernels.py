@@ -9,7 +9,7 @@ from typing import Any
 from hdlss_backends import Array, Partial, backend_of, namespace
 
 from .._linalg.systems import outer_sums, solve_each
-from .._linalg.vectors import divide_or_zero, epsilon, first_true_index, zero_unless
+from .._linalg.vectors import epsilon, first_true_index, zero_unless
 
 
 def column_sums(block: Array) -> Array:
@@ -55,7 +55,7 @@ def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
         if not xp.any(suspect):
             return product
     # A mean of the rows' shares of their bounds, since a product moves the least memory.
-    shares = (divide_or_zero(1.0, bounds).mT / product.shape[-2]) @ xp.abs(product)
+    shares = (1 / product.shape[-2] / (bounds.mT + xp.finfo(bounds.dtype).smallest_normal)) @ xp.abs(product)
     return zero_unless(shares > size, product)
 
 

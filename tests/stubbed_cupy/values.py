@@ -1,5 +1,6 @@
 """Arrays that send each operation to CuPy, and then get their values from NumPy."""
 
+import functools
 import math
 import operator
 import types
@@ -44,6 +45,9 @@ def _traffic(function, inputs, outputs):
     name = getattr(function, "__name__", "")
     if name.endswith("_like"):
         return written
+    if name.endswith("sort") and inputs[0].ndim > 1:  # Thrust merges runs of 2,048 values with 8-byte keys
+        merges = max(0, math.ceil(math.log2(inputs[0].size / 2048)))
+        written += 2 * merges * (inputs[0].itemsize + 8) * inputs[0].size
     if name.startswith("take"):  # scattered entries come in sectors of 32 bytes
         return written + min(size(inputs[0]), 32 * outputs[0].size)
     return written + sum(length for _, length in {(array.data.ptr, size(array)) for array in inputs})
@@ -124,7 +128,10 @@ class Namespace:
         ):
             return value
         on_host = {"clip": np.clip, "asnumpy": np.array}.get(name) or getattr(self._on_host, name)
-        return lambda *arguments, **keywords: _run(value, on_host, *arguments, **keywords)
+        function = functools.partial(_run, value, on_host)
+        if name == "add":
+            function.at = functools.partial(_run, value.at, np.add.at)
+        return function
 
 
 def install():
@@ -134,6 +141,7 @@ def install():
         setattr(Twin, f"__r{name}__", _method(getattr(operator, f"__{name}__"), reflected=True))
     for name in ("eq", "ne", "lt", "le", "gt", "ge", "getitem", "neg", "invert", "abs"):
         setattr(Twin, f"__{name}__", _method(getattr(operator, f"__{name}__")))
+    Twin.view = _method(lambda array, dtype: array.view(dtype))
     for kind in (bool, int, float):
         setattr(Twin, f"__{kind.__name__}__", _method(kind))
     _cupy.cupy = Namespace(cupy, np, only=("asarray", "asnumpy", "bincount"))
