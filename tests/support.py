@@ -14,7 +14,8 @@ from hdlss_backends import backend_named, is_array, to_host
 
 def needs(module):
     """The module, or a skip of the test (or the file) that asks for it."""
-    return pytest.importorskip(module, reason=f'needs {module}: pip install -e ".[test-all]"')
+    extra = "intel" if module == "dpnp" else "test-all"
+    return pytest.importorskip(module, reason=f'needs {module}: pip install -e ".[{extra}]"')
 
 
 class Optional:
