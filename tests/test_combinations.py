@@ -6,6 +6,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+import bed_reader
 import dask.array
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ SOURCES = {
     "sparse": sparse.csr_array,
     "dask": lambda X: dask.array.from_array(X, (10, 70)),
     "tree": lambda X: hdlss.from_tree({"a": X[:, :7], "b": X[:, 7:]}),
+    "batches": lambda X: hdlss.from_batches(iter([X[:5], X[5:16], X[16:]])),
 }
 OPTIONS = {
     "standardize": [True],
@@ -89,22 +91,23 @@ def cases(draw):
     return X, options
 
 
-@pytest.mark.parametrize("library", ON_HOST, ids=lambda library: library.name)
-@settings(
-    max_examples=120, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
-)
-@given(
-    case=cases(),
-    names=st.lists(st.sampled_from(sorted(ANALYSES)), min_size=1, max_size=3, unique=True),
-    source=st.sampled_from(sorted(SOURCES)),
-    dtype=st.sampled_from([np.float64, np.float32]),
-)
-def test_a_combination_agrees_with_numpy_or_is_refused(library, case, names, source, dtype):
-    if library.name == "torch" and not importlib.util.find_spec("torch"):
-        pytest.skip("needs torch")
-    (X, options), tolerance = case, 1e-6 if dtype is np.float64 else 5e-3
-    placed = library.convert(X.astype(dtype))
-    data, place = (placed, {}) if source == "array" else (SOURCES[source](X.astype(dtype)), {"like": placed})
+def drawn(n_examples, **strategies):
+    """A test over the host's libraries, with options, up to three analyses, and what else it asks for."""
+    names = st.lists(st.sampled_from(sorted(ANALYSES)), min_size=1, max_size=3, unique=True)
+    seeded = settings(
+        max_examples=n_examples,
+        deadline=None,
+        derandomize=True,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    libraries = pytest.mark.parametrize("library", ON_HOST, ids=lambda library: library.name)
+    return lambda test: libraries(seeded(given(case=cases(), names=names, **strategies)(test)))
+
+
+def compare(data, X, placed, options, names, tolerance):
+    """Direct, prepared and reloaded answers for `data`, which holds the values of `X`."""
+    place = {} if data is placed else {"like": placed}
     prepared = outcome(lambda: hdlss.prepare(data, **options, **place))
     for name in names:
         run = ANALYSES[name]
@@ -118,6 +121,43 @@ def test_a_combination_agrees_with_numpy_or_is_refused(library, case, names, sou
             with tempfile.TemporaryDirectory() as folder:
                 found.save(Path(folder, "fit"))
                 loaded = hdlss.load(Path(folder, "fit"), like=placed)
-            sheet = {"covariates": options.get("covariates")}
-            again, direct = (outcome(lambda: fit.transform(placed, **sheet)) for fit in (loaded, found))  # noqa: B023
+            new = {"covariates": options.get("covariates"), **place}
+            again, direct = (outcome(lambda: fit.transform(data, **new)) for fit in (loaded, found))  # noqa: B023
             assert_agree(again, direct, 1e-12, name)
+
+
+def on(library, X):
+    if library.name == "torch" and not importlib.util.find_spec("torch"):
+        pytest.skip("needs torch")
+    return library.convert(X)
+
+
+@drawn(120, source=st.sampled_from(sorted(SOURCES)), dtype=st.sampled_from([np.float64, np.float32]))
+def test_a_combination_agrees_with_numpy_or_is_refused(library, case, names, source, dtype):
+    X, options = case
+    placed = on(library, X.astype(dtype))
+    data = placed if source == "array" else SOURCES[source](X.astype(dtype))
+    compare(data, X, placed, options, names, 1e-6 if dtype is np.float64 else 5e-3)
+
+
+def as_counts(X, folder):
+    reads = np.round(np.exp(5 + np.nan_to_num(X) / 4) * (1 + ROWS[:, None] / N))
+    counts = hdlss.from_counts(reads)
+    sizes = counts.library_sizes[:, None]
+    prior = 2 * sizes / sizes.mean()
+    return counts, np.log2(1e6 * (reads[:, counts.kept] + prior) / (sizes + 2 * prior))
+
+
+def as_genotypes(X, folder):
+    calls = np.clip(np.round(1 + (X - np.nanmean(X, axis=0)) / 2), 0, 2)
+    bed_reader.to_bed(Path(folder, "panel.bed"), calls)
+    return hdlss.open_plink(Path(folder, "panel.bed")), calls
+
+
+@drawn(40, encode=st.sampled_from([as_counts, as_genotypes]))
+def test_a_source_that_decodes_agrees_with_its_values(library, case, names, encode):
+    X, options = case
+    X = np.where(options.pop("missing_value", None) == X, np.nan, X).astype(float)
+    with tempfile.TemporaryDirectory() as folder:
+        data, values = encode(X, folder)
+        compare(data, values, on(library, values), options, names, 5e-3)
