@@ -137,3 +137,9 @@ def test_dense_clusters_predict_new_samples_in_lee_s_design():
     means, classes = rng.choice([-0.3, 0, 0.3], (3, 5000)), np.repeat([0, 1, 2], [50, 30, 20])
     training, new = means[classes] + 2 * rng.standard_normal((2, 100, 5000))
     assert adjusted_rand_score(classes, hdlss.cluster(training, 3, omega=None).predict(new)) > 0.95
+
+
+def test_noise_levels_do_not_hang_on_an_eigenvalue_that_float32_cannot_resolve():
+    X, sheet = spiked(24, 20).astype(np.float32), {"batch": np.arange(24) // 8}
+    single, double = (hdlss.diagnose(X.astype(kind), covariates=sheet) for kind in (np.float32, np.float64))
+    assert_close(single.noise_level, double.noise_level, 1e-3)

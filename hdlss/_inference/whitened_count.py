@@ -20,7 +20,7 @@ _SUSPECT, _OWN_SHARE = 0.25, 0.5
 
 
 def _levelled(data: CentredMatrix, factors: Array) -> NoiseFit:
-    gram = noise_gram(data.rescaled_gram(factors), data.degrees)
+    gram = noise_gram(data.rescaled_gram(factors), data.max_rank)
     model = data.model.changed(dtype=gram.matrix.dtype)
     return fit_noise(gram, model.weigh(model.design), _LEAST_LEVEL)
 

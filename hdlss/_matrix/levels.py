@@ -17,7 +17,7 @@ _ROUNDINGS = 1000
 
 def gram_for_noise(data: CentredMatrix) -> NoiseGram:
     return data.cached(
-        "noise", lambda: noise_gram(data.unweighted_gram(), data.degrees, not data.is_pairwise)
+        "noise", lambda: noise_gram(data.unweighted_gram(), data.max_rank, not data.is_pairwise)
     )
 
 

@@ -27,11 +27,11 @@ class NoiseGram(NamedTuple):
     """An unweighted Gram matrix, ready for `fit_noise`."""
 
     matrix: Array  # (..., n, n), in the widest type, with no negative eigenvalue
-    values: Array  # (..., degrees): its eigenvalues
+    values: Array  # (..., rank): its eigenvalues, as many as the shape of the data allows
     ridge: Array  # (..., 1)
 
 
-def noise_gram(gram: Array, degrees: int, definite: bool = True) -> NoiseGram:
+def noise_gram(gram: Array, rank: int, definite: bool = True) -> NoiseGram:
     """A pairwise matrix is not `definite`, and loses its negative eigenvalues."""
     backend = backend_of(gram)
     xp, widest, n_samples = backend.xp, backend.widest_float(gram), gram.shape[-1]
@@ -42,10 +42,10 @@ def noise_gram(gram: Array, degrees: int, definite: bool = True) -> NoiseGram:
     else:
         values, vectors = spectrum.eigenpairs(gram, n_samples)
         gram = vectors.mT @ (xp.clip(values, 0.0, None)[..., None] * vectors)
-    values = values[..., :degrees]
-    return NoiseGram(
-        gram, values, _RIDGE * median(values, values > xp.astype(rounding, widest) * values[..., :1])
-    )
+    values = values[..., :rank]
+    resolved = values > xp.astype(rounding, widest) * values[..., :1]
+    # Only data of low rank drops the rest: else the median would hang on how many the type resolves.
+    return NoiseGram(gram, values, _RIDGE * median(values, resolved | resolved[..., rank // 2, None]))
 
 
 class NoiseFit:
