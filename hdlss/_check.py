@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import hdlss
-from hdlss_backends import Array, Backend, is_array, to_host
+from hdlss_backends import Array, Backend, backend_of, is_array, to_host
 
 _TOLERANCE = 2e-3  # of the largest entry, in float32
 _TIMED_SHAPE = (100, 200_000)
@@ -24,6 +24,12 @@ def _ancestry(like: Array) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         panel = hdlss.open_plink(hdlss.datasets.write_genotypes(Path(folder, "panel"), 60, 2000, rng=0).path)
         return hdlss.genotypes.ancestry(panel, 1, like=like)
+
+
+def _counts(X: Array) -> Array:
+    # By way of the host, since CuPy does arithmetic only on its current device.
+    reads = backend_of(X).asarray(to_host(X) ** 2 + 10, X)
+    return hdlss.pca(hdlss.from_counts(reads)).eigenvalues
 
 
 def _own_decomposition(backend: Backend, X: Array) -> tuple[str, Callable[[], Array]]:
@@ -74,7 +80,7 @@ def _methods() -> dict[str, Callable[[Array], Any]]:
         "set_tests": lambda X: hdlss.set_tests(
             X, groups, {"a": range(80), "b": range(99, 200)}, **resampling
         ),
-        "from_counts": lambda X: hdlss.pca(hdlss.from_counts(X * X + 10)).eigenvalues,
+        "from_counts": _counts,
         "from_batches": lambda X: hdlss.pca(hdlss.from_batches([X[:20, :], X[20:, :]])),
         "similarity_matrix": lambda X: hdlss.similarity_matrix([X[:, :50], X[:, 4:]]),
         "whitened": lambda X: hdlss.count_spikes(X, "whitened"),
