@@ -172,11 +172,11 @@ def subjects(quick):
     def row(name, blocks, effect, others):
         studies, count, effect = [], blocks.max() + 1, effect.astype(float)
         for run in range(2 if quick else 200):
-            X = draw(np.random.default_rng(run), run, len(blocks) + 2 * count)[0]
+            X = draw(np.random.default_rng(run), run, len(blocks) + count * (1 if others is None else 2))[0]
             own = X[:count][blocks] + (
                 0 if others is None else others[:, 1:] * (X[count : 2 * count] - X.mean(axis=0))[blocks]
             )
-            studies.append(own + X[2 * count :])
+            studies.append(own + X[-len(blocks) :])
         cells = [name]
         for given in (None, blocks):
             options = {"covariates": others, "subjects": given}
