@@ -1,7 +1,7 @@
 """The first pass for a large NumPy block under the plain model, in as few sweeps over it as will do.
 
 The block loses its first row, but keeps the rest of its mean, which the Gram matrix loses afterwards in one
-n x n step. Gaps are found once, and filled by their positions.
+n x n step. A block with gaps is centred at once, so that zero can stand in them.
 """
 
 import numpy as np
@@ -13,11 +13,14 @@ _COUNTED_PAIRS = 128  # up to this many samples, counting bits beats a product o
 _ROWS_IN_CACHE = 4
 
 
-def _common_features(seen: np.ndarray) -> np.ndarray:
+def _words(seen: np.ndarray) -> np.ndarray:
+    packed = np.packbits(seen, axis=1)
+    return np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]).view(np.uint64)
+
+
+def _common_features(seen: np.ndarray, words: np.ndarray) -> np.ndarray:
     if len(seen) > _COUNTED_PAIRS:
         return NUMPY.row_products(*[seen.astype(np.float32)] * 2)
-    packed = np.packbits(seen, axis=1)
-    words = np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]).view(np.uint64)
     counts = np.empty((len(seen), len(seen)), np.uint32)
     for rows in spans(len(seen), _ROWS_IN_CACHE):
         counts[rows, rows.start :] = np.bitwise_count(words[rows, None] & words[rows.start :]).sum(
@@ -38,21 +41,20 @@ def quick_scan(
         reference[lacking] = np.nan_to_num(np.fmax.reduce(block[:, lacking]))
     shifted = np.subtract(block, reference, order="C")
     if missing:
-        absent = shifted != shifted
-        gaps = np.flatnonzero(absent)
-        by_sample = np.diff(np.searchsorted(gaps, width * np.arange(n_samples + 1)))
-        places = gaps - np.repeat(width * np.arange(n_samples), by_sample)
-        shifted.reshape(-1)[gaps] = 0
-        counts -= np.bincount(places, minlength=width)
+        seen, bits = shifted == shifted, shifted.view(f"i{dtype.itemsize}")
+        bits *= seen  # unlike a product of the floats, this clears NaN
+        counts = seen.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(n_samples)).astype(dtype)
         if not np.isfinite(reference).all():
             return None
     mean = np.ones(n_samples, dtype) @ shifted / np.maximum(counts, 1)
     degrees = np.maximum(counts - 1, 1)
-    if missing:
-        shifted.reshape(-1)[gaps] = mean[places]
-        totals["features"] = np.full((1, 1), np.count_nonzero(counts), dtype)
-        totals["observed"], columns["degrees"] = (width - by_sample[:, None]).astype(dtype), degrees
     columns["mean"] = reference + mean
+    if missing:
+        shifted -= mean
+        bits *= seen
+        mean, words, columns["degrees"] = np.zeros_like(mean), _words(seen), degrees
+        totals["features"] = np.full((1, 1), np.count_nonzero(counts), dtype)
+        totals["observed"] = np.bitwise_count(words).sum(axis=1, keepdims=True).astype(dtype)
     if standardize or squares:
         raw = NUMPY.column_squares(shifted)[0]
         sums = raw - n_samples * mean * mean
@@ -83,5 +85,5 @@ def quick_scan(
         ):
             return None
         if missing == "pairwise":
-            totals["pairs"] = _common_features(~absent).astype(dtype)
+            totals["pairs"] = _common_features(seen, words).astype(dtype)
     return Partial(totals, {name: values[None] for name, values in columns.items()})
