@@ -39,8 +39,9 @@ def test_the_main_fit_s_host_reads_and_traffic(counted):
     ("test", "operations", "reads"),
     [
         (hdlss.manova, 120, 6),
-        (hdlss.cai_xia_test, 6000, 6),
-        (hdlss.feng_test, 6000, 6),
+        (hdlss.schott_test, 200, 4),
+        (hdlss.cai_xia_test, 6000, 3),
+        (hdlss.feng_test, 6000, 3),
         (hdlss.feature_tests, 6000, 6),
     ],
 )
@@ -49,6 +50,12 @@ def test_the_tests_operations_and_host_reads(counted, test, operations, reads):
     counts = stubbed_cupy.count(lambda: test(placed, np.arange(100) % 2, rng=0))[0]
     assert 0 < counts["operations"] <= operations
     assert 0 < counts["host reads"] <= reads
+
+
+@pytest.mark.parametrize("fit", [hdlss.pca, hdlss.cross_data_pca])
+def test_the_scores_come_to_the_host_with_the_checks(counted, fit):
+    placed = counted(X)
+    assert 0 < stubbed_cupy.count(lambda: fit(placed))[0]["host reads"] <= 4
 
 
 def test_a_step_of_regularized_pca_reads_little(counted):

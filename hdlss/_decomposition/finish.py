@@ -25,7 +25,7 @@ def decompose(
 ) -> Result:
     """Run a method, fix the signs and return to the data's units. Calibration runs it again on each fold."""
     xp, backend = data.xp, data.backend
-    with checks_together(data.like):
+    with checks_together(data.like) as riders:
         values, directions, scores, fields, _ = find_axes(data)
         support, fields = None, dict(fields or {})
         if scores is None:
@@ -33,13 +33,13 @@ def decompose(
             scores = data.project(directions, support)
         used = directions if support is None else backend.take_columns(directions, support)
         near = data.nearby() if data.has_gram and not backend.tracks_gradient(scores) else data
-        if near is not data and support is not None:  # both are small, and take one read
-            near_scores, used = np.split(
-                to_host(xp.concat([scores, used], axis=-1)), [data.n_samples], axis=-1
-            )
-        else:
-            near_scores = scores if near is data else to_host(scores)
-        dominated = dominated_components(near, near_scores)
+        if near is data:
+            near_scores, dominated = scores, dominated_components(data, scores)
+        else:  # what is small comes to the host with the checks
+            riders.append(scores if support is None else xp.concat([scores, used], axis=-1))
+    if near is not data:
+        near_scores, fetched = np.split(to_host(riders[0]), [data.n_samples], axis=-1)
+        used, dominated = used if support is None else fetched, dominated_components(near, near_scores)
     if data.calibrates or "shrinkage" in fields:
         dominated = data.returned(dominated)
     warn_unless_ancestry(data, directions, scores)

@@ -155,6 +155,7 @@ def warn_unless_exchangeable(
     data: CentredMatrix, codes: np.ndarray, strata: np.ndarray, minds_noise: bool = True
 ) -> None:
     if can_check(data) and data.backend.readable(data.gram()):
+        data = data.nearby()
         warn_if_dependent(data, gram_for_noise(data).values)
         if minds_noise:
             _warn_of_unequal_noise(data, codes, strata)
