@@ -176,7 +176,11 @@ def subjects(quick):
             own = X[:count][blocks] + (
                 0 if others is None else others[:, 1:] * (X[count : 2 * count] - X.mean(axis=0))[blocks]
             )
-            studies.append(own + X[-len(blocks) :])
+            # As in real data, subjects differ much in some features, and hardly in others.
+            shares, mean = np.random.default_rng([1, run]).uniform(0, 1, N_FEATURES), X.mean(axis=0)
+            studies.append(
+                mean + shares**0.5 * (own - mean) + (1 - shares) ** 0.5 * (X[-len(blocks) :] - mean)
+            )
         cells = [name]
         for given in (None, blocks):
             options = {"covariates": others, "subjects": given}

@@ -98,7 +98,7 @@ def close_pair(quick: bool) -> None:
                 hdlss.genotypes.ancestry(source, 2),
             )
             scale = distance(fit.transform(hdlss.open_plink(study.path))) / distance(fit.scores)
-            rows.append([seed, explained(plain.scores), explained(fit.scores), scale])
+            rows.append([seed, explained(plain.scores), explained(fit.scores), float(scale)])
     table(
         "The close pair's contrast in two components",
         ["seed", "`pca`", "`ancestry`", "scale of new people"],
