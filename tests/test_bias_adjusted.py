@@ -5,6 +5,7 @@ import pytest
 
 import hdlss
 import literal
+from hdlss._linalg import leave_one_out
 from hdlss.warnings import MixedComponentsWarning, NoSignalWarning
 from hdlss_backends import to_host
 from support import assert_close, assert_same, spiked
@@ -27,6 +28,15 @@ def test_the_jackknife_equals_real_refits(real_data, data):
     expected = literal.jackknife_factors(data, 2)
     assert_close(hdlss.bias_adjusted_pca(data).raw_shrinkage, expected, 1e-9)
     assert_close(hdlss.bias_adjusted_pca(data.astype(np.float32)).raw_shrinkage, expected, 1e-4)
+
+
+@may_mix
+@pytest.mark.parametrize("options", [{}, {"covariates": np.arange(30) % 3}, {"weights": "auto"}])
+def test_the_jackknife_is_the_same_a_few_samples_at_a_time(monkeypatch, options):
+    stack = np.stack([X[:, :450], X[::-1, :450] + X[:, 450:]])
+    expected = hdlss.bias_adjusted_pca(stack, **options)
+    monkeypatch.setattr(leave_one_out, "_ENTRIES_IN_CACHE", 500)
+    assert_same(hdlss.bias_adjusted_pca(stack, **options), expected, 1e-10)
 
 
 @may_mix

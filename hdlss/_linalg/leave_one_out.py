@@ -2,9 +2,13 @@
 
 import math
 
-from hdlss_backends import Array, backend_of
+import numpy as np
+
+from hdlss_backends import Array, backend_of, spans, threads
 
 from .vectors import epsilon, expanded, zero_unless
+
+_ENTRIES_IN_CACHE = 2**18  # each sample's root is found apart, so a CPU takes a few samples at a time
 
 
 def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, farthest: Array) -> Array:
@@ -53,6 +57,16 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, component: i
     `pooled` (..., r) are treated as equal to the component's, and the result is then their joint variance.
     `freedom` (..., n) is one less each sample's leverage.
     """
+    if not isinstance(vectors, np.ndarray) or vectors.size <= _ENTRIES_IN_CACHE:
+        return _squares(values, vectors, freedom, component, pooled)
+    some = spans(vectors.shape[-1], max(1, _ENTRIES_IN_CACHE // vectors[..., 0].size))
+    parts = threads.each(
+        lambda s: _squares(values, vectors[..., s], freedom[..., s], component, pooled), some
+    )
+    return np.concatenate(list(parts), axis=-1)
+
+
+def _squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
     backend = backend_of(values)
     xp, fixed, eps = backend.xp, backend.stop_gradient, epsilon(values)
     own = values[..., component : component + 1]
