@@ -170,14 +170,8 @@ class Residuals:
             "root": root / self.moments.unit[..., None],
             "floor": self._floor(),
         }
-        return self.scaled(
-            self.storage.sweep(
-                self.task(kernels.regress_observed, {}, shared)._replace(
-                    width=thin_width(self.storage, True)
-                ),
-                "Loadings",
-            )["product"]
-        )
+        task = self.task(kernels.regress_observed, {}, shared)
+        return self.scaled(self.storage.sweep(task, "Loadings")["product"])
 
     def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
         """Scores (..., m, n), from which a model must still remove its design."""
