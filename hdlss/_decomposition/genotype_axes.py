@@ -21,21 +21,28 @@ _KINSHIP_MARKERS = 20_000
 _ADVICE = "hdlss.genotypes.ancestry takes care of that."
 
 
+def _high_runs(direction: np.ndarray, chromosomes: list[np.ndarray]) -> list[np.ndarray]:
+    """For each chromosome's columns, the runs of markers on which one component is far heavier than usual."""
+    squares, runs = direction.astype(float) ** 2, []
+    heights = np.minimum(squares / squares.mean(), _CAP)
+    for columns in chromosomes:
+        sums, length = np.cumsum(np.r_[0, heights[columns]]), min(_RUN, len(columns))
+        runs.append((sums[length:] - sums[:-length]) / length)
+    usual = np.median(np.hstack(runs))
+    # The mean of a short chromosome is noisier.
+    return [
+        means > usual * (1 + (_HIGH - 1) * np.sqrt(_RUN / min(_RUN, len(columns))))
+        for columns, means in zip(chromosomes, runs, strict=True)
+    ]
+
+
 def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, list[Region], list[int]]:
     """The markers on which a component is far heavier than usual, their regions, and those components."""
-    heights = np.minimum(directions**2 / np.mean(directions**2, axis=1, keepdims=True), _CAP)
-    chromosomes, runs = list(places.by_chromosome()), []
-    for _, columns, _ in chromosomes:
-        sums, length = (
-            np.cumsum(np.pad(heights[:, columns], [(0, 0), (1, 0)]), axis=1),
-            min(_RUN, len(columns)),
-        )
-        runs.append((sums[:, length:] - sums[:, :-length]) / length)
-    usual = np.median(np.hstack(runs), axis=1, keepdims=True)
+    chromosomes = list(places.by_chromosome())
+    runs = [_high_runs(direction, [columns for _, columns, _ in chromosomes]) for direction in directions]
     marked, regions, components = np.zeros(directions.shape[1], bool), [], np.zeros(len(directions), bool)
-    for (name, columns, positions), means in zip(chromosomes, runs, strict=True):
-        # The mean of a short chromosome is noisier.
-        high = means > usual * (1 + (_HIGH - 1) * np.sqrt(_RUN / min(_RUN, len(columns))))
+    for index, (name, columns, positions) in enumerate(chromosomes):
+        high = np.array([own[index] for own in runs])
         covered = np.convolve(high.any(axis=0), np.ones(min(_RUN, len(columns)))) > 0
         edges = np.flatnonzero(np.diff(np.r_[False, covered, False])).reshape(-1, 2)
         regions += [(name, int(positions[start]), int(positions[stop - 1])) for start, stop in edges]
@@ -95,7 +102,7 @@ def warn_unless_ancestry(data: CentredMatrix, directions: Array, scores: Array) 
         return
     _warn_of_chromosomes(data)
     _warn_of_families(data, to_host(scores).astype(float))
-    found = to_host(directions).astype(float)
+    found = to_host(directions)
     # A sparse component is meant to sit on few markers.
     dense = np.flatnonzero(np.count_nonzero(found, axis=1) > data.n_features / 2)
     if dense.size and data.n_features >= 4 * _RUN:
