@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hdlss
 from hdlss import genotypes
 from hdlss import warnings as said
+from hdlss._sources import plink_text
 from hdlss.datasets import write_genotypes
 from hdlss_backends import to_host
 from support import assert_close, assert_same, needs
@@ -190,8 +191,9 @@ def test_irregular_sites_and_calls_are_counted(path):
         (".bim", lambda rows: [[*row[:2], *row[3:]] for row in rows]),
     ],
 )
-def test_text_files_that_are_read_whole(path, ending, change):
+def test_text_files_that_are_read_whole(path, ending, change, monkeypatch):
     before = hdlss.open_plink(path)
+    monkeypatch.setattr(plink_text, "_LINES_AT_ONCE", 7)
     rewrite(path, ending, change)
     after = hdlss.open_plink(path)
     assert (after.people, after.places, after.alleles) == (before.people, before.places, before.alleles)
@@ -211,9 +213,11 @@ def test_text_files_that_are_read_whole(path, ending, change):
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "1.23E+08", "A", "G"]], "rounded"),
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "20.000", "A", "G"]], "thousands"),
         (".bim", lambda rows: [*rows[:-1], ["1", "rs", "0", "5", "TRUE", "G"]], "allele"),
+        (".bim", lambda rows: [*([*row[:2], *row[3:]] for row in rows[:-1]), rows[-1]], "before it 5"),
     ],
 )
-def test_text_files_that_are_out_of_step(path, ending, change, message):
+def test_text_files_that_are_out_of_step(path, ending, change, message, monkeypatch):
+    monkeypatch.setattr(plink_text, "_LINES_AT_ONCE", 7)
     rewrite(path, ending, change)
     with pytest.raises(ValueError, match=f"{ending}.*{message}"):
         hdlss.open_plink(path)

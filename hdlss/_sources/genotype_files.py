@@ -1,9 +1,8 @@
 """From the people, the markers and the calls of some files to one source."""
 
-import itertools
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +12,7 @@ from .._errors import check_choice, warn
 from ..warnings import MarkerWarning
 from .genotypes import Calls, Genotypes
 from .names import listed
-from .places import Places
-from .plink_text import Markers, Person
+from .plink_text import Markers, Person, joined
 
 MULTIALLELIC, FAILED = "multiallelic sites left out", "sites with a failed filter left out"
 HALF_CALLS, HAPLOID = "half calls read as gaps", "haploid calls read as homozygous"
@@ -76,13 +74,8 @@ def open_files(paths: Any, ids: str, open_one: Callable[[Path], File]) -> Genoty
                 f"{file.path} and {files[0].path} do not hold the same people in the same order. Files of "
                 "different people must be merged first."
             )
-
-    def joined(part: Callable[[Markers], Sequence[Any]]) -> tuple[Any, ...]:
-        return tuple(itertools.chain.from_iterable(part(file.markers) for file in files))
-
-    places = Places(joined(lambda m: m.places.chromosomes), joined(lambda m: m.places.positions))
     where = str(files[0].path) if len(files) == 1 else "The list of files"
-    markers = _named(Markers(joined(lambda m: m.names), places, joined(lambda m: m.alleles)), ids, where)
+    markers = _named(joined([file.markers for file in files]), ids, where)
     irregular = dict(sum((file.irregular for file in files), Counter()))
     counted = ", ".join(f"{count:,} {kind}" for kind, count in irregular.items())
     if not markers.names:

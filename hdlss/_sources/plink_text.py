@@ -1,10 +1,11 @@
 """The text files beside PLINK's genotypes. A field that is out of step is an error, and never a guess."""
 
+import itertools
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .places import Places
 from .text import read_text, unquoted
@@ -12,6 +13,8 @@ from .text import read_text, unquoted
 Person = tuple[str, str]  # the family's ID and the individual's
 Row = tuple[int, list[str]]  # a line's number and its fields
 
+# Split into fields, a line takes several times the memory of what is kept. Few also spare the collector.
+_LINES_AT_ONCE = 2**9
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?|NA|\.")
 # R writes 100000 as 1e+05. A spreadsheet's 1.23E+08 has lost digits, and its 20.000 may be 20,000.
 _POSITION = re.compile(r"(?!\d{1,3}\.000$)-?\d+(\.0*)?|\d(\.\d+)?e\+\d+")
@@ -30,6 +33,14 @@ class Markers(NamedTuple):
         return Markers(names, self.places.some(columns), alleles)
 
 
+def joined(parts: Sequence[Markers]) -> Markers:
+    def whole(field: Callable[[Markers], Sequence[Any]]) -> tuple[Any, ...]:
+        return tuple(itertools.chain.from_iterable(map(field, parts)))
+
+    places = Places(whole(lambda m: m.places.chromosomes), whole(lambda m: m.places.positions))
+    return Markers(whole(lambda m: m.names), places, whole(lambda m: m.alleles))
+
+
 def markers_of(
     names: Sequence[str],
     chromosomes: Sequence[str],
@@ -41,12 +52,18 @@ def markers_of(
     return Markers(tuple(names), places, tuple(map(texts.__getitem__, pairs)))
 
 
-def _rows(path: Path) -> list[Row]:
+def _rows(path: Path) -> Iterator[Row]:
     text = read_text(path)
-    rows = [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
-    if '"' in text:
-        rows = [(number, [unquoted(field) for field in fields]) for number, fields in rows]
-    return [row for row in rows if row[1] and not row[1][0].startswith("##")]
+    is_quoted = '"' in text
+    for number, line in enumerate(re.finditer(".*\n?", text), 1):
+        fields = [unquoted(field) for field in line[0].split()] if is_quoted else line[0].split()
+        if fields and not fields[0].startswith("##"):
+            yield number, fields
+
+
+def _pieces(rows: Iterator[Row]) -> Iterator[list[Row]]:
+    while piece := list(itertools.islice(rows, _LINES_AT_ONCE)):
+        yield piece
 
 
 def _refuse(path: Path, row: Row, cause: str) -> ValueError:
@@ -77,7 +94,7 @@ def _is_numbered(fields: list[str]) -> bool:
 
 def read_people(path: Path) -> tuple[Person, ...]:
     """From a .fam or a .psam file. A header is skipped."""
-    rows = _rows(path)
+    rows = list(_rows(path))
     if rows and rows[0][1][0].upper() in ("#FID", "#IID"):
         _require_fields(path, rows, len(rows[0][1]))
         if longer := [row for row in rows if len(row[1]) > len(rows[0][1]) and path.suffix == ".psam"]:
@@ -110,13 +127,22 @@ def read_people(path: Path) -> tuple[Person, ...]:
     return tuple((fields[0], fields[1]) for _, fields in rows)
 
 
-def _read_bim(path: Path, rows: list[Row]) -> Markers:
-    rows = [row for row in rows if not row[1][0].startswith("#")]
-    first = rows[0][1] if rows else []
+def _read_bim(path: Path, rows: Iterator[Row]) -> Iterator[Markers]:
+    rows = (row for row in rows if not row[1][0].startswith("#"))
+    start = list(itertools.islice(rows, _LINES_AT_ONCE))
+    first = start[0][1] if start else []
     if len(first) >= 5 and (_is_numbered(first) or not any(map(_POSITION.fullmatch, first[2:5]))):
-        rows = rows[1:]
-    if rows and all(len(fields) == 5 for _, fields in rows):  # with no centimorgans
-        rows = [(number, [*fields[:2], "0", *fields[2:]]) for number, fields in rows]
+        start = start[1:]
+    has_centimorgans = any(len(fields) != 5 for _, fields in start)
+    for piece in _pieces(itertools.chain(start, rows)):
+        if not has_centimorgans:
+            if other := [row for row in piece if len(row[1]) != 5]:
+                raise _refuse(path, other[0], f"has {len(other[0][1])} fields, and the lines before it 5")
+            piece = [(number, [*fields[:2], "0", *fields[2:]]) for number, fields in piece]
+        yield _bim_markers(path, piece)
+
+
+def _bim_markers(path: Path, rows: list[Row]) -> Markers:
     _require_fields(path, rows, 6)
     shifted = "has an extra field before the alleles, as when an ID holds a space"
     _require(
@@ -148,14 +174,7 @@ def _read_bim(path: Path, rows: list[Row]) -> Markers:
     return markers_of(columns[0], columns[1], [int(float(text)) for text in columns[2]], pairs)
 
 
-def read_markers(path: Path) -> tuple[Markers, list[str]]:
-    """From a .bim or a .pvar file, with each marker's FILTER. The counted allele of a .pvar is ALT."""
-    rows = _rows(path)
-    if path.suffix != ".pvar" or not rows or rows[0][1][0] != "#CHROM":
-        return (markers := _read_bim(path, rows)), ["."] * len(markers.names)
-    header, rows = rows[0][1], rows[1:]
-    if absent := [name for name in ("POS", "ID", "REF", "ALT") if name not in header]:
-        raise ValueError(f"The header of {path} lacks the columns {absent}.")
+def _pvar_markers(path: Path, rows: list[Row], header: list[str]) -> tuple[Markers, list[str]]:
     _require_fields(path, rows, len(header))
     _require(path, rows, header.index("POS"), _POSITION.fullmatch, "has no whole position")
     names, chromosomes, positions, counted, other, filters = (
@@ -163,4 +182,20 @@ def read_markers(path: Path) -> tuple[Markers, list[str]]:
         for name in ("ID", "#CHROM", "POS", "ALT", "REF", "FILTER")
     )
     pairs = list(zip(counted, other, strict=True))
-    return markers_of(names, chromosomes, [int(float(text)) for text in positions], pairs), filters
+    return markers_of(names, chromosomes, [int(float(text)) for text in positions], pairs), [
+        *map(sys.intern, filters)
+    ]
+
+
+def read_markers(path: Path) -> tuple[Markers, list[str]]:
+    """From a .bim or a .pvar file, with each marker's FILTER. The counted allele of a .pvar is ALT."""
+    rows = _rows(path)
+    first = list(itertools.islice(rows, 1))
+    if path.suffix != ".pvar" or not first or first[0][1][0] != "#CHROM":
+        markers = joined(list(_read_bim(path, itertools.chain(first, rows))))
+        return markers, ["."] * len(markers.names)
+    header = first[0][1]
+    if absent := [name for name in ("POS", "ID", "REF", "ALT") if name not in header]:
+        raise ValueError(f"The header of {path} lacks the columns {absent}.")
+    parts = [_pvar_markers(path, piece, header) for piece in _pieces(rows)]
+    return joined([markers for markers, _ in parts]), [text for _, filters in parts for text in filters]
