@@ -33,7 +33,7 @@ def cutoff_by_digits(xp: Any, values: Array, mass: Array) -> Array:
     stack, n_places = values.shape[:-1], values.dtype.itemsize // 2
     digits = xp.reshape(xp.ascontiguousarray(values).view(np.uint16), (*values.shape, n_places))
     # Bins run from the largest digit down, and each row has its own.
-    size, found = math.prod(stack) * N_DIGITS, []
+    size, found = math.prod(stack) * N_DIGITS, list[Array]()
     last_bins = xp.reshape(xp.arange(N_DIGITS - 1, size, N_DIGITS, dtype=np.int32), (*stack, 1))
     for place in reversed(range(n_places)):  # little-endian
         totals = xp.zeros(size, dtype=np.float64)
