@@ -188,6 +188,17 @@ def test_a_full_device_names_the_way_out(monkeypatch):
         hdlss.bias_adjusted_pca(data)
 
 
+@pytest.mark.parametrize("shape", [(30, 400), (600, 2000)])
+def test_a_parameter_under_no_grad_does_the_work_of_a_plain_tensor(shape):
+    data, work = torch.tensor(spiked(*shape)), []
+    for given in (data, torch.nn.Parameter(data)):
+        with torch.no_grad(), needs("torch.utils.flop_counter").FlopCounterMode(display=False) as counter:
+            assert not hdlss.pca(given, solver="krylov").components.requires_grad
+        work.append(counter.get_total_flops())
+    assert work[0] == work[1]
+    assert hdlss.pca(given).eigenvalues.requires_grad
+
+
 def test_a_default_device_moves_nothing():
     data = torch.tensor(spiked(30, 20_000))
     with torch.device("meta"):

@@ -264,7 +264,8 @@ class TorchBackend(Backend):
         return array.numpy(force=True) if plain else None
 
     def small_view(self, array: Array) -> np.ndarray | None:
-        plain = type(array) is torch.Tensor and array.layout == torch.strided and not array.is_nested
+        plain = type(array) in (torch.Tensor, torch.nn.Parameter)
+        plain = plain and array.layout == torch.strided and not array.is_nested
         small = plain and self.on_cpu(array) and array.is_floating_point() and array.numel() <= _SMALL_ENTRIES
         return self.host_view(array) if small else None
 
