@@ -169,15 +169,14 @@ def designs():
 
 
 def subjects(quick):
-    def row(name, blocks, effect, others):
+    def row(name, share_range, blocks, effect, others):
         studies, count, effect = [], blocks.max() + 1, effect.astype(float)
         for run in range(2 if quick else 200):
             X = draw(np.random.default_rng(run), run, len(blocks) + count * (1 if others is None else 2))[0]
             own = X[:count][blocks] + (
                 0 if others is None else others[:, 1:] * (X[count : 2 * count] - X.mean(axis=0))[blocks]
             )
-            # As in real data, subjects differ much in some features, and hardly in others.
-            shares, mean = np.random.default_rng([1, run]).uniform(0, 1, N_FEATURES), X.mean(axis=0)
+            shares, mean = np.random.default_rng([1, run]).uniform(*share_range, N_FEATURES), X.mean(axis=0)
             studies.append(
                 mean + shares**0.5 * (own - mean) + (1 - shares) ** 0.5 * (X[-len(blocks) :] - mean)
             )
@@ -201,11 +200,13 @@ def subjects(quick):
         "`manova`, `subjects=`",
         "`duplicateCorrelation`",
     ]
-    table(
-        "Null studies with a finding, in per cent",
-        header,
-        (row(name, *parts) for name, parts in designs().items()),
-    )
+    # duplicateCorrelation assumes that subjects have one share of every feature's variance.
+    for kind, share_range in {"shares from 0 to 1": (0, 1), "one share": (0.5, 0.5)}.items():
+        table(
+            f"Null studies with a finding, in per cent; {kind}",
+            header,
+            (row(name, share_range, *parts) for name, parts in designs().items()),
+        )
 
 
 def speed(quick):
