@@ -55,6 +55,7 @@ def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
         if not xp.any(suspect):
             return product
     # A mean of the rows' shares of their bounds, since a product moves the least memory.
+    # The least normal number guards the division in fewer launches than `divide_or_zero`.
     shares = (1 / product.shape[-2] / (bounds.mT + xp.finfo(bounds.dtype).smallest_normal)) @ xp.abs(product)
     return zero_unless(shares > size, product)
 
