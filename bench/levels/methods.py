@@ -1,0 +1,302 @@
+"""For each function that gives a p-value, a q-value or an interval: its options, and one trial of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+import hdlss
+
+from .designs import Design, group_sizes, log_uniform, one_of
+from .studies import Study, as_stored, noise_rows, simulate, spreads_of
+
+LEVEL = 0.05
+N_RESAMPLES = 199
+N_NEW_SAMPLES = 30
+N_SETS = 6
+
+# What one trial shows. "p" is the share of true nulls with p <= 0.05, "q" the share of false findings among
+# those with q <= 0.05, "fw" whether any family-wise p-value is falsely so small, "interval" the share of 95 %
+# intervals that miss, and "power" the share of the true effects that were found.
+Rates = dict[str, float]
+Rng = np.random.Generator
+
+
+class Method(NamedTuple):
+    vary: Callable[[Design, Rng], Design]  # draws the options, and all else that this method can meet
+    trial: Callable[[Design, Rng], Rates]
+    results: tuple[str, ...]  # the public classes whose numbers it checks
+    frequency: float = 1.0  # how often it is drawn, beside the others
+    has_power: bool = True  # whether `Design.responding` plants something for it to find
+
+
+def _rates(responds: np.ndarray, pvalue: Any, qvalue: Any = None, family_wise: Any = None) -> Rates:
+    responds, rejected = np.atleast_1d(responds), np.atleast_1d(pvalue) <= LEVEL
+    found, rates = rejected, {}
+    if not responds.all():
+        rates["p"] = rejected[~responds].mean()
+    if qvalue is not None:
+        found = qvalue <= LEVEL
+        rates["q"] = found[~responds].sum() / max(1, found.sum())
+    if family_wise is not None:
+        rates["fw"] = float(np.any(family_wise[~responds] <= LEVEL))
+    if responds.any():
+        rates["power"] = found[responds].mean()
+    return rates
+
+
+def _with_gaps(design: Design, rng: Rng, **options: Any) -> Design:
+    if design.gaps:
+        options = {"missing": one_of(rng, "mean", "pairwise"), **options}
+    return replace(design, options=options)
+
+
+def _with_subjects(design: Design, rng: Rng) -> Design:
+    """The samples fall into at least six subjects, of equal or of unequal size."""
+    sizes = group_sizes(rng, max(6, round(design.n_samples / 2.5)))
+    repeats = one_of(rng, np.full(sum(sizes), rng.integers(2, 4)), rng.integers(1, 5, sum(sizes)))
+    return replace(design, sizes=sizes, repeats=tuple(repeats.tolist()))
+
+
+# Tests of an effect
+
+
+def _vary_effect(design: Design, rng: Rng, subjects: bool, **options: Any) -> Design:
+    design = _with_subjects(design, rng) if subjects else design
+    covariates = one_of(rng, None, None, None, "quantity", "batches", "several", "blocks")
+    if covariates == "blocks" and (subjects or len(set(design.sizes)) > 1):
+        covariates = "batches"
+    counts = design.n_features >= 100 and not design.gaps and rng.random() < 0.2
+    design = replace(
+        design,
+        covariates=covariates,
+        weights=one_of(rng, "auto", "auto", "auto", None, "given"),
+        contrast=len(design.sizes) > 2 and rng.random() < 0.3,
+        counts=counts,
+    )
+    return _with_gaps(design, rng, **options)
+
+
+def _call(design: Design, study: Study, rng: Rng, *arguments: Any) -> Any:
+    options = {"n_resamples": N_RESAMPLES, **design.options}
+    options["weights"] = study.precisions if design.weights == "given" else design.weights
+    if design.contrast:
+        options["contrast"] = {1: 1, 0: -1}
+    return getattr(hdlss, design.method)(
+        as_stored(design, study.values, rng),
+        study.groups,
+        *arguments,
+        covariates=study.covariates,
+        subjects=study.subjects,
+        rng=rng,
+        **options,
+    )
+
+
+def _vary_manova(design: Design, rng: Rng) -> Design:
+    return _vary_effect(design, rng, rng.random() < 0.25, kind=one_of(rng, "lfd", "lfd", "sum_of_squares"))
+
+
+def _manova(design: Design, rng: Rng) -> Rates:
+    study = simulate(design, rng)
+    return _rates(study.responds.any(), _call(design, study, rng).pvalue)
+
+
+def _vary_pairs(design: Design, rng: Rng) -> Design:
+    return replace(_vary_manova(design, rng), contrast=False)
+
+
+def _pairs(design: Design, rng: Rng) -> Rates:
+    study = simulate(design, rng)
+    result = _call(design, study, rng)
+    responds = np.array([1 in pair for pair in result.pairs]) & study.responds.any()
+    return _rates(responds, result.pvalue, family_wise=result.adjusted_pvalue)
+
+
+def _vary_features(design: Design, rng: Rng) -> Design:
+    variant = one_of(rng, "plain", "plain", "moderated", "moderated", "subjects", "hidden factors")
+    options: dict[str, Any] = {"moderate": one_of(rng, True, True, "flat")} if variant == "moderated" else {}
+    if variant in ("subjects", "hidden factors"):  # these refuse gaps
+        design = replace(design, gaps=0.0)
+    if variant == "hidden factors":  # and this one few features
+        design = replace(design, n_features=log_uniform(rng, design.n_samples + 20, 2000))
+        options["hidden_factors"] = True
+    design = replace(design, responding=one_of(rng, 0.0, 0.0, 0.05, 0.15))
+    return _vary_effect(design, rng, variant == "subjects", **options)
+
+
+def _features(design: Design, rng: Rng) -> Rates:
+    study = simulate(design, rng)
+    result = _call(design, study, rng)
+    columns = np.arange(design.n_features)
+    if design.counts:  # features with few reads have been dropped, and the others are named by their columns
+        columns = np.array(result.feature_names or columns, int)
+    return _rates(study.responds[columns], result.pvalue, result.qvalue, result.adjusted_pvalue)
+
+
+def _vary_sets(design: Design, rng: Rng) -> Design:
+    kind = one_of(rng, "lfd", "sum_of_squares", "rotation", "rotation")
+    design = replace(design, responding=one_of(rng, 0.0, 0.0, 0.05, 0.15))
+    return _vary_effect(design, rng, kind != "rotation" and rng.random() < 0.2, kind=kind)
+
+
+def _sets(design: Design, rng: Rng) -> Rates:
+    """Sets of 1 to 100 features, of which one holds responding features if there are any."""
+    study = simulate(design, rng)
+    moved, others = np.flatnonzero(study.responds), np.flatnonzero(~study.responds)
+    sizes = [log_uniform(rng, 1, min(100, len(others))) for _ in range(N_SETS)]
+    sets = [rng.choice(others, size, replace=False) for size in sizes] + [moved[:30]] * (len(moved) > 0)
+    result = _call(design, study, rng, {index: members.tolist() for index, members in enumerate(sets)})
+    return _rates(np.arange(len(sets)) == N_SETS, result.pvalue, result.qvalue)
+
+
+# The papers' tests of means
+
+_HAVE_A_LIMIT = (
+    "lfd_test",
+    "schott_test",
+    "bai_saranadasa_test",
+    "chen_qin_test",
+    "cai_xia_test",
+    "cai_liu_xia_test",
+)
+_TAKE_MANY_GROUPS = ("lfd_test", "schott_test", "cai_xia_test")
+
+
+def _vary_mean_test(design: Design, rng: Rng) -> Design:
+    if design.method not in _TAKE_MANY_GROUPS:
+        design = replace(design, sizes=group_sizes(rng, design.n_samples, most_groups=2))
+    if design.method == "lfd_test":  # it refuses fewer features than samples
+        design = replace(design, n_features=log_uniform(rng, design.n_samples, 2000))
+    if design.method in _HAVE_A_LIMIT and rng.random() < 0.3:
+        return _with_gaps(design, rng, method="asymptotic")
+    return _with_gaps(replace(design, covariates=one_of(rng, None, None, "batches")), rng)
+
+
+def _mean_test(design: Design, rng: Rng) -> Rates:
+    study = simulate(design, rng)
+    strata = study.covariates and study.covariates["batch"]
+    X = as_stored(design, study.values, rng)
+    options = {"n_resamples": N_RESAMPLES, **design.options}
+    result = getattr(hdlss, design.method)(X, study.groups, strata=strata, rng=rng, **options)
+    return _rates(study.responds.any(), result.pvalue)
+
+
+# New samples, and two sets of features
+
+
+def _vary_covariance(design: Design, rng: Rng) -> Design:
+    """With fewer than 19 training samples no p-value can reach 5 %."""
+    design = replace(design, sizes=group_sizes(rng, log_uniform(rng, 20, 60)))
+    if rng.random() < 0.2:
+        design = replace(design, sizes=(log_uniform(rng, 10, 15),))
+        design = replace(design, repeats=(one_of(rng, 2, 3),) * design.sizes[0])
+    return _with_gaps(design, rng, standardize=rng.random() < 0.4, missing="mean")
+
+
+def _covariance(design: Design, rng: Rng) -> Rates:
+    """The new samples are drawn as the training ones are. Each is of a subject of its own."""
+    n_units = sum(design.sizes) + N_NEW_SAMPLES
+    rows = noise_rows(design, rng, n_units)
+    groups = rng.integers(len(design.sizes), size=n_units)
+    rows = rows * spreads_of(design, rng, groups)[:, None]
+    new, training = rows[:N_NEW_SAMPLES], rows[N_NEW_SAMPLES:]
+    if design.repeats:
+        training = np.repeat(training, design.repeats, axis=0)
+        new, training = (part + rng.normal(0, 0.7, part.shape) for part in (new, training))
+    new[:, : round(design.responding * design.n_features)] += design.shift
+    model = hdlss.covariance(as_stored(design, training, rng), **design.options)
+    return _rates(np.full(N_NEW_SAMPLES, design.responding > 0), model.pvalue(as_stored(design, new, rng)))
+
+
+def _similarity(design: Design, rng: Rng) -> Rates:
+    """A sample that is noisy in one set of features is noisy in the other too."""
+    groups = np.repeat(np.arange(len(design.sizes)), design.sizes)
+    spreads = spreads_of(design, rng, groups)[:, None]
+    X, Y = (noise_rows(design, rng, len(groups)) * spreads for _ in range(2))
+    shared = design.shift * rng.standard_normal((len(groups), 1))
+    for values in (X, Y):
+        values[:, : round(design.responding * design.n_features)] += shared
+    X, Y = (as_stored(design, values, rng) for values in (X, Y))
+    result = hdlss.similarity(X, Y, n_resamples=N_RESAMPLES, rng=rng, **design.options)
+    return _rates(np.array(design.responding > 0), result.pvalue)
+
+
+# One spike
+
+
+def _vary_spike(design: Design, rng: Rng, **options: Any) -> Design:
+    """The spike is the only thing that the features share, so that the truth is known."""
+    noise = "uneven features" if design.noise in ("shared factors", "real") else design.noise
+    return _with_gaps(replace(design, noise=noise), rng, **options)
+
+
+def _spiked(design: Design, rng: Rng) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Data, the loadings of its spike, which sits on a third of the features, and the noise variances."""
+    groups = np.repeat(np.arange(len(design.sizes)), design.sizes)
+    variances = np.exp(rng.normal(0, design.noise == "uneven features", design.n_features))
+    white = replace(design, noise="white") if design.noise == "uneven features" else design
+    spreads = spreads_of(design, rng, groups)[:, None]
+    noise = noise_rows(white, rng, len(groups)) * np.sqrt(variances) * spreads
+    loadings = 3.0 * (np.arange(design.n_features) < design.n_features / 3)
+    values = np.outer(rng.standard_normal(len(groups)), loadings) + noise
+    return values, loadings, variances * np.mean(spreads**2)
+
+
+def _vary_loadings(design: Design, rng: Rng) -> Design:
+    return _vary_spike(replace(design, n_features=max(2, design.n_features)), rng, missing="mean")
+
+
+def _loadings(design: Design, rng: Rng) -> Rates:
+    values, loadings, _ = _spiked(design, rng)
+    result = hdlss.loading_tests(as_stored(design, values, rng), 1, **design.options)
+    return _rates(loadings > 0, result.pvalue[0], result.qvalue[0])
+
+
+def _vary_interval(design: Design, rng: Rng) -> Design:
+    methods = ["noise_reduction", "noise_reduction", "heteroscedastic", "kurtosis"]
+    methods += ["cross_data"] * (design.method == "eigenvalue_interval")
+    return _vary_spike(design, rng, method=one_of(rng, *methods))
+
+
+def _interval(design: Design, rng: Rng) -> Rates:
+    values, loadings, variances = _spiked(design, rng)
+    # The largest eigenvalue of a diagonal matrix plus one of rank one solves the secular equation.
+    loaded = loadings > 0
+    pole = variances[loaded].max()
+    root = brentq(
+        lambda value: np.sum(loadings[loaded] ** 2 / (value - variances[loaded])) - 1,
+        pole + 1e-9,
+        pole + loadings @ loadings + 1,
+    )
+    truth = max(root, variances.max())
+    if design.method == "contribution_ratio_interval":
+        truth /= loadings @ loadings + variances.sum()
+    result = getattr(hdlss, design.method)(as_stored(design, values, rng), **design.options)
+    return {"interval": float(not result.low - 1e-6 <= truth <= result.high + 1e-6)}
+
+
+_MEAN_TEST = Method(_vary_mean_test, _mean_test, ("MeanTestResult",), frequency=0.25)
+_INTERVAL = Method(_vary_interval, _interval, ("IntervalResult",), frequency=0.5, has_power=False)
+
+METHODS = {
+    "feature_tests": Method(_vary_features, _features, ("FeatureTestsResult",), frequency=6),
+    "manova": Method(_vary_manova, _manova, ("ManovaResult",), frequency=3),
+    "pairwise_manova": Method(_vary_pairs, _pairs, ("PairwiseResult",)),
+    "set_tests": Method(_vary_sets, _sets, ("SetTestsResult",), frequency=2),
+    "covariance": Method(_vary_covariance, _covariance, ("CovarianceModel",)),
+    "similarity": Method(_with_gaps, _similarity, ("SimilarityResult",)),
+    "loading_tests": Method(_vary_loadings, _loadings, ("LoadingTestsResult",)),
+    "eigenvalue_interval": _INTERVAL,
+    "contribution_ratio_interval": _INTERVAL,
+    "lfd_test": _MEAN_TEST._replace(results=("LFDResult",)),
+    "schott_test": _MEAN_TEST,
+    "bai_saranadasa_test": _MEAN_TEST,
+    "chen_qin_test": _MEAN_TEST,
+    "srivastava_test": _MEAN_TEST,
+    "cai_xia_test": _MEAN_TEST,
+    "cai_liu_xia_test": _MEAN_TEST,
+    "feng_test": _MEAN_TEST,
+}
