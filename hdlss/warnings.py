@@ -26,6 +26,7 @@ __all__ = [
     "HiddenFactorsWarning",
     "InestimableWarning",
     "LabelSpellingWarning",
+    "LowPowerWarning",
     "MarkerWarning",
     "MissingCodeWarning",
     "MissingShareWarning",
@@ -36,8 +37,10 @@ __all__ = [
     "RawCountsWarning",
     "RegionWarning",
     "RelativesWarning",
+    "ReplicatesWarning",
     "RowCounterWarning",
     "RowNumberWarning",
+    "SmallGroupWarning",
     "StrandWarning",
     "SummaryFeatureWarning",
     "TiedWeightsWarning",
@@ -141,7 +144,7 @@ class MixedComponentsWarning(HdlssWarning):
 
 
 class HeavyTailsWarning(HdlssWarning):
-    """The scores are skewed or heavy-tailed, and the interval assumes normal ones."""
+    """Values are skewed or heavy-tailed, and the method assumes normal ones."""
 
 
 class ApproximationWarning(HdlssWarning):
@@ -214,3 +217,15 @@ class TiedWeightsWarning(HdlssWarning):
 
 class TrajectoryWarning(HdlssWarning):
     """The samples look like steps of one run, which are not independent."""
+
+
+class LowPowerWarning(HdlssWarning):
+    """The effect rests on so few samples or subjects that the test can hardly find it."""
+
+
+class SmallGroupWarning(HdlssWarning):
+    """A group is too small for its noise to be estimated, so p-values may be too small."""
+
+
+class ReplicatesWarning(HdlssWarning):
+    """The training samples include replicates, which flatter every judgement of a left-out sample."""
