@@ -33,7 +33,9 @@ def f_pvalues(stacked: np.ndarray) -> np.ndarray:
 
     statistic, between, within = np.moveaxis(stacked, -2, 0)
     tested = (between > 0) & (within > 0)
-    pvalues = np.where(tested, fdtrc(np.maximum(between, 1), np.where(tested, within, 1), statistic), 1.0)
+    pvalues = np.where(
+        tested, fdtrc(np.where(tested, between, 1), np.where(tested, within, 1), statistic), 1.0
+    )
     logs = np.log10(np.maximum(pvalues, np.finfo(float).smallest_normal))
     return np.stack([pvalues, qvalues(pvalues, tested), logs], axis=-2)
 

@@ -85,6 +85,13 @@ def matrix_root(matrix: Array) -> Array:
     return vectors.mT @ (roots[..., None] * vectors)
 
 
+def inverse_root(matrix: Array, margin: float = 1.0) -> Array:
+    """Return the symmetric root of `pseudo_inverse(matrix, margin)`."""
+    values, vectors = eigenpairs(matrix, matrix.shape[-1])
+    roots = sqrt_or_zero(zero_unless(values > margin * rounding_level(values), values))
+    return vectors.mT @ (divide_or_zero(1.0, roots)[..., None] * vectors)
+
+
 def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
     """Each leading eigenvalue less the mean of those after it: (1.3) of Yata and Aoshima."""
     xp = namespace(values)
@@ -98,7 +105,10 @@ def hollow(matrix: Array, projector: Array) -> Array:
     xp, entries = backend.xp, backend.xp.linalg.diagonal(matrix)[..., None, :]
     # With every leverage well below a half, P o P is well conditioned and needs no decomposition.
     if backend.readable(projector) and bool(xp.all(xp.linalg.diagonal(projector) > _FREE_ENOUGH)):
-        correction = backend.linalg("solve", projector**2, entries.mT).mT
+        if projector.ndim < matrix.ndim:  # one inverse serves the whole stack
+            correction = entries @ backend.linalg("inv", projector**2)
+        else:
+            correction = backend.linalg("solve", projector**2, entries.mT).mT
     else:
         correction = entries @ pseudo_inverse(projector**2, margin=30)
     return matrix - projector * correction @ projector

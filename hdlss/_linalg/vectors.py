@@ -62,6 +62,11 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).linalg.diagonal(matrix)
 
 
+def trace(matrix: Array) -> Array:
+    """Return the sum (..., 1) of the diagonal."""
+    return namespace(matrix).sum(diagonal(matrix), axis=-1, keepdims=True)
+
+
 def demean(rows: Array) -> Array:
     return rows - namespace(rows).mean(rows, axis=-1, keepdims=True)
 
