@@ -16,13 +16,13 @@ from .._passes import faults, kernels
 from .._passes.fetched import Fetched, on_host
 from .._passes.first_pass import Scan, is_worth_fetching
 from .._passes.memory import Memory
-from .._passes.moments import Moments, new_origin
+from .._passes.moments import Moments, in_data_units, new_origin
 from .._passes.relatedness import kinship_matrix
 from .._passes.residuals import Residuals
 from .._samples.model import Rows, SampleModel, with_zeros
 from .._samples.study import Study
 from .._sources.mistakes import looks_like_read_counts
-from .._sources.storage import InMemory, Storage
+from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns, SomeRows
 from . import solvers
 from .needs import Needs
@@ -129,8 +129,8 @@ class CentredMatrix:
         return CentredMatrix(residuals, model, self.context, self._memory, self._name)
 
     def standardized(self, model: SampleModel, with_gram: bool) -> "CentredMatrix":
-        """With each feature divided by its spread under `model`, which takes a first pass of its own."""
-        request = Scan(True, self.options.missing, with_gram, False)
+        """With each feature divided by its spread under `model`, and zeros in the gaps. It takes a pass."""
+        request = Scan(True, "raise" if self.options.missing == "raise" else "mean", with_gram, False)
         return CentredMatrix(Residuals(self.storage, model, request), model, self.context)
 
     def _detached(self) -> "CentredMatrix":
@@ -145,17 +145,18 @@ class CentredMatrix:
         whole = SomeColumns(self.context.whole, np.flatnonzero(kept))
         return CentredMatrix(self.residuals.on_features(kept), self.model, self.context._replace(whole=whole))
 
-    def stack_of_sets(self, members: np.ndarray) -> "CentredMatrix":
-        """A problem for each row of feature positions, in which -1 is padding. Gaps hold the mean."""
-        xp, backend, wanted = self.xp, self.backend, np.unique(members[members >= 0])
-        rows = self.residuals.columns(None, wanted) * self.unit
+    def values_of_sets(self, members: np.ndarray) -> Array:
+        """Return the unweighted residuals (sets, n, width) of each row of feature positions.
+
+        The position -1 is padding, and gives zeros, as gaps do.
+        """
+        xp = self.xp
+        wanted = np.unique(members[members >= 0])
+        rows = self.residuals.columns(None, wanted)
+        padded = xp.concat([rows, xp.zeros_like(rows[:1, :])])
         places = np.where(members >= 0, np.searchsorted(wanted, members), len(wanted))
-        rows = xp.take(
-            xp.concat([rows, xp.zeros_like(rows[:1, :])]), backend.asarray(places.ravel(), rows), axis=0
-        )
-        values = xp.reshape(rows, (*members.shape, -1)).mT
-        residuals = Residuals(InMemory(values, self.dtype), self.model, Scan(False, "raise", True, False))
-        return CentredMatrix(residuals, self.model, self.context)
+        chosen = xp.take(padded, self.backend.asarray(places.ravel(), rows), axis=0)
+        return xp.reshape(chosen, (*members.shape, -1)).mT
 
     def map_to(self, subset: "CentredMatrix", rows: Rows) -> Array:
         """The matrix (..., n, k) that takes a vector over these samples to one over a subset of them."""
@@ -249,6 +250,10 @@ class CentredMatrix:
         return self.residuals.has_gram
 
     @property
+    def is_standardized(self) -> bool:
+        return bool(self.options.standardize)
+
+    @property
     def may_iterate(self) -> bool:
         """Whether the user has asked for no Gram matrix."""
         return self.options.solver == "krylov"
@@ -307,6 +312,11 @@ class CentredMatrix:
     def loading_variances(self) -> Array | float:
         """The noise variance of each feature's entry in `combine_samples`, over that with no gaps."""
         return 1 / self.residuals.moments.feature_shares if self.is_pairwise else 1.0  # type: ignore[operator]
+
+    @property
+    def means(self) -> Array:
+        """Each feature's mean (..., d), in the data's units."""
+        return in_data_units(self.residuals.moments)[0]
 
     @property
     def fitted_moments(self) -> Moments:
@@ -418,6 +428,11 @@ class CentredMatrix:
     def columns(self, positions: np.ndarray | None = None) -> Array:
         """A copy of some features, in ascending order, or of all, as rows (..., k, n)."""
         return self.model.forward(self.residuals.columns(None, positions))
+
+    def host_copy(self, positions: np.ndarray) -> np.ndarray:
+        """Return some features (..., n, k) as they are, with NaN in their gaps, each up to a constant."""
+        values = self.storage.values(positions, new_origin(self.storage))
+        return self.backend.to_host(values).astype(float)
 
     def kinship_among(self, rows: list[int], most_markers: int) -> np.ndarray:
         """Of a few people of genotypes, on evenly spaced markers."""

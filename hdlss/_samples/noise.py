@@ -16,13 +16,6 @@ LEAST_FREEDOM = 1e-4
 LEAST_LEVEL = 1e-4
 
 
-def projector(design: Array, root: Array) -> Array:
-    """I - proj(w Z), for the rows of Z'."""
-    weighted = design * root[..., None, :]
-    inverse = backend_of(root).linalg("inv", weighted @ weighted.mT)
-    return identity(root.shape[-1], root) - weighted.mT @ inverse @ weighted
-
-
 class NoiseGram(NamedTuple):
     """An unweighted Gram matrix, ready for `fit_noise`."""
 
