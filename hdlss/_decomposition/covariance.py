@@ -12,8 +12,9 @@ from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.reporting import about_the_data
 from .._options import DataOptions
 from .._samples.noise import LEAST_FREEDOM
+from .._samples.replicates import warn_of_replicates
 from .covariance_model import CovarianceModel
-from .whitening import noise_of_features, residual_eigenpairs, total_spread
+from .whitening import looks_standardised, noise_of_features, residual_eigenpairs, total_spread
 
 _RIDGES = 10 ** np.arange(-6, 2.1, 0.25)  # to try, over the mean eigenvalue
 
@@ -99,8 +100,19 @@ def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
         data.require_samples(4, "A covariance")
         data.require_filled_gaps("covariance")
         data.require_room_for(data.degrees)
-        xp, root = data.xp, _best_ridge(data, total_spread(data).factors).root
-        noise = noise_of_features(data, root)
+        xp = data.xp
+        is_standardised = looks_standardised(data)
+        first_ridge = _best_ridge(data, total_spread(data, is_standardised).factors)
+        root = first_ridge.root
+        if data.readable:
+            warn_of_replicates(
+                first_ridge.values,
+                first_ridge.vectors,
+                data.n_features,
+                data.describe_rows,
+                "sound new samples get p-values that are far too small",
+            )
+        noise = noise_of_features(data, root, is_standardised)
         ridge = _best_ridge(data, noise.factors)
 
         # A training sample has shaped the noise variances, and a new one has not.
@@ -126,10 +138,14 @@ def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
         )
         lengths = positive_signs(ridge.vectors) * (xp.sqrt(level / ridge.size) * data.unit)[..., None]
         about = about_the_data(data)
+        noise_variances = level * noise.variances * (data.unit * about["scale"]) ** 2
+        if data.is_standardized:
+            # Nothing tells the unit of a constant feature, so the model leaves it out.
+            noise_variances = zero_unless(data.variances > 0, noise_variances)
         arrays = {
             "components": data.combine_samples(ridge.vectors * lengths) * about["scale"][..., None, :],
             "strengths": ridge.values / ridge.size,
-            "noise_variances": level * noise.variances * (data.unit * about["scale"]) ** 2,
+            "noise_variances": noise_variances,
             "distances": data.among_all_samples(distances / level),
         }
         arrays |= {

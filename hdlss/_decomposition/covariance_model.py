@@ -15,7 +15,7 @@ from .._conditions import happens
 from .._errors import warn
 from .._labels import tables
 from .._labels.designs import Design
-from .._linalg.vectors import count_true, identity, squared_norms, zero_unless
+from .._linalg.vectors import count_true, identity, sqrt_or_zero, squared_norms, zero_unless
 from .._matrix import Fitted, NewSamples, matched_to, project_observed, residuals
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
@@ -49,7 +49,9 @@ def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, 
     """By subtracting the fit, and not its squares, which would cancel most digits of float32."""
     xp, rest = namespace(block), residuals(block, **centring) / scale - scores @ components
     seen = block == block
-    counted = xp.astype(seen, block.dtype) @ xp.concat([xp.ones_like(scale), xp.log(scale)], axis=-2).mT
+    is_modelled = xp.isfinite(scale)
+    per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
+    counted = xp.astype(seen, block.dtype) @ xp.concat(per_feature, axis=-2).mT
     return Partial(
         {
             "product": squared_norms(zero_unless(seen, rest) if centring["missing"] else rest),
@@ -71,7 +73,8 @@ class CovarianceModel(Result):
     Attributes:
         components: C (..., m, d), with a row for each degree of freedom, in the data's units.
         strengths: Each row's variance over the noise, (..., m).
-        noise_variances: Each feature's own (..., d).
+        noise_variances: Each feature's own (..., d). With `standardize`, a feature that was constant in
+            training has no unit to be judged in. It has 0 here, and is left out of every distance.
         mean: Feature means (..., d).
         distances: The squared distance (..., n) of each training sample from the others; 0 if it has none.
         missing: How NaN is treated unless told otherwise.
@@ -105,14 +108,17 @@ class CovarianceModel(Result):
     def _stack(self) -> tuple[int, ...]:
         return tuple(self.components.shape[:-2])
 
+    @property
+    def _scale(self) -> Array:
+        """What whitens the noise, (..., d). It is infinite for a feature that is left out."""
+        xp = namespace(self.noise_variances)
+        return xp.where(self.noise_variances > 0, sqrt_or_zero(self.noise_variances), xp.inf)
+
     @contextmanager
     def _opened(self, X: Any, options: NewOptions) -> Iterator[NewSamples]:
         if unknown := options.keys() - NewOptions.__optional_keys__:
             raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
-        scale, features = (
-            namespace(self.mean).sqrt(self.noise_variances),
-            Names(self.feature_names, self.feature_keys),
-        )
+        scale, features = self._scale, Names(self.feature_names, self.feature_keys)
         fit = Fitted(
             self.components / scale[..., None, :],
             self.mean,
@@ -178,7 +184,7 @@ class CovarianceModel(Result):
                 f"With under {_FEWEST_FOR_5_PERCENT} training samples no p-value can reach 5 %, so nothing "
                 "would be flagged. Add samples, or compare mahalanobis() with the model's distances.",
             )
-        whole = distances * self.components.shape[-1] / counts
+        whole = distances * count_true(self.noise_variances > 0, distances.dtype) / counts
         training = namespace(whole).astype(self.distances, whole.dtype)[..., None, :]
         return (1 + count_true((training >= whole[..., None]) & (training > 0), whole.dtype)[..., 0]) / (
             1 + known

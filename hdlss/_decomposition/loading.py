@@ -55,7 +55,7 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> Any:
         if mean.dtype == np.float64 and widest == backend.xp.float32:
             with backend.on_device(like):
                 if result is CovarianceModel:
-                    scale = backend.xp.sqrt(arrays["noise_variances"])
+                    scale = result(**arrays, **static)._scale
                     unit = scale.shape[-1] ** 0.5
                 else:
                     scale = arrays["scale"]

@@ -12,6 +12,7 @@ from .._linalg.vectors import count_true, diagonal, expanded, identity, zero_unl
 from .._matrix import CentredMatrix
 
 _LEAST_EXCESS = 1e-3  # of the logarithms' variance over chance: it bounds the prior's degrees of freedom
+_WEAK_PRIOR = 0.1  # degrees of freedom
 
 
 class Noise(NamedTuple):
@@ -31,29 +32,49 @@ class Noise(NamedTuple):
         return self.variances**-0.5
 
 
-def moderate(squares: Array, degrees: int) -> Noise:
-    """Smyth's (2004) estimator, by the first terms of its series. Constant features take no part."""
-    xp, varies = namespace(squares), squares > 0
-    count, logs = count_true(varies, squares.dtype), xp.log(xp.where(varies, squares / degrees, 1.0))
+def _log_moments(squares: Array, degrees: int) -> tuple[Array, Array]:
+    """Return the mean and the variance (..., 1) of the log variances of the features that vary."""
+    xp = namespace(squares)
+    varies = squares > 0
+    count = count_true(varies, squares.dtype)
+    logs = xp.log(xp.where(varies, squares / degrees, 1.0))
     mean = xp.sum(logs, axis=-1, keepdims=True) / count
-    variance = xp.sum(zero_unless(varies, (logs - mean) ** 2), axis=-1, keepdims=True) / count
+    return mean, xp.sum(zero_unless(varies, (logs - mean) ** 2), axis=-1, keepdims=True) / count
+
+
+def looks_standardised(data: CentredMatrix) -> Array:
+    """Return whether (..., 1) the features' variances are far more alike than chance would leave them."""
+    return _log_moments(data.variances * data.degrees, data.degrees)[1] < 1 / data.degrees
+
+
+def moderate(squares: Array, degrees: int, is_standardised: Array | None = None) -> Noise:
+    """Moderate sums of squares (..., d), by the first terms of the series of Smyth's (2004) estimator.
+
+    Variances that were made equal would make the prior seem certain, although each carries the full error of
+    its estimate. So where the data `is_standardised` (..., 1), the prior gets next to no weight.
+    """
+    xp = namespace(squares)
+    mean, variance = _log_moments(squares, degrees)
     strength = 1 + 2 / xp.clip(variance - 2 / (degrees - 1), _LEAST_EXCESS, None)
-    return Noise(squares, strength * xp.exp(mean + 1 / degrees - 1 / strength), strength + degrees)
+    prior_variance = xp.exp(mean + 1 / degrees - 1 / strength)
+    if is_standardised is not None:
+        strength = xp.where(is_standardised, _WEAK_PRIOR, strength)
+    return Noise(squares, strength * prior_variance, strength + degrees)
 
 
-def total_spread(data: CentredMatrix) -> Noise:
-    return moderate(data.variances * data.degrees, data.degrees)
+def total_spread(data: CentredMatrix, is_standardised: Array | None = None) -> Noise:
+    return moderate(data.variances * data.degrees, data.degrees, is_standardised)
 
 
 def _squares(block: Array, *, rows: Array) -> Partial:
     return Partial({}, {"squares": backend_of(block).column_squares(rows @ block)})
 
 
-def noise_of_features(data: CentredMatrix, root: Array) -> Noise:
+def noise_of_features(data: CentredMatrix, root: Array, is_standardised: Array | None = None) -> Noise:
     """From x' P x for each feature x, where P is `root`' `root`."""
     rows = data.model.adjoint(data.xp.astype(root, data.dtype))
     squares = data.for_each_centred(_squares, {"rows": rows})["squares"][..., 0, :]
-    return moderate(zero_unless(data.variances > 0, squares), data.degrees)
+    return moderate(zero_unless(data.variances > 0, squares), data.degrees, is_standardised)
 
 
 def residual_eigenpairs(data: CentredMatrix, gram: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from hdlss_backends import Array, Partial, namespace, threads, to_host
 from .._linalg.discriminants import RIDGE, calibrate, fit_rule, log_probabilities
 from .._matrix import CentredMatrix, Fitted
 from .._matrix.reporting import fitted
+from .._samples.replicates import warn_of_replicates
 
 _FOLDS = 10
 _SCREENS = (4, 16, 64, 256)  # features for each class after the first
@@ -89,7 +90,12 @@ def fit_discriminant(
 ) -> tuple[Discriminant, np.ndarray, Array]:
     """Also each sample's probabilities when it is held out, and each feature's importance."""
     xp, members = data.xp, np.eye(codes.max() + 1)[codes]
-    rule = fit_rule(to_host(data.gram()).astype(float), members)
+    gram = to_host(data.gram()).astype(float)
+    rule = fit_rule(gram, members)
+    within = np.linalg.qr(members, mode="complete")[0][:, members.shape[1] :]
+    values, vectors = np.linalg.eigh(within.T @ gram @ within)
+    harm = "the left-out errors are far too few, and the probabilities too confident"
+    warn_of_replicates(values, (within @ vectors).T, data.n_features, data.describe_rows, harm)
     models = [
         _Model(None, rule.weights.T, rule.offsets, rule.left_out),
         *(_screened(data, members) if screen else ()),
