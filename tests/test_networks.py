@@ -149,7 +149,7 @@ def test_layers_are_matched_by_name_and_read_once():
 def test_similarity_is_differentiable():
     tensors = [torch.tensor(part, requires_grad=True) for part in (X[:, :50], X[:, 10:])]
     assert torch.autograd.gradcheck(
-        lambda *pair: hdlss.similarity(*pair, n_resamples=9).estimate, tensors, fast_mode=True
+        lambda *pair: hdlss.similarity(*pair, n_resamples=19).estimate, tensors, fast_mode=True
     )
 
 

@@ -18,14 +18,17 @@ from .assignments import count_assignments
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups
 from .resampling import (
-    FEWEST_USEFUL,
+    LEVEL,
     RNG,
     Resampling,
     null_distribution,
     rank_among,
     read_resampling,
     relabellings,
+    warn_of_floor,
 )
+from .small_designs import warn_if_outnumbered
+from .units import Samples
 
 RESAMPLING = (
     RNG
@@ -80,7 +83,7 @@ def _warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
     ties = math.prod(map(math.factorial, np.unique(table, axis=0, return_counts=True)[1]))
     distinct = count_assignments(codes, strata)
     idle = table[:, np.count_nonzero(table, axis=0) == 1].sum()
-    if distinct < FEWEST_USEFUL * ties or 2 * idle > len(codes):
+    if ties > LEVEL * distinct or 2 * idle > len(codes):
         cause = (
             f"{idle} of the {len(codes)} samples are in a stratum with no other group, and " if idle else ""
         )
@@ -113,6 +116,8 @@ def plan_test(
         )
     if method == "permutation":
         _warn_if_powerless(groups.codes, blocks)
+    labels = [groups.names[code] for code in groups.codes]
+    warn_if_outnumbered([labels], Samples(len(labels)), groups.data.n_features)
     return TestPlan(method == "asymptotic", read_resampling(groups.data, n_resamples, rng), blocks)
 
 
@@ -134,9 +139,11 @@ def permutation_result(
     entries = _CACHED_ENTRIES if data.backend.on_cpu(data.like) else _DEVICE_ENTRIES
     at_once = per_pass or max(16, entries // (math.prod(data.stack) * data.n_samples * groups.count))
     resamples = relabellings(groups.codes, plan.strata, plan.resampling)
+    if not resamples.exact:  # a design with too few relabellings was told so when the test was planned
+        warn_of_floor(resamples, "the p-value", "Add samples.")
     warn_unless_exchangeable(data, groups.codes, plan.strata)
     observed = statistic(groups.observed())
-    null = null_distribution(data, resamples, statistic, at_once, reads_data=per_pass is not None)
+    null = null_distribution(observed, resamples, statistic, at_once, reads_data=per_pass is not None)
     pvalue = rank_among(observed, null, resamples, spread)
     method = "exact" if resamples.exact else "permutation"
     return MeanTestResult(

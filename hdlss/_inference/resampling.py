@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, namespace, spans, threads
+from hdlss_backends import Array, backend_of, namespace, spans, threads
 
+from .._conditions import check_memory
 from .._errors import check_integer, warn
 from .._linalg.vectors import count_true, epsilon, median
 from .._matrix import CentredMatrix
@@ -19,8 +20,7 @@ from .assignments import all_assignments, count_assignments, random_assignments
 RNG = """
     rng: A seed, a NumPy or PyTorch generator, or a JAX key. It gives the same resamples on every backend.
 """
-# With fewer distinct resamples, no p-value reaches 5 %.
-FEWEST_USEFUL = 20
+LEVEL = 0.05  # at which a test is expected to be read
 _NULL_COPIES = 6  # of the null distribution, that ranking a statistic in it holds at once
 
 
@@ -35,6 +35,10 @@ class Resamples(NamedTuple):
     number: int
     exact: bool  # whether they are all that exist
     draw: Callable[[int], Iterator[np.ndarray]]  # so many rows at a time, in the same sequence
+
+    @property
+    def least_pvalue(self) -> float:
+        return 1 / (self.number if self.exact else self.number + 1)
 
     def remembered(self) -> "Resamples":
         """The same, drawn once, for several tests."""
@@ -59,16 +63,31 @@ def relabellings(
     )
 
 
-def sign_patterns(length: int, asked: Resampling, units: str = "samples") -> Resamples:
+def warn_of_floor(resamples: Resamples, subject: str, way_out: str, n_tests: int = 1) -> None:
+    """Warn if the least p-value that the resamples can give is not significant among `n_tests` tests.
+
+    `subject` names what cannot be significant. `way_out` is the advice for when all the resamples that exist
+    are in use; if more exist, the advice is to ask for them.
+    """
+    if resamples.least_pvalue * n_tests <= LEVEL:
+        return
+    if resamples.exact:
+        cause = f"The design has only {resamples.number:,} distinct resamples"
+    else:
+        cause = f"With n_resamples={resamples.number:,}"
+        way_out = f"Pass n_resamples={math.ceil(n_tests / LEVEL) - 1} or more. {way_out * (n_tests > 1)}"
+    warn(
+        FewPermutationsWarning,
+        f"{cause}, {'so ' * resamples.exact}{subject} cannot be below {resamples.least_pvalue:.2g}"
+        + (f", and one among {n_tests:,} tests needs {LEVEL / n_tests:.2g}" if n_tests > 1 else "")
+        + f". {way_out}".rstrip(),
+    )
+
+
+def sign_patterns(length: int, asked: Resampling) -> Resamples:
     """Rows of ones and minus ones. A pattern and its negative give one statistic, and count once."""
     distinct = 2 ** (length - 1)
     count = min(distinct, asked.number)
-    if distinct < FEWEST_USEFUL:
-        warn(
-            FewPermutationsWarning,
-            f"So few {units} have only {distinct} sign patterns, so no p-value can be below "
-            f"{1 / distinct:.2g}. Add {units}.",
-        )
 
     def draw(size: int) -> Iterator[np.ndarray]:
         for start in range(0, count, size):
@@ -83,26 +102,32 @@ def sign_patterns(length: int, asked: Resampling, units: str = "samples") -> Res
 
 
 def null_distribution(
-    data: CentredMatrix,
+    like: Array,
     resamples: Resamples,
     statistic: Callable[[Array], Array],
     at_once: int,
     reads_data: bool = False,
 ) -> Array:
-    """The statistic (..., count), which takes `at_once` resamples as rows of integers on the device."""
-    data.require_memory((resamples.number,), _NULL_COPIES, "Use fewer resamples.")
-    # On a CPU, threads evaluate some resamples while this one draws the next. A pass has its own threads.
-    apply = threads.each if isinstance(data.like, np.ndarray) and not reads_data else map
-    pieces = []
+    """Return the statistic (..., count), which takes `at_once` resamples as rows of integers.
+
+    `like` (..., 1) has the stack, the type and the device of the result.
+    """
+    backend = backend_of(like)
+    check_memory(like, (*like.shape[:-1], resamples.number), _NULL_COPIES, "Use fewer resamples.")
+
+    def evaluate(rows: np.ndarray) -> Array:
+        return statistic(backend.asarray(rows, like))
+
     if reads_data and resamples.number <= at_once:  # the pass shows its own progress
-        return statistic(data.backend.asarray(next(resamples.draw(at_once)), data.like))
+        return evaluate(next(resamples.draw(at_once)))
+    # On a CPU, threads evaluate some resamples while this one draws the next. A pass has its own threads.
+    apply = threads.each if isinstance(like, np.ndarray) and not reads_data else map
+    pieces = []
     with stage("Resampling") as report:
-        for piece in apply(
-            lambda rows: statistic(data.backend.asarray(rows, data.like)), resamples.draw(at_once)
-        ):
+        for piece in apply(evaluate, resamples.draw(at_once)):
             pieces.append(piece)
             report(piece.shape[-1] / resamples.number)
-    return data.xp.concat(pieces, axis=-1)
+    return backend.xp.concat(pieces, axis=-1)
 
 
 def share_reaching(reached: Array, resamples: Resamples) -> Array:

@@ -1,7 +1,7 @@
 """Unbiased sums of squares of covariances, from U-centred Gram matrices (Szekely and Rizzo 2014)."""
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
 
@@ -20,7 +20,7 @@ from .._options import SCALING, DataOptions, ScalingOptions
 from .._results import Result
 from ..warnings import FewSamplesWarning
 from .assumptions import is_trajectory, warn_of_trajectory
-from .resampling import RNG, null_distribution, rank_among, read_resampling, relabellings
+from .resampling import RNG, null_distribution, rank_among, read_resampling, relabellings, warn_of_floor
 
 NEEDS = Needs(SCALING, is_loss=True)
 _ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
@@ -175,6 +175,28 @@ class Layer:
         return backend_of(self.like).xp.sum(self.matrix() * other.matrix(), axis=(-2, -1))
 
 
+def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
+    """Return the function from orders (P, n) to the estimates (..., P) with `theirs` in each order.
+
+    A sample that is noisy in both sets of features widens the estimate's spread, and a permutation parts its
+    two rows. So each permuted estimate is brought to the spread of the given order. For exchangeable samples
+    that is a permutation test of a studentised statistic, and is still exact.
+    """
+    backend = backend_of(ours)
+    xp = backend.xp
+    our_squares = xp.sum(ours**2, axis=-1)
+    their_squares = xp.sum(theirs**2, axis=-1)
+    as_given = xp.sum(our_squares * their_squares, axis=-1, keepdims=True)
+
+    def estimates(orders: Array) -> Array:
+        moved = xp.take(their_squares, xp.reshape(orders, (-1,)), axis=their_squares.ndim - 1)
+        moved = xp.reshape(moved, (*their_squares.shape[:-1], *orders.shape))
+        as_permuted = (moved @ our_squares[..., None])[..., 0]
+        return backend.permuted_products(ours, theirs, orders) * divide_or_zero(as_given, as_permuted)
+
+    return estimates
+
+
 @documented(RNG)
 def similarity(
     X: Any, Y: Any, *, n_resamples: int = 9999, rng: Any = None, **options: Unpack[ScalingOptions]
@@ -214,9 +236,11 @@ def similarity(
             *(backend.stop_gradient(layer.matrix()) for layer in (first, second))
         )
         orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
-        permuted = functools.partial(backend.permuted_products, ours, theirs)
-        null = null_distribution(data, orders, permuted, max(1, _ENTRIES_AT_ONCE // math.prod(ours.shape)))
-        pvalue = rank_among(backend.stop_gradient(estimate)[..., None], null, orders, 1.0)[..., 0]
+        warn_of_floor(orders, "the p-value", "")
+        observed = backend.stop_gradient(estimate)[..., None]
+        at_once = max(1, _ENTRIES_AT_ONCE // math.prod(ours.shape))
+        null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)
+        pvalue = rank_among(observed, null, orders, 1.0)[..., 0]
         return SimilarityResult(data.output(estimate), data.output(pvalue), data.output(null))
 
 
