@@ -37,7 +37,7 @@ def labels(*sizes):
 )
 def test_statistic_is_the_literal_one(name, sizes, prepare):
     data, groups = prepare(X), labels(*sizes)
-    found = MEAN_TESTS[name](data, groups, n_resamples=1).statistic
+    found = MEAN_TESTS[name](data, groups, n_resamples=19).statistic
     assert_close(found, getattr(literal_statistics, name)(data, groups))
 
 
@@ -49,7 +49,7 @@ def test_statistic_is_the_literal_one(name, sizes, prepare):
 def test_statistic_is_the_literal_one_below_full_rank(name, data):
     groups = labels(9, 11)
     assert_close(
-        MEAN_TESTS[name](data, groups, n_resamples=1).statistic,
+        MEAN_TESTS[name](data, groups, n_resamples=19).statistic,
         getattr(literal_statistics, name)(data, groups),
         1e-6,
     )
@@ -100,7 +100,8 @@ def test_the_other_asymptotic_pvalues():
         result = test(X, groups, method="asymptotic")
         assert result.null_distribution is None
         assert_close(result.pvalue, stats.norm.sf(result.statistic))
-    result = hdlss.cai_liu_xia_test(X, groups, method="asymptotic")
+    with pytest.warns(hdlss.warnings.ApproximationWarning, match="rejects 18% of true"):
+        result = hdlss.cai_liu_xia_test(X, groups, method="asymptotic")
     shifted = result.statistic - 2 * np.log(70) + np.log(np.log(70))
     assert_close(result.pvalue, 1 - np.exp(-np.exp(-shifted / 2) / np.sqrt(np.pi)))
     assert hdlss.schott_test(X + 1e4 * groups[:, None], groups, method="asymptotic").pvalue > 0
@@ -108,7 +109,7 @@ def test_the_other_asymptotic_pvalues():
 
 def test_a_precision_matrix_transforms_the_samples():
     groups, precision = labels(6, 7, 7), np.linalg.inv(0.5 ** np.abs(np.subtract.outer(*[np.arange(70)] * 2)))
-    found = hdlss.cai_xia_test(X, groups, precision=precision, n_resamples=9).statistic
+    found = hdlss.cai_xia_test(X, groups, precision=precision, n_resamples=19).statistic
     assert_close(found, literal_statistics.cai_xia_test(X @ precision, groups))
 
 
@@ -116,7 +117,7 @@ def test_a_precision_matrix_transforms_the_samples():
 def test_ignores_shift_order_and_constant_features(name):
     groups, order = labels(9, 11), np.random.default_rng(1).permutation(20)
     changed = np.hstack([X[order, ::-1] + 1e3, np.full((20, 30), 0.1)])
-    results = [MEAN_TESTS[name](*given, n_resamples=9) for given in [(X, groups), (changed, groups[order])]]
+    results = [MEAN_TESTS[name](*given, n_resamples=19) for given in [(X, groups), (changed, groups[order])]]
     assert_close(results[1].statistic, results[0].statistic)
 
 
@@ -130,7 +131,7 @@ def test_a_feature_that_equals_the_labels_gives_the_smallest_pvalue(name):
 
 def test_the_pseudo_inverse_is_blind_to_a_feature_that_equals_the_labels():
     groups = labels(9, 11)
-    found = hdlss.srivastava_test(np.column_stack([X, 10 * groups]), groups, n_resamples=9).statistic
+    found = hdlss.srivastava_test(np.column_stack([X, 10 * groups]), groups, n_resamples=19).statistic
     assert_close(found, literal_statistics.srivastava_test(X, groups), 1e-6)
 
 

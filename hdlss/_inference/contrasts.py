@@ -74,7 +74,9 @@ def with_contrast(
     keys = [tuple(map(label_key, cell)) for cell in given]
     cells = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     members = np.eye(len(cells))[[cells[key] for key in keys]]
-    shown = list(dict.fromkeys(cell if len(cell) > 1 else cell[0] for cell in given))
+    shown = list(
+        {key: cell if len(cell) > 1 else cell[0] for key, cell in zip(keys, given, strict=True)}.values()
+    )
     weights, names = np.array([_row(row, cells, shown) for row in rows]), tuple(map(_name, rows))
 
     ranks = [np.linalg.matrix_rank(weights[: index + 1], 1e-9) for index in range(len(rows))]
@@ -87,6 +89,8 @@ def with_contrast(
             f"The contrast {listed(names)} cannot be told apart from the covariates. If those name subjects, "
             "pass them as subjects= instead."
         )
+    is_weighed = members @ np.abs(weights).sum(axis=0) > 0
+    compared = [shown[cells[key]] if weighed else None for key, weighed in zip(keys, is_weighed, strict=True)]
     question = Question(
         [
             Column(names[row], column.tolist(), False)
@@ -97,5 +101,6 @@ def with_contrast(
         tuple(
             (term.name or ("effect" if len(terms) == 1 else str(i)), "labels") for i, term in enumerate(terms)
         ),
+        Column(None, compared, True),
     )
     return data.under(data.model.changed(basis=others @ orthonormalizer(others))), question

@@ -33,9 +33,11 @@ class Question(NamedTuple):
     names: tuple[str, ...] = ()
     readout: np.ndarray | None = None  # from the columns' slopes to the contrasts
     readings: tuple[tuple[str, str], ...] = ()
+    cells: Column | None = None  # each sample's combination of labels, or None if no contrast weighs it
 
     def some(self, rows: list[int]) -> "Question":
-        return self._replace(columns=[column.some(rows) for column in self.columns])
+        columns = [column.some(rows) for column in self.columns]
+        return self._replace(columns=columns, cells=self.cells and self.cells.some(rows))
 
 
 class Effect(NamedTuple):
@@ -47,6 +49,7 @@ class Effect(NamedTuple):
     hidden: np.ndarray  # (H,): which cannot be estimated
     readings: tuple[tuple[str, str], ...]  # of the effect's columns and of the covariates'
     leverage: np.ndarray  # (n, 2): without the effect, and with it
+    labels: tuple[list[Any], ...]  # each grouping that is compared, with None for a sample outside it
 
 
 def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
@@ -184,6 +187,7 @@ def describe_effect(data: CentredMatrix, question: Question, rows: list[int] | N
             f"of {len(contrasts)} degrees of freedom that remain.",
         )
     spreads = every[:, kept].std(axis=0)
+    groupings = [column for column, term in zip(columns, design.terms, strict=True) if term.levels]
     return Effect(
         design,
         null,
@@ -193,6 +197,7 @@ def describe_effect(data: CentredMatrix, question: Question, rows: list[int] | N
         hidden,
         tuple(readings.items()),
         np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)],
+        tuple(column.values for column in ([question.cells] if question.cells else groupings)),
     )
 
 

@@ -18,13 +18,14 @@ from .._linalg.vectors import divide_or_zero, epsilon, positions
 from .._matrix import CentredMatrix, Needs, centred
 from .._options import DataOptions
 from .._results import STATIC, Result
-from ..warnings import MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
+from ..warnings import FewFeaturesWarning, MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
 from .heteroscedastic import fit_unequal_noise
 from .kurtosis import kurtosis_bounds, warn_if_heavy_tailed
 
 _LEVEL = """
     confidence_level: In (0, 1).
 """
+_FEWEST_FOR_SHARE = 20  # features; with fewer, the sweep of levels finds intervals that cover under 90 %
 
 
 @record
@@ -166,6 +167,13 @@ def contribution_ratio_interval(
     with centred(X, options, Needs(variances=True, spectrum=True)) as data:
         xp, spike = data.xp, _spike(data, method)
         eigenvalue, kappa, energies = spike
+        if data.n_features < _FEWEST_FOR_SHARE and data.readable:
+            warn(
+                FewFeaturesWarning,
+                f"The interval takes the variance outside the component as known, and {data.n_features} "
+                "features do not make it so. It may cover less often than it says; eigenvalue_interval does "
+                "not need that variance.",
+            )
         inverse_degrees = None
         if energies is not None:
             # Kappa is a mean of unequal energies, and so has an error of its own.

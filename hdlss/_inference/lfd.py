@@ -21,11 +21,23 @@ from .._linalg.vectors import diagonal, epsilon, identity, positions, positive_s
 from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.prepared import Prepared
 from .._options import SCALING, ScalingOptions
-from ..warnings import PrecisionWarning
+from .._random import generator
+from ..warnings import ApproximationWarning, PrecisionWarning
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, times
-from .permutation import RESAMPLING, MeanTestResult, asymptotic_result, permutation_result, plan_test
+from .permutation import (
+    RESAMPLING,
+    MeanTestResult,
+    Statistic,
+    TestPlan,
+    asymptotic_result,
+    permutation_result,
+    plan_test,
+)
+from .resampling import LEVEL, Resampling, null_distribution, rank_among, relabellings
 from .spike_count import MIN_RATIO, least_ratio
+
+_CHECKING_RESAMPLES = 999
 
 
 class Deferred(NamedTuple):
@@ -150,6 +162,22 @@ def _standardize(
     ), count
 
 
+def _warn_unless_confirmed(
+    groups: Groups, plan: TestPlan, statistic: Statistic, observed: Array, pvalue: Array
+) -> None:
+    """The limit is often too liberal, and permutations are cheap, so they check a significant p-value."""
+    if not happens(pvalue <= LEVEL):
+        return
+    resamples = relabellings(groups.codes, plan.strata, Resampling(_CHECKING_RESAMPLES, generator(0)))
+    null = null_distribution(observed[..., None], resamples, statistic, at_once=100)
+    if happens((pvalue <= LEVEL) & (rank_among(observed[..., None], null, resamples)[..., 0] > 1.5 * LEVEL)):
+        warn(
+            ApproximationWarning,
+            "The asymptotic p-value is below 0.05, but that of permutations is not, so the limit does not "
+            "hold for this data. Use method='permutation'.",
+        )
+
+
 def _direction(data: CentredMatrix, weights: Array) -> Array:
     with data.backend.computing(data.like, (*data.stack, data.n_samples, data.n_features)):
         direction = unit_rows(data.combine_samples(weights))
@@ -219,6 +247,7 @@ def lfd_test(
             standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes, min_ratio)
             tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)
             result = asymptotic_result(data, observed, data.backend.on_host(tail, standardized))
+            _warn_unless_confirmed(labels, plan, statistic, observed, result.pvalue)
             standardized = data.output(standardized)
         else:
             result = permutation_result(data, labels, plan, statistic)

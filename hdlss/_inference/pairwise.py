@@ -9,6 +9,7 @@ import numpy as np
 from hdlss_backends import Array, namespace, record, to_host
 
 from .._docstrings import documented
+from .._errors import check_choice
 from .._labels import tables
 from .._labels.designs import expand
 from .._linalg.vectors import zero_unless
@@ -16,8 +17,10 @@ from .._matrix import centred
 from .._options import DataOptions
 from .._results import STATIC, Summarised
 from .effects import EFFECT, Question, describe_effect, read_effect
-from .manova import EFFECT_NEEDS, KIND, lay_out, manova_on
-from .resampling import read_resampling
+from .layout import lay_out
+from .manova import EFFECT_NEEDS, KIND, KINDS, samples_of, test_effect
+from .resampling import read_resampling, warn_of_floor
+from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
 
 _FIELDS = ("statistic", "r_squared", "pvalue")
@@ -102,24 +105,42 @@ def pairwise_manova(
     References:
         The manual, under "MANOVA".
     """
+    check_choice("kind", kind, KINDS)
     with centred(X, options, EFFECT_NEEDS) as data:
         columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
-        question, blocks = Question(columns), read_subjects(data, subjects)
+        question = Question(columns)
+        subject_labels = read_subjects(data, subjects)
         design = describe_effect(data, question).design
+        labels = design.terms[0].levels or ()
         codes = np.argmax(expand(design.terms, columns, data.samples, "groups"), axis=1)
-        pairs, results = [], []
-        for (a, first), (b, second) in itertools.combinations(enumerate(design.terms[0].levels or ()), 2):
-            rows = np.flatnonzero((codes == a) | (codes == b)).tolist()
+
+        pairs, layouts, results = [], [], []
+        for first, second in itertools.combinations(range(len(labels)), 2):
+            rows = np.flatnonzero((codes == first) | (codes == second)).tolist()
             try:
-                layout = lay_out(data, question, rows, blocks, read_resampling(data, n_resamples, rng))
-                results.append(data.returned(manova_on(data.nearby(), layout, kind)))
+                layout = lay_out(
+                    data, question, rows, subject_labels, read_resampling(data, n_resamples, rng)
+                )
             except ValueError as error:
-                error.args = (f"For {first!r} against {second!r}: {error}",)
+                error.args = (f"For {labels[first]!r} against {labels[second]!r}: {error}",)
                 raise
-            pairs.append((first, second))
+            warn_of_small_design(layout, data.n_features)
+            pairs.append((labels[first], labels[second]))
+            layouts.append(layout)
+            results.append(test_effect(samples_of(data.nearby(), layout), layout, kind))
+
+        # Holm's method finds nothing unless some pair passes Bonferroni's level.
+        finest = min(layouts, key=lambda layout: layout.signs.least_pvalue)
+        way_out = f"Add {finest.units.noun}, or test only the comparisons that matter, by manova(contrast=)."
+        warn_of_floor(finest.signs, "a pair's p-value", way_out, len(pairs))
+
+        xp = data.nearby().xp
         statistic, r_squared, pvalue = (
-            data.xp.stack([getattr(r, name) for r in results], axis=-1) for name in _FIELDS
+            data.nearby().output(xp.concat([getattr(result, name) for result in results], axis=-1))
+            for name in _FIELDS
         )
-        return PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)
+        return data.returned(
+            PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)
+        )
