@@ -78,11 +78,8 @@ def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
     return xp.stack(weights, axis=-2), xp.any(xp.stack(lacking), axis=0)
 
 
-def estimates(block: Array, *, resolution: float, stride: int, readout: Array, **model: Any) -> Partial:
-    """Each feature's effect, its standard error over the spread, and the parts of its F.
-
-    With a `stride`, also the Gram matrix of some of the features as they are.
-    """
+def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) -> Partial:
+    """Each feature's effect, its standard error over the spread, and the parts of its F."""
     fit = _Regression(block, **model)
     xp, squares, n_samples = fit.backend.xp, fit.backend.column_squares, block.shape[-2]
     coordinates, rest = fit.without(fit.tested, fit.rest)
@@ -108,8 +105,7 @@ def estimates(block: Array, *, resolution: float, stride: int, readout: Array, *
         "varies": varies,
         "level": level,
     }
-    some = fit.shifted[..., ::stride] / fit.peak[..., ::stride] if stride else None
-    return Partial({} if some is None else {"gram": fit.backend.row_products(some, some)}, columns)
+    return Partial({}, columns)
 
 
 def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, Array | None]:

@@ -26,6 +26,21 @@ class Tested(NamedTuple):
     within: np.ndarray
 
 
+class WeightedDesign(NamedTuple):
+    """The regression that every feature gets."""
+
+    root: np.ndarray  # (n,): the roots of the samples' weights
+    covariates: np.ndarray  # (n, q), with the intercept
+    effect: np.ndarray  # (n, h)
+    readout: np.ndarray  # (H, h): from the slopes of the effect's columns to the effects that are reported
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the maps (h, n) and (m, n) from a feature to the coordinates of its effect and residuals."""
+        weights = self.root[:, None]
+        tested, residual = split_space(weights * self.covariates, weights * self.effect)
+        return tested * self.root, residual * self.root
+
+
 def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> None:
     if data.stack or not data.readable:
         raise ValueError(
@@ -82,13 +97,6 @@ def split_space(null: np.ndarray, effect: np.ndarray) -> tuple[np.ndarray, np.nd
     basis = np.linalg.qr(np.c_[null, effect], mode="complete")[0].T
     used = null.shape[1] + effect.shape[1]
     return basis[null.shape[1] : used], basis[used:]
-
-
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """Over the non-zero eigenvalues of a symmetric matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-9 * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
 def over(values: np.ndarray | float, spreads: np.ndarray) -> np.ndarray:

@@ -12,10 +12,12 @@ from hdlss_backends import Array, Partial, backend_of, is_array, namespace, span
 
 from .._conditions import happens
 from .._docstrings import documented
+from .._errors import warn
 from .._labels.columns import in_feature_order
 from .._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from .._matrix import CentredMatrix, Needs, centred, check_same_place
 from .._options import READING, ReadingOptions
+from ..warnings import ApproximationWarning
 from .assumptions import warn_unless_exchangeable
 from .groups import Groups, members, times
 from .permutation import (
@@ -26,6 +28,7 @@ from .permutation import (
     permutation_result,
     plan_test,
 )
+from .resampling import LEVEL
 
 _PRECISION = """
     precision: A d x d inverse covariance, by which each sample is multiplied before each feature
@@ -133,6 +136,22 @@ def _per_pass(data: CentredMatrix, groups: Groups) -> int:
     return min(max(_INDICATORS // (data.n_samples * groups.count), _DEVICE_PIECE), 16 * _DEVICE_PIECE)
 
 
+def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
+    """The limit takes each t for normal, and the largest of many lies far out, where that is least true."""
+    from scipy.special import fdtrc
+
+    log_features = math.log(data.n_features)
+    expected = -math.log1p(-LEVEL)  # the number of features beyond the limit's critical value
+    critical = 2 * log_features - math.log(log_features) - 2 * math.log(expected * math.sqrt(math.pi))
+    level = -math.expm1(-data.n_features * fdtrc(1, data.n_samples - 2, critical))
+    if level > 1.5 * LEVEL:
+        warn(
+            ApproximationWarning,
+            f"With {data.n_samples} samples and {data.n_features:,} independent features, the extreme-value "
+            f"limit rejects {level:.0%} of true null hypotheses at 5 %. Use method='permutation'.",
+        )
+
+
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
     xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
@@ -140,6 +159,8 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
     warn_unless_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
+    if data.readable:
+        _warn_if_limit_is_liberal(data)
     observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
     expected = xp.exp(-(observed - 2 * log_features + xp.log(log_features)) / 2) / math.sqrt(math.pi)
     return asymptotic_result(data, observed, -xp.expm1(-expected))
