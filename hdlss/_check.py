@@ -80,6 +80,7 @@ def _methods() -> dict[str, Callable[[Array], Any]]:
         "set_tests": lambda X: hdlss.set_tests(
             X, groups, {"a": range(80), "b": range(99, 200)}, **resampling
         ),
+        "rotation": lambda X: hdlss.set_tests(X, groups, {"a": range(80), "b": [3]}, kind="rotation"),
         "from_counts": _counts,
         "from_batches": lambda X: hdlss.pca(hdlss.from_batches([X[:20, :], X[20:, :]])),
         "similarity_matrix": lambda X: hdlss.similarity_matrix([X[:, :50], X[:, 4:]]),

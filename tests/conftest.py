@@ -29,6 +29,9 @@ def pytest_collection_modifyitems(config, items):
         # Outside jit, JAX compiles each small operation apart.
         if item.get_closest_marker("slow") or getattr(library, "name", None) == "jax":
             item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+    for item in items:
+        if "_asymptotic" in item.name:  # the shared tests' data is too small for the limit laws
+            item.add_marker(pytest.mark.filterwarnings("ignore::hdlss.warnings.ApproximationWarning"))
     # So that a second run, with more installed, completes a first one.
     if report := config.getoption("omit_passed"):
         cases = ElementTree.parse(report).iter("testcase")

@@ -97,10 +97,29 @@ def test_a_released_fit_keeps_its_covariates_alleles_and_leaves(name, tmp_path):
             assert_close(fit.transform(tree), fit.scores)
 
 
-def assert_as_released(now, released):
+# Results that were wrong as released. The manual lists them under "Upgrading".
+CORRECTED = {
+    "manova": ("statistic", "pvalue", "null_distribution"),
+    "pairwise_manova": ("statistic", "pvalue", "adjusted_pvalue"),
+    "feature_tests": (
+        "effect",
+        "statistic",
+        "pvalue",
+        "qvalue",
+        "adjusted_pvalue",
+        "null_distribution",
+        "weights",
+    ),
+    "similarity": ("pvalue", "null_distribution"),
+}
+
+
+def assert_as_released(now, released, corrected=()):
     now = arrays_of(now)
     for field, expected in arrays_of(released).items():
-        assert_close(now[field], expected, name=field)
+        assert now[field].shape == expected.shape
+        if field not in corrected:
+            assert_close(now[field], expected, name=field)
 
 
 @each(OBJECTS, "pca")
@@ -111,7 +130,7 @@ def test_a_released_call_gives_the_released_result(version, name):
 @pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
 def test_the_released_tests_give_the_released_results():
     for name, result in record.inferences(X).items():
-        assert_as_released(result, OBJECTS[2][name])
+        assert_as_released(result, OBJECTS[2][name], CORRECTED.get(name, ()))
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "projection"), (2, "projection"), (2, "covariates")])

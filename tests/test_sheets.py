@@ -57,7 +57,7 @@ def test_a_declared_order_sets_the_reference(column):
     found = effects(X, column)
     assert found.effect_names == ("low - placebo", "high - placebo")
     assert_close(found.effect[1], mean_of("high") - mean_of("placebo"))
-    assert hdlss.pairwise_manova(X, column, n_resamples=19).pairs[0] == ("placebo", "low")
+    assert hdlss.pairwise_manova(X, column, n_resamples=59).pairs[0] == ("placebo", "low")
     assert hdlss.manova(X, column, n_resamples=19).effect_names == found.effect_names
 
 

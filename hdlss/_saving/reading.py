@@ -23,7 +23,7 @@ from .writing import FORMAT_VERSION, NUMBERED
 Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
 
 _KINDS = {"n_iterations": "i", "converged": "b", "detected": "b", "unrelated": "b"}
-_POSITIVE = ("scale", "shrinkage", "calibration", "noise_variances")
+_POSITIVE = ("scale", "shrinkage", "calibration")
 # What zipfile, zlib, json and NumPy's header parser raise for damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -61,7 +61,11 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
     metadata = json.loads(reader.array("metadata").tobytes())
-    if version not in (1, 2, 3) or not isinstance(metadata, dict) or metadata.get("result") not in results:
+    if (
+        version not in range(1, FORMAT_VERSION + 1)
+        or not isinstance(metadata, dict)
+        or metadata.get("result") not in results
+    ):
         raise ValueError("its version or its kind of result is unknown")
     result = results[metadata["result"]]
     fields = [field for field in dataclasses.fields(result) if not field.metadata.get("static")]
@@ -80,6 +84,8 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
         raise ValueError("it holds values that are not finite")
     if any((arrays[name] <= 0).any() for name in _POSITIVE if name in arrays):
         raise ValueError("it holds a scale that is not positive")
+    if "noise_variances" in arrays and (arrays["noise_variances"] < 0).any():
+        raise ValueError("it holds a negative variance")
     static = _static_fields(metadata, n_samples, n_features) | {"design": design}
     return (
         result,

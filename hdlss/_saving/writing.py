@@ -13,7 +13,7 @@ from .._sources.leaves import LeafNames
 from .._sources.names import Texts
 from .archive import write_archive
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NUMBERED = "numbered"  # stands for the labels 0, 1, 2, ...
 
 
