@@ -26,7 +26,7 @@ R_START = """
 suppressMessages(library(limma)); a <- commandArgs(TRUE); design <- as.matrix(read.table(a[2]))
 n <- nrow(design); block <- design[, 1]; design <- design[, -1]
 all <- matrix(readBin(a[1], "double", file.size(a[1]) / 8), as.integer(a[4])); found <- c()
-q <- function(fit) p.adjust(eBayes(fit, trend = TRUE)$p.value[, 2], "BH")
+q <- function(fit) p.adjust(eBayes(fit[, 1 + seq_len(a[5])], trend = TRUE)$F.p.value, "BH")
 for (start in seq(1, ncol(all), n)) { x <- all[, start:(start + n - 1)]; found <- c(found, {%s}) }
 writeBin(found, a[3])
 """
@@ -41,7 +41,7 @@ BLOCKED = (
 )
 
 
-def in_r(code, studies, design, blocks=None):
+def in_r(code, studies, design, blocks=None, n_tested=1):
     """Rows of what `code` gives for each study; None without R or its packages."""
     if not shutil.which("Rscript"):
         return None
@@ -52,7 +52,8 @@ def in_r(code, studies, design, blocks=None):
         np.savetxt(
             files[1], np.c_[np.zeros(len(design)) if blocks is None else blocks, np.ones(len(design)), design]
         )
-        done = subprocess.run(["Rscript", script, *files, str(studies[0].shape[1])], capture_output=True)
+        sizes = (str(studies[0].shape[1]), str(n_tested))
+        done = subprocess.run(["Rscript", script, *files, *sizes], capture_output=True)
         return None if done.returncode else np.fromfile(files[2]).reshape(len(studies), -1)
 
 
@@ -163,6 +164,7 @@ def designs():
     return {
         "5 and 5 subjects, 3 samples each": (equal, equal >= 5, None),
         "5 and 7 subjects, 1 to 5 samples each": (unequal, unequal >= 5, None),
+        "3 groups of 3 subjects, 3 samples each": (equal[:27], np.eye(3)[equal[:27] // 3, 1:], None),
         "4 pairs and 12 single samples": (paired, np.arange(20) % 2, None),
         "group x time, with a slope for each subject": (equal, (equal >= 5) * time, np.c_[equal >= 5, time]),
     }
@@ -190,7 +192,8 @@ def subjects(quick):
                 [[hdlss.manova(X, effect, n_resamples=499, rng=0, **options).pvalue] for X in studies], False
             )
         design = effect if others is None else np.c_[effect, others]
-        return cells + rates(None if quick else in_r(BLOCKED, studies[:16], design, blocks), False)
+        n_tested = effect.size // len(effect)
+        return cells + rates(None if quick else in_r(BLOCKED, studies[:16], design, blocks, n_tested), False)
 
     header = [
         "",

@@ -163,7 +163,7 @@ def findings(quick: bool) -> None:
                 covariates=study.covariates,
                 rng=rng,
             )
-            weighted, equal = run(n_resamples=99), run(n_resamples=1, weights=None)
+            weighted, equal = run(n_resamples=99), run(n_resamples=0, weights=None)
             found.append(
                 [
                     np.mean(p.min(axis=-1) <= 0.05)
@@ -198,7 +198,8 @@ def warning(quick: bool) -> None:
                     + shift * study.effect[:, None]
                 )
                 hdlss.schott_test(X, study.effect, n_resamples=1)
-        return f"{100 * len(caught) / runs:.1f}"
+        count = sum(one.category is hdlss.warnings.UnequalNoiseWarning for one in caught)
+        return f"{100 * count / runs:.1f}"
 
     rows = (
         [" and ".join(map(str, sizes)), percent(sizes, 1, 0), percent(sizes, 1, 1), percent(sizes, 1.15, 0)]

@@ -18,7 +18,7 @@ from hdlss.estimators import DiscriminantClassifier
 from support import assert_close
 
 SEEDS = range(400)
-# The papers' tests do not always notice unequal noise or gaps among a few features. The manual's limits say so.
+# The papers' tests can miss unequal noise or gaps among a few features. The manual's limits say so.
 KNOWN_FAULTS = {74: 0.2, 215: 0.2}
 
 

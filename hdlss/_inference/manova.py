@@ -74,7 +74,7 @@ def samples_of(data: CentredMatrix, layout: Layout) -> CentredMatrix:
     return precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows))
 
 
-def test_effect(data: CentredMatrix, layout: Layout, kind: str) -> Flipped:
+def flip_test(data: CentredMatrix, layout: Layout, kind: str) -> Flipped:
     """Test the effect on the result of `samples_of`, and give the statistics in the data's units."""
     noise = gram_for_noise(data)
     if not isinstance(layout.units, Subjects) and can_check(data) and data.backend.readable(noise.matrix):
@@ -89,7 +89,7 @@ def test_effect(data: CentredMatrix, layout: Layout, kind: str) -> Flipped:
 def _manova(data: CentredMatrix, layout: Layout, kind: str) -> ManovaResult:
     places = tuple(layout.rows if data.study.kept is None else (data.study.kept[row] for row in layout.rows))
     data = samples_of(data, layout)
-    found = test_effect(data, layout, kind)
+    found = flip_test(data, layout, kind)
     noise = gram_for_noise(data)
     levels = fit_noise(
         noise, data.model, level_floor(data, data.xp.ones_like(noise.matrix[..., 0, :]))

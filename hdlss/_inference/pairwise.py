@@ -18,7 +18,7 @@ from .._options import DataOptions
 from .._results import STATIC, Summarised
 from .effects import EFFECT, Question, describe_effect, read_effect
 from .layout import lay_out
-from .manova import EFFECT_NEEDS, KIND, KINDS, samples_of, test_effect
+from .manova import EFFECT_NEEDS, KIND, KINDS, flip_test, samples_of
 from .resampling import read_resampling, warn_of_floor
 from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
@@ -129,7 +129,7 @@ def pairwise_manova(
             warn_of_small_design(layout, data.n_features)
             pairs.append((labels[first], labels[second]))
             layouts.append(layout)
-            results.append(test_effect(samples_of(data.nearby(), layout), layout, kind))
+            results.append(flip_test(samples_of(data.nearby(), layout), layout, kind))
 
         # Holm's method finds nothing unless some pair passes Bonferroni's level.
         finest = min(layouts, key=lambda layout: layout.signs.least_pvalue)
