@@ -12,10 +12,10 @@ import pytest
 from sklearn.base import clone
 
 import hdlss
-from released import record
+from released import record, record_everything
 from support import arrays_of, assert_close, assert_same, needs
 
-FOLDERS = {version: Path(__file__).parent / "released" / f"format_{version}" for version in (1, 2)}
+FOLDERS = {version: Path(__file__).parent / "released" / f"format_{version}" for version in (1, 2, 3)}
 SIGNATURES = {v: json.loads((folder / "signatures.json").read_text()) for v, folder in FOLDERS.items()}
 SAVED = {v: pickle.loads((folder / "objects.pickle").read_bytes()) for v, folder in FOLDERS.items()}
 X, NEW, *_ = SAVED[1]
@@ -114,12 +114,12 @@ CORRECTED = {
 }
 
 
-def assert_as_released(now, released, corrected=()):
+def assert_as_released(now, released, corrected=(), tolerance=1e-8):
     now = arrays_of(now)
     for field, expected in arrays_of(released).items():
         assert now[field].shape == expected.shape
         if field not in corrected:
-            assert_close(now[field], expected, name=field)
+            assert_close(now[field], expected, tolerance, field)
 
 
 @each(OBJECTS, "pca")
@@ -133,7 +133,10 @@ def test_the_released_tests_give_the_released_results():
         assert_as_released(result, OBJECTS[2][name], CORRECTED.get(name, ()))
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "projection"), (2, "projection"), (2, "covariates")])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "projection"), (2, "projection"), (2, "covariates"), (3, "projection"), (3, "covariates")],
+)
 def test_a_released_projection_opens(version, name):
     torch = needs("torch")
     saved = torch.load(FOLDERS[version] / f"{name}.pt", weights_only=False)
@@ -144,3 +147,48 @@ def test_a_released_projection_opens(version, name):
     )
     for projection in (module, saved["module"]):
         assert_close(projection(torch.from_numpy(np.array(NEW)), sheet), expected)
+
+
+@pytest.fixture
+def everything(monkeypatch):
+    """The sources of the fixture name their files from the folder that holds them."""
+    needs("pgenlib")
+    monkeypatch.chdir(FOLDERS[3])
+    return pickle.loads(Path("everything.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_every_released_source_opens_and_gives_its_fit(everything):
+    sources, eigenvalues, *_ = everything
+    assert len(sources) == 10
+    for name, source in sources.items():
+        assert repr(source)
+        assert_close(hdlss.pca(source).eigenvalues, eigenvalues[name], 1e-5, name)
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_every_other_released_result_opens_whole(everything, tmp_path):
+    sources, _, results, (classifier, probabilities), simulated = everything
+    for name, now in record_everything.more_results(X, sources).items():
+        released = results[name]
+        assert type(released) is type(now)
+        assert repr(released)
+        assert_as_released(now, released, tolerance=1e-4)
+        for table in ("table", "sample_table", "feature_table"):
+            assert not hasattr(released, table) or getattr(released, table)().shape[1]
+    for name in ("covariance", "ancestry", "of_counts", "wavelengths"):
+        for fit in reopened(Path(f"{name}.npz"), tmp_path):
+            assert_same(fit, results[name], 0)
+            for field in ("design", "alleles", "places", "people", "normalization", "feature_names"):
+                assert getattr(fit, field, None) == getattr(results[name], field, None)
+    new = hdlss.from_counts(record_everything.read_counts(3))
+    assert_close(classifier.predict_proba(new), probabilities)
+    assert_close(simulated.X, hdlss.datasets.make_block_spikes(8, 40, rng=0).X)
+
+
+def test_the_fixtures_hold_every_released_class(everything):
+    sources, _, results, *_ = everything
+    held = {type(value).__name__ for value in [*sources.values(), *results.values(), *OBJECTS[3].values()]}
+    classes = {name for name in SIGNATURES[3] if name.count(".") == 1 or ".estimators." in name}
+    classes = {name.rpartition(".")[2] for name in classes}
+    assert {name for name in classes if name[0].isupper()} <= held
