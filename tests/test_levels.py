@@ -75,6 +75,7 @@ ONCE_FAULTY = {
     "five features": Design(0, (6, 6, 6), 5, **FEATURES),
     "three groups of subjects": Design(0, (3, 3, 3), 1000, "uneven features", repeats=(2,) * 9, **FEATURES),
     "hidden factors": Design(0, (20, 20), 300, responding=0.15, **HIDDEN),
+    "gaps beside batches": judge.draw_design(20260),
     "two subjects": Design(0, (2,) * 5, 500, repeats=(1, 4, 2, 3, 1, 3, 4, 2, 1, 4), **SQUARES),
     "two against ten": Design(0, (2, 10), 2000, "unequal samples", "manova"),
     "equal weights": Design(3, (4, 4, 4), 600, "unequal groups", "manova", repeats=(2,) * 12, weights=None),

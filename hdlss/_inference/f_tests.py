@@ -39,7 +39,7 @@ class _Regression:
         self.peak = xp.where(peak > 0, peak, 1.0)
         self.counts: Array | int = block.shape[-2]
         if missing:
-            observed = xp.astype(block == block, block.dtype)
+            self.observed = observed = xp.astype(block == block, block.dtype)
             design = design[..., None, :, :] * observed.mT[..., None, :]
             basis, self.counts = orthonormal_rows(design), xp.sum(observed, axis=-2, keepdims=True)
         self.effect, self.basis = design[..., n_null:, :], basis
@@ -116,9 +116,17 @@ def _flippable(fit: _Regression, rotation: Array | None) -> tuple[Array, Array, 
         freedom = 1 - xp.sum(nuisance**2, axis=-3)
         restored = fit.rest * divide_or_zero(1.0, sqrt_or_zero(zero_unless(freedom > LEAST_FREEDOM, freedom)))
         return restored, fit.by_feature(fit.tested), nuisance
-    turn = rotation.mT[..., None, :, :] if fit.missing else rotation.mT
-    leaks = fit.by_feature(fit.nuisance @ turn) if fit.missing else None
-    return rotation @ fit.rest, fit.by_feature(fit.tested @ turn), leaks
+    if not fit.missing:
+        return rotation @ fit.rest, fit.by_feature(fit.tested @ rotation.mT), None
+    # A flip moves a part of the residuals onto the covariates, and a part into the feature's gaps. Neither
+    # may count as residual, or a feature that has few degrees of freedom would seem to have them all.
+    turn = rotation.mT[..., None, :, :]
+    into_gaps = (1 - fit.observed).mT[..., None] * turn
+    leaks = xp.concat([fit.nuisance @ turn, into_gaps], axis=-2)
+    # The residuals' variance is spread over more coordinates than the feature has degrees of freedom.
+    degrees = fit.counts - fit.rank(fit.nuisance)
+    restored = rotation @ fit.rest * sqrt_or_zero(divide_or_zero(float(rotation.shape[-2]), degrees))
+    return restored, fit.by_feature(fit.tested @ turn), fit.by_feature(leaks)
 
 
 def _of_two_groups(

@@ -156,7 +156,9 @@ class LeastSquares:
         if rotates:
             shared["rotation"] = fixed(data.output(self._residual_basis()))
         sliced = {"between": fixed(fit.between), "pooling": fixed(fit.pooling), "prior": fixed(fit.prior)}
-        n_rows = self.effect.columns.shape[1] if rotates and not self.weights.has_gaps else self.n_regressors
+        n_rows = self.n_regressors
+        if rotates:
+            n_rows = n_rows + data.n_samples if self.weights.has_gaps else self.effect.columns.shape[1]
         width = self._width(n_rows * max(f_tests.PATTERNS_AT_ONCE, data.n_samples))
 
         def largest_f(patterns: Array) -> Array:
