@@ -50,6 +50,7 @@ def mostly_zeros(n_samples=30, n_features=600):
     return values
 
 
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.ApproximationWarning")
 def test_every_analysis_takes_every_storage(store):
     stored = store(X)
     for name, analysis in ANALYSES.items():

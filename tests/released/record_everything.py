@@ -50,11 +50,8 @@ def _genotypes():
     sites = [f"1\t{place + 1}\t{name}\tG\tA" for place, name in enumerate(panel.feature_names)]
     Path("panel.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + "".join(f"{site}\n" for site in sites))
     lines = ["##fileformat=VCFv4.2", "##contig=<ID=1>", "##FORMAT=<ID=GT,Number=1,Type=String>"]
-    lines.append(
-        "\t".join(
-            [*["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"], *panel.sample_names]
-        )
-    )
+    header = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
+    lines.append("\t".join([*header, *panel.sample_names]))
     texts = np.array(["0/0", "0/1", "1/1"])[calls.T]
     lines += ["\t".join([site, ".", ".", ".", "GT", *row]) for site, row in zip(sites, texts, strict=True)]
     Path("panel.vcf").write_text("\n".join(lines) + "\n")
