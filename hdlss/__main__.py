@@ -9,7 +9,7 @@ import numpy as np
 from hdlss_backends import BACKEND_NAMES, backend_named, to_host
 
 from ._check import check, device_name
-from ._decomposition.automatic_sparse import automatic_sparse_pca
+from ._decomposition.sparse.automatic_sparse import automatic_sparse_pca
 from .datasets import load_leukemia
 
 _OMEGA = 0.1

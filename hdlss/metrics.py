@@ -12,7 +12,7 @@ from ._conditions import happens
 from ._labels.columns import in_feature_order, labels_of
 from ._linalg.vectors import orthonormal_rows, squared_norms, subspace_distance, unit_rows
 from ._matrix import check_same_place
-from ._sources.names import Names
+from ._names.names import Names
 
 __all__ = ["direction_error", "subspace_loss"]
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hdlss
 from hdlss import genotypes
 from hdlss import warnings as said
-from hdlss._sources import plink_text
+from hdlss._sources.genotypes import plink_text
 from hdlss.datasets import write_genotypes
 from hdlss_backends import to_host
 from support import assert_close, assert_same, needs

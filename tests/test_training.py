@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import hdlss
 from hdlss import warnings as said
-from hdlss._inference import similarity as similarity_module
+from hdlss._inference.comparisons import similarity as similarity_module
 from support import Watched, assert_close, assert_same, jax, jnp, needs, spiked, torch
 
 X = spiked()

@@ -12,7 +12,7 @@ from ..warnings import MixedComponentsWarning, NoSignalWarning
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
-from .result import BiasAdjustedResult
+from .results import BiasAdjustedResult
 from .steps import Axes, principal_axes
 
 

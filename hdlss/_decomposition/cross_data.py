@@ -18,7 +18,7 @@ from .._samples.model import Rows
 from .counts import Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
-from .result import PCAResult
+from .results import PCAResult
 from .steps import Axes, check_rank
 
 SPLIT = """

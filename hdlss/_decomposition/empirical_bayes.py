@@ -15,7 +15,7 @@ from ..warnings import FewFeaturesWarning
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
-from .result import PCAResult
+from .results import PCAResult
 from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 _FEWEST_FEATURES = 50  # with fewer, the fitted prior is noisier than the loadings that it should mend

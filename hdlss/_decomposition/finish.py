@@ -11,10 +11,10 @@ from .._conditions import checks_together
 from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms
 from .._matrix import CentredMatrix
 from .._matrix.reporting import about_the_data, scores_of_all
+from .._sources.genotypes.axes import warn_unless_ancestry
 from .calibration import calibration
 from .dominance import dominated_components
-from .genotype_axes import warn_unless_ancestry
-from .result import PCAResult
+from .results import PCAResult
 from .steps import Axes
 
 Result = TypeVar("Result", bound=PCAResult)

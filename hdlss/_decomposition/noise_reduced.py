@@ -8,7 +8,7 @@ from .._options import FIT, FitOptions
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
-from .result import PCAResult
+from .results import PCAResult
 from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 

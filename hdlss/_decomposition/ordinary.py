@@ -7,7 +7,7 @@ from .._matrix import Needs, centred
 from .._options import FIT, FitOptions
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
-from .result import PCAResult
+from .results import PCAResult
 from .steps import principal_axes
 
 

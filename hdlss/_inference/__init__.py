@@ -1,1 +1,1 @@
-"""Intervals, spike counts and tests of means."""
+"""Tests, intervals and counts, by subject. The files here are what the subjects share."""

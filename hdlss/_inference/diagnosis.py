@@ -12,10 +12,10 @@ from .._labels import tables
 from .._linalg.vectors import diagonal, epsilon, first_true_index, look_up, median, positions, zero_unless
 from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.levels import noise_levels, precise_for_noise
+from .._names.names import Labels, Names
 from .._options import DataOptions
 from .._results import STATIC, Summarised
 from .._samples.noise import LEAST_FREEDOM
-from .._sources.names import Labels, Names
 
 _NORMAL_MAD = 0.6745
 # Real levels spread widely, so an outlier must be both noisy and far out.

@@ -8,13 +8,13 @@ import numpy as np
 
 from hdlss_backends import backend_of, is_array, is_instance, to_host
 
+from .._names.matching import order_of
+from .._names.names import Labels, Names, as_list, canonical, index_labels
 from .._sources.annotated import coordinate_labels, is_data_array
 from .._sources.arrays import is_gap
 from .._sources.frames import as_narwhals, is_frame
-from .._sources.names import Labels, Names, as_list, canonical, index_labels
 from .._sources.rows import is_series
 from .doubts import warn_of_labels
-from .matching import order_of
 
 
 def labels_of(column: Any, axis: int = 0) -> Labels | None:

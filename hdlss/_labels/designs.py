@@ -7,7 +7,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
-from .._sources.names import Names, listed
+from .._names.names import Names, listed
 from .columns import label_key, number_labels, refuse_gaps
 from .doubts import warn_if_codes, warn_if_quantity
 from .sheets import Column

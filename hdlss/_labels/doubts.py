@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._sources.names import canonical, listed
+from .._names.names import canonical, listed
 from ..warnings import ColumnReadingWarning, LabelSpellingWarning, MissingCodeWarning
 
 _GAP_TEXTS = {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "#n/a", "#na", "null", "?", "missing"}

@@ -10,10 +10,10 @@ import numpy as np
 
 from hdlss_backends import is_array, is_instance, to_host
 
+from .._names.names import Names, as_list, index_labels, kind_of
 from .._sources.annotated import is_data_array
 from .._sources.arrays import is_gap
 from .._sources.frames import as_narwhals, is_frame
-from .._sources.names import Names, as_list, index_labels, kind_of
 from .._sources.rows import is_series
 from .columns import aligned, require_known
 

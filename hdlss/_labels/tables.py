@@ -13,10 +13,10 @@ import numpy as np
 from hdlss_backends import is_instance, to_host
 
 from .._errors import import_extra
+from .._names.matching import ABSENT, locate, order_of
+from .._names.names import Labels, Names, index_labels, listed
 from .._sources.frames import as_narwhals, is_frame
-from .._sources.names import Labels, Names, index_labels, listed
 from .._sources.rows import is_series
-from .matching import ABSENT, locate, order_of
 
 
 def as_index(names: Sequence[Any], kind: str | None) -> Any:

@@ -1,11 +1,11 @@
 """The centred matrix, through which every method sees its data."""
 
 from .._passes.kernels import project_observed, reference_row, residuals, subtract
-from .._passes.relatedness import RELATED
+from .._sources.genotypes.relatedness import RELATED
 from .centred import CentredMatrix
 from .entry import centred
 from .needs import Needs
-from .new_samples import (
+from .projection import (
     Fitted,
     NewSamples,
     check_same_place,

@@ -11,16 +11,16 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of
 
 from .._linalg.spectrum import Eigenpairs
 from .._linalg.vectors import count_true, diagonal, identity, orthonormal_rows, squared_norms, zero_unless
+from .._memory import Memory
 from .._options import Options
 from .._passes import faults, kernels
 from .._passes.fetched import Fetched, on_host
 from .._passes.first_pass import Scan, is_worth_fetching
-from .._passes.memory import Memory
 from .._passes.moments import Moments, in_data_units, new_origin
-from .._passes.relatedness import kinship_matrix
 from .._passes.residuals import Residuals
 from .._samples.model import Rows, SampleModel, with_zeros
 from .._samples.study import Study
+from .._sources.genotypes.relatedness import kinship_matrix
 from .._sources.mistakes import looks_like_read_counts
 from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns, SomeRows

@@ -8,11 +8,11 @@ from typing import Any
 from hdlss_backends import backend_of, is_array
 
 from .._errors import each_warning_once
+from .._memory import Memory
 from .._options import Options, check_keywords, read_options
 from .._passes.faults import can_hold_square
 from .._passes.first_pass import Scan
 from .._passes.gaps import warn_of_filling, warn_of_pairs
-from .._passes.memory import Memory
 from .._passes.residuals import Residuals
 from .._samples.model import SampleModel
 from .._sources.wrappers import SomeRows

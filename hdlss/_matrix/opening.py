@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from .._errors import TooLargeError, warn
 from .._labels.columns import labels_of
-from .._labels.matching import ABSENT, locate
+from .._names.matching import ABSENT, locate
+from .._names.names import Names, texts, texts_or_integers
 from .._options import Options
 from .._passes.faults import check_columns
 from .._progress import progress_bar
 from .._samples.study import Study, read_study
 from .._sources.mistakes import warn_of_mistakes
-from .._sources.names import Names, texts, texts_or_integers
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source

@@ -9,8 +9,8 @@ from hdlss_backends import NUMPY, backend_of, is_array, to_host
 
 from .._docstrings import documented
 from .._errors import each_warning_once, holding_warnings, warn
+from .._memory import Memory
 from .._options import DATA, DataOptions, Options, check_keywords, read_options
-from .._passes.memory import Memory
 from .needs import Needs
 from .opening import Opened, open_study
 

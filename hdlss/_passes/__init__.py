@@ -1,5 +1,4 @@
 """All that touches a block of the data: the kernels, the first pass, the scalings and the gaps."""
 
-# Each registers its forms.
-from . import packed_kernels as packed_kernels
+# Importing it registers its forms of the kernels.
 from . import sparse_kernels as sparse_kernels

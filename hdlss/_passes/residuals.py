@@ -9,12 +9,12 @@ from hdlss_backends import Array, Partial, Task
 
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
+from .._memory import Memory
 from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns
 from . import faults, kernels
 from .first_pass import Scan, Scanned, Sums, first_pass, measure, thin_width
-from .memory import Memory
 from .moments import Moments
 
 # A regression on what is observed trusts no less than this part of the average observed share.

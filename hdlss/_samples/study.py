@@ -11,7 +11,7 @@ from hdlss_backends import is_array, to_host
 from .._labels.columns import aligned, require_known
 from .._labels.designs import Design, Term, learn_terms
 from .._labels.sheets import Column, read_sheet
-from .._sources.names import Names, listed
+from .._names.names import Names, listed
 
 # Lighter samples change no digit of a fit, and the roots of their weights would leave float32's range.
 _LEAST_WEIGHT = 1e-30

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from .._labels.designs import Design
+from .._names.names import Labels, Texts
 from .._options import MISSING
-from .._sources.counts import Normalization
-from .._sources.leaves import LeafNames
-from .._sources.names import Labels, Texts
-from .._sources.places import Places
+from .._sources.counts.source import Normalization
+from .._sources.genotypes.places import Places
+from .._sources.networks.leaves import LeafNames
 from .archive import ArchiveReader
 from .writing import FORMAT_VERSION, NUMBERED
 

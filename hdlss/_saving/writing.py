@@ -9,8 +9,8 @@ import numpy as np
 
 from hdlss_backends import to_host
 
-from .._sources.leaves import LeafNames
-from .._sources.names import Texts
+from .._names.names import Texts
+from .._sources.networks.leaves import LeafNames
 from .archive import write_archive
 
 FORMAT_VERSION = 4

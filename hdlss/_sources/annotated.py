@@ -4,7 +4,7 @@ from typing import Any
 
 from hdlss_backends import is_instance
 
-from .names import Labels, index_labels
+from .._names.names import Labels, index_labels
 from .request import Named, Request
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hdlss_backends import is_instance
 
+from .._names.names import index_labels, listed, texts
 from .arrays import real_numbers
-from .names import index_labels, listed, texts
 from .request import Named, Request
 
 _NARROW = ("float32", "float16", "int8", "int16", "uint8", "uint16", "bool", "boolean")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from hdlss_backends import Array
 
-from .names import Labels
+from .._names.names import Labels
 
 
 class Request(NamedTuple):

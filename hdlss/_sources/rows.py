@@ -7,10 +7,10 @@ import numpy as np
 
 from hdlss_backends import is_instance
 
+from .._names.names import index_labels, listed
 from .annotated import is_data_array
 from .arrays import is_on_device
 from .frames import is_frame, open_frame
-from .names import index_labels, listed
 from .request import Named, Request
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hdlss_backends import Array, Origin, Partial, Task, backend_of, fold, passes, spans, threads
 
+from .._names.names import Labels, Names
 from .._progress import stage
 from . import codes
-from .names import Labels, Names
 
 Report = Callable[[float], None]
 

@@ -5,20 +5,11 @@ from typing import Any
 
 from hdlss_backends import is_array
 
-from . import (
-    annotated,
-    arrays,
-    counts,
-    distributed,
-    frames,
-    genotypes,
-    refused,
-    rows,
-    sharded,
-    sparse,
-    tree_storage,
-)
-from .names import Names
+from .._names.names import Names
+from . import annotated, arrays, distributed, frames, refused, rows, sharded, sparse
+from .counts import source as counts
+from .genotypes import source as genotypes
+from .networks import tree_storage
 from .request import Named, Request, Wrapping
 from .storage import Storage
 from .wrappers import Renamed

@@ -9,8 +9,8 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, Task, backend_of
 
+from .._names.names import Names
 from .codes import Decode
-from .names import Names
 from .storage import Report, Storage
 
 # Copying the chosen rows of a block costs about as much as centring it.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import check_integer
 from .._random import generator
-from .._sources.packed import codes_of_counts, pack
+from .._sources.genotypes.packed import codes_of_counts, pack
 
 _AUTOSOMES, _BLOCK, _SPACING = 10, 4, 20_000  # markers are linked in blocks, and lie so many bases apart
 _X_SHARE, _INVERTED_SHARE, _CHILDREN_SHARE, _GAP_SHARE = 0.05, 0.05, 0.05, 0.002

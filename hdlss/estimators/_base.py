@@ -16,10 +16,10 @@ from hdlss_backends import Array, backend_of, is_instance, namespace, to_host
 from .._labels.tables import as_index
 from .._matrix import open_new_samples
 from .._matrix.prepared import Prepared
+from .._names.names import Names
 from .._options import DEFAULTS
 from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
-from .._sources.names import Names
 from .._sources.request import Request
 from .._sources.rows import is_list, open_list
 from .._sources.table import is_known, may_carry_names

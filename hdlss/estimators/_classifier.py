@@ -9,9 +9,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hdlss_backends import Array, backend_of, to_host
 
 from .._errors import check_choice
-from .._inference.distances import criterion, fit_classes, squared_distances
 from .._matrix import Needs, centred
 from .._options import READING
+from .._prediction.distances import criterion, fit_classes, squared_distances
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 

@@ -8,7 +8,7 @@ from sklearn.base import ClusterMixin
 import hdlss
 from hdlss_backends import Array
 
-from .._decomposition.automatic_sparse import Omega
+from .._decomposition.sparse.automatic_sparse import Omega
 from ._base import Estimator
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import hdlss
 from hdlss_backends import Array
 
-from .._decomposition.automatic_sparse import Omega
 from .._decomposition.counts import Count
+from .._decomposition.sparse.automatic_sparse import Omega
 from .._linalg.thresholds import Thresholding
 from ._base import Decomposition
 

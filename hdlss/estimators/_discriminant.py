@@ -8,10 +8,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hdlss_backends import Array, backend_of
 
-from .._inference.discriminant import fit_discriminant, probabilities
 from .._matrix import Needs, centred, project_new_samples
+from .._names.names import listed
 from .._options import SCALING
-from .._sources.names import listed
+from .._prediction.discriminant import fit_discriminant, probabilities
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 

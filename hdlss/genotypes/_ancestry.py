@@ -8,16 +8,16 @@ from hdlss_backends import Array, backend_of, to_host
 
 from .._decomposition.bias_adjusted import fit_bias_adjusted
 from .._decomposition.counts import COMPONENTS, Count, choose_count
-from .._decomposition.genotype_axes import Region, high_regions
-from .._decomposition.result import AncestryResult, BiasAdjustedResult
+from .._decomposition.results import AncestryResult, BiasAdjustedResult
 from .._decomposition.steps import principal_axes
 from .._docstrings import documented
 from .._errors import check_integer, holding_warnings, quietly, warn
 from .._matrix import RELATED, Needs, centred
 from .._options import FIT
 from .._progress import progress_bar
-from .._sources.genotypes import Genotypes
-from .._sources.places import HUMAN_AUTOSOMES
+from .._sources.genotypes.axes import Region, high_regions
+from .._sources.genotypes.places import HUMAN_AUTOSOMES
+from .._sources.genotypes.source import Genotypes
 from ..warnings import NoSignalWarning, RegionWarning, RelativesWarning
 from ._clumping import LINKAGE, clump
 from ._filters import FILTERS, filter_markers

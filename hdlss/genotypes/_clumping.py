@@ -7,10 +7,10 @@ from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, threa
 from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.vectors import divide_or_zero, zero_unless
-from .._passes.relatedness import count_alleles
 from .._progress import stage
-from .._sources.genotypes import PACKED_FORMS, Genotypes
-from .._sources.packed import Packed
+from .._sources.genotypes.packed import Packed
+from .._sources.genotypes.relatedness import count_alleles
+from .._sources.genotypes.source import PACKED_FORMS, Genotypes
 from .._sources.storage import Storage
 from ._opening import PANEL, checked, opened
 

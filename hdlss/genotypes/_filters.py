@@ -8,10 +8,10 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._errors import check_integer, check_number, warn
-from .._passes.relatedness import count_alleles
-from .._sources.genotypes import Genotypes
-from .._sources.names import listed
-from .._sources.places import HUMAN_AUTOSOMES, chromosome_names
+from .._names.names import listed
+from .._sources.genotypes.places import HUMAN_AUTOSOMES, chromosome_names
+from .._sources.genotypes.relatedness import count_alleles
+from .._sources.genotypes.source import Genotypes
 from ..warnings import ChromosomeWarning
 from ._opening import PANEL, opened
 

@@ -9,9 +9,9 @@ from hdlss_backends import Array, record, to_host
 
 from .._docstrings import documented
 from .._errors import check_number, import_extra
-from .._passes.relatedness import RELATED, kinship_matrix
 from .._results import STATIC, Summarised
-from .._sources.genotypes import Genotypes
+from .._sources.genotypes.relatedness import RELATED, kinship_matrix
+from .._sources.genotypes.source import Genotypes
 from ._opening import PANEL, checked, opened
 
 CUTOFF = """

@@ -7,7 +7,7 @@ from typing import Any
 from hdlss_backends import Array
 
 from .._matrix.opening import working_on
-from .._sources.genotypes import Genotypes
+from .._sources.genotypes.source import Genotypes
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source

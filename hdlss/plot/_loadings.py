@@ -4,9 +4,9 @@ import numpy as np
 
 from hdlss_backends import to_host
 
-from .._decomposition.result import PCAResult
+from .._decomposition.results import PCAResult
 from .._errors import check_integer
-from .._sources.places import Places
+from .._sources.genotypes.places import Places
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from hdlss_backends import to_host
 
-from .._decomposition.result import PCAResult
+from .._decomposition.results import PCAResult
 from .._errors import import_extra
 from .._labels.columns import aligned, encode
 from .._labels.sheets import Column, column_of
 from .._matrix import open_new_samples
-from .._sources.names import Names, as_list, listed
+from .._names.names import Names, as_list, listed
 from ._names import name_points
 from ._shared import Axes, as_text, axes_or_new, check_fit
 

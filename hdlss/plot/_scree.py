@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import to_host
 
-from .._decomposition.result import PCAResult
+from .._decomposition.results import PCAResult
 from .._errors import quietly
 from .._linalg import spikes
 from .._matrix import Needs, centred

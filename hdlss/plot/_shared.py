@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._decomposition.result import PCAResult
+from .._decomposition.results import PCAResult
 from .._errors import check_integer, import_extra
 
 Axes = Any

@@ -2,7 +2,7 @@
 
 from hdlss_backends import to_host
 
-from .._inference.layers import SimilarityMatrix
+from .._inference.comparisons.layers import SimilarityMatrix
 from ._shared import Axes, as_text, axes_or_new
 
 _MOST_NAMES = 24

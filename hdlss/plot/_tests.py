@@ -5,9 +5,9 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._errors import check_integer, check_number
-from .._inference.feature_result import FeatureTestsResult
-from .._inference.permutation import MeanTestResult
-from .._inference.similarity import SimilarityResult
+from .._inference.comparisons.similarity import SimilarityResult
+from .._inference.effects.features.result import FeatureTestsResult
+from .._inference.means.permutation import MeanTestResult
 from ._names import name_points
 from ._shared import Axes, as_text, axes_or_new
 

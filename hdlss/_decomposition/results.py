@@ -1,0 +1,417 @@
+"""What a decomposition returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
+
+from .._conditions import check_memory, happens
+from .._errors import check_integer, warn
+from .._labels import tables
+from .._labels.columns import in_feature_order
+from .._labels.designs import Design
+from .._linalg.spectrum import pseudo_inverse
+from .._linalg.vectors import inner_products, sqrt_or_zero
+from .._matrix import Fitted, check_same_place, project_new_samples
+from .._names.names import Labels, Names
+from .._names.names import listed as in_words
+from .._results import STATIC, Result, html_table, on_its_device
+from .._saving.archive import write_text
+from .._saving.writing import write_fit
+from .._sources.counts.source import Normalization
+from .._sources.frames import is_frame
+from .._sources.genotypes.places import Places
+from ..warnings import ExportWarning, FittedSamplesWarning
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class PCAResult(Result):
+    """A fitted decomposition of n samples and d features into m components.
+
+    Arrays have the library, device and floating type of the input, and its leading axes.
+
+    Attributes:
+        components: Directions (..., m, d). The entry of largest magnitude in each row is positive.
+        eigenvalues: The method's own estimates (..., m), in the units of the (standardised) data.
+        scores: The centred training data times the components, (..., n, m). A sample of weight 0 has the
+            score that `transform` gives it.
+        contribution_ratio: Eigenvalues over the total variance; it estimates the population's share.
+        explained_variance_ratio: The share of the sample variance that each component adds to the
+            earlier ones (Zou, Hastie and Tibshirani 2006).
+        mean: Feature means (..., d), weighted, and at the average covariates.
+        scale: Feature standard deviations (..., d); one where not standardised or constant.
+        method: The name of the function that made the fit.
+        missing: How `transform` treats NaN unless told otherwise.
+        feature_names: A tuple of d names, or None.
+        sample_names: A tuple of n names, or None.
+        weights: The samples' precisions (..., n), as given or as estimated; None if there are none.
+        calibration: With `calibrate=True`, the factors (..., m) that `transform` divides by.
+        design: If there are covariates, `design.readings` says how each column was read.
+        coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
+        missing_value: The code that `transform` reads as a gap unless told otherwise.
+        alleles: For genotypes, each marker's counted allele and the other, as `"A/G"`.
+        places: For genotypes, the markers' `chromosomes` and `positions`.
+        people: For genotypes, each person's family ID and own.
+        normalization: For `from_counts`, what puts new counts on the same scale.
+        mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
+        feature_keys: The data's own labels of the features, if those are not `feature_names`.
+        sample_keys: The same for the samples.
+    """
+
+    components: Array
+    eigenvalues: Array
+    scores: Array
+    contribution_ratio: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    method: str = field(metadata=STATIC)
+    missing: str = field(metadata=STATIC)
+    feature_names: Labels | None = field(metadata=STATIC)
+    # An object that was pickled without these fields finds their defaults on its class.
+    _: KW_ONLY
+    sample_names: Labels | None = field(default=None, metadata=STATIC)
+    weights: Array | None = None
+    calibration: Array | None = None
+    design: Design | None = field(default=None, metadata=STATIC)
+    coefficients: Array | None = None
+    missing_value: float | None = field(default=None, metadata=STATIC)
+    alleles: Labels | None = field(default=None, metadata=STATIC)
+    places: Places | None = field(default=None, metadata=STATIC)
+    people: tuple[tuple[str, str], ...] | None = field(default=None, repr=False, metadata=STATIC)
+    normalization: Normalization | None = field(default=None, metadata=STATIC)
+    mean_remainder: Array | None = field(default=None, repr=False)
+    feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
+    sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
+
+    @property
+    def _samples(self) -> Names:
+        return Names(self.sample_names, self.sample_keys)
+
+    @property
+    def _features(self) -> Names:
+        return Names(self.feature_names, self.feature_keys)
+
+    @property
+    def _correction(self) -> Array | None:
+        """What `transform` divides by."""
+        return self.calibration
+
+    @property
+    def _like(self) -> Array:
+        return self.components
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return tuple(self.components.shape[:-2])
+
+    @property
+    def n_components(self) -> int:
+        """The number of components, m."""
+        return int(self.components.shape[-2])
+
+    @property
+    @on_its_device
+    def support_size(self) -> Array:
+        """The number of non-zero entries in each component, (..., m)."""
+        return namespace(self.components).count_nonzero(self.components, axis=-1)
+
+    @property
+    @on_its_device
+    def loadings(self) -> Array:
+        """Each component times the root of its eigenvalue, (..., m, d)."""
+        return sqrt_or_zero(self.eigenvalues)[..., None] * self.components
+
+    @on_its_device
+    def transform(
+        self,
+        X: Any,
+        *,
+        covariates: Any = None,
+        adjust: bool = True,
+        feature_names: Sequence[str] | None = None,
+        missing: str | None = None,
+        missing_value: float | None = None,
+        like: Array | None = None,
+        progress: bool = True,
+    ) -> Array:
+        """Scores (..., n, m) of new samples. The training samples already have `scores`.
+
+        Args:
+            X: Samples in rows, in the fit's library, or one sample as a Series. Features are matched by
+                name; extra ones are ignored, and absent ones count as missing.
+            covariates: Those of the new samples, if the fit removed any.
+            adjust: Whether to undo the shrinkage of new samples, if the fit has estimated it. The training
+                samples were not shrunken, so they need `adjust=False`.
+            feature_names: The names of the columns of a bare array.
+            missing: Unless `"raise"`, a sample with gaps is fitted on the features that it has, and keeps
+                its scale. The default is the fit's own setting.
+            missing_value: A code that stands for a gap. The default is the fit's own.
+            like: Pass `fit.components` to send host data to the fit's device, a block at a time.
+            progress: Whether long work shows a bar.
+        """
+        options = {
+            "covariates": covariates,
+            "feature_names": feature_names,
+            "missing": self.missing if missing is None else missing,
+            "missing_value": self.missing_value if missing_value is None else missing_value,
+            "like": like,
+            "progress": progress,
+        }
+        fitted = Fitted(
+            self.components,
+            self.mean,
+            self.scale,
+            self._features,
+            self.mean_remainder,
+            self.design,
+            self.coefficients,
+            self.alleles,
+            self.normalization,
+        )
+        scores = project_new_samples(X, fitted, options)
+        if not adjust or self._correction is None:
+            return scores
+        self._warn_of_own_people(getattr(getattr(X, "X", X), "people", None) if self.people else None)
+        return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
+
+    @property
+    def _fitted_rows(self) -> np.ndarray:
+        """Which samples took part in the fit."""
+        return np.ones(self.scores.shape[-2], bool) if self.weights is None else to_host(self.weights) > 0
+
+    def _warn_of_own_people(self, people: tuple[tuple[str, str], ...] | None) -> None:
+        if not people or not self.people:
+            return
+        fitted = [person for person, used in zip(self.people, self._fitted_rows, strict=True) if used]
+        # Files often differ in their family IDs, which matter only where individuals' IDs repeat.
+        by_own_id = len({own for _, own in fitted}) == len(fitted)
+        known = {person[by_own_id:] for person in fitted}
+        if seen := [person[1] for person in people if person[by_own_id:] in known]:
+            warn(
+                FittedSamplesWarning,
+                f"{len(seen):,} people of X have the IDs of fitted people: {in_words(seen)}. If they are "
+                "the same, their scores had not shrunken, and are now too large. Take theirs from "
+                "fit.scores.",
+            )
+
+    @on_its_device
+    def inverse_transform(self, scores: Array) -> Array:
+        """The samples (..., n, d) in the span of the components that have these scores.
+
+        Components need not be orthonormal, so this is more than their product with the scores. Covariates
+        are not added back. A frame's columns are matched by their names, such as `component_0`.
+        """
+        backend = backend_of(self.components)
+        xp = backend.xp
+        if not is_array(scores):
+            scores = tables.scores_by_name(scores, self.n_components) if is_frame(scores) else scores
+            scores = backend.asarray(np.array(scores, float), self.components, self.components.dtype)
+        check_same_place("scores", scores, self.components)
+        if scores.ndim < 2 or scores.shape[-1] != self.n_components:
+            raise ValueError(
+                f"scores must have shape (..., n, {self.n_components}), not {tuple(scores.shape)}."
+            )
+        if backend.float_type(scores) is None or happens(~xp.isfinite(scores)):
+            raise ValueError("scores must be finite real numbers.")
+        with backend.computing(self.components, ()):
+            coefficients = xp.astype(scores, self.components.dtype) @ pseudo_inverse(
+                inner_products(self.components, self.components)
+            )
+            samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
+        return xp.astype(samples, backend.float_type(scores), copy=False)
+
+    @on_its_device
+    def top_features(self, component: int = 0, count: int = 10) -> list[Any]:
+        """Up to `count` features with non-zero entries in a component, the largest magnitude first.
+
+        They are names if the fit has names, and else column indices. A stack gives nested lists.
+        """
+        count = check_integer("count", count, 1)
+        if check_integer("component", component, -self.n_components) >= self.n_components:
+            raise ValueError(
+                f"component must be below {self.n_components}, counting from 0, not {component}."
+            )
+        xp = namespace(self.components)
+        magnitudes = xp.abs(self.components[..., component, :])
+        order = xp.argsort(-magnitudes, axis=-1, stable=True)[..., : min(count, magnitudes.shape[-1])]
+
+        def listed(indices: np.ndarray, used: np.ndarray) -> list[Any]:
+            if indices.ndim > 1:
+                return [listed(*pair) for pair in zip(indices, used, strict=True)]
+            return [self.feature_names[i] if self.feature_names else i for i in indices[used].tolist()]
+
+        return listed(to_host(order), to_host(xp.take_along_axis(magnitudes, order, axis=-1) > 0))
+
+    @on_its_device
+    def signal_covariance(self, features: Sequence[int] | Sequence[str] | Array) -> Array:
+        """The low-rank part (..., k, k) of the covariance on some features (Yata and Aoshima, A.2).
+
+        `features` holds names, column indices, or a boolean mask. Units are those of `eigenvalues`.
+        """
+        chosen = to_host(features)
+        if chosen.dtype == bool:
+            chosen = in_feature_order(features, self._features, self.components.shape[-1], "features")
+        indices = self._indices(chosen)
+        backend = backend_of(self.components)
+        check_memory(
+            self.components, (*self._stack, len(indices), len(indices)), 1, "Ask for fewer features."
+        )
+        with backend.computing(self.components, ()):
+            chosen = backend.take_columns(self.components, indices)
+            return chosen.mT @ (self.eigenvalues[..., None] * chosen)
+
+    def _indices(self, features: np.ndarray) -> np.ndarray:
+        width = self.components.shape[-1]
+        if features.ndim != 1 or not features.size or features.dtype.kind not in "biuUOT":
+            raise ValueError("features must be a non-empty list of names or indices, or a boolean mask.")
+        if features.dtype.kind == "b":
+            if len(features) != width:
+                raise ValueError(f"A mask of features must have length {width}, not {len(features)}.")
+            return np.flatnonzero(features)
+        if features.dtype.kind in "iu":
+            if features.min() < -width or features.max() >= width:
+                raise ValueError(f"Feature indices must be below {width}.")
+            return features.astype(np.int64) % width
+        position = {name: index for index, name in enumerate(self.feature_names or ())}
+        unknown = [name for name in features.tolist() if name not in position]
+        if unknown:
+            raise ValueError(f"The fit has no features named {unknown[:10]}; see fit.feature_names.")
+        if len(position) < width and sum(np.isin(self.feature_names or (), features)) > len(set(features)):
+            raise ValueError("Some of those names belong to several features; pass indices instead.")
+        return np.array([position[name] for name in features.tolist()])
+
+    def sample_table(self, *, as_given: bool = False) -> Any:
+        """The scores, and any weights, as a pandas frame, indexed by the samples' names.
+
+        With `as_given`, names that were numbers or dates are so again, and not their text.
+        """
+        self._require_one("A table holds")
+        weights = {} if self.weights is None else {"weight": self.weights}
+        return tables.table(
+            tables.component_columns(to_host(self.scores).T) | weights,
+            self.sample_names,
+            "sample",
+            None,
+            as_given,
+        )
+
+    def feature_table(self, *, as_given: bool = False) -> Any:
+        """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""
+        self._require_one("A table holds")
+        used = np.flatnonzero(to_host(self.components).any(axis=0))
+        return tables.table(
+            tables.component_columns(to_host(self.loadings)), self.feature_names, "feature", used, as_given
+        )
+
+    def to_anndata(self, adata: Any) -> Any:
+        """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as scanpy has them, and return `adata`.
+
+        Samples and features are matched by name. A feature that the fit lacks gets zeros.
+        """
+        self._require_one("An AnnData holds")
+        if not hasattr(adata, "obsm"):
+            raise TypeError(f"adata must be an AnnData, not a {type(adata).__name__}.")
+        adata.obsm["X_pca"], adata.varm["PCs"] = tables.for_anndata(
+            adata, to_host(self.scores), self._samples, to_host(self.components), self._features
+        )
+        adata.uns["pca"] = {
+            "params": {"zero_center": True, "use_highly_variable": False, "method": self.method},
+            "variance": to_host(self.eigenvalues).copy(),
+            "variance_ratio": to_host(self.contribution_ratio).copy(),
+        }
+        if self.coefficients is not None or (to_host(self.scale) != 1).any():
+            warn(
+                ExportWarning,
+                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling and no covariates, and "
+                "this fit has one of those, so its scores would be off. Score new samples with "
+                "fit.transform.",
+            )
+        return adata
+
+    def to_plink(self, prefix: str | os.PathLike[str]) -> None:
+        """Write `prefix.eigenvec`, which `plink2 --covar` takes, and `prefix.eigenval`, on PLINK's scales."""
+        if self.people is None:
+            raise ValueError(
+                "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
+            )
+        scores, fitted = to_host(self.scores).astype(float), self._fitted_rows
+        scores /= np.linalg.norm(scores[fitted], axis=0)
+        lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
+        lines += [
+            [*person, *map("{:.6g}".format, row)] for person, row in zip(self.people, scores, strict=True)
+        ]
+        values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
+        texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
+        for ending, rows in texts.items():
+            write_text("".join(f"{row}\n" for row in rows), f"{os.fspath(prefix)}.{ending}")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
+        write_fit(self, path)
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class IterativeResult(PCAResult):
+    """A decomposition found by iteration.
+
+    Attributes:
+        n_iterations: The steps taken, for each problem.
+        converged: Whether the stopping rule was met, for each problem.
+    """
+
+    n_iterations: Array
+    converged: Array
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class BiasAdjustedResult(PCAResult):
+    """A PCA whose `transform` puts new samples on the scale of the training scores.
+
+    Attributes:
+        shrinkage: The factors (..., m) that `transform` divides by, in (0, 1].
+        raw_shrinkage: The method's factors as its formula gives them, before close components are pooled,
+            values above one are capped, and undetected components are left alone.
+        direction_cosine: The estimated cosine between each sample and population direction.
+        score_correlation: The estimated correlation between each sample and population score.
+        detected: Whether each component is above the detection edge.
+    """
+
+    shrinkage: Array
+    raw_shrinkage: Array
+    direction_cosine: Array
+    score_correlation: Array
+    detected: Array
+
+    @property
+    def _correction(self) -> Array:
+        return self.shrinkage
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class AncestryResult(BiasAdjustedResult):
+    """The result of `genotypes.ancestry`, with scores for everybody. It prints what each step removed.
+
+    Attributes:
+        unrelated: Who (n,) was fitted.
+        regions: The chromosome, and the first and last position, of each region that was removed.
+        steps: Each step, and what it removed.
+    """
+
+    unrelated: Array
+    regions: tuple[tuple[str, int, int], ...] = field(metadata=STATIC)
+    steps: tuple[tuple[str, str], ...] = field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{step + ':':<12}{removed}" for step, removed in self.steps)
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, list(self.steps))

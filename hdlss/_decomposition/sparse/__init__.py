@@ -1,0 +1,1 @@
+"""The decompositions whose components use few features, one in each file."""

@@ -1,0 +1,119 @@
+"""Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from hdlss_backends import Array, to_host
+
+from ..._conditions import deferrable, happens, name_components
+from ..._docstrings import documented
+from ..._errors import check_number, warn
+from ..._linalg.spectrum import eigenpairs, singular_pairs
+from ..._linalg.thresholds import soft
+from ..._linalg.vectors import inner_products, orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
+from ..._matrix import CentredMatrix, Needs, centred
+from ..._options import FIT, FitOptions
+from ...warnings import EmptySelectionWarning
+from ..counts import COMPONENTS, Count, choose_count
+from ..finish import decompose
+from ..no_signal import warn_if_noise
+from ..results import IterativeResult
+from ..steps import Axes, principal_axes, sample_variances
+from .iteration import iterate_directions
+
+_MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than they save
+
+
+def _nearest_orthonormal(rows: Array) -> Array:
+    """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
+    count, basis = rows.shape[-2], orthonormal_rows(rows)
+    vectors = singular_pairs(inner_products(rows, basis), count).vectors
+    return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
+
+
+@deferrable
+def _warn_if_emptied(emptied: Array) -> None:
+    if happens(emptied):
+        warn(
+            EmptySelectionWarning,
+            f"The penalty removed every feature of {name_components(emptied[..., 0])}; lower it.",
+        )
+
+
+def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
+    """From B to S A, where A is the orthonormal matrix nearest to S B."""
+    plain = data.readable and not data.backend.tracks_gradient(data.like)
+    if not (plain and data.has_gram) or data.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
+        return lambda sparse: data.times_covariance(
+            _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
+        )
+    # The rotation can be found among the samples, which saves two passes of the four.
+    near = data.nearby()
+    values, vectors = eigenpairs(near.gram(), data.max_rank)
+    root = sqrt_or_zero(values)[..., None] * vectors / data.degrees
+
+    def rotate(sparse: Array) -> Array:
+        scores = data.project(sparse, data.support(sparse))
+        scores = scores if near is data else to_host(scores)
+        return data.combine_samples(data.returned(_nearest_orthonormal(scores @ root.mT) @ root))
+
+    return rotate
+
+
+@documented(COMPONENTS)
+def regularized_pca(
+    X: Any,
+    n_components: Count = 2,
+    *,
+    penalty: float = 0.1,
+    tolerance: float = 1e-3,
+    max_iterations: int = 500,
+    **options: Unpack[FitOptions],
+) -> IterativeResult:
+    """Sparse PCA by alternating soft thresholding and rotation (Zou, Hastie and Tibshirani 2006).
+
+    The eigenvalues are the sample variances along the components.
+
+    Args:
+        penalty: In [0, 1). Each component's threshold, as a share of its largest entry at the start.
+        tolerance: The iteration stops when no unit-length component moves farther than this.
+        max_iterations: The most steps to take. Stopping here gives a warning.
+
+    Examples:
+        >>> import hdlss
+        >>> X = hdlss.datasets.make_single_feature_spikes(rng=0).X  # features 0 and 1 are spikes
+        >>> print(hdlss.regularized_pca(X, 1).top_features(0, 1))
+        [0]
+
+    References:
+        Zou, Hastie and Tibshirani (2006), Journal of Computational and Graphical Statistics 15,
+        doi:10.1198/106186006X113430.
+    """
+    penalty = check_number("penalty", penalty, 0, 1, "[)")
+    tolerance = check_number("tolerance", tolerance, 0)
+
+    def find_axes(data: CentredMatrix) -> Axes:
+        xp = data.xp
+        values, directions, *_ = principal_axes(data, count)
+        warn_if_noise(data)
+        product = values[..., None] * directions
+        levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
+        rotate = _rotation(data)
+
+        def step(sparse: Array, _: Array) -> tuple[Array, Array]:
+            updated = soft(rotate(sparse), levels)
+            emptied = xp.all(updated == 0, axis=-1, keepdims=True)
+            _warn_if_emptied(emptied)
+            updated = xp.where(emptied, sparse, updated)
+            new, old = (rows / xp.sqrt(squared_norms(rows)) for rows in (updated, sparse))
+            movement = squared_norms(new - old)[..., 0]
+            return updated, xp.max(movement, axis=-1) <= tolerance**2
+
+        sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
+        directions = unit_rows(sparse)
+        scores = data.project(directions, data.support(directions))
+        return Axes(sample_variances(data, scores), directions, scores, report)
+
+    with centred(X, options, Needs(FIT, variances=True)) as data:
+        count = choose_count(data, n_components)
+        return decompose(data, "regularized_pca", find_axes, IterativeResult)

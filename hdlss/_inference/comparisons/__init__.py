@@ -1,0 +1,1 @@
+"""Comparisons of two views of the same samples."""

@@ -1,0 +1,1 @@
+"""`feature_tests` and its parts. Start with `feature_tests.py`."""

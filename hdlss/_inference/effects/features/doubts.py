@@ -1,0 +1,159 @@
+"""Doubts about the tests of single features, from a few of the features on the host.
+
+The F test assumes normal noise whose variance the weights describe. These checks look for the departures that
+the sweep of levels has found to matter, and the sweep has set their constants.
+"""
+
+import numpy as np
+
+from ...._errors import warn
+from ...._matrix import CentredMatrix
+from ....warnings import HeavyTailsWarning, UnequalNoiseWarning
+from ...assumptions import is_path, may_be_trajectory, warn_of_trajectory
+from .linear_maps import WeightedDesign, over
+
+_RUNS, _RUN_LENGTH = 8, 64  # neighbouring features are cheap to read together
+_MOST_FOR_GRAM = 512  # samples; with more, one feature shows a group's noise well enough
+_HARMLESS_INFLATION = 1.2  # of F, at which 7 % of true nulls are rejected
+_FALSE_ALARMS = 0.004
+_HARMLESS_LEVERAGE = 0.1  # of a sample on the effect: below it, no one value can make a finding
+_MOST_FINDINGS = 200  # to read again
+_HARMLESS_SHARE = 0.1  # of the findings, that may rest on one sample
+
+
+def some_features(data: CentredMatrix) -> np.ndarray:
+    """Return a few runs of features (..., n, k), from all over the data."""
+    starts = np.linspace(0, max(0, data.n_features - _RUN_LENGTH), _RUNS).astype(int)
+    positions = np.unique(starts[:, None] + np.arange(min(_RUN_LENGTH, data.n_features)))
+    return data.host_copy(positions)
+
+
+def _scaled_to_range(values: np.ndarray) -> np.ndarray:
+    """Return each feature about its first observed value and within [-1, 1], with its gaps."""
+    first = np.take_along_axis(values, np.argmax(values == values, axis=0)[None], axis=0)
+    peak = np.fmax.reduce(np.abs(values - first), axis=0)
+    return (values - first) / np.where(peak > 0, peak, 1.0)
+
+
+def warn_if_trajectory(data: CentredMatrix, values: np.ndarray) -> None:
+    if may_be_trajectory(data):
+        scaled = np.nan_to_num(_scaled_to_range(values))
+        if is_path(scaled @ scaled.T):
+            warn_of_trajectory("X")
+
+
+def _basis(design: WeightedDesign) -> np.ndarray:
+    """Return orthonormal columns for the weighted covariates, followed by those for the effect."""
+    return np.linalg.qr(design.root[:, None] * np.c_[design.covariates, design.effect])[0]
+
+
+def _filled(weighted: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the weighted features with their fitted values in their gaps, which changes no estimate."""
+    filled = weighted.copy()
+    for column in np.flatnonzero(np.isnan(weighted).any(axis=0)):
+        seen = ~np.isnan(weighted[:, column])
+        slopes = np.linalg.lstsq(basis[seen], weighted[seen, column], rcond=1e-8)[0]
+        filled[~seen, column] = basis[~seen] @ slopes
+    return filled
+
+
+class Residuals:
+    """The weighted residuals of some features of one problem, each feature scaled to length one."""
+
+    def __init__(self, values: np.ndarray, design: WeightedDesign) -> None:
+        self.basis = _basis(design)
+        self.n_tested = design.effect.shape[1]
+        self.degrees = self.basis.shape[0] - self.basis.shape[1]
+        self.observed_shares = np.mean(values == values, axis=1)
+        filled = _filled(design.root[:, None] * _scaled_to_range(values), self.basis)
+        residuals = filled - self.basis @ (self.basis.T @ filled)
+        lengths = np.linalg.norm(residuals, axis=0)
+        varies = lengths > 1e-5 * np.linalg.norm(filled, axis=0)
+        self.values = residuals[:, varies] / lengths[varies]
+
+    def effective_features(self) -> float:
+        """Return how many independent features would leave the samples' products as far from expected.
+
+        Unequal noise counts as dependence here, so this errs on the low side.
+        """
+        n_samples, count = self.values.shape
+        if count == 0 or n_samples > _MOST_FOR_GRAM:
+            return 1.0
+        products = self.values @ self.values.T / count
+        misfit = np.sum(products**2) - 1 / self.degrees  # for one feature, this is 1 - 1 / m
+        return float(np.clip((1 - 1 / self.degrees) / max(misfit, 1e-12), 1, count))
+
+
+def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
+    """Warn if the samples that the effect rests on are noisier than the weights allow for."""
+    from scipy.special import chdtrc
+
+    basis, degrees = residuals.basis, residuals.degrees
+    if not residuals.values.size:
+        return
+    freedom = 1 - np.sum(basis**2, axis=1)
+    on_effect = np.sum(basis[:, -residuals.n_tested :] ** 2, axis=1) / residuals.n_tested
+    factors = over(on_effect, freedom * (freedom > 1e-8))
+
+    # This is the effect's sandwich variance over the one that the test uses, for the average feature.
+    squares = over(np.mean(residuals.values**2, axis=1), residuals.observed_shares)
+    inflation = degrees * factors @ squares / squares.sum()
+    if inflation <= _HARMLESS_INFLATION:
+        return
+
+    # With equal noise it is a quadratic form in a random unit vector, close to a mean of squared normals.
+    form_squares = factors**2 @ (2 * freedom - 1) + np.sum((basis.T * factors @ basis) ** 2)
+    variance = 2 * (form_squares - (factors @ freedom) ** 2 / degrees) * degrees / (degrees + 2)
+    count = 2 * residuals.effective_features() / max(variance, 1e-12)
+    if chdtrc(count, count * inflation) < _FALSE_ALARMS:
+        warn(
+            UnequalNoiseWarning,
+            "The samples that the effect rests on are noisier than the others, which multiplies its variance "
+            f"by about {inflation:.1f}, so p-values may be too small. {advice}",
+        )
+
+
+def warn_of_outlying_findings(
+    data: CentredMatrix,
+    problem: tuple[int, ...],
+    design: WeightedDesign,
+    maps: tuple[np.ndarray, np.ndarray] | None,
+    is_found: np.ndarray,
+    is_vouched_for: np.ndarray,
+) -> None:
+    """Warn if findings rest on one outlying value, which the F distribution does not expect.
+
+    A share of those that `is_found` marks may do so, and none of those that `is_vouched_for` marks. `maps`
+    takes a feature to its effect and its residuals, if those are not the ones of least squares.
+    """
+    basis = _basis(design)
+    on_effect = basis[:, -design.effect.shape[1] :]
+    findings = np.flatnonzero(is_found)
+    if not findings.size or np.sum(on_effect**2, axis=1).max() < _HARMLESS_LEVERAGE:
+        return
+    findings = findings[:: -(-len(findings) // _MOST_FINDINGS)]
+    weighted = _filled(design.root[:, None] * _scaled_to_range(data.host_copy(findings)[problem]), basis)
+
+    if maps is None:
+        tested = on_effect.T
+        errors = weighted - basis @ (basis.T @ weighted)
+        precisions = 1 - np.sum(basis**2, axis=1)
+    else:
+        tested, residual = (rows / design.root for rows in maps)
+        errors = residual.T @ (residual @ weighted)
+        precisions = np.sum(residual**2, axis=0)
+
+    # Leaving a sample out moves the estimate by its weight times the error of predicting it from the others.
+    left_out_errors = over(errors, (precisions * (precisions > 1e-8 * precisions.max()))[:, None])
+    estimates = tested @ weighted
+    lost_shares = over(tested.T @ estimates * left_out_errors, np.sum(estimates**2, axis=0))
+    rests_on_one = lost_shares.max(axis=0) > 0.5
+    if rests_on_one.mean() > _HARMLESS_SHARE or (rests_on_one & is_vouched_for[findings]).any():
+        doubted = findings[rests_on_one].tolist()
+        warn(
+            HeavyTailsWarning,
+            f"{rests_on_one.mean():.0%} of the findings lose over half their effect when one sample is left "
+            f"out: {data.features.describe(doubted, 'column')}. The test assumes normal noise, so an "
+            "outlying value in a small group can pass for an effect. Look at those features before you "
+            "report them.",
+        )

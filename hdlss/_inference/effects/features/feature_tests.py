@@ -1,0 +1,239 @@
+"""Which features an effect moves: weighted least squares for each, and sign flips for all together."""
+
+import functools
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, to_host
+
+from ...._docstrings import documented
+from ...._errors import warn
+from ...._linalg.multiplicity import f_pvalues, holm
+from ...._matrix import CentredMatrix, centred
+from ...._options import MODEL, ModelOptions
+from ....warnings import FewSamplesWarning, HiddenFactorsWarning
+from ...resampling import LEVEL, Resampling, read_resampling
+from ..contrasts import CONTRAST, with_contrast
+from ..manova import EFFECT_NEEDS
+from ..question import EFFECT, Effect, describe_effect, read_effect
+from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
+from ..subjects import SUBJECTS, checked_blocks, read_subjects, with_subjects
+from ..units import Samples, Subjects
+from . import doubts as feature_doubts
+from .hidden_factors import read_controls, with_hidden_factors
+from .least_squares import FeatureFit, LeastSquares
+from .linear_maps import Tested, WeightedDesign, require_plain_problem
+from .result import FeatureTestsResult
+from .weights import SampleWeights, weights_for
+
+_FEW_DEGREES = 10  # below this, moderation gains much power
+_MANY_FINDINGS = 50
+
+
+def _designs(effect: Effect, weights: SampleWeights) -> dict[tuple[int, ...], WeightedDesign]:
+    """Return the design of each problem of the stack, on the host. Without a stack, the key is ()."""
+    roots = to_host(weights.root).astype(float)[..., 0, :]
+    return {
+        problem: WeightedDesign(roots[problem], effect.null, effect.columns, effect.readout)
+        for problem in np.ndindex(roots.shape[:-1])
+    }
+
+
+def _count_findings(tested: Tested | FeatureFit) -> int:
+    rows = [to_host(part).reshape(-1) for part in (tested.statistic, tested.between, tested.within)]
+    return int(np.sum(f_pvalues(np.array(rows, float))[1] <= LEVEL))
+
+
+def _warn_if_absorbed(tested: Tested, plain: FeatureFit) -> None:
+    before = _count_findings(plain)
+    after = _count_findings(tested)
+    if before >= _MANY_FINDINGS and after < before / 2:
+        warn(
+            HiddenFactorsWarning,
+            f"hidden_factors leaves {after:,} of {before:,} findings at q <= 0.05. Either the groups follow "
+            "a batch, or a broad true effect was taken for one. Pass controls=, features that are known "
+            "not to respond, to tell the two apart.",
+        )
+
+
+def _result(
+    data: CentredMatrix, effect: Effect, weights: SampleWeights, fit: FeatureFit
+) -> FeatureTestsResult:
+    """Turn F into p-values and q-values. The family-wise p-values are left for the caller to add."""
+    xp = data.xp
+    tails = data.backend.on_host(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
+    least = float(xp.finfo(tails.dtype).smallest_normal)
+    unknown = data.output(data.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
+    return FeatureTestsResult(
+        effect=fit.effect + unknown,
+        statistic=fit.statistic[..., 0, :],
+        pvalue=xp.clip(tails[..., 0, :], least, 1.0),
+        qvalue=xp.clip(tails[..., 1, :], least, 1.0),
+        adjusted_pvalue=None,
+        null_distribution=None,
+        weights=data.among_all_samples(data.output(weights.root[..., 0, :] ** 2)),
+        effect_names=effect.names,
+        feature_names=data.features.shown,
+        columns=effect.readings,
+        standard_error=fit.error + unknown,
+        log10_pvalue=tails[..., 2, :],
+        degrees_of_freedom=fit.within[..., 0, :],
+        alleles=data.alleles,
+    )
+
+
+def _result_with_holm(
+    data: CentredMatrix, effect: Effect, weights: SampleWeights, tested: Tested, asked: Resampling
+) -> FeatureTestsResult:
+    """For tests whose residuals are not independent, so that their signs cannot be flipped."""
+    fit = FeatureFit(*(data.output(data.asarray(np.atleast_2d(part).astype(float))) for part in tested))
+    result = _result(data, effect, weights, fit)
+    if not asked.number:
+        return result
+    adjust = functools.partial(holm, tested=tested.between > 0)
+    return replace(result, adjusted_pvalue=data.backend.on_host(adjust, result.pvalue))
+
+
+def _test_independent_samples(
+    data: CentredMatrix, effect: Effect, moderate: bool | str, asked: Resampling
+) -> FeatureTestsResult:
+    weights = weights_for(data, effect, estimates=data.estimates_weights)
+    degrees = data.degrees - effect.columns.shape[1]
+    if not moderate and degrees < _FEW_DEGREES:
+        warn(
+            FewSamplesWarning,
+            f"With {degrees} residual degrees of freedom, each feature's own variance is so rough that "
+            "much power is lost. Pass moderate=True.",
+        )
+    least_squares = LeastSquares(data, effect, weights)
+    fit = least_squares.fit(moderate)
+    result = _result(data, effect, weights, fit)
+    if data.backend.readable(result.qvalue):
+        _warn_of_doubts(data, effect, weights, result.qvalue, bool(moderate))
+    if not asked.number:
+        return result
+    adjusted, null = least_squares.family_wise(fit, asked)
+    return replace(result, adjusted_pvalue=adjusted, null_distribution=null)
+
+
+def _warn_of_doubts(
+    data: CentredMatrix, effect: Effect, weights: SampleWeights, qvalues: Array, is_moderated: bool
+) -> None:
+    samples = Samples(data.n_samples)
+    values = feature_doubts.some_features(data)
+    is_found = to_host(qvalues) <= LEVEL
+    advice = "Pass weights='auto'."
+    if data.estimates_weights:
+        feature_doubts.warn_if_trajectory(data, values)
+        advice = "The features are too few to estimate weights from. Pass weights, or use hdlss.manova."
+    if data.model.root is None:
+        warn_if_outnumbered(effect.labels, samples, data.n_features)
+    for problem, design in _designs(effect, weights).items():
+        residuals = feature_doubts.Residuals(values[problem], design)
+        feature_doubts.warn_of_unequal_noise(residuals, advice)
+        if is_moderated:
+            warn_of_group_of_two(effect, samples, residuals.effective_features)
+        findings = is_found[problem]
+        feature_doubts.warn_of_outlying_findings(
+            data, problem, design, None, findings, np.zeros_like(findings)
+        )
+
+
+def _test_with_subjects(
+    data: CentredMatrix, effect: Effect, subjects: Any, moderate: bool | str, asked: Resampling
+) -> FeatureTestsResult:
+    weights = weights_for(data, effect, estimates=False)
+    require_plain_problem(data, "subjects", weights.has_gaps)
+    design = _designs(effect, weights)[()]
+    codes = checked_blocks(read_subjects(data, subjects) or [], effect.null, effect.columns)
+    warn_of_group_of_two(effect, Subjects(codes), lambda: data.n_features)
+    tested = with_subjects(data, codes, design, trend=moderate != "flat")
+    return _result_with_holm(data, effect, weights, tested, asked)
+
+
+def _test_beside_hidden_factors(
+    data: CentredMatrix, effect: Effect, controls: Any, moderate: bool | str, asked: Resampling
+) -> FeatureTestsResult:
+    weights = weights_for(data, effect, estimates=False)
+    require_plain_problem(data, "hidden_factors", weights.has_gaps)
+    design = _designs(effect, weights)[()]
+    is_control = None if controls is None else read_controls(data, controls)
+    tested, maps = with_hidden_factors(data, is_control, design, trend=moderate != "flat")
+    if controls is None:
+        _warn_if_absorbed(tested, LeastSquares(data, effect, weights).fit(moderate or True))
+
+    result = _result_with_holm(data, effect, weights, tested, asked)
+    is_found = to_host(result.qvalue) <= LEVEL
+    is_certain = np.zeros_like(is_found)
+    if result.adjusted_pvalue is not None:
+        is_certain = to_host(result.adjusted_pvalue) <= LEVEL
+    feature_doubts.warn_of_outlying_findings(data, (), design, maps, is_found, is_certain)
+    return result
+
+
+@documented(EFFECT, SUBJECTS, CONTRAST, weights="auto")
+def feature_tests(
+    X: Any,
+    effect: Any,
+    *,
+    moderate: bool | str = False,
+    subjects: Any = None,
+    contrast: Any = None,
+    hidden_factors: bool = False,
+    controls: Any = None,
+    n_resamples: int = 9999,
+    rng: Any = None,
+    **options: Unpack[ModelOptions],
+) -> FeatureTestsResult:
+    """Test an effect in each feature, given the covariates, with adjustments for the number of features.
+
+    A feature with gaps is tested on the samples that have it.
+
+    Args:
+        moderate: Whether to shrink each variance toward a trend in the features' means, as limma does.
+            `"flat"` shrinks toward one value. `subjects` and `hidden_factors` always moderate.
+        hidden_factors: Whether to remove what the features share beside the design, such as an unrecorded
+            batch. It takes an effect that moves most features for such a batch.
+        controls: Features that are known not to respond, as names, positions or a mask. The hidden factors
+            are then estimated from those alone.
+        n_resamples: The number of random sign patterns; 0 leaves the family-wise p-values out.
+        weights: `"auto"` weighs the samples by their estimated noise, without which unequal noise gives many
+            false findings; `subjects` and `hidden_factors` replace it. None gives equal weights, and an array
+            precisions, of which 0 drops a sample.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> result = hdlss.feature_tests(data.X, data.y, n_resamples=99, feature_names=data.feature_names)
+        >>> print(result.top_features(2))
+        ['38319_at', '38147_at']
+
+    References:
+        Benjamini and Hochberg (1995), Journal of the Royal Statistical Society B 57,
+        doi:10.1111/j.2517-6161.1995.tb02031.x.
+        Smyth (2004), Statistical Applications in Genetics and Molecular Biology 3,
+        doi:10.2202/1544-6115.1027.
+    """
+    if moderate not in (True, False, "flat"):
+        raise ValueError(f"moderate must be True, False or 'flat', not {moderate!r}.")
+    if hidden_factors not in (True, False):
+        raise TypeError(
+            f"hidden_factors must be True or False, with no number to choose, not {hidden_factors!r}."
+        )
+    hidden_factors = hidden_factors or controls is not None
+    if hidden_factors and subjects is not None:
+        raise ValueError(
+            "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
+        )
+    moderate = moderate if moderate == "flat" else bool(moderate)
+    with centred(X, options, replace(EFFECT_NEEDS, keywords=MODEL)) as data:
+        asked = read_resampling(data, n_resamples, rng, optional=True)
+        data, question = with_contrast(data, read_effect(data, effect), contrast)
+        described = describe_effect(data, question)
+        if subjects is not None:
+            return _test_with_subjects(data, described, subjects, moderate, asked)
+        if hidden_factors:
+            return _test_beside_hidden_factors(data, described, controls, moderate, asked)
+        return _test_independent_samples(data, described, moderate, asked)

@@ -1,0 +1,106 @@
+"""Linear maps of the samples, applied to every feature. The small mathematics is NumPy's, in float64."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, backend_of, to_host
+
+from ...._matrix import CentredMatrix
+
+
+class Measured(NamedTuple):
+    values: np.ndarray  # (r, d): the rows times each feature
+    lengths: list[np.ndarray]  # for each of the other maps, the length (d,) of each feature's image
+    levels: np.ndarray  # (d,): the plain means
+
+
+class Tested(NamedTuple):
+    """F tests of all the features. Those that do not vary have a spread of 0."""
+
+    effect: np.ndarray  # (H, d)
+    error: np.ndarray  # (H, d)
+    statistic: np.ndarray
+    between: np.ndarray
+    within: np.ndarray
+
+
+class WeightedDesign(NamedTuple):
+    """The regression that every feature gets."""
+
+    root: np.ndarray  # (n,): the roots of the samples' weights
+    covariates: np.ndarray  # (n, q), with the intercept
+    effect: np.ndarray  # (n, h)
+    readout: np.ndarray  # (H, h): from the slopes of the effect's columns to the effects that are reported
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the maps (h, n) and (m, n) from a feature to the coordinates of its effect and residuals."""
+        weights = self.root[:, None]
+        tested, residual = split_space(weights * self.covariates, weights * self.effect)
+        return tested * self.root, residual * self.root
+
+
+def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> None:
+    if data.stack or not data.readable:
+        raise ValueError(
+            f"{option} takes one problem with known values, and no stack or trace; loop over them."
+        )
+    if has_gaps:
+        raise ValueError(
+            f"{option} cannot test features with gaps. Drop those features, or use hdlss.manova."
+        )
+
+
+def _measure(block: Array, *, sizes: tuple[int, ...], resolution: float, rows: Array) -> Partial:
+    backend = backend_of(block)
+    xp, block = backend.xp, backend.stop_gradient(block)
+    shifted = block - block[:1, :]
+    peak = xp.max(xp.abs(shifted), axis=0, keepdims=True)
+    images = rows @ (shifted / xp.where(peak > 0, peak, 1.0))
+    ends = list(itertools.accumulate(sizes))
+    lengths = [xp.sqrt(backend.column_squares(images[a:b, :])) for a, b in itertools.pairwise(ends)]
+    # What is left of a constant feature, or of one that the covariates explain, is rounding.
+    left = xp.sqrt(backend.column_squares(images) / xp.sum(rows**2)) * peak
+    peak = xp.where(left > resolution * (xp.abs(block[:1, :]) + 4 * peak), peak, 0.0)
+    found = xp.concat([images[: ends[0], :], *lengths], axis=0) * peak
+    return Partial({}, {"found": found, "level": block[:1, :] + xp.mean(shifted, axis=0, keepdims=True)})
+
+
+def measure(data: CentredMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
+    """One pass. Every row must be orthogonal to the constant."""
+    sizes = tuple(len(part) for part in (rows, *maps))
+    norms = [np.linalg.norm(part) or 1.0 for part in (rows, *maps)]
+    stacked = np.concatenate([part / norm for part, norm in zip((rows, *maps), norms, strict=True)])
+    shared = {"rows": data.backend.asarray(stacked, data.like, data.input_type)}
+    result = data.for_each_feature(_measure, {"sizes": sizes, "resolution": data.resolution}, shared)
+    found = to_host(result["found"]).astype(float)
+    lengths = [row * norm for row, norm in zip(found[len(rows) :], norms[1:], strict=True)]
+    return Measured(found[: len(rows)] * norms[0], lengths, to_host(result["level"])[0].astype(float))
+
+
+def _scatter(block: Array, *, rows: Array, factors: Array) -> Partial:
+    block = backend_of(block).stop_gradient(block)
+    images = rows @ ((block - block[:1, :]) * factors)
+    return Partial({"scatter": backend_of(block).row_products(images, images)}, {})
+
+
+def scatter(data: CentredMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The sum over the features x of (f rows x)(f rows x)', for their `factors` f. One pass."""
+    placed = [data.backend.asarray(part, data.like, data.input_type) for part in (rows, factors[None])]
+    found = data.for_each_feature(_scatter, {}, {"rows": placed[0]}, {"factors": placed[1]})
+    return to_host(found["scatter"]).astype(float)
+
+
+def split_space(null: np.ndarray, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows for the effect after the covariates, and for the residuals: Q1 and Q2."""
+    basis = np.linalg.qr(np.c_[null, effect], mode="complete")[0].T
+    used = null.shape[1] + effect.shape[1]
+    return basis[null.shape[1] : used], basis[used:]
+
+
+def over(values: np.ndarray | float, spreads: np.ndarray) -> np.ndarray:
+    """The quotient, or 0 for a feature with no spread."""
+    return np.divide(
+        values, spreads, out=np.zeros(np.broadcast_shapes(np.shape(values), spreads.shape)), where=spreads > 0
+    )

@@ -1,0 +1,93 @@
+"""What `feature_tests` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, record, to_host
+
+from ...._errors import check_integer
+from ...._labels import tables
+from ...._linalg.multiplicity import qvalues
+from ...._names.names import Labels
+from ...._results import STATIC, Result
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class FeatureTestsResult(Result):
+    """The result of `feature_tests`. A constant feature, and one that cannot be tested, has F = 0 and p = 1.
+
+    Attributes:
+        effect: The estimates (..., h, d) in the data's units: each label less the first, each quantity's
+            slope, or each contrast. They are NaN where the design or a feature's gaps hide them.
+        statistic: F (..., d).
+        pvalue: From the F distribution, not adjusted. It is no smaller than the least number of its type.
+        qvalue: Benjamini and Hochberg's, which bounds the expected share of false findings.
+        adjusted_pvalue: Family-wise: from the largest F of each sign pattern, or Holm's with `subjects` or
+            `hidden_factors`. None with `n_resamples=0`.
+        null_distribution: That largest F, (..., count); None if no signs were flipped.
+        weights: The samples' precisions (..., n).
+        effect_names: What each row of `effect` estimates.
+        feature_names: A tuple of d names, or None.
+        columns: Each column of the effect and of the covariates, and how it was read.
+        standard_error: Of each effect, from the variance that the test used.
+        log10_pvalue: Which goes on where `pvalue` has left the range of float32.
+        degrees_of_freedom: Of each feature's variance (..., d), with those of the prior if it was moderated.
+        alleles: For genotypes, the allele that each effect counts and the other, as `"A/G"`.
+    """
+
+    effect: Array
+    statistic: Array
+    pvalue: Array
+    qvalue: Array
+    adjusted_pvalue: Array | None
+    null_distribution: Array | None
+    weights: Array
+    effect_names: tuple[str, ...] = field(metadata=STATIC)
+    feature_names: Labels | None = field(metadata=STATIC)
+    columns: tuple[tuple[str, str], ...] = field(metadata=STATIC)
+    standard_error: Array | None = None
+    log10_pvalue: Array | None = field(default=None, repr=False)
+    degrees_of_freedom: Array | None = None
+    alleles: Labels | None = field(default=None, metadata=STATIC)
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return tuple(self.statistic.shape[:-1])
+
+    def _log10_pvalues(self) -> np.ndarray:
+        logs = np.log10(to_host(self.pvalue)) if self.log10_pvalue is None else to_host(self.log10_pvalue)
+        return logs.astype(float)
+
+    def top_features(self, count: int = 10) -> list[Any]:
+        """The most significant features, best first: names if there are any, and else column indices."""
+        self._require_one("A list of features holds")
+        order = np.lexsort((-to_host(self.statistic), self._log10_pvalues()))
+        order = order[: check_integer("count", count, 1)]
+        return [self.feature_names[index] if self.feature_names else index for index in order.tolist()]
+
+    def feature_table(self, *, as_given: bool = False) -> Any:
+        """A pandas frame, indexed by the features' names. Several effects are named in brackets.
+
+        With `as_given`, names that were numbers or dates are so again, and not their text.
+        """
+        self._require_one("A table holds")
+        marks = [""] if len(self.effect_names) == 1 else [f"[{name}]" for name in self.effect_names]
+        columns = {f"effect{mark}": row for mark, row in zip(marks, to_host(self.effect), strict=True)}
+        for name in ("statistic", "pvalue", "qvalue", "adjusted_pvalue"):
+            if getattr(self, name) is not None:
+                columns[name] = to_host(getattr(self, name))
+        if (floored := columns["pvalue"] <= np.finfo(columns["pvalue"].dtype).smallest_normal).any():
+            columns["pvalue"] = np.where(
+                floored, 10 ** self._log10_pvalues(), columns["pvalue"].astype(float)
+            )
+            columns["qvalue"] = qvalues(columns["pvalue"], columns["statistic"] > 0)
+        if self.standard_error is not None:
+            errors = zip(marks, to_host(self.standard_error), strict=True)
+            columns |= {f"standard_error{mark}": row for mark, row in errors}
+        if self.alleles:
+            columns["counted_allele"] = np.array([pair.partition("/")[0] for pair in self.alleles], object)
+        table = tables.table(columns, self.feature_names, "feature", None, as_given)
+        return table.rename_axis(columns=f"effect: {self.effect_names[0]}") if len(marks) == 1 else table

@@ -1,0 +1,160 @@
+"""The two statistics of `manova`, from a Gram matrix K, the covariates Z and the effect's columns D.
+
+Each statistic is the sum of the entrywise product C o A. The matrix A holds products of the samples. The
+contrast C is like the projector on the effect, but gives no weight to the product of a unit with itself,
+since that carries the unit's own noise. The manual derives both, under "Methods".
+"""
+
+from typing import NamedTuple
+
+from hdlss_backends import Array, backend_of, namespace
+
+from ..._linalg import spectrum
+from ..._linalg.projectors import effect_basis, residual_projector
+from ..._linalg.vectors import count_true, divide_or_zero, identity, median, trace
+from .units import Samples, Subjects
+
+_RIDGE = 0.1  # of the median eigenvalue: it keeps a few tiny eigenvalues from taking over the inverse
+_PRECISION_ROUNDS = 12
+_MOST_CORRELATION = 0.99
+
+
+class Regression(NamedTuple):
+    """All that a statistic is made of."""
+
+    gram: Array  # K, (..., n, n)
+    covariates: Array  # Z, (..., n, q), with the intercept
+    effect: Array  # D, (..., n, h)
+
+    def times(self, units: Samples, own: Array) -> "Regression":
+        """Return the regression of the samples after they are multiplied by a symmetric own part."""
+        return Regression(
+            units.sandwich(own, self.gram), units.times(own, self.covariates), units.times(own, self.effect)
+        )
+
+
+class Statistic(NamedTuple):
+    value: Array  # (..., 1); large values speak against the null hypothesis
+    terms: Array  # W, (..., units, units): over random signs s, s' W s has the value's null distribution
+    size: Array  # (..., 1): the largest product of two samples, which bounds the rounding of the value
+
+
+def _contrast(candidate: Array, effect_projector: Array, remove_covariates: Array, units: Samples) -> Array:
+    """Return the candidate without its own part, changed as little as can be outside the residuals."""
+    contrast = units.hollow(candidate, remove_covariates - effect_projector)
+    # The residuals of a group of two are one number, which cannot clear the own parts of both its units.
+    # What they leave would be a bias that grows with the number of features.
+    return units.hollow(contrast, remove_covariates)
+
+
+def _statistic(contrast: Array, products: Array, projector: Array, units: Samples) -> Statistic:
+    """Sum C o A, and prepare its sign flips. `projector` is what removed the covariates from A."""
+    xp = namespace(products)
+    value = xp.sum(contrast * products, axis=(-2, -1))
+    # Removing the covariates has shrunken each unit's residual, and the flips need its full size.
+    restore = units.inverse_root(units.own_part(projector))
+    flippable = units.sandwich(restore, units.hollow(products, projector))
+    size = xp.max(xp.abs(products), axis=(-2, -1))
+    return Statistic(value[..., None], units.summed(contrast * flippable), size[..., None])
+
+
+def sum_of_squares(regression: Regression, units: Samples) -> Statistic:
+    """The statistic that counts every direction alike: A = R K R, where R removes the covariates."""
+    remove_covariates = residual_projector(regression.covariates)
+    basis = effect_basis(regression.effect, remove_covariates)
+    effect_projector = basis @ basis.mT
+    contrast = _contrast(effect_projector, effect_projector, remove_covariates, units)
+    residual_gram = remove_covariates @ regression.gram @ remove_covariates
+    return _statistic(contrast, residual_gram, remove_covariates, units)
+
+
+def _ridged_inverse(regression: Regression, remove_covariates: Array, resolution: float) -> Array:
+    """Return P = R (R K R + c I)^-1 R. Eigenvalues within `resolution` of the largest count as zero."""
+    backend = backend_of(regression.gram)
+    xp = backend.xp
+    n_samples, n_covariates = regression.covariates.shape[-2:]
+    residual_gram = remove_covariates @ regression.gram @ remove_covariates
+    values = spectrum.eigenvalues(residual_gram)[..., : n_samples - n_covariates]
+
+    # Before any covariate is removed, the working unit makes the largest eigenvalue at least one.
+    is_nonzero = values > resolution * xp.clip(values[..., :1], 1.0, None)
+    rank = count_true(is_nonzero, values.dtype)
+    # With few features the ridge is small, which brings the test close to Hotelling's.
+    ridge = _RIDGE * xp.where(rank > 0, median(values, is_nonzero), 1.0) * rank / values.shape[-1]
+    ridge = xp.where(rank > 0, ridge, 1.0)
+
+    inverse = backend.linalg("inv", residual_gram + ridge[..., None] * identity(n_samples, residual_gram))
+    return remove_covariates @ inverse @ remove_covariates
+
+
+def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
+    """Return L, the precision of each unit, from the ridged inverse P.
+
+    If the units were uncorrelated, P would be L - L Z (Z' L Z)^-1 Z' L. This solves for the own part of that.
+    """
+    backend = backend_of(inverse)
+    n_samples, n_covariates = covariates.shape[-2:]
+    own_part = units.own_part(inverse)
+    precisions = units.own_identity(inverse) * trace(inverse)[..., None] / (n_samples - n_covariates)
+    for _ in range(_PRECISION_ROUNDS):
+        weighted = units.times(precisions, covariates)
+        normal_inverse = backend.linalg("inv", covariates.mT @ weighted)
+        precisions = own_part + units.own_product(weighted @ normal_inverse, weighted)
+    return precisions
+
+
+def _decorrelated(regression: Regression, subjects: Subjects, resolution: float) -> Regression:
+    """Return the regression without the average correlation between the samples of one subject."""
+    backend = backend_of(regression.gram)
+    xp = backend.xp
+    inverse = _ridged_inverse(regression, residual_projector(regression.covariates), resolution)
+    covariances = backend.linalg("inv", _own_precisions(inverse, regression.covariates, subjects))
+
+    together = subjects.indicator(covariances)
+    alone = subjects.own_identity(covariances)
+    sizes = xp.sum(together, axis=-1, keepdims=True)  # of each sample's subject
+    of_pairs = xp.sum(covariances * (together - alone), axis=(-2, -1), keepdims=True)
+    of_singles = xp.sum(covariances * alone * (sizes - 1), axis=(-2, -1), keepdims=True)
+    correlation = xp.clip(divide_or_zero(of_pairs, of_singles), 0.0, _MOST_CORRELATION)
+
+    # This is ((1 - rho) I + rho S)^(-1/2), by its eigenvalues on a subject's mean and on its contrasts.
+    on_means = together / sizes
+    of_means = (1 + correlation * (sizes - 1)) ** -0.5
+    of_contrasts = (1 - correlation) ** -0.5
+    return regression.times(subjects, of_means * on_means + of_contrasts * (alone - on_means))
+
+
+def least_favorable(regression: Regression, units: Samples, resolution: float) -> Statistic:
+    """The statistic that looks away from the large components: A = -G P G, with G = L^(-1/2).
+
+    An entry of P is a product of two samples, times a weight for each that is small if the sample is unusual.
+    Means that are weighted so differ when the groups differ in skew or in their clusters. So the contrast
+    keeps the weight of only one sample in each pair, and averages that with keeping neither.
+    """
+    backend = backend_of(regression.gram)
+    if isinstance(units, Subjects):
+        regression = _decorrelated(regression, units, resolution)
+    remove_covariates = residual_projector(regression.covariates)
+    inverse = _ridged_inverse(regression, remove_covariates, resolution)  # P
+
+    spreads = units.inverse_root(_own_precisions(inverse, regression.covariates, units))  # G
+    whiten = units.inverse_root(units.times(spreads, spreads))  # L^(1/2)
+    remove_whitened = residual_projector(units.times(whiten, regression.covariates))
+    uncorrelated_inverse = units.sandwich(whiten, remove_whitened)  # what P is for uncorrelated units
+
+    basis = effect_basis(regression.effect, remove_covariates)
+    effect_projector = basis @ basis.mT
+    weighted_basis = uncorrelated_inverse @ basis
+    one_sided = weighted_basis @ backend.linalg("inv", basis.mT @ weighted_basis) @ basis.mT
+    average = (one_sided + one_sided.mT + 2 * effect_projector) / 4
+    contrast = units.sandwich(spreads, _contrast(average, effect_projector, remove_covariates, units))
+    return _statistic(contrast, -units.sandwich(spreads, inverse), remove_whitened, units)
+
+
+def explained_share(regression: Regression) -> Array:
+    """Return the effect's share (...,) of the variance that the covariates leave."""
+    xp = namespace(regression.gram)
+    remove_covariates = residual_projector(regression.covariates)
+    basis = effect_basis(regression.effect, remove_covariates)
+    explained = xp.sum(basis * (regression.gram @ basis), axis=(-2, -1))
+    return divide_or_zero(explained, xp.sum(remove_covariates * regression.gram, axis=(-2, -1)))

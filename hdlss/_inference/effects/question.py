@@ -1,0 +1,226 @@
+"""The effect under test, beside the covariates. All of it happens on the host, before any pass."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import warn
+from ..._labels.designs import Design, expand, learn_terms, orthonormalizer
+from ..._labels.sheets import Column, read_sheet
+from ..._matrix import CentredMatrix
+from ..._names.names import Names, listed
+from ...warnings import FewSamplesWarning, InestimableWarning, RawCountsWarning
+from ..resampling import RNG
+
+EFFECT = (
+    RNG
+    + """
+    effect: What to test: labels, a quantity, or a table of several columns that are tested together. It is
+        read as `covariates` is, and all problems of a stack share it.
+    n_resamples: The number of random sign patterns. If no more exist, all are enumerated.
+"""
+)
+
+
+_DEPENDENT = 1e-5  # of a column's length: with less outside the others' span, it adds nothing
+Contrast = tuple[int, str, np.ndarray]  # the place of its term, its name and its column
+
+
+class Question(NamedTuple):
+    """The columns of an effect. The other fields are for contrasts, which the columns then stand for."""
+
+    columns: list[Column]
+    names: tuple[str, ...] = ()
+    readout: np.ndarray | None = None  # from the columns' slopes to the contrasts
+    readings: tuple[tuple[str, str], ...] = ()
+    cells: Column | None = None  # each sample's combination of labels, or None if no contrast weighs it
+
+    def some(self, rows: list[int]) -> "Question":
+        columns = [column.some(rows) for column in self.columns]
+        return self._replace(columns=columns, cells=self.cells and self.cells.some(rows))
+
+
+class Effect(NamedTuple):
+    design: Design
+    null: np.ndarray  # (n, q): an orthonormal basis of the mean and the covariates
+    columns: np.ndarray  # (n, h): centred and scaled, and independent of each other and of those
+    names: tuple[str, ...]  # of all the H differences and slopes
+    readout: np.ndarray  # (H, h): from the columns' slopes to those, with zeros for the hidden ones
+    hidden: np.ndarray  # (H,): which cannot be estimated
+    readings: tuple[tuple[str, str], ...]  # of the effect's columns and of the covariates'
+    leverage: np.ndarray  # (n, 2): without the effect, and with it
+    labels: tuple[list[Any], ...]  # each grouping that is compared, with None for a sample outside it
+
+
+def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
+    if data.looks_like_read_counts():
+        warn(
+            RawCountsWarning,
+            "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "
+            "much power is lost. Pass hdlss.from_counts(X).",
+        )
+    columns = data.backend.between_graphs(read_sheet, effect, data.all_samples, data.n_all_samples, subject)
+    if not columns:
+        raise ValueError(f"{subject} has no columns.")
+    if data.study.kept is None:
+        return columns
+    kept = [column.some(list(data.study.kept)) for column in columns]
+    for whole, part in zip(columns, kept, strict=True):
+        lost = list(dict.fromkeys(v for v in whole.values if v is not None and v not in part.values))
+        if lost and part.holds_labels:
+            warn(
+                InestimableWarning,
+                f"Every sample of {listed(lost)} in {subject} has weight 0, so nothing is compared with "
+                "that.",
+            )
+    return kept
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis that includes the intercept."""
+    centred = columns - columns.mean(axis=0)
+    return np.c_[np.ones(len(columns)), centred @ orthonormalizer(centred)] / np.sqrt(len(columns))
+
+
+def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[Contrast]:
+    """Each label against the first, and each quantity in its own units, with its term's place."""
+    found = []
+    for place, (term, column) in enumerate(zip(design.terms, columns, strict=True)):
+        values, name = (
+            expand([term], [column], samples, "effect"),
+            term.name or "effect" * (len(columns) == 1) or str(place),
+        )
+        if term.levels is None:
+            found.append((place, name, values[:, 0] * term.scale))
+        else:
+            prefix = f"{name}: " * (len(columns) > 1)
+            found += [
+                (place, f"{prefix}{level} - {term.levels[0]}", values[:, i])
+                for i, level in enumerate(term.levels)
+                if i
+            ]
+    return found
+
+
+def adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
+    centred = column - column.mean()
+    residual = centred - basis @ (basis.T @ centred)
+    length = np.linalg.norm(residual)
+    return residual / length if length > _DEPENDENT * np.linalg.norm(centred) else None
+
+
+def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
+    """The fewest covariates that still hold all of these columns."""
+    design = data.study.design
+    assert design is not None
+    blocks = {
+        name: expand([term], [column], Names(), "covariates")[rows]
+        for name, term, column in zip(design.readings, design.terms, data.study.columns, strict=True)
+    }
+    for name in list(blocks):
+        others = span(
+            np.hstack([np.zeros((len(rows), 0)), *(b for other, b in blocks.items() if other != name)])
+        )
+        if all(adds_to(others, column) is None for column in contrasts):
+            del blocks[name]
+    return list(blocks)
+
+
+def _hidden(columns: np.ndarray, null: np.ndarray, readout: np.ndarray) -> np.ndarray:
+    """Which rows of `readout` change along a combination of the columns that the covariates hold."""
+    spreads = np.where(columns.std(axis=0) > 0, columns.std(axis=0), 1)
+    scaled, readout = (columns - columns.mean(axis=0)) / spreads, readout / spreads
+    _, singular, right = np.linalg.svd((scaled - null @ (null.T @ scaled)) / np.sqrt(len(null)))
+    unseen = right[np.sum(singular > _DEPENDENT) :]
+    return np.linalg.norm(readout @ unseen.T, axis=1) > 1e-4 * np.linalg.norm(readout, axis=1)
+
+
+def describe_effect(data: CentredMatrix, question: Question, rows: list[int] | None = None) -> Effect:
+    """`question` holds the samples in `rows`, which are all by default."""
+    columns = question.columns
+    samples = data.samples if rows is None else data.samples.some(rows)
+    rows = list(range(data.n_samples)) if rows is None else rows
+    design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
+    contrasts = _contrasts(design, columns, samples)
+    null = full = span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
+    for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
+        words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
+        of_term = [column for other, _, column in contrasts if other == place]
+        if not any(np.ptp(column) > 1e-12 * max(1e-300, abs(term.centre)) for column in of_term):
+            raise ValueError(
+                f"{words} has only one group or value, {columns[place].values[0]!r}, so there is nothing to "
+                "compare."
+            )
+        if question.readout is None and all(adds_to(null, column) is None for column in of_term):
+            raise ValueError(
+                f"{words} is already contained in the covariates {listed(_containing(data, rows, of_term))}, "
+                "so the two cannot be told apart. If those name subjects with several samples each, do not "
+                "just leave them out: pass them as subjects=, or test the means of each subject's samples. "
+                "If they are batches, this study cannot separate the effect from them."
+            )
+    kept: list[int] = []
+    for index, (_, _, column) in enumerate(contrasts):
+        if (added := adds_to(full, column)) is not None:
+            full = np.c_[full, added]
+            kept.append(index)
+    if len(rows) - full.shape[1] < 2:
+        raise ValueError(
+            f"There are {len(rows) - full.shape[1]} residual degrees of freedom, and a test needs 2: of "
+            f"{len(rows)} samples, the mean and the covariates take {null.shape[1]}, and the effect, read "
+            f"as {design.readings}, takes {len(kept)}. Use fewer columns, and pass a quantity as floats."
+        )
+    readings = dict(question.readings) or {
+        ("effect" if name == "0" and len(columns) == 1 else name): kind
+        for name, kind in design.readings.items()
+    }
+    for name, kind in (data.study.design.readings if data.study.design else {}).items():
+        readings[f"covariate {name}" if name in readings or name.isdigit() else name] = kind
+    names = question.names or tuple(name for _, name, _ in contrasts)
+    readout = np.eye(len(names)) if question.readout is None else question.readout
+    every, hidden = np.array([column for _, _, column in contrasts]).T, np.zeros(len(names), bool)
+    if len(kept) < len(contrasts):
+        hidden = _hidden(every, null, readout)
+        warn(
+            InestimableWarning,
+            f"There is no estimate of {listed([names[i] for i in np.flatnonzero(hidden)])}, which cannot be "
+            f"told apart from the covariates or from the rest of the effect. The test covers the {len(kept)} "
+            f"of {len(contrasts)} degrees of freedom that remain.",
+        )
+    spreads = every[:, kept].std(axis=0)
+    groupings = [column for column, term in zip(columns, design.terms, strict=True) if term.levels]
+    return Effect(
+        design,
+        null,
+        (every[:, kept] - every[:, kept].mean(axis=0)) / spreads,
+        names,
+        np.where(hidden[:, None], 0.0, readout[:, kept] / spreads),
+        hidden,
+        tuple(readings.items()),
+        np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)],
+        tuple(column.values for column in ([question.cells] if question.cells else groupings)),
+    )
+
+
+def informative(data: CentredMatrix, question: Question, rows: list[int]) -> tuple[Effect, list[int]]:
+    """Without the samples of leverage one, whose noise cannot be told from an effect."""
+    effect = describe_effect(data, question.some(rows), rows)
+    fitted = effect.leverage > 1 - 1e-8
+    if not fitted.any():
+        return effect, rows
+    alone = [rows[place] for place in np.flatnonzero(fitted[:, 1] & ~fitted[:, 0])]
+    cause = f"The effect has a level that only one sample shows, in {data.describe_rows(alone)}"
+    left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]
+    # The columns keep their reading, which the count of their values could change.
+    columns = [
+        column.read_as(term.levels is not None)
+        for column, term in zip(question.columns, effect.design.terms, strict=True)
+    ]
+    try:
+        smaller = describe_effect(data, question._replace(columns=columns).some(left), left)
+    except ValueError as error:
+        raise ValueError(
+            f"{cause}. Its noise cannot be told from a difference, and without it: {error}"
+        ) from error
+    if alone:
+        warn(FewSamplesWarning, f"{cause}. Its noise cannot be told from a difference, so it is left out.")
+    return smaller, left

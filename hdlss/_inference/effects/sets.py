@@ -1,0 +1,287 @@
+"""`manova` for each of many sets of features."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, record, threads, to_host
+
+from ..._docstrings import documented
+from ..._errors import check_choice, check_integer
+from ..._labels import tables
+from ..._linalg.multiplicity import qvalues
+from ..._linalg.vectors import divide_or_zero, epsilon, trace
+from ..._matrix import CentredMatrix, centred
+from ..._names.names import as_list, canonical, listed
+from ..._options import DataOptions
+from ..._progress import stage
+from ..._results import STATIC, Result
+from ..._sources.text import read_gmt
+from ..resampling import LEVEL, read_resampling, warn_of_floor
+from .contrasts import CONTRAST, with_contrast
+from .layout import Layout, lay_out
+from .manova import EFFECT_NEEDS, KINDS
+from .manova_statistics import Regression, explained_share
+from .question import EFFECT, Effect, describe_effect, read_effect
+from .rotation import coordinates_for, rotate, warn_of_pooled_noise
+from .sign_flips import flip_signs
+from .small_designs import warn_if_outnumbered, warn_of_small_design
+from .subjects import SUBJECTS, read_subjects
+from .units import Samples, Subjects
+
+# Of the largest array of a stack of sets: their values, their Gram matrices or their null distributions.
+_ENTRIES_AT_ONCE = 2**21
+_TAIL_NODES = 512  # numbers that the rotation test holds for each sample of a set
+
+# From the columns (sets, width) of a stack of sets, padded with -1, to the result's fields, each (sets,).
+_Test = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class SetTestsResult(Result):
+    """The result of `set_tests`, with one entry in each array for each set, in the order given.
+
+    A set with too few members in the data is not tested. It has p = 1, and counts in no q-value.
+
+    Attributes:
+        statistic: As `manova` gives it for the set's features alone; for `"rotation"`, the F of the shift.
+        r_squared: The effect's share of the set's variance, after the covariates.
+        pvalue: Not adjusted.
+        qvalue: Benjamini and Hochberg's.
+        set_names: The sets' names.
+        sizes: How many members of each set are in the data, and vary.
+        absent: How many are not.
+        effect_names: The differences and slopes that were tested together.
+        kind: As asked.
+        shift_pvalue: For `"rotation"`, the p-value of a shift of all the members in one direction.
+        mixed_pvalue: For `"rotation"`, that of a change in either direction, or in a part of the members.
+    """
+
+    statistic: Array
+    r_squared: Array
+    pvalue: Array
+    qvalue: Array
+    set_names: tuple[Any, ...] = field(metadata=STATIC)
+    sizes: tuple[int, ...] = field(metadata=STATIC)
+    absent: tuple[int, ...] = field(metadata=STATIC)
+    effect_names: tuple[str, ...] = field(metadata=STATIC)
+    kind: str | None = field(default=None, metadata=STATIC)
+    shift_pvalue: Array | None = None
+    mixed_pvalue: Array | None = None
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return ()
+
+    def table(self, *, as_given: bool = False) -> Any:
+        """A pandas frame, indexed by the sets' names, which are always as they were given."""
+        columns = {"size": self.sizes, "absent": self.absent}
+        names = ("statistic", "r_squared", "pvalue", "qvalue", "shift_pvalue", "mixed_pvalue")
+        columns |= {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        table = tables.table(columns, self.set_names, "set")
+        return table.rename_axis(columns=f"effect: {', '.join(self.effect_names)}")
+
+
+def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]:
+    """Each set's columns that vary, and the number of its members that have none."""
+    sets = read_gmt(sets) if isinstance(sets, (str, os.PathLike)) else sets
+    if not hasattr(sets, "items") or not len(sets):
+        raise TypeError(
+            "sets must be a dict of features for each name, or the path of a .gmt file, and not empty."
+        )
+    varies, columns = to_host(data.variances) > 0, dict[str, list[int]]()
+    for names in {id(side): side for side in data.features if side is not None}.values() or [
+        range(data.n_features)
+    ]:
+        for place, name in enumerate(names):
+            columns.setdefault(canonical(name), []).append(place)
+    found, examples = {}, list[Any]()
+    for name, members in sets.items():
+        if isinstance(members, (str, bytes)) or not hasattr(members, "__len__"):
+            raise TypeError(f"The set {name!r} must be a list of features, not {members!r}.")
+        members = as_list(list(members) if isinstance(members, (set, frozenset)) else members)
+        if any(isinstance(member, bool) for member in members):
+            raise TypeError(f"The set {name!r} must be a list of features, and not a mask.")
+        places = [[at for at in columns.get(key, ()) if varies[at]] for key in set(map(canonical, members))]
+        found[name], examples = (
+            (sorted({at for own in places for at in own}), places.count([])),
+            examples or members,
+        )
+    if not any(places for places, _ in found.values()):
+        raise ValueError(
+            f"No member of any set is a feature of X: the sets have {listed(examples, 3)}, and X has "
+            f"{data.features.describe(range(min(3, data.n_features)), 'column')}. Give both the same kind "
+            "of name."
+        )
+    return found
+
+
+def _stacks(members: dict[int, list[int]], n_samples: int, entries: int) -> Iterator[list[int]]:
+    """Yield the keys of sets of like size, so that little is padding. Each set needs at least `entries`."""
+    stack: list[int] = []
+    for key in sorted(members, key=lambda key: len(members[key])):
+        of_each = max(n_samples * max(n_samples, len(members[key])), entries)
+        if stack and (len(stack) + 1) * of_each > _ENTRIES_AT_ONCE:
+            yield stack
+            stack = []
+        stack.append(key)
+    yield stack
+
+
+def _test_each(
+    data: CentredMatrix, members: list[list[int]], is_tested: np.ndarray, test: _Test, entries: int
+) -> dict[str, np.ndarray]:
+    """Return the fields for all the sets. One that is not tested has p-values of 1, and zeros elsewhere."""
+    chosen = {place: members[place] for place in np.flatnonzero(is_tested).tolist()}
+    stacks = list(_stacks(chosen, data.n_samples, entries))
+
+    def test_stack(stack: list[int]) -> dict[str, np.ndarray]:
+        width = len(members[stack[-1]])
+        return test(np.array([members[place] + [-1] * (width - len(members[place])) for place in stack]))
+
+    fields: dict[str, np.ndarray] = {}
+    apply = threads.each if isinstance(data.like, np.ndarray) else map
+    with stage("Sets") as report:
+        for stack, found in zip(stacks, apply(test_stack, stacks), strict=True):
+            for name, values in found.items():
+                fields.setdefault(name, np.full(len(members), float(name.endswith("pvalue"))))[stack] = values
+            report(len(stack) / len(chosen))
+    return fields
+
+
+def _by_sign_flips(data: CentredMatrix, layout: Layout, kind: str) -> _Test:
+    xp, backend = data.xp, data.backend
+    widest = backend.widest_float(data.like)
+    model = data.model.changed(dtype=widest)
+    model = model if len(layout.rows) == data.n_samples else model.subset(tuple(layout.rows))
+    unweighted = model.changed(weights=None)
+    unit = to_host(data.unit).astype(float)
+
+    def test(members: np.ndarray) -> dict[str, np.ndarray]:
+        features = unweighted.forward(xp.astype(data.values_of_sets(members), widest).mT)
+        gram = features.mT @ features
+        # Each set gets a working unit of its own, as it would if it were tested alone.
+        variance = trace(gram) / model.degrees
+        gram = gram * divide_or_zero(1.0, variance)[..., None]
+        found = flip_signs(gram, model.root, layout, kind, epsilon(gram))
+        joined = xp.concat([found.statistic * variance, found.r_squared, found.pvalue], axis=-1)
+        statistic, r_squared, pvalue = to_host(joined).T
+        return {"statistic": statistic * unit**2, "r_squared": r_squared, "pvalue": pvalue}
+
+    return test
+
+
+def _by_rotation(data: CentredMatrix, effect: Effect) -> _Test:
+    coordinates = coordinates_for(data, effect)
+
+    def test(members: np.ndarray) -> dict[str, np.ndarray]:
+        values = to_host(data.values_of_sets(members)).astype(float)
+        r_squared = explained_share(Regression(values @ values.mT, effect.null, effect.columns))
+        return {**rotate(values, members, coordinates)._asdict(), "r_squared": r_squared}
+
+    return test
+
+
+@documented(EFFECT, SUBJECTS, CONTRAST, weights="auto")
+def set_tests(
+    X: Any,
+    effect: Any,
+    sets: Any,
+    *,
+    kind: str = "lfd",
+    subjects: Any = None,
+    contrast: Any = None,
+    min_size: int = 1,
+    n_resamples: int = 9999,
+    rng: Any = None,
+    **options: Unpack[DataOptions],
+) -> SetTestsResult:
+    """Test whether an effect moves each set of features, with q-values.
+
+    It asks whether a set moves at all, and not whether it moves more than other features. A set's p-value
+    does not depend on the other sets. Gaps hold the feature's mean.
+
+    Args:
+        X: One matrix of samples by features, of any kind.
+        kind: `"lfd"` and `"sum_of_squares"` are `manova` on the set alone. The first suits a set of which a
+            part moves, and the second one that moves together. `"rotation"` finds both, and its p-values
+            have no floor, so it suits studies of up to about 14 samples. It assumes normal noise.
+        weights: One precision for each sample, of which 0 drops it. With `"auto"`, the rotation test
+            estimates them from all the features, and the other kinds need none.
+        sets: The features of each set by its name, or the path of a `.gmt` file. Members are the features'
+            names, or their positions if `X` has no names.
+        min_size: A set with fewer members in the data is not tested.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> sets = {"CD3": ["38319_at", "36277_at", "39226_at", "not on the array"]}
+        >>> result = hdlss.set_tests(data.X, data.y, sets, feature_names=data.feature_names, rng=0)
+        >>> print(result.sizes, result.absent, result.pvalue[0] < 0.001)
+        (3,) (1,) True
+
+    References:
+        Benjamini and Hochberg (1995), Journal of the Royal Statistical Society B 57,
+        doi:10.1111/j.2517-6161.1995.tb02031.x.
+    """
+    min_size = check_integer("min_size", min_size, 1)
+    check_choice("kind", kind, (*KINDS, "rotation"))
+    if kind == "rotation" and subjects is not None:
+        raise ValueError(
+            "kind='rotation' needs independent samples, so it takes no subjects. For an effect between "
+            "subjects, test the means of each subject's samples. For one within them, pass them as "
+            "covariates."
+        )
+    with centred(X, options, replace(EFFECT_NEEDS, variances=True)) as data:
+        if data.stack or not data.readable:
+            raise ValueError(
+                "set_tests takes one problem with known values, and no stack or trace; loop over them."
+            )
+        found = _members(data, sets)
+        members = [places for places, _ in found.values()]
+        is_tested = np.array([len(places) >= min_size for places in members])
+        if not is_tested.any():
+            raise ValueError(
+                f"No set has min_size={min_size} members in X; the largest has {max(map(len, members))}."
+            )
+        asked = read_resampling(data, n_resamples, rng)
+        data, question = with_contrast(data, read_effect(data, effect), contrast)
+
+        if kind == "rotation":
+            described = describe_effect(data, question)
+            warn_of_pooled_noise(data, described)
+            warn_if_outnumbered(described.labels, Samples(data.n_samples), data.n_features)
+            test = _by_rotation(data, described)
+            fields = _test_each(data, members, is_tested, test, _TAIL_NODES * data.n_samples)
+        else:
+            layout = lay_out(
+                data, question, list(range(data.n_samples)), read_subjects(data, subjects), asked
+            )
+            data.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
+            layout = layout._replace(signs=layout.signs.remembered())
+            described = layout.effect
+            warn_of_small_design(layout, min(len(places) for places in members if len(places) >= min_size))
+            n_pairs = len(layout.units.pairs[0]) if isinstance(layout.units, Subjects) else 0
+            test = _by_sign_flips(data, layout, kind)
+            fields = _test_each(data, members, is_tested, test, max(layout.signs.number, n_pairs**2))
+
+        fields["qvalue"] = qvalues(fields["pvalue"], is_tested)
+        if kind != "rotation" and fields["qvalue"].min() > LEVEL:
+            way_out = "kind='rotation' has no such floor" + ", on the subjects' means" * (
+                subjects is not None
+            )
+            warn_of_floor(layout.signs, "a set's p-value", f"{way_out}.", int(is_tested.sum()))
+        least = float(data.xp.finfo(data.input_type).smallest_normal)
+        fields |= {name: np.maximum(fields[name], least) for name in fields if name.endswith("value")}
+        return SetTestsResult(
+            **{name: data.output(data.asarray(values)) for name, values in fields.items()},
+            set_names=tuple(found),
+            sizes=tuple(map(len, members)),
+            absent=tuple(count for _, count in found.values()),
+            effect_names=described.names,
+            kind=kind,
+        )

@@ -1,0 +1,1 @@
+"""The papers' tests of equal means, and their power."""

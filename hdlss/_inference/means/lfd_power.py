@@ -1,0 +1,199 @@
+"""The power of the least favorable direction test: by Wang and Xu's limit, or by simulation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import to_host
+
+from ..._errors import check_choice, check_integer, check_number, quietly, warn
+from ..._labels.columns import in_feature_order, labels_of
+from ..._linalg.limit_laws import largest_eigenvalue_tail, normal_tail
+from ..._names.names import Names
+from ..._progress import progress_bar, stage
+from ..._random import generator
+from ...warnings import ApproximationWarning
+from .groups import contrast_weights
+from .lfd import lfd_test
+
+_LOG2_POINTS = 15
+_TOLERATED_ERROR = 0.07
+_FEWEST_SAMPLES = 16
+_DRAWS = 4000
+
+
+def _in_eigenvectors(means: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means in the covariance's eigenvectors, and its eigenvalues, descending."""
+    n_features = means.shape[1]
+    if (
+        covariance.shape not in ((), (n_features,), (n_features, n_features))
+        or not np.isfinite(covariance).all()
+    ):
+        raise ValueError(
+            f"covariance must be finite: one variance, {n_features} variances, or a full matrix."
+        )
+    if covariance.ndim == 2:
+        if np.abs(covariance - covariance.T).max() > 1e-5 * np.abs(covariance).max():
+            raise ValueError("covariance must be symmetric.")
+        variances, vectors = np.linalg.eigh(covariance)
+        means = means @ vectors
+    else:
+        variances = np.broadcast_to(covariance, n_features)
+    if variances.min() <= 0:
+        raise ValueError("covariance must be positive definite.")
+    order = np.argsort(-variances)
+    return means[:, order], variances[order]
+
+
+def _exceedance(signal: np.ndarray, alpha: float) -> float:
+    """The chance that the largest eigenvalue of the signal plus the limit law's matrix is significant."""
+    from scipy import optimize, special, stats
+
+    size = len(signal)
+    critical = optimize.brentq(
+        lambda x: float(largest_eigenvalue_tail(np.array(x), size)) - alpha, -20, 60 + size
+    )
+    if size == 1:
+        return float(normal_tail((critical - signal[0, 0]) / math.sqrt(2)))
+    # The matrix's mean diagonal is an independent normal, so only the rest needs quasi-random points.
+    rows, columns = np.triu_indices(size)
+    points = stats.qmc.Sobol(len(rows), seed=0).random_base2(_LOG2_POINTS)
+    total = 0.0
+    for some in np.array_split(special.ndtri(points + 2.0**-32), 32):
+        noise = np.zeros((len(some), size, size))
+        noise[:, columns, rows] = some * np.where(rows == columns, math.sqrt(2), 1)
+        largest = np.linalg.eigvalsh(noise + signal)[:, -1] - np.trace(noise, axis1=1, axis2=2) / size
+        total += normal_tail((critical - largest) / math.sqrt(2 / size)).sum()
+    return float(total / len(points))
+
+
+def _left_by_projection(variances: np.ndarray, degrees: int) -> tuple[np.ndarray, float, float]:
+    """A sample projects a direction away only in part, much as a ridge would.
+
+    Gives the share left of each, and the scale and degrees of the chi-squared law of the noise left.
+    """
+    from scipy import optimize
+
+    def removed(log_ridge: float) -> np.ndarray:
+        return variances / (variances + math.exp(log_ridge))
+
+    ends = math.log(variances.min()) - 20, math.log(variances.sum())
+    shares = removed(optimize.brentq(lambda log_ridge: removed(log_ridge).sum() - degrees, *ends))
+    left = variances * (1 - shares)
+    scale = np.sum(left**2) / (1 - np.sum(shares**2) / degrees) / left.sum()
+    return 1 - shares, scale, left.sum() / scale
+
+
+def _largest_roots(signal: np.ndarray, scale: float, degrees: float, count: int) -> np.ndarray:
+    """Draws of the largest eigenvalue of a noncentral Wishart matrix, by Bartlett's decomposition."""
+    rng, size = np.random.default_rng(0), len(signal)
+    shifted, rest = rng.standard_normal((2, count, size, size))
+    shifted += np.diag(np.sqrt(np.clip(np.linalg.eigvalsh(signal), 0, None) / scale))
+    rest, index = np.tril(rest), np.arange(size)
+    remaining = np.clip(degrees - size - index, 1e-3, None)
+    rest[:, index, index] = np.sqrt(rng.chisquare(remaining, (count, size)))
+    return scale * np.linalg.eigvalsh(shifted @ shifted.mT + rest @ rest.mT)[:, -1]
+
+
+def _refined_power(differences: np.ndarray, variances: np.ndarray, degrees: int, alpha: float) -> float:
+    """An approximation for finite samples, to judge the limit by."""
+    # Under other labels the differences are noise, which raises the permutations' critical value.
+    extra = np.linalg.eigvalsh(differences @ differences.T) / (degrees + len(differences))
+    as_noise = variances + np.pad(extra, (len(variances) - len(extra), 0))
+    _, null_scale, null_degrees = _left_by_projection(as_noise, degrees)
+    kept, scale, noise_degrees = _left_by_projection(variances, degrees)
+    signal = differences * kept @ differences.T
+    count = min(max(_DRAWS, math.ceil(20 / alpha)), 2**22 // signal.size + 1)
+    critical = np.quantile(_largest_roots(0 * signal, null_scale, null_degrees, count), 1 - alpha)
+    return float(np.mean(_largest_roots(signal, scale, noise_degrees, count) > critical))
+
+
+def _simulated_power(
+    means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Any
+) -> float:
+    rng, groups = generator(rng), np.repeat(np.arange(len(sizes)), sizes)
+    n_resamples, centres, spreads = max(999, math.ceil(10 / alpha)), means[groups], np.sqrt(variances)
+    rejections = 0
+    with progress_bar(True), quietly(), stage("Simulating") as report:
+        for _ in range(n_simulations):
+            X = centres + spreads * rng.standard_normal(centres.shape)
+            rejections += lfd_test(X, groups, n_resamples=n_resamples, rng=rng).pvalue <= alpha
+            report(1 / n_simulations)
+    return float(rejections / n_simulations)
+
+
+def lfd_power(
+    means: Any,
+    group_sizes: Sequence[int],
+    covariance: Any = 1.0,
+    *,
+    n_spikes: int = 0,
+    alpha: float = 0.05,
+    method: str = "asymptotic",
+    n_simulations: int = 1000,
+    rng: Any = None,
+) -> float:
+    """The power of `lfd_test` against given group means, for planning a study. It runs on the host.
+
+    Args:
+        means: The groups' true means, (k, d).
+        group_sizes: The k sample sizes.
+        covariance: The common covariance: one variance, d variances, or a d x d matrix.
+        n_spikes: For the asymptotic form, how many of its largest eigenvalues are spikes.
+        alpha: The level of the test, in (0, 1).
+        method: `"asymptotic"` is Wang and Xu's Theorem 1, with its random projection replaced by the
+            expectation. It warns where it is off, as it is unless n_spikes * d is well below n^2.
+            `"simulation"` runs the permutation test on normal data.
+        n_simulations: How many data sets to simulate. The standard error is at most 0.5 over its root.
+        rng: A seed or NumPy generator for the simulation.
+
+    Examples:
+        >>> import numpy as np
+        >>> import hdlss
+        >>> means = np.array([np.full(1000, 0.1), np.zeros(1000)])
+        >>> print(round(hdlss.lfd_power(means, [20, 20]), 2))
+        0.69
+
+    References:
+        Wang and Xu (2021), Statistica Sinica 31, 723-747.
+    """
+    check_choice("method", method, ("asymptotic", "simulation"))
+    alpha = check_number("alpha", alpha, 0, 1)
+    sizes = np.array([check_integer("A group's size", size, 2) for size in group_sizes])
+    features = Names.of(labels_of(means, -1))
+    means = to_host(means).astype(float)
+    if means.ndim != 2 or len(means) != len(sizes) or len(sizes) < 2 or not np.isfinite(means).all():
+        raise ValueError(
+            f"means must be finite, with one row for each of at least two groups, not {means.shape}."
+        )
+    degrees, n_features = sizes.sum() - len(sizes), means.shape[1]
+    if n_features < sizes.sum() - 1:
+        raise ValueError(f"The test needs at least n - 1 = {sizes.sum() - 1} features, not {n_features}.")
+    if check_integer("n_spikes", n_spikes, 0) >= degrees:
+        raise ValueError(f"n_spikes must be below n - k = {degrees}, not {n_spikes}.")
+    covariance = in_feature_order(
+        covariance, features, n_features, "covariance", tuple(range(np.ndim(covariance)))
+    )
+    means, variances = _in_eigenvectors(means, covariance.astype(float))
+    if method == "simulation":
+        return _simulated_power(
+            means, variances, sizes, alpha, check_integer("n_simulations", n_simulations, 1), rng
+        )
+    differences = contrast_weights(sizes) * sizes @ means
+    kept, kept_share = differences[:, n_spikes:], (n_features - degrees) / (n_features - n_spikes)
+    power = _exceedance(kept_share * kept @ kept.T / np.linalg.norm(variances[n_spikes:]), alpha)
+    refined = _refined_power(differences, variances, degrees, alpha)
+    if abs(power - refined) > _TOLERATED_ERROR or sizes.sum() < _FEWEST_SAMPLES:
+        cause = (
+            "the groups are too small"
+            if sizes.sum() < _FEWEST_SAMPLES
+            else "it needs many samples, and noise that is even beyond the first n_spikes directions"
+        )
+        warn(
+            ApproximationWarning,
+            f"The limit gives a power of {power:.2f}, but does not hold for this design: {cause}. Use "
+            "method='simulation'.",
+        )
+    return power

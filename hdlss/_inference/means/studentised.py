@@ -1,0 +1,290 @@
+"""Tests that studentise each feature, and so read the data again for the permutations."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, backend_of, is_array, namespace, spans
+
+from ..._conditions import happens
+from ..._docstrings import documented
+from ..._errors import warn
+from ..._labels.columns import in_feature_order
+from ..._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
+from ..._matrix import CentredMatrix, Needs, centred, check_same_place
+from ..._options import READING, ReadingOptions
+from ...warnings import ApproximationWarning
+from ..assumptions import warn_unless_exchangeable
+from ..resampling import LEVEL
+from .groups import Groups, members, times
+from .permutation import (
+    RESAMPLING,
+    MeanTestResult,
+    TestPlan,
+    asymptotic_result,
+    permutation_result,
+    plan_test,
+)
+
+_PRECISION = """
+    precision: A d x d inverse covariance, by which each sample is multiplied before each feature
+        is divided by its pooled variance. The default is the identity.
+"""
+_DEVICE_PIECE, _INDICATORS = 1024, 2**21  # assignments for one product on a device, and entries for one pass
+_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**26
+
+Sizes = tuple[int, ...]
+Statistic = Callable[[Array], Array]  # from indicators (groups, P, n) to values (..., P)
+Formula = Callable[[Array, Sizes], Statistic]
+
+
+def _two_group_maximum(columns: Array, sizes: Sizes) -> Statistic:
+    """On centred columns of unit length, t rises with the size of one group's sum."""
+    xp, n_samples = namespace(columns), sum(sizes)
+
+    def statistic(indicators: Array) -> Array:
+        sums = indicators[0, ...] @ columns
+        largest = xp.maximum(xp.max(sums, axis=-1), -xp.min(sums, axis=-1))
+        between = largest**2 * (n_samples / (sizes[0] * sizes[1]))
+        return (n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(columns), None)
+
+    return statistic
+
+
+def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
+    xp = namespace(columns)
+
+    def statistic(indicators: Array) -> Array:
+        sums = times(indicators, columns)
+        means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
+        within = 1 - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
+        distance = sum(
+            sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
+            for a, b in itertools.combinations(range(len(sizes)), 2)
+        )
+        # The floor keeps the features that are constant within groups finite.
+        return (sum(sizes) - len(sizes)) * xp.max(
+            distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1
+        )
+
+    return _two_group_maximum(columns, sizes) if len(sizes) == 2 else statistic
+
+
+def _feng(columns: Array, sizes: Sizes) -> Statistic:
+    """The distance and the variance are both linear in the first group's squared sum and sum of squares."""
+    xp, (n_first, n_second), squares = namespace(columns), sizes, columns**2
+    others = (
+        xp.sum(squares, axis=-2, keepdims=True) / n_first - squares
+    )  # the first group's give the second's
+
+    def weighing(first: float, second: float) -> tuple[Array, float]:
+        """For a sum of the groups' variances: what the first group adds up, and the squared sum's factor."""
+        first, second = first / (n_first - 1), second / (n_second - 1)
+        return first * squares + second * others, -first / n_first - second / n_second
+
+    (bias, of_bias), (spread, of_spread) = (
+        weighing(-1 / n_first, -1 / n_second),
+        weighing(1, n_first / n_second),
+    )
+    of_distance = (1 / n_first + 1 / n_second) ** 2 + of_bias
+    scaled, floor = columns * math.sqrt(of_distance), 16 * epsilon(columns) / (sum(sizes) - 1)
+
+    def statistic(indicators: Array) -> Array:
+        members, distance = indicators[0, ...], (indicators[0, ...] @ scaled) ** 2
+        variance = xp.clip(members @ spread + of_spread / of_distance * distance, floor, None)
+        return xp.sum((distance + members @ bias) / variance, axis=-1)
+
+    return statistic
+
+
+def _in_pieces(columns: Array, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
+    """Prepare a block once, and take a few assignments at a time, so that an array has about `entries`."""
+    backend = backend_of(columns)
+    xp, per_assignment = backend.xp, len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
+    at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
+    # Stacked as rows, so that the groups' axis is not taken for an axis of the stack.
+    stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
+    statistic = formula(columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns))), sizes)
+    pieces = [statistic(stacked[:, span, :]) for span in spans(stacked.shape[1], at_once)]
+    return Partial({"statistic": xp.concat(pieces, axis=-1)}, {})
+
+
+def _evaluate(
+    data: CentredMatrix, groups: Groups, formula: Formula, combine: str, assignments: Array
+) -> Array:
+    indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
+    entries, width, problems = _CACHED_ENTRIES, None, math.prod(data.stack)
+    if not data.backend.on_cpu(data.like):
+        # On blocks so narrow that the temporaries are smaller than the data.
+        # A compiler may hold all the pieces of a block at once, so a trace has one.
+        piece = _DEVICE_PIECE * groups.count if data.readable else indicators.shape[0]
+        rows = problems * max(min(indicators.shape[0], piece), 4 * data.n_samples)
+        width = max(256, min(problems * data.n_samples * data.n_features // 2, _DEVICE_ENTRIES) // rows)
+        entries = rows * width
+    options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
+    return data.for_each_standardized(_in_pieces, options, {"indicators": indicators}, combine, width)[
+        "statistic"
+    ]
+
+
+def _per_pass(data: CentredMatrix, groups: Groups) -> int:
+    """As many permutations as have indicators of modest size."""
+    return min(max(_INDICATORS // (data.n_samples * groups.count), _DEVICE_PIECE), 16 * _DEVICE_PIECE)
+
+
+def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
+    """The limit takes each t for normal, and the largest of many lies far out, where that is least true."""
+    from scipy.special import fdtrc
+
+    log_features = math.log(data.n_features)
+    expected = -math.log1p(-LEVEL)  # the number of features beyond the limit's critical value
+    critical = 2 * log_features - math.log(log_features) - 2 * math.log(expected * math.sqrt(math.pi))
+    level = -math.expm1(-data.n_features * fdtrc(1, data.n_samples - 2, critical))
+    if level > 1.5 * LEVEL:
+        warn(
+            ApproximationWarning,
+            f"With {data.n_samples} samples and {data.n_features:,} independent features, the extreme-value "
+            f"limit rejects {level:.0%} of true null hypotheses at 5 %. Use method='permutation'.",
+        )
+
+
+def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
+    xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
+    if not plan.asymptotic:
+        return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
+    warn_unless_exchangeable(data, groups.codes, plan.strata)
+    if happens(data.n_varying < 2):
+        raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
+    if data.readable:
+        _warn_if_limit_is_liberal(data)
+    observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
+    expected = xp.exp(-(observed - 2 * log_features + xp.log(log_features)) / 2) / math.sqrt(math.pi)
+    return asymptotic_result(data, observed, -xp.expm1(-expected))
+
+
+def _times_precision(data: CentredMatrix, precision: Any) -> Array:
+    if not is_array(precision) or isinstance(precision, np.ndarray):
+        precision = data.asarray(
+            in_feature_order(precision, data.features, data.n_features, "precision", (0, -1))
+        )
+    check_same_place("precision", precision, data.like)
+    if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):
+        raise ValueError(f"precision must be a finite {data.n_features} x {data.n_features} matrix.")
+    data.require_memory((data.n_samples, data.n_features), 3, "Leave precision out.")
+    return data.project(data.xp.astype(precision, data.dtype, copy=False)).mT
+
+
+def _maximum_test(
+    X: Any,
+    groups: Any,
+    test: str,
+    resampling: tuple[Any, ...],
+    precision: Any,
+    options: ReadingOptions,
+) -> MeanTestResult:
+    with centred(X, options, Needs(READING, variances=True, studentized=precision is None)) as data:
+        labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
+        method, n_resamples, rng, strata = resampling
+        plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
+        if precision is None:
+            return _maximum_result(data, labels, plan)
+        transformed = _times_precision(data, precision)
+    with centred(
+        transformed, {"progress": options.get("progress", True)}, Needs(variances=True, studentized=True)
+    ) as data:
+        return _maximum_result(data, labels, plan)
+
+
+@documented(RESAMPLING, _PRECISION)
+def cai_xia_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    precision: Array | None = None,
+    **options: Unpack[ReadingOptions],
+) -> MeanTestResult:
+    """Test equal means of any number of groups by the feature that differs most (Cai and Xia 2014).
+
+    It suits a few large differences, and ignores the features' units. The asymptotic form is for two
+    groups.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.cai_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Cai and Xia (2014), Journal of Multivariate Analysis 131, 174-196.
+    """
+    return _maximum_test(X, groups, "cai_xia_test", (method, n_resamples, rng, strata), precision, options)
+
+
+@documented(RESAMPLING, _PRECISION)
+def cai_liu_xia_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    precision: Array | None = None,
+    **options: Unpack[ReadingOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups by the feature that differs most (Cai, Liu and Xia 2014).
+
+    This is `cai_xia_test` for two groups.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.cai_liu_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Cai, Liu and Xia (2014), Journal of the Royal Statistical Society B 76, doi:10.1111/rssb.12034.
+    """
+    return _maximum_test(
+        X, groups, "cai_liu_xia_test", (method, n_resamples, rng, strata), precision, options
+    )
+
+
+@documented(RESAMPLING)
+def feng_test(
+    X: Any,
+    groups: Any,
+    *,
+    method: str = "permutation",
+    n_resamples: int = 9999,
+    rng: Any = None,
+    strata: Any = None,
+    **options: Unpack[ReadingOptions],
+) -> MeanTestResult:
+    """Test equal means of two groups by a sum of studentised differences (Feng, Zou, Wang and Zhu 2015).
+
+    It ignores the features' units. By permutation only.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
+        >>> print(hdlss.feng_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
+        0.001
+
+    References:
+        Feng, Zou, Wang and Zhu (2015), Statistica Sinica 25, doi:10.5705/ss.2014.048.
+    """
+    with centred(X, options, Needs(READING, studentized=True)) as data:
+        labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
+        plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
+        statistic = functools.partial(_evaluate, data, labels, _feng, "add")
+        spread = math.sqrt(data.n_features) / data.n_samples
+        return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), spread)

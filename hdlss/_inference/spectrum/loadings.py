@@ -1,0 +1,119 @@
+"""Which features load on a component."""
+
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+from hdlss_backends import Array, Partial, record, to_host
+
+from ..._conditions import happens, name_components
+from ..._decomposition.counts import COMPONENTS, Count, choose_count
+from ..._decomposition.steps import check_rank
+from ..._docstrings import documented
+from ..._errors import warn
+from ..._labels import tables
+from ..._linalg import spikes
+from ..._linalg.multiplicity import f_pvalues
+from ..._linalg.vectors import divide_or_zero, positions, positive_signs, sqrt_or_zero, zero_unless
+from ..._matrix import CentredMatrix, Needs, centred
+from ..._names.names import Labels
+from ..._options import DataOptions
+from ..._results import STATIC, Result
+from ...warnings import MixedComponentsWarning, NoSignalWarning
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class LoadingTestsResult(Result):
+    """The result of `loading_tests`. Each array is (..., m, d).
+
+    Attributes:
+        statistic: t, with the sign that the feature has in `pca`'s component.
+        pvalue: Two-sided, and not adjusted.
+        qvalue: Benjamini and Hochberg's, within each component.
+        feature_names: A tuple of d names, or None.
+    """
+
+    statistic: Array
+    pvalue: Array
+    qvalue: Array
+    feature_names: Labels | None = field(metadata=STATIC)
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return tuple(self.statistic.shape[:-2])
+
+    def feature_table(self, *, as_given: bool = False) -> Any:
+        """A pandas frame, indexed by the features' names, with columns such as `qvalue_0`."""
+        self._require_one("A table holds")
+        arrays = {name: to_host(getattr(self, name)) for name in ("statistic", "pvalue", "qvalue")}
+        columns = {
+            f"{name}_{i}": rows[i] for i in range(self.statistic.shape[0]) for name, rows in arrays.items()
+        }
+        return tables.table(columns, self.feature_names, "feature", None, as_given)
+
+
+def _t_statistics(block: Array, *, vectors: Array, pulls: Array, mixing: Array) -> Partial:
+    coordinates = vectors @ block
+    own, squares = coordinates[..., : pulls.shape[-2], :], coordinates * coordinates
+    statistic = divide_or_zero(own, (1 + pulls @ squares) * sqrt_or_zero(mixing @ squares))
+    return Partial({}, {"own": own, "statistic": statistic})
+
+
+def _warn_of_doubts(data: CentredMatrix, values: Array, count: int, n_spikes: Array) -> None:
+    index = positions(min(count + 1, data.max_rank), values)
+    close = spikes.separations(values, data.degrees, index.shape[0])[..., :count, :] < spikes.MIXING
+    if happens(unseen := index[:count] >= n_spikes):
+        warn(
+            NoSignalWarning,
+            f"Nothing stands out of the noise in {name_components(unseen)}; use fewer components.",
+        )
+    if happens(mixed := data.xp.any(close & (index != index[:count, None]), axis=-1) & ~unseen):
+        warn(
+            MixedComponentsWarning,
+            f"Sampling mixes {name_components(mixed)} with a neighbour of nearly the same eigenvalue, so few "
+            "features can be shown to load on one alone. Read close components together.",
+        )
+
+
+@documented(COMPONENTS)
+def loading_tests(X: Any, n_components: Count = 2, **options: Unpack[DataOptions]) -> LoadingTestsResult:
+    """Test whether each feature loads on each leading component of the population.
+
+    It allows for a feature's own pull on a component, and for the mixing of spikes, so that the features
+    of another component do not pass. It is an approximation, and errs on the safe side.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> result = hdlss.loading_tests(data.X, 1, feature_names=data.feature_names)
+        >>> result.feature_table().columns.tolist()
+        ['statistic_0', 'pvalue_0', 'qvalue_0']
+
+    References:
+        Chung and Storey (2015), Bioinformatics 31, doi:10.1093/bioinformatics/btu674.
+    """
+    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
+        data.require_samples(4, "Testing loadings")
+        data.require_filled_gaps("loading_tests")
+        xp, count = data.xp, choose_count(data, n_components, data.degrees - 1)
+        vectors, values = data.eigenpairs(data.max_rank).vectors, data.eigenvalues()
+        check_rank(data, values[..., :count], "the centred data")
+        n_spikes, index = spikes.tracy_widom_count(values)[..., None], positions(data.max_rank, values)
+        _warn_of_doubts(data, values, count, n_spikes)
+        others, own = index != index[:count, None], values[..., :count, None]
+        inverse_gaps = divide_or_zero(1.0, zero_unless(others, xp.abs(own - values[..., None, :])))
+        is_spike = ((index < n_spikes) | (index < count))[..., None, :]
+        shared = {
+            "vectors": data.model.adjoint(vectors),
+            "pulls": inverse_gaps / data.degrees,
+            "mixing": zero_unless(others, xp.where(is_spike, (own * inverse_gaps) ** 2, 1.0))
+            / (data.degrees - 1),
+        }
+        found, varies = data.for_each_centred(_t_statistics, shared), data.variances[..., None, :] > 0
+        statistic = data.output(zero_unless(varies, found["statistic"] * positive_signs(found["own"])))
+        between = xp.broadcast_to(xp.astype(varies, statistic.dtype), statistic.shape)
+        tails = data.backend.on_host(
+            f_pvalues, xp.stack([statistic**2, between, between * (data.degrees - 1)], axis=-2)
+        )
+        tails = xp.clip(tails, float(xp.finfo(tails.dtype).smallest_normal), 1.0)
+        return LoadingTestsResult(statistic, tails[..., 0, :], tails[..., 1, :], data.features.shown)

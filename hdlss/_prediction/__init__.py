@@ -1,0 +1,1 @@
+"""What predicts new samples: the covariance model, the classifiers and clustering."""

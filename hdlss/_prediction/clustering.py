@@ -1,0 +1,131 @@
+"""Clustering on shrunken scores: Yata and Aoshima, Section 5.2."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from hdlss_backends import Array, namespace, record
+
+from .._conditions import happens
+from .._decomposition.bias_adjusted import fit_bias_adjusted
+from .._decomposition.results import PCAResult
+from .._decomposition.sparse.automatic_sparse import Omega, fit_automatic_sparse
+from .._docstrings import documented
+from .._errors import check_choice, check_integer, warn
+from .._linalg.vectors import positions, zero_unless
+from .._matrix import Needs, centred
+from .._options import FIT, FitOptions
+from .._results import Result, on_its_device
+from ..warnings import EmptyClusterWarning, FewSamplesWarning
+from .k_means import k_means, nearest_centre
+from .spread import fit_spread
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusterResult(Result):
+    """Clusters of samples.
+
+    Attributes:
+        labels: Each sample's cluster (..., n), from 0. Labels rise with the score that is clustered first.
+        pca: The decomposition whose scores were clustered.
+        centers: The points (..., n_clusters, m) in score space that define the clusters.
+    """
+
+    labels: Array
+    pca: PCAResult
+    centers: Array
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return tuple(self.labels.shape[:-1])
+
+    @property
+    def _like(self) -> Array:
+        return self.centers
+
+    @on_its_device
+    def predict(self, X: Any, *, covariates: Any = None) -> Array:
+        """The cluster whose centre is nearest to each new sample's scores."""
+        scores = self.pca.transform(X, covariates=covariates)
+        return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
+
+
+@documented()
+def cluster(
+    X: Any,
+    n_clusters: int = 2,
+    *,
+    method: str = "sparse",
+    omega: Omega | None = 0.1,
+    component: int | None = None,
+    n_components: int | None = None,
+    **options: Unpack[FitOptions],
+) -> ClusterResult:
+    """Cluster samples on the scores of `automatic_sparse_pca` (Yata and Aoshima, Section 5).
+
+    Two clusters are split by the sign of one score. More are found by k-means on the leading scores,
+    from fixed starts. It finds the strongest structure, which need not be the classes that you know.
+
+    Args:
+        n_clusters: At least 2.
+        method: `"sparse"` is the paper's. `"spread"` weighs each feature by its spread, and runs k-means on
+            the scores of all the spikes. It suits expression data, where informative genes vary most.
+        omega: The share of each direction's squared length to keep, in (0, 1]. None clusters the dense scores
+            of `bias_adjusted_pca`, which suits a difference that is spread over many features.
+        component: For two clusters, the score whose sign splits them; the default is 0, the first.
+        n_components: The number of scores for k-means; the default is `n_clusters - 1`. Giving it
+            selects k-means for two clusters as well.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> print(data.y[hdlss.cluster(data.X, 2).labels == 0][:4])
+        ['T' 'T' 'T' 'T']
+
+    References:
+        Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
+    """
+    n_clusters = check_integer("n_clusters", n_clusters, 2)
+    check_choice("method", method, ("sparse", "spread"))
+    if method == "spread" and (component is not None or not isinstance(omega, float) or omega != 0.1):
+        raise ValueError("omega and component belong to method='sparse'; leave them out.")
+    by_sign = n_clusters == 2 and n_components is None and method == "sparse"
+    if component is not None and not by_sign:
+        raise ValueError(
+            "component chooses the score of the sign rule: use it with two clusters and no n_components."
+        )
+    if by_sign:
+        count = 1 + check_integer("component", 0 if component is None else component, 0)
+    else:
+        count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
+    with centred(X, options, Needs(FIT, variances=True, spectrum=omega is None)) as data:
+        xp = data.xp
+        data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
+        if method == "spread":
+            fit = fit_spread(data, count, n_components)
+        elif omega is None:
+            fit = fit_bias_adjusted(data, count, "jackknife", None, minds_mixing=by_sign)
+        else:
+            fit = fit_automatic_sparse(data, count, omega, normalize=False)
+        everyone = scores = data.backend.stop_gradient(fit.scores)
+        if data.study.kept is not None:
+            scores = data.backend.take_columns(scores.mT, data.study.kept).mT
+        if by_sign:
+            size = xp.mean(xp.abs(scores), axis=-2, keepdims=True)
+            positive = zero_unless(positions(count, scores) == count - 1, size)
+            centres = xp.concat([-positive, positive], axis=-2)
+        else:
+            centres = k_means(scores, n_clusters)
+        labels = nearest_centre(everyone, centres)
+        if data.readable and (alone := data.study.fitted_exactly()):
+            warn(
+                FewSamplesWarning,
+                f"The covariates explain all of {data.describe_rows(list(alone))}, as they do the only "
+                "sample of a batch, so its cluster means nothing. Ignore that label, or give the sample "
+                "weight 0.",
+            )
+        if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
+            warn(
+                EmptyClusterWarning, f"The scores take too few distinct values to fill {n_clusters} clusters."
+            )
+        return ClusterResult(labels, fit, centres)

@@ -1,0 +1,214 @@
+"""A normal law for wide data, and what it says of new samples."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, TypedDict, Unpack
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, backend_of, namespace, record, to_host
+
+from .._conditions import happens
+from .._errors import warn
+from .._labels import tables
+from .._labels.designs import Design
+from .._linalg.vectors import count_true, identity, sqrt_or_zero, squared_norms, zero_unless
+from .._matrix import Fitted, NewSamples, matched_to, project_observed, residuals
+from .._names.names import Labels, Names
+from .._results import STATIC, Result, on_its_device
+from .._saving.writing import write_fit
+from .._sources.counts.source import Normalization
+from ..warnings import FewSamplesWarning
+
+_FEWEST_FOR_5_PERCENT = 19
+_PAIR_ENTRIES = 2**23  # with gaps, a block holds a product for each pair of components
+
+
+class NewOptions(TypedDict, total=False):
+    covariates: Any
+    feature_names: Sequence[str] | None
+    missing: str
+    missing_value: float | None
+    like: Array | None
+    progress: bool
+
+
+class _Posterior(NamedTuple):
+    scores: Array  # (..., n, m): the likeliest weights of the components
+    log_determinant: Array  # of their precision
+
+
+def _products(block: Array, *, directions: Array, **centring: Any) -> Partial:
+    return Partial({"product": backend_of(block).row_products(directions, residuals(block, **centring))}, {})
+
+
+def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, **centring: Any) -> Partial:
+    """By subtracting the fit, and not its squares, which would cancel most digits of float32."""
+    xp, rest = namespace(block), residuals(block, **centring) / scale - scores @ components
+    seen = block == block
+    is_modelled = xp.isfinite(scale)
+    per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
+    counted = xp.astype(seen, block.dtype) @ xp.concat(per_feature, axis=-2).mT
+    return Partial(
+        {
+            "product": squared_norms(zero_unless(seen, rest) if centring["missing"] else rest),
+            "counted": counted,
+        },
+        {},
+    )
+
+
+@record
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceModel(Result):
+    """The result of `covariance`: a normal law with the covariance diag(noise_variances) + C' C.
+
+    Its methods take new samples, and the keywords `covariates`, `feature_names`, `missing`, `missing_value`,
+    `like` and `progress` of `PCAResult.transform`. With `missing="mean"`, a sample with gaps is judged on the
+    features that it has.
+
+    Attributes:
+        components: C (..., m, d), with a row for each degree of freedom, in the data's units.
+        strengths: Each row's variance over the noise, (..., m).
+        noise_variances: Each feature's own (..., d). With `standardize`, a feature that was constant in
+            training has no unit to be judged in. It has 0 here, and is left out of every distance.
+        mean: Feature means (..., d).
+        distances: The squared distance (..., n) of each training sample from the others; 0 if it has none.
+        missing: How NaN is treated unless told otherwise.
+        feature_names: A tuple of d names, or None.
+        sample_names: A tuple of n names, or None.
+    """
+
+    components: Array
+    strengths: Array
+    noise_variances: Array
+    mean: Array
+    distances: Array
+    _: KW_ONLY
+    method: str = field(default="covariance", repr=False, metadata=STATIC)
+    missing: str = field(default="raise", metadata=STATIC)
+    feature_names: Labels | None = field(default=None, metadata=STATIC)
+    sample_names: Labels | None = field(default=None, metadata=STATIC)
+    design: Design | None = field(default=None, metadata=STATIC)
+    coefficients: Array | None = field(default=None, repr=False)
+    missing_value: float | None = field(default=None, metadata=STATIC)
+    alleles: Labels | None = field(default=None, repr=False, metadata=STATIC)
+    normalization: Normalization | None = field(default=None, repr=False, metadata=STATIC)
+    mean_remainder: Array | None = field(default=None, repr=False)
+    feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
+
+    @property
+    def _like(self) -> Array:
+        return self.components
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return tuple(self.components.shape[:-2])
+
+    @property
+    def _scale(self) -> Array:
+        """What whitens the noise, (..., d). It is infinite for a feature that is left out."""
+        xp = namespace(self.noise_variances)
+        return xp.where(self.noise_variances > 0, sqrt_or_zero(self.noise_variances), xp.inf)
+
+    @contextmanager
+    def _opened(self, X: Any, options: NewOptions) -> Iterator[NewSamples]:
+        if unknown := options.keys() - NewOptions.__optional_keys__:
+            raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
+        scale, features = self._scale, Names(self.feature_names, self.feature_keys)
+        fit = Fitted(
+            self.components / scale[..., None, :],
+            self.mean,
+            scale,
+            features,
+            self.mean_remainder,
+            self.design,
+            self.coefficients,
+            self.alleles,
+            self.normalization,
+        )
+        with matched_to(
+            X, fit, {"missing": self.missing, "missing_value": self.missing_value, **options}
+        ) as new:
+            yield new
+
+    def _posterior(self, new: NewSamples) -> _Posterior:
+        backend, count = backend_of(new.components), self.components.shape[-2]
+        xp, precisions = backend.xp, 1 + backend.xp.astype(self.strengths[..., None, :], new.dtype)
+        complete = xp.sum(xp.log(precisions), axis=-1)
+        if not new.missing:
+            return _Posterior(new.sweep(_products, ("directions",))["product"].mT / precisions, complete)
+        found = new.sweep(project_observed, ("directions", "components"), max(16, _PAIR_ENTRIES // count**2))
+        # Scaled so that a complete sample's system is the identity.
+        roots = xp.sqrt(precisions)
+        systems = xp.moveaxis(found["overlap"], -1, -3) + identity(count, roots)
+        systems = systems / (roots[..., None] * roots[..., None, :])
+        scores = backend.linalg("solve", systems, (found["product"].mT / roots)[..., None])[..., 0] / roots
+        values = backend.linalg("eigvalsh", backend.stop_gradient(systems))
+        return _Posterior(
+            scores, complete + xp.sum(xp.log(xp.maximum(values, 1 / precisions[..., :1])), axis=-1)
+        )
+
+    def _judge(self, X: Any, options: NewOptions) -> tuple[Array, Array, Array]:
+        """Each sample's squared distance, the number of its features, and the log determinant on them."""
+        with self._opened(X, options) as new:
+            scores, log_determinant = self._posterior(new)
+            found = new.sweep(_left_over, ("components", "scale"), scores=scores)
+            distances, counts = (found["product"] + squared_norms(scores))[..., 0], found["counted"][..., 0]
+            if happens(counts == 0):
+                raise ValueError("A sample of X has none of the features; remove it.")
+            return distances, counts, log_determinant + 2 * found["counted"][..., 1]
+
+    @on_its_device
+    def mahalanobis(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+        """Each new sample's squared distance (..., n), as scikit-learn gives it. It is differentiable."""
+        return self._judge(X, options)[0]
+
+    @on_its_device
+    def log_density(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+        """The log density (..., n) of each new sample. It is differentiable."""
+        distances, counts, log_determinant = self._judge(X, options)
+        return -(distances + log_determinant + counts * math.log(2 * math.pi)) / 2
+
+    @on_its_device
+    def pvalue(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+        """The rank (..., n) of each new sample's distance among those of the left-out training samples."""
+        distances, counts, _ = self._judge(X, options)
+        known = count_true(self.distances > 0, distances.dtype)
+        if happens(known < _FEWEST_FOR_5_PERCENT):
+            warn(
+                FewSamplesWarning,
+                f"With under {_FEWEST_FOR_5_PERCENT} training samples no p-value can reach 5 %, so nothing "
+                "would be flagged. Add samples, or compare mahalanobis() with the model's distances.",
+            )
+        whole = distances * count_true(self.noise_variances > 0, distances.dtype) / counts
+        training = namespace(whole).astype(self.distances, whole.dtype)[..., None, :]
+        return (1 + count_true((training >= whole[..., None]) & (training > 0), whole.dtype)[..., 0]) / (
+            1 + known
+        )
+
+    @on_its_device
+    def impute(self, X: Any, **options: Unpack[NewOptions]) -> Any:
+        """New samples with the likeliest values in their gaps, and with any absent features.
+
+        A frame gives a frame that keeps its other columns. Anything else gives an array (..., n, d) in the
+        order of the model's features.
+        """
+        with self._opened(X, {**options, "missing": "mean"}) as new:
+            xp, scores, values = namespace(new.components), self._posterior(new).scores, new.values()
+            mean = self.mean if self.mean_remainder is None else self.mean + self.mean_remainder
+            likeliest = scores @ xp.astype(self.components, new.dtype) + mean[..., None, :]
+            if self.coefficients is not None:
+                likeliest = likeliest + new.shared["basis"] @ self.coefficients
+            filled = xp.where(values == values, values, xp.astype(likeliest, values.dtype))
+        if not tables.is_table(X) or filled.ndim > 2:
+            return filled
+        columns = np.arange(filled.shape[-1]) if new.column_of_each is None else new.column_of_each
+        return tables.with_columns(X, to_host(filled), columns, self.feature_names or self.feature_keys)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
+        write_fit(self, path)

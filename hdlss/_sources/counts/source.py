@@ -1,0 +1,102 @@
+"""Read counts as logarithms of counts per million, made block by block."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, Task, backend_of
+
+from ..._names.names import Labels, Names
+from ..request import Request, Wrapping
+from ..storage import Report, Storage
+from ..wrappers import Renamed, SomeColumns, Wrapper
+
+_PRIOR_COUNT = 2  # for a library of the mean size; edgeR's
+_LOGARITHM_COST = 60
+
+
+@dataclass(frozen=True, repr=False)
+class Normalization:
+    """What puts new samples on the scale of the counts that a fit was made from."""
+
+    reference: tuple[float, ...]  # the counts of the sample that the others are compared with
+    mean_log_factor: float
+    mean_size: float
+
+    def __repr__(self) -> str:
+        return f"Normalization(mean_size={self.mean_size:.4g})"
+
+
+@dataclass(frozen=True)
+class _LogCounts:
+    sizes: tuple[float, ...]
+    mean_size: float
+
+    def __call__(self, block: Array, dtype: Any) -> Array:
+        backend = backend_of(block)
+        # (y + c) / (L + 2 c), with a prior count c in proportion to L.
+        prior = _PRIOR_COUNT / self.mean_size
+        per_read = backend.asarray([[1e6 / (1 + 2 * prior) / size] for size in self.sizes], block, dtype)
+        return backend.xp.log2(backend.xp.astype(block, dtype) * per_read + 1e6 * prior / (1 + 2 * prior))
+
+
+class LogCounts(Wrapper):
+    def __init__(self, source: Storage, sizes: np.ndarray, normalization: Normalization) -> None:
+        super().__init__(source)
+        self._step = _LogCounts(tuple(sizes.tolist()), normalization.mean_size)
+        self.normalization, self.may_hold_codes = normalization, False
+        self.reading_cost = source.reading_cost + _LOGARITHM_COST
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        return self.source.partials(task.after(self._step), columns, report)
+
+
+class Counts:
+    """What `from_counts` returns: log2 counts per million, to pass in place of `X`.
+
+    Attributes:
+        shape: The numbers of samples and of features that are kept.
+        library_sizes: Each sample's total over the kept features, times its TMM factor.
+        sample_names: A tuple of names, or None.
+        feature_names: Of the kept features; their positions, if the counts have no names.
+        kept: Which columns of the counts those are, as a mask.
+        dropped: The names of the others.
+    """
+
+    def __init__(
+        self,
+        counts: Any,
+        samples: Names,
+        features: Labels,
+        kept: np.ndarray,
+        sizes: np.ndarray,
+        normalization: Normalization,
+    ) -> None:
+        self._counts, self._samples, self._features = counts, samples, Names(features)
+        self.kept, self.library_sizes, self._normalization = kept, sizes, normalization
+        self.sample_names, self.shape = samples.shown, (len(sizes), int(kept.sum()))
+        self.feature_names = self._features.some(np.flatnonzero(kept).tolist()).shown
+        self.dropped = self._features.some(np.flatnonzero(~kept).tolist()).shown
+
+    def __repr__(self) -> str:
+        return (
+            f"Counts({self.shape[0]:,} samples x {self.shape[1]:,} features; "
+            f"{len(self.kept) - self.shape[1]:,} dropped; library sizes {self.library_sizes.min():,.0f} to "
+            f"{self.library_sizes.max():,.0f})"
+        )
+
+
+def is_counts(X: Any) -> bool:
+    return isinstance(X, Counts)
+
+
+def open_counts(X: Counts, request: Request) -> Wrapping:
+    def wrap(raw: Storage) -> Storage:
+        raw = Renamed(raw, X._samples, X._features)
+        # New samples keep every feature, since a fit may use one that is rare in them.
+        kept = raw if request.new_samples or X.kept.all() else SomeColumns(raw, np.flatnonzero(X.kept))
+        return LogCounts(kept, X.library_sizes, X._normalization)
+
+    return Wrapping(X._counts, wrap)

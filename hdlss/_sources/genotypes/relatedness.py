@@ -1,0 +1,93 @@
+"""Passes over genotypes: counts of alleles, and the kinship of every pair."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, to_host
+
+from ..._linalg.vectors import divide_or_zero, zero_unless
+from ..._passes import faults
+from ..._passes.first_pass import thin_width
+from ..storage import Storage
+from .packed import Packed
+from .source import PACKED_FORMS
+
+RELATED = 2**-3.5  # midway, on a log scale, between the second degree and the third
+_FEW_GAPS = 0.03  # measured: below this share, sparse products with the gaps beat dense ones
+_KINSHIP_COPIES = 8
+
+
+class AlleleCounts(NamedTuple):
+    calls: np.ndarray  # of each marker
+    copies: np.ndarray  # of its counted allele
+    gaps: np.ndarray  # of each person
+
+
+def _count_alleles(block: Array) -> Partial:
+    xp, seen = backend_of(block).xp, block == block
+    called = xp.astype(seen, block.dtype)
+    columns = {"calls": xp.sum(called, axis=0), "copies": xp.sum(zero_unless(seen, block), axis=0)}
+    return Partial({"gaps": xp.sum(1 - called, axis=1)}, columns)
+
+
+def _count_packed_alleles(block: Packed) -> Partial:
+    none, one, two = block.tallies().astype(block.dtype)
+    gaps = np.bincount(block.gaps()[1], minlength=block.shape[0]).astype(block.dtype)
+    return Partial({"gaps": gaps}, {"calls": none + one + two, "copies": one + 2 * two})
+
+
+def count_alleles(storage: Storage) -> AlleleCounts:
+    found = storage.sweep(Task(_count_alleles, storage.dtype, width=thin_width(storage)), "Counting alleles")
+    return AlleleCounts(*(to_host(found[name]).astype(float) for name in AlleleCounts._fields))
+
+
+def _sharing(block: Array) -> Partial:
+    """With x = count - 1 and G the gaps: x x' - G G', and each person's heterozygotes at another's gaps."""
+    backend, seen = backend_of(block), block == block
+    xp, products = backend.xp, backend.row_products
+    signed, gaps, mixed = (
+        zero_unless(seen, block - 1),
+        xp.astype(~seen, block.dtype),
+        xp.astype(block == 1, block.dtype),
+    )
+    totals = {"shared": products(signed, signed) - products(gaps, gaps), "hidden": products(gaps, mixed)}
+    return Partial({**totals, "gaps": xp.sum(gaps, axis=1), "mixed": xp.sum(mixed, axis=1)}, {})
+
+
+def _packed_sharing(block: Packed) -> Partial | None:
+    from scipy.sparse import csr_array
+
+    markers, rows = block.gaps()
+    if len(rows) > _FEW_GAPS * block.shape[0] * block.shape[1]:
+        return None
+    signed, mixed = block.values((1, 0, 0, -1)).T, block.values((0, 0, 1, 0), np.int16)
+    shared, gaps = (
+        NUMPY.row_products(signed, signed),
+        csr_array((np.ones(len(rows), np.int16), (rows, markers)), block.shape),
+    )
+    both = (gaps @ gaps.T).tocoo()
+    shared[both.row, both.col] -= both.data
+    totals = {
+        "hidden": gaps @ mixed,
+        "gaps": np.bincount(rows, minlength=block.shape[0]),
+        "mixed": mixed.sum(axis=0),
+    }
+    return Partial(
+        {"shared": shared, **{name: total.astype(block.dtype) for name, total in totals.items()}}, {}
+    )
+
+
+def kinship_matrix(storage: Storage) -> Array:
+    """KING-robust (Manichaikul et al. 2010), equation 11. The sums are exact below 2^24 markers."""
+    (n_people, n_markers), xp = storage.shape, storage.backend.xp
+    faults.check_memory(storage, (n_people, n_people), _KINSHIP_COPIES, "Select fewer people.")
+    dtype = storage.dtype if n_markers < 2**22 else storage.backend.widest_float(storage.like)
+    found = storage.sweep(Task(_sharing, dtype), "Kinship")
+    mixed = found["mixed"] - found["hidden"]  # the column's heterozygotes, at markers that both have
+    distances = 2 * (n_markers - found["gaps"] - found["gaps"][:, None] - found["shared"]) - mixed - mixed.mT
+    fewer = xp.minimum(mixed, mixed.mT)
+    return xp.astype(zero_unless(fewer > 0, 0.5 - divide_or_zero(distances, 4 * fewer)), storage.dtype)
+
+
+PACKED_FORMS.update({_count_alleles: _count_packed_alleles, _sharing: _packed_sharing})

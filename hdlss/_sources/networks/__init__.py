@@ -1,0 +1,1 @@
+"""Weights, gradients and activations: nested arrays as one matrix."""

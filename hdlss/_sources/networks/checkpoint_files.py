@@ -1,0 +1,102 @@
+"""The files of a checkpoint, as trees whose tensors stay on disk."""
+
+import json
+import operator
+import os
+import pickle
+from pathlib import Path
+from typing import Any
+
+from hdlss_backends import Array
+
+from ..._errors import import_extra
+
+# In a Hugging Face folder, in the order of preference.
+_WEIGHTS = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
+
+
+class Stored:
+    """A tensor that stays in its safetensors file until it is sliced."""
+
+    def __init__(self, file: Any, name: str, origin: tuple[Path, bool] | None) -> None:
+        self._file, self._name, self._origin = file, name, origin
+        self.shape = tuple(file.get_slice(name).get_shape())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._origin is None:
+            return operator.getitem, ([self._file.get_tensor(self._name)], 0)
+        return _reopened, (*self._origin, self._name)
+
+    def __getitem__(self, key: Any) -> Array:
+        return (
+            self._file.get_slice(self._name)[key[0]] if self.shape else self._file.get_tensor(self._name)[key]
+        )
+
+
+def _reopened(path: Path, as_torch: bool, name: str) -> Stored:
+    return open_file(path, as_torch)[name]
+
+
+def tensors_of(file: Any, origin: tuple[Path, bool] | None = None) -> dict[str, Stored]:
+    return {name: Stored(file, name, origin) for name in file.keys()}  # noqa: SIM118
+
+
+def files_of(path: str | os.PathLike[str]) -> list[Path]:
+    """Those that hold the weights: a file, the shards that an index lists, or what a folder has."""
+    found = Path(os.path.abspath(path))
+    if found.is_dir():
+        named = [found / name for name in _WEIGHTS if (found / name).is_file()] or list(
+            found.glob("*.safetensors")
+        )
+        if not named or (len(named) > 1 and named[0].name not in _WEIGHTS):
+            raise ValueError(
+                f"{path} has no model.safetensors, pytorch_model.bin or index of shards; pass the file "
+                "itself."
+            )
+        found = named[0]
+    if found.name.endswith(".index.json"):
+        return [
+            found.with_name(name)
+            for name in sorted(set(json.loads(found.read_text("utf-8"))["weight_map"].values()))
+        ]
+    return [found]
+
+
+def _is_safetensors(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(9)[8:] == b"{"
+
+
+def _safe_open(path: Path, framework: str) -> Any:
+    library = import_extra("safetensors", "safetensors")
+    try:
+        return library.safe_open(path, framework)
+    except library.SafetensorError as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+
+
+def needs_torch(path: Path) -> bool:
+    """NumPy has no bfloat16 or float8."""
+    if not _is_safetensors(path):
+        return True
+    file = _safe_open(path, "numpy")
+    return any(file.get_slice(name).get_dtype().startswith(("BF", "F8")) for name in file.keys())  # noqa: SIM118
+
+
+def open_file(path: Path, as_torch: bool) -> Any:
+    if _is_safetensors(path):
+        return tensors_of(_safe_open(path, "pt" if as_torch else "numpy"), (path, as_torch))
+    with path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"  # the older format cannot be mapped
+    try:
+        return import_extra("torch", "torch").load(path, "cpu", weights_only=True, mmap=is_archive)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"{path} is no safetensors file, nor one of torch.save that holds only tensors and plain "
+            "values. Load it yourself, and pass its state_dict."
+        ) from error

@@ -1,0 +1,98 @@
+"""The kernels for genotypes at two bits a call: moments by counting bits, and products of the raw counts."""
+
+from typing import Any
+
+import numpy as np
+
+from hdlss_backends import NUMPY, Partial
+
+from .._passes import kernels, scan
+from .._sources.genotypes.packed import Packed
+from .._sources.genotypes.source import PACKED_FORMS
+
+
+def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray, missing: Any) -> np.ndarray:
+    values = block.filled(mean[0] if missing else None)
+    values -= mean.T
+    values *= factors.T
+    return values.T
+
+
+def _scan(
+    block: Packed,
+    *,
+    standardize: bool | str,
+    missing: str | None,
+    gram: bool,
+    squares: bool,
+    design: np.ndarray | None = None,
+    root: np.ndarray | None = None,
+    **unused: Any,
+) -> Partial | None:
+    if (design is not None and len(design) > 1) or (root is not None and np.ptp(root)):
+        return None
+    none, one, two = block.tallies()
+    calls, n_people = none + one + two, block.shape[0]
+    if not missing and calls.min() < n_people:
+        return None  # the dense kernel finds the gap
+    mean = (one + 2 * two) / np.maximum(calls, 1)
+    sums, degrees = none * mean**2 + one * (1 - mean) ** 2 + two * (2 - mean) ** 2, np.maximum(calls - 1, 1)
+    totals, columns = {}, {"mean": mean}
+    if standardize:
+        variances = mean * (1 - mean / 2) if standardize == "binomial" else sums / degrees
+        columns["scale"] = np.where(variances > 0, np.sqrt(variances), np.inf)
+    factors = 1 / columns.get("scale", np.ones_like(mean))
+    if squares:
+        columns["squares"] = sums * factors**2
+    if missing:
+        markers, rows = block.gaps()
+        lacking = np.bincount(rows[calls[markers] > 0], minlength=n_people)
+        columns["degrees"], totals["features"] = degrees, np.full((1, 1), np.count_nonzero(calls))
+        totals["observed"] = totals["features"] - lacking[:, None]
+    columns = {name: values[None].astype(block.dtype) for name, values in columns.items()}
+    if standardize == "binomial":  # they are allele counts
+        columns |= {"lowest": np.zeros(len(mean), block.dtype), "highest": np.full(len(mean), 2, block.dtype)}
+    if gram:
+        values = _centred(block, columns["mean"], factors[None].astype(block.dtype), missing)
+        totals["gram"] = NUMPY.row_products(values, values)
+        if missing == "pairwise":
+            observed = block.values((1, 0, 1, 1)).T
+            totals["pairs"] = NUMPY.row_products(observed, observed)
+    return Partial({name: total.astype(block.dtype, copy=False) for name, total in totals.items()}, columns)
+
+
+def _combine_samples(
+    block: Packed, *, weights: np.ndarray, mean: np.ndarray, missing: bool, **_: Any
+) -> Partial:
+    product = (block.filled(mean[0] if missing else None) @ weights.T).T
+    return Partial({}, {"product": kernels.without_rounding(product, weights, mean)})
+
+
+def _project(block: Packed, *, directions: np.ndarray, mean: np.ndarray, missing: bool, **_: Any) -> Partial:
+    return Partial(
+        {"product": directions @ block.filled(mean[0] if missing else None) - directions @ mean.T}, {}
+    )
+
+
+def _gram_times(
+    block: Packed, *, vectors: np.ndarray, factors: np.ndarray, mean: np.ndarray, missing: bool, **_: Any
+) -> Partial:
+    values = block.filled(mean[0] if missing else None)
+    directions = (values @ vectors.T - mean.T * vectors.sum(axis=1)).T * factors**2
+    return Partial({"product": directions @ values - directions @ mean.T}, {})
+
+
+def _weighted_gram(block: Packed, *, factors: np.ndarray, mean: np.ndarray, missing: bool) -> Partial:
+    values = _centred(block, mean, factors, missing)
+    return Partial({"gram": NUMPY.row_products(values, values)}, {})
+
+
+PACKED_FORMS.update(
+    {
+        scan.scan: _scan,
+        kernels.combine_samples: _combine_samples,
+        kernels.project: _project,
+        kernels.gram_times: _gram_times,
+        kernels.weighted_gram: _weighted_gram,
+    }
+)
