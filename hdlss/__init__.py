@@ -19,8 +19,9 @@ from ._decomposition.sparse.iterative_thresholding import iterative_thresholding
 from ._decomposition.sparse.regularized import regularized_pca
 from ._decomposition.sparse.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
+from ._inference.comparisons.dimension import effective_dimension
 from ._inference.comparisons.layers import SimilarityMatrix, similarity_matrix
-from ._inference.comparisons.similarity import SimilarityResult, effective_dimension, similarity
+from ._inference.comparisons.similarity import SimilarityResult, similarity
 from ._inference.diagnosis import Diagnosis, diagnose
 from ._inference.effects.features.feature_tests import feature_tests
 from ._inference.effects.features.result import FeatureTestsResult
@@ -44,7 +45,7 @@ from ._prediction.clustering import ClusterResult, cluster
 from ._prediction.covariance import covariance
 from ._prediction.covariance_model import CovarianceModel
 from ._saving import moved as _moved
-from ._sources.counts.library_sizes import from_counts
+from ._sources.counts.reading import from_counts
 from ._sources.genotypes.plink import open_plink
 from ._sources.genotypes.source import Genotypes
 from ._sources.genotypes.vcf import open_vcf

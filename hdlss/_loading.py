@@ -7,10 +7,11 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, is_array
 
-from ._decomposition.results import AncestryResult, BiasAdjustedResult, IterativeResult, PCAResult
+from ._decomposition.results import BiasAdjustedResult, IterativeResult, PCAResult
 from ._matrix.reporting import split_mean
 from ._prediction.covariance_model import CovarianceModel
 from ._saving.reading import read_fit
+from .genotypes._result import AncestryResult
 
 _RESULTS = {
     result.__name__: result

@@ -19,7 +19,7 @@ from .._linalg.vectors import inner_products, sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
 from .._names.names import Labels, Names
 from .._names.names import listed as in_words
-from .._results import STATIC, Result, html_table, on_its_device
+from .._results import STATIC, Result, on_its_device
 from .._saving.archive import write_text
 from .._saving.writing import write_fit
 from .._sources.counts.source import Normalization
@@ -393,25 +393,3 @@ class BiasAdjustedResult(PCAResult):
     @property
     def _correction(self) -> Array:
         return self.shrinkage
-
-
-@record
-@dataclass(frozen=True, eq=False, repr=False)
-class AncestryResult(BiasAdjustedResult):
-    """The result of `genotypes.ancestry`, with scores for everybody. It prints what each step removed.
-
-    Attributes:
-        unrelated: Who (n,) was fitted.
-        regions: The chromosome, and the first and last position, of each region that was removed.
-        steps: Each step, and what it removed.
-    """
-
-    unrelated: Array
-    regions: tuple[tuple[str, int, int], ...] = field(metadata=STATIC)
-    steps: tuple[tuple[str, str], ...] = field(metadata=STATIC)
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{step + ':':<12}{removed}" for step, removed in self.steps)
-
-    def _repr_html_(self) -> str:
-        return html_table(type(self).__name__, list(self.steps))

@@ -4,15 +4,9 @@ from .._passes.kernels import project_observed, reference_row, residuals, subtra
 from .._sources.genotypes.relatedness import RELATED
 from .centred import CentredMatrix
 from .entry import centred
+from .fitted import Fitted, NewSamples, check_same_place, matched_to, open_new_samples
 from .needs import Needs
-from .projection import (
-    Fitted,
-    NewSamples,
-    check_same_place,
-    matched_to,
-    open_new_samples,
-    project_new_samples,
-)
+from .projection import project_new_samples
 
 __all__ = [
     "RELATED",

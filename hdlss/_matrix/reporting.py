@@ -14,7 +14,7 @@ from .._passes.moments import split_mean as split_mean
 from .._samples.model import with_zeros
 from .._sources.wrappers import SomeRows
 from .centred import CentredMatrix
-from .projection import Fitted
+from .fitted import Fitted
 
 # A weighted score is divided by the root of its weight. Below this weight, that costs two digits.
 _LIGHT = 1e-4

@@ -8,7 +8,7 @@ from hdlss_backends import is_array
 from .._names.names import Names
 from . import annotated, arrays, distributed, frames, refused, rows, sharded, sparse
 from .counts import source as counts
-from .genotypes import source as genotypes
+from .genotypes import storage as genotypes
 from .networks import tree_storage
 from .request import Named, Request, Wrapping
 from .storage import Storage

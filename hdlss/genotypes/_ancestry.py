@@ -8,7 +8,7 @@ from hdlss_backends import Array, backend_of, to_host
 
 from .._decomposition.bias_adjusted import fit_bias_adjusted
 from .._decomposition.counts import COMPONENTS, Count, choose_count
-from .._decomposition.results import AncestryResult, BiasAdjustedResult
+from .._decomposition.results import BiasAdjustedResult
 from .._decomposition.steps import principal_axes
 from .._docstrings import documented
 from .._errors import check_integer, holding_warnings, quietly, warn
@@ -23,6 +23,7 @@ from ._clumping import LINKAGE, clump
 from ._filters import FILTERS, filter_markers
 from ._kinship import CUTOFF, Kinship, kinship
 from ._opening import PANEL
+from ._result import AncestryResult
 
 _MOST_REFITS = 5
 _FEWEST_PEOPLE = 4

@@ -8,9 +8,9 @@ from .._docstrings import documented
 from .._errors import check_number
 from .._linalg.vectors import divide_or_zero, zero_unless
 from .._progress import stage
-from .._sources.genotypes.packed import Packed
+from .._sources.genotypes.packed import PACKED_FORMS, Packed
 from .._sources.genotypes.relatedness import count_alleles
-from .._sources.genotypes.source import PACKED_FORMS, Genotypes
+from .._sources.genotypes.source import Genotypes
 from .._sources.storage import Storage
 from ._opening import PANEL, checked, opened
 

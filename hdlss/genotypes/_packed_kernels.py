@@ -7,8 +7,7 @@ import numpy as np
 from hdlss_backends import NUMPY, Partial
 
 from .._passes import kernels, scan
-from .._sources.genotypes.packed import Packed
-from .._sources.genotypes.source import PACKED_FORMS
+from .._sources.genotypes.packed import PACKED_FORMS, Packed
 
 
 def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray, missing: Any) -> np.ndarray:

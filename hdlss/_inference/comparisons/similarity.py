@@ -9,16 +9,13 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, record
 
-from ..._conditions import happens
 from ..._docstrings import documented
-from ..._errors import warn
 from ..._linalg.spectrum import hollow, pseudo_inverse
-from ..._linalg.vectors import diagonal, divide_or_zero, epsilon, expanded, identity, sqrt_or_zero
+from ..._linalg.vectors import divide_or_zero, expanded, identity, sqrt_or_zero
 from ..._matrix import CentredMatrix, Needs, centred, check_same_place
 from ..._names.matching import order_of
-from ..._options import SCALING, DataOptions, ScalingOptions
+from ..._options import SCALING, ScalingOptions
 from ..._results import Result
-from ...warnings import FewSamplesWarning
 from ..assumptions import is_trajectory, warn_of_trajectory
 from ..resampling import RNG, null_distribution, rank_among, read_resampling, relabellings, warn_of_floor
 
@@ -48,7 +45,7 @@ class SimilarityResult(Result):
         return tuple(self.estimate.shape)
 
 
-def _u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
+def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
     """The matrix, and twice the number of its free entries: n (n - 3) for plain samples."""
     data.require_samples(4, "An unbiased sum of squares")
     xp, gram, n = data.xp, data.gram(), data.n_samples
@@ -95,11 +92,11 @@ class _Tall(NamedTuple):
         return xp.astype(found, self.lengths.dtype)
 
 
-def _is_very_tall(data: CentredMatrix) -> bool:
+def is_very_tall(data: CentredMatrix) -> bool:
     return data.model.is_plain and data.is_tall and data.n_samples > _MOST_FOR_GRAM
 
 
-def _tall(data: CentredMatrix) -> _Tall:
+def tall_form(data: CentredMatrix) -> _Tall:
     features = data.columns()
     return _Tall(features, data.backend.column_squares(features))
 
@@ -115,7 +112,7 @@ class Layer:
             data.n_samples,
         )
         self.input_type, self.is_trajectory = data.input_type, False
-        self.tall, self._matrix = _tall(data) if may_be_tall and _is_very_tall(data) else None, None
+        self.tall, self._matrix = tall_form(data) if may_be_tall and is_very_tall(data) else None, None
         if self.tall is not None:
             self.like, self.size = self.tall.lengths, sqrt_or_zero(self.tall.times(self.tall))
             return
@@ -125,7 +122,7 @@ class Layer:
             else "Use fewer samples."
         )
         data.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
-        self.like = self._matrix = data.cached("u_centred", lambda: _unit(_u_centred(data)[0]))
+        self.like = self._matrix = data.cached("u_centred", lambda: _unit(u_centred(data)[0]))
         # A loss should not wait for the device at every step.
         if not data.backend.tracks_gradient(self.like) and not (
             may_be_tall and data.backend.on_accelerator(self.like)
@@ -242,45 +239,3 @@ def similarity(
         null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)
         pvalue = rank_among(observed, null, orders, 1.0)[..., 0]
         return SimilarityResult(data.output(estimate), data.output(pvalue), data.output(null))
-
-
-@documented()
-def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
-    """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
-
-    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2). In a loss,
-    a minibatch that has collapsed to a point has the dimension 0.
-
-    Examples:
-        >>> import numpy as np
-        >>> import hdlss
-        >>> X = np.random.default_rng(0).standard_normal((40, 500))
-        >>> print(round(hdlss.effective_dimension(X)))
-        498
-
-    References:
-        Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
-    """
-    with centred(X, options, Needs(is_loss=True)) as data:
-        xp, n = data.xp, data.n_samples
-        if _is_very_tall(data):
-            tall = _tall(data)
-            squares, free, trace = tall.times(tall), float(n * (n - 3)), xp.sum(tall.lengths, axis=(-2, -1))
-        else:
-            matrix, free = _u_centred(data)
-            squares, trace = xp.sum(matrix**2, axis=(-2, -1)), xp.sum(diagonal(data.gram()), axis=-1)
-        trace = trace / data.degrees
-        unknown = ((squares <= (n * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)) & (trace > 0)
-        if happens(unknown):
-            warn(
-                FewSamplesWarning,
-                "These samples show no covariance at all, so the dimension is given as the number of "
-                "features.",
-            )
-        return data.output(
-            xp.where(
-                unknown,
-                float(data.n_features),
-                trace**2 * free / xp.where(unknown | (trace <= 0), 1.0, squares),
-            )
-        )

@@ -4,13 +4,16 @@ Person 4 b + p has the bits 2 p and 2 p + 1 of byte b. The codes 0 to 3 mean 2 c
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, Partial, backend_of
 
+# For some kernels, one that gives the same result from a `Packed` block, or None if it cannot.
+PACKED_FORMS: dict[Callable[..., Partial], Callable[..., Partial | None]] = {}
 GAP = 1
 _SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
 _CODES = np.arange(256, dtype=np.uint8)[:, None] >> _SHIFTS & 3

@@ -10,8 +10,7 @@ from ..._linalg.vectors import divide_or_zero, zero_unless
 from ..._passes import faults
 from ..._passes.first_pass import thin_width
 from ..storage import Storage
-from .packed import Packed
-from .source import PACKED_FORMS
+from .packed import PACKED_FORMS, Packed
 
 RELATED = 2**-3.5  # midway, on a log scale, between the second degree and the third
 _FEW_GAPS = 0.03  # measured: below this share, sparse products with the gaps beat dense ones

@@ -1,33 +1,22 @@
 """One source of genotypes, whatever files they come from."""
 
 import dataclasses
-import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, passes, spans, threads
+from hdlss_backends import spans
 
-from ..._names.names import Names, as_list, listed
-from ..request import Request
-from ..storage import Report, Storage, blocks_of
-from ..streamed import read_failure
-from ..wrappers import TakeRows
-from .packed import Packed, Unpack, codes_of, pack
+from ..._names.names import as_list, listed
+from .packed import Unpack, codes_of
 from .places import Places
 from .plink_text import Markers, Person
 
 NOT_CALLED = -127
-# Decoded entries of one block: in cache for a few vectors, and wide enough to outweigh an n x n result.
-_THIN_ENTRIES, _WIDE_ENTRIES, _SENT_ENTRIES = 2**20, 2**23, 2**25
-_FEW_ROWS = 1 / 8  # fewer people are cut from the bytes, and more from the decoded block
-_DECODING_COST = 30
-
-# For some kernels, one that gives the same result from a `Packed` block, or None if it cannot.
-PACKED_FORMS: dict[Callable[..., Partial], Callable[..., Partial | None]] = {}
+_ENTRIES_AT_ONCE = 2**25  # that indexing decodes
 
 
 class Calls(Protocol):
@@ -179,7 +168,7 @@ class Genotypes:
             rows if self._rows is None else self._rows[rows],
             np.empty((len(rows), len(columns)), np.int8),
         )
-        for span in spans(len(columns), max(1, _SENT_ENTRIES // self._n_stored)):
+        for span in spans(len(columns), max(1, _ENTRIES_AT_ONCE // self._n_stored)):
             found[:, span] = np.array([2, NOT_CALLED, 1, 0], np.int8)[
                 codes_of(self._read(columns[span]), rows)
             ].T
@@ -188,95 +177,3 @@ class Genotypes:
     def __repr__(self) -> str:
         notes = "".join(f"; {count:,} {kind}" for kind, count in self.irregular.items() if count)
         return f"Genotypes({self.shape[0]:,} samples x {self.shape[1]:,} markers{notes})"
-
-
-class _Stored(Storage):
-    reading_cost, missing_value = _DECODING_COST, float(NOT_CALLED)
-
-    def __init__(self, panel: Genotypes, like: Array | None) -> None:
-        like = np.empty(0) if like is None else like
-        super().__init__(panel.shape, backend_of(like).xp.float32, like)
-        self.panel, self.alleles = panel, panel.alleles
-        self.samples, self.features = Names(panel.sample_names), Names(panel.feature_names)
-        self._dosages = panel._uses_dosages and any(file.has_dosages for file in panel._files)
-        if self.backend is NUMPY and not self._dosages:
-            self.reading_cost, self.product_cost = 0, 0.6  # a raw product needs no centring
-
-    def transposed(self) -> Storage:
-        return _ByPeople(self)
-
-    def _fetch(
-        self, task: Task, columns: np.ndarray, span: slice
-    ) -> tuple[Task, np.ndarray, int, np.ndarray | None]:
-        """The task and the data of a block, with the number of its people and those of them that count."""
-        try:
-            stored = self.panel._read(columns[span], self._dosages)
-        except (OSError, EOFError, RuntimeError) as error:
-            raise read_failure(slice(columns[span][0], columns[span][-1] + 1), False, error) from error
-        task, rows, n_people = task.cut(span), self.panel._rows, self.panel._n_stored
-        while task.steps and isinstance(task.steps[0], TakeRows):
-            rows = task.steps[0].positions if rows is None else rows[task.steps[0].positions]
-            task = task._replace(steps=task.steps[1:])
-        if rows is not None and self._dosages:
-            return task, stored[:, rows], len(rows), None
-        if rows is not None and (len(rows) < _FEW_ROWS * n_people or self.backend is not NUMPY):
-            return task, pack(codes_of(stored, rows)), len(rows), None
-        return task, stored, n_people, rows
-
-    def _on_host(self, task: Task, stored: np.ndarray, n_people: int, rows: np.ndarray | None) -> Partial:
-        if self._dosages:
-            return passes.sweep(task, stored.T)
-        block, form = Packed(stored, n_people, rows, task.dtype), PACKED_FORMS.get(task.kernel)
-        unstacked = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
-        if form and unstacked and not task.steps and "coefficients" not in task.sliced:
-            partial = form(block, **task.options, **task.sliced, **task.shared)
-            if partial is not None and (task.watch is None or "lowest" in partial.columns):
-                return partial
-        return passes.sweep(task, block.filled(None).T)
-
-    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        columns, n_people = np.arange(self.shape[-1]) if columns is None else columns, self.panel._n_stored
-        fetch = functools.partial(self._fetch, task, columns)
-        if self.backend is not NUMPY:  # the bytes travel, and the device decodes them
-            for part, stored, count, _ in threads.ahead(
-                fetch, spans(len(columns), max(16, _SENT_ENTRIES // n_people))
-            ):
-                sent = self.backend.asarray(np.ascontiguousarray(stored.T), self.like)
-                yield from blocks_of(
-                    part if self._dosages else part.after(Unpack(count)), sent, len(columns), report
-                )
-            return
-        width = (
-            max(_WIDE_ENTRIES // n_people, min(n_people, 4096))
-            if task.width is None
-            else _THIN_ENTRIES // n_people
-        )
-        parts = spans(len(columns), max(16, min(width, 2**14)))
-        for partial in threads.each(lambda span: self._on_host(*fetch(span)), parts):
-            yield partial
-            report(1 / len(parts))
-
-
-class _ByPeople(Storage):
-    """The transpose, for more people than markers. Each slab of people reads all the markers."""
-
-    def __init__(self, stored: _Stored) -> None:
-        super().__init__(stored.shape[::-1], stored.dtype, stored.like)
-        self._stored = stored
-
-    def transposed(self) -> Storage:
-        return self._stored
-
-    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        people = np.arange(self.shape[-1]) if columns is None else columns
-        for span in spans(len(people), max(16, _SENT_ENTRIES // self.shape[0])):
-            values = _Stored(self._stored.panel.select(people[span]), self.like).values()
-            yield from blocks_of(task.cut(span), values.mT, len(people), report)
-
-
-def is_genotypes(X: Any) -> bool:
-    return isinstance(X, Genotypes)
-
-
-def open_genotypes(X: Genotypes, request: Request) -> Storage:
-    return _Stored(X, request.like)

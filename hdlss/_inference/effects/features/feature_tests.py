@@ -19,12 +19,13 @@ from ..contrasts import CONTRAST, with_contrast
 from ..manova import EFFECT_NEEDS
 from ..question import EFFECT, Effect, describe_effect, read_effect
 from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
-from ..subjects import SUBJECTS, checked_blocks, read_subjects, with_subjects
+from ..subjects import SUBJECTS, checked_blocks, read_subjects
 from ..units import Samples, Subjects
 from . import doubts as feature_doubts
 from .hidden_factors import read_controls, with_hidden_factors
 from .least_squares import FeatureFit, LeastSquares
 from .linear_maps import Tested, WeightedDesign, require_plain_problem
+from .repeated import with_subjects
 from .result import FeatureTestsResult
 from .weights import SampleWeights, weights_for
 

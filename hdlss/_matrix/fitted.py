@@ -1,0 +1,226 @@
+"""Match new samples to the features of a fit, and make passes over them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, is_array
+
+from .._labels.designs import Design
+from .._labels.sheets import read_sheet
+from .._names.matching import ABSENT
+from .._names.names import Labels, Names, listed
+from .._options import Options, read_options
+from .._passes import faults
+from .._sources import codes
+from .._sources.counts.library_sizes import on_scale_of
+from .._sources.counts.source import Normalization
+from .._sources.mistakes import warn_of_zeros
+from .._sources.new_features import find_features
+from .._sources.rows import is_series
+from .._sources.storage import Storage
+from .opening import open_storage, working_on
+from .prepared import Prepared
+
+
+class Fitted(NamedTuple):
+    """What a projection needs of a fit."""
+
+    components: Array
+    mean: Array
+    scale: Array
+    features: Names = Names()
+    mean_remainder: Array | None = None
+    design: Design | None = None
+    coefficients: Array | None = None
+    alleles: Labels | None = None
+    normalization: Normalization | None = None
+
+
+def check_same_place(name: str, array: Array, fitted: Array) -> None:
+    given, held = backend_of(array), backend_of(fitted)
+    if given.name != held.name:
+        raise TypeError(
+            f"{name} is {given.name} data, but the fit holds {held.name} arrays. "
+            f"Convert {name} to {held.name}, "
+            "or save the fit and load it with like=. transform also takes like=fit.components for host data."
+        )
+    devices = given.device(array), held.device(fitted)
+    if devices[0] is not None and devices[1] is not None and devices[0] != devices[1]:
+        raise ValueError(
+            f"{name} is on device {devices[0]}, but the fit is on {devices[1]}; move {name} there."
+        )
+
+
+def _check_shape(storage: Storage, components: Array, by_position: bool) -> None:
+    if by_position and storage.shape[-1] != components.shape[-1]:
+        raise ValueError(
+            f"X has {storage.shape[-1]} features, but the fit has {components.shape[-1]}. "
+            "Pass the same features in the same order, with samples in rows, or pass feature_names."
+        )
+    given, held = storage.shape[:-2], tuple(components.shape[:-2])
+    if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], held[::-1], strict=False)):
+        raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {held}.")
+
+
+def open_new_samples(
+    X: Any, given: Mapping[str, Any], takes_covariates: bool = False
+) -> tuple[Storage, Options]:
+    """Prepared data brings the options that describe it, unless the call names others."""
+    if isinstance(X, Prepared):
+        described = (
+            "sample_names",
+            "feature_names",
+            "missing_value",
+            "like",
+            *("covariates",) * takes_covariates,
+        )
+        kept = {name: X._given[name] for name in described if X._given.get(name) is not None}
+        named = {name: given[name] for name in ("covariates", "feature_names") if given.get(name) is not None}
+        X, given = X.X, {**given, **kept, **named}
+    options = read_options(given)
+    return open_storage(X, options, new_samples=True), options
+
+
+class NewSamples:
+    """Samples whose features have been matched to a fit's. `sliced` has its arrays in their order."""
+
+    def __init__(self, storage: Storage, options: Options, fit: Fitted) -> None:
+        self.missing = options.missing != "raise"
+        self.column_of_each, self.swapped = find_features(storage, fit.features, fit.alleles, options.missing)
+        _check_shape(storage, fit.components, by_position=self.column_of_each is None)
+        if fit.normalization is not None:
+            storage = on_scale_of(storage, fit.normalization, self.column_of_each)
+        self.storage, xp = storage, storage.backend.xp
+        self.dtype = xp.result_type(storage.dtype, fit.components.dtype)
+        self.components = xp.astype(fit.components, self.dtype, copy=False)
+        self.sliced, self._columns, self._origin = _per_column(
+            storage, fit, self.components, self.column_of_each, self.swapped
+        )
+        self.shared = _covariates(storage, fit, options.covariates, self.dtype)
+
+    def sweep(
+        self, kernel: Callable[..., Partial], uses: tuple[str, ...], width: int | None = None, **shared: Array
+    ) -> dict[str, Array]:
+        """The kernel gets what centres a block, and the arrays that it `uses`.
+
+        Its `"product"` must be finite.
+        """
+        storage = self.storage
+        sliced = {name: a for name, a in self.sliced.items() if name in (*uses, "mean", "coefficients")}
+        watch = codes.extremes if storage.may_hold_codes and self._origin is None else None
+        options = {"missing": self.missing}
+        task = Task(
+            kernel, self.dtype, options, sliced, self.shared | shared, "add", width, (), watch, self._origin
+        )
+        found = storage.sweep(task, "Scores", self._columns, gathered=True)
+        if watch is not None:
+            codes.warn_of_code(found["lowest"], found["highest"])
+        faults.check_finite(found["product"], storage, self.missing, self._columns)
+        return found
+
+    def values(self) -> Array:
+        """A copy (..., n, d) in the order of the fit's features, with NaN for those that are absent."""
+        backend, values = self.storage.backend, self.storage.values(self._columns)
+        if self.column_of_each is not None:
+            read = np.arange(values.shape[-1]) if self._columns is None else self._columns
+            places = np.where(
+                self.column_of_each == ABSENT, len(read), np.searchsorted(read, self.column_of_each)
+            )
+            values = backend.xp.concat([values, backend.xp.full_like(values[..., :1], np.nan)], axis=-1)
+            values = backend.take_columns(values, places)
+        return (
+            values
+            if self.swapped is None
+            else backend.xp.where(backend.asarray(self.swapped, values), 2 - values, values)
+        )
+
+
+@contextmanager
+def matched_to(X: Any, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSamples]:
+    if given.get("like") is None and isinstance(X, (list, tuple)):
+        given = {**given, "like": fit.components}
+    storage, options = open_new_samples(X, given, fit.design is not None)
+    check_same_place("X", storage.like, fit.components)
+    if storage.backend is NUMPY:
+        warn_of_zeros(storage)
+    with working_on(storage, options.progress):
+        yield NewSamples(storage, options, fit)
+
+
+def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> dict[str, Array]:
+    """The new samples' basis, as the kernels take it."""
+    backend, n_samples = storage.backend, storage.shape[-2]
+    if fit.design is None:
+        if covariates is not None:
+            raise ValueError("This fit removed no covariates, so transform takes none.")
+        return {}
+    if covariates is None:
+        raise ValueError(
+            f"This fit removed the covariates {listed(list(fit.design.readings))}; pass those of the new "
+            "samples as covariates=."
+        )
+    if is_array(covariates) and (
+        backend_of(covariates).tracks_gradient(covariates) or not backend_of(covariates).readable(covariates)
+    ):
+        basis = fit.design.traced_basis(covariates if covariates.ndim > 1 else covariates[:, None], dtype)
+        if basis.shape[-2] != n_samples:
+            raise ValueError(f"covariates has {basis.shape[-2]} rows, but X has {n_samples} samples.")
+    else:
+        if (
+            n_samples == 1
+            and is_series(covariates)
+            and set(fit.design.readings) <= set(map(str, covariates.index))
+        ):
+            covariates = {name: [value] for name, value in covariates.items()}  # one row of a sheet
+        columns = backend.between_graphs(read_sheet, covariates, storage.samples, n_samples, "covariates")
+        basis = backend.asarray(fit.design.basis(columns, storage.samples, "covariates"), storage.like, dtype)
+    return {} if fit.coefficients is None else {"basis": basis}
+
+
+def _per_column(
+    storage: Storage,
+    fit: Fitted,
+    components: Array,
+    column_of_each: np.ndarray | None,
+    swapped: np.ndarray | None,
+) -> tuple[dict[str, Array], np.ndarray | None, Origin | None]:
+    """The fit's arrays in the order of the columns to read, which spares reordering the data."""
+    backend = storage.backend
+    mean, scale = (
+        backend.xp.astype(a, components.dtype, copy=False)[..., None, :] for a in (fit.mean, fit.scale)
+    )
+    remainder = (
+        None
+        if fit.mean_remainder is None
+        else backend.xp.astype(fit.mean_remainder, mean.dtype)[..., None, :]
+    )
+    origin = None
+    if storage.needs_origin and backend.readable(mean):
+        origin, mean = Origin(backend.to_host(mean).astype(float)), 0 * mean
+    sliced = {
+        "mean": mean if remainder is None else mean + remainder,
+        "directions": components / scale,
+        "components": components,
+    }
+    if fit.coefficients is not None:
+        sliced["coefficients"] = backend.xp.astype(fit.coefficients, mean.dtype, copy=False)
+    if swapped is not None and swapped.any():
+        # (2 - x - mean) v = (x - (2 - mean)) (-v), so the fit is turned and the data is not.
+        signs = backend.asarray(1 - 2 * swapped, mean, mean.dtype)
+        sliced = {
+            name: array * signs + (1 - signs if name == "mean" else 0) for name, array in sliced.items()
+        }
+    sliced["scale"] = scale
+    columns = None
+    if column_of_each is not None:
+        features = np.argsort(column_of_each)[np.sum(column_of_each == ABSENT) :]
+        sliced = {name: backend.take_columns(array, features) for name, array in sliced.items()}
+        columns = column_of_each[features]
+        origin = None if origin is None else origin.cut(features)
+    for column, message in storage.unreadable.items():
+        if columns is None or column in columns:
+            raise TypeError(message)
+    return sliced, None if columns is None or len(columns) == storage.shape[-1] else columns, origin
