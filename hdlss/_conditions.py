@@ -5,17 +5,22 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, to_host
+from hdlss_backends import Array, DType, backend_of, fused, to_host
 
 from ._errors import TooLargeError, is_quiet
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _state = threading.local()
 _ALWAYS_AFFORDABLE_BYTES = 2**27  # below this, asking the system for its memory is not worth its time
+
+
+class WaitingCheck(NamedTuple):
+    condition: Array
+    react: Callable[[], Any]  # It is called if any entry of the condition is true.
 
 
 def _is_on_host(condition: Array) -> bool:
@@ -57,7 +62,8 @@ def deferrable(check: Function) -> Function:
             return check(*arguments, **keywords)
         finally:
             _state.asked = None
-            pending.append((asked, functools.partial(check, *arguments, **keywords)))
+            again = functools.partial(check, *arguments, **keywords)
+            pending.extend(WaitingCheck(condition, again) for condition in asked)
 
     return cast(Function, run)
 
@@ -66,62 +72,73 @@ def when(condition: Array, react: Callable[[], Any]) -> None:
     """React if any entry is true: at once, or at the end of `checks_together`."""
     pending = getattr(_state, "pending", None)
     if pending is not None and not is_quiet() and not _is_on_host(condition):
-        pending.append(([condition], react))
+        pending.append(WaitingCheck(condition, react))
     elif happens(condition):
         react()
 
 
-def _read_together(conditions: list[Array], riders: list[Array]) -> np.ndarray:
-    """Whether each condition holds anywhere. The `riders`, all of one type, are replaced by host copies."""
-    backend = backend_of(conditions[0])
-    xp = backend.xp
-    flags = xp.concat(
-        [xp.reshape(c, (1,)) if math.prod(c.shape) == 1 else xp.any(c)[None] for c in conditions]
-    )
-    if not riders:
-        return backend.to_host(flags)
-    found = backend.to_host(
-        xp.concat([xp.astype(flags, riders[0].dtype), *(xp.reshape(r, (-1,)) for r in riders)])
-    )
-    flags, *parts = np.split(found, np.cumsum([len(conditions), *(math.prod(r.shape) for r in riders[:-1])]))
-    riders[:] = [part.reshape(rider.shape) for part, rider in zip(parts, riders, strict=True)]
-    return flags
+def take_waiting_checks() -> list[WaitingCheck]:
+    """Return the checks that have been postponed so far. The caller must read and `settle` them."""
+    pending = getattr(_state, "pending", None)
+    if not pending:
+        return []
+    waiting = list(pending)
+    pending.clear()
+    return waiting
+
+
+@fused
+def any_of_each(*conditions: Array) -> Array:
+    """Return one flag for each condition, which is true if any of its entries is."""
+    xp = backend_of(conditions[0]).xp
+    flags = [
+        xp.reshape(condition, (1,)) if math.prod(condition.shape) == 1 else xp.any(condition)[None]
+        for condition in conditions
+    ]
+    return xp.concat(flags)
+
+
+def settle(waiting: list[WaitingCheck], flags: np.ndarray) -> None:
+    """React once to each check whose flag is set. A reaction reads what it needs at once."""
+    outer = getattr(_state, "pending", None)
+    _state.pending = None
+    try:
+        for react in dict.fromkeys(waiting[place].react for place in np.flatnonzero(flags)):
+            react()
+    finally:
+        _state.pending = outer
 
 
 @contextmanager
-def checks_together(like: Array) -> Iterator[list[Array]]:
-    """On an accelerator, make one host read for all the checks inside, also if the work fails.
+def checks_together(like: Array) -> Iterator[None]:
+    """On an accelerator, postpone the checks inside until the next `fetch`, or else until the end.
 
-    Arrays that are put in the list which it yields come to the host with that read, if there is one.
+    They are made also if the work fails, since one of them may name the cause.
     """
-    riders: list[Array] = []
     if not backend_of(like).on_accelerator(like):
-        yield riders
+        yield
         return
     outer = getattr(_state, "pending", None)
-    pending: list[tuple[list[Array], Callable[[], Any]]] = []
-    _state.pending = pending
+    _state.pending = []
     try:
-        yield riders
+        yield
     finally:
-        _state.pending = None
-        try:
-            asked = [(condition, react) for conditions, react in pending for condition in conditions]
-            if asked:
-                found = _read_together([condition for condition, _ in asked], riders)
-                for react in dict.fromkeys(asked[place][1] for place in np.flatnonzero(found)):
-                    react()
-        finally:
-            _state.pending = outer
+        waiting = take_waiting_checks()
+        _state.pending = outer
+        if waiting:
+            settle(waiting, to_host(any_of_each(*(check.condition for check in waiting))))
 
 
-def check_memory(like: Array, shape: tuple[int, ...], copies: int, fix: str, dtype: Any = None) -> None:
+def check_memory(like: Array, shape: tuple[int, ...], copies: int, fix: str, dtype: DType = None) -> None:
     """Refuse work on `copies` arrays of this shape that the device of `like` could not hold."""
     backend = backend_of(like)
     if not backend.readable(like):
         return
     size = backend.xp.finfo(like.dtype if dtype is None else dtype).bits // 8 * math.prod(shape)
-    if size * copies > _ALWAYS_AFFORDABLE_BYTES and size * copies > (available := backend.memory(like)):
+    if size * copies <= _ALWAYS_AFFORDABLE_BYTES:
+        return
+    available = backend.memory(like)
+    if size * copies > available:
         raise TooLargeError(
             f"This needs a working matrix of {' x '.join(f'{length:,}' for length in shape)} "
             f"({size / 1e9:,.1f} GB, and about {size * copies / 1e9:,.1f} GB in all), "

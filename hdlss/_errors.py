@@ -7,10 +7,10 @@ import operator
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, get_args
 
 from hdlss_backends import is_array, is_compiling
 
@@ -89,7 +89,9 @@ def warn(category: type[HdlssWarning], message: str) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Refuse a value that is not among `choices`, which is a `Literal` or a collection of texts."""
+    choices = get_args(choices) or choices
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
 

@@ -1,7 +1,7 @@
 """Read a saved fit."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +19,13 @@ _RESULTS = {
 }
 
 
-def load(path: str | os.PathLike[str], like: Array | None = None) -> Any:
+if TYPE_CHECKING:
+
+    class Loaded(AncestryResult, IterativeResult, CovarianceModel):
+        """Whatever was saved. A type checker accepts the fields of every kind, and catches any other."""
+
+
+def load(path: str | os.PathLike[str], like: Array | None = None) -> "Loaded":
     """Read a decomposition or a covariance model that its `save` wrote on any backend.
 
     Args:

@@ -37,3 +37,20 @@ class Memory:
         for category, message in said:
             warn(category, message)
         return value
+
+
+class Memo:
+    """What one call has computed of one view of the data. Nobody may change a value that is kept here.
+
+    With the `memory` of prepared data, later calls find the values too, under the same `scope`.
+    """
+
+    def __init__(self, memory: Memory | None = None, scope: tuple[Hashable, ...] = ()) -> None:
+        self.memory = memory
+        self.scope = scope
+        self.known: dict[Hashable, Any] = {}  # These are for this call alone.
+
+    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self.known:
+            self.known[key] = self.memory.recall((key, *self.scope), compute) if self.memory else compute()
+        return self.known[key]

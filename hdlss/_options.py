@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 from hdlss_backends import Array
 
 from ._errors import check_choice, check_number
+from ._types import Missing, NameList, Sheet, Solver, Standardize
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -23,10 +24,10 @@ class ReadingOptions(TypedDict, total=False):
         progress: Whether long work shows a bar on a terminal or in a notebook.
     """
 
-    missing: str
+    missing: Missing
     missing_value: float | None
-    sample_names: Sequence[Any] | None
-    feature_names: Sequence[str] | None
+    sample_names: NameList | None
+    feature_names: NameList | None
     like: Array | None
     progress: bool
 
@@ -36,10 +37,10 @@ class ScalingOptions(ReadingOptions, total=False):
 
     Attributes:
         standardize: Whether to divide each feature by its standard deviation, net of any covariates.
-            `"binomial"` divides allele counts by sqrt(2 f (1 - f)), with f half their mean.
+            `"binomial"` divides counts out of two by sqrt(2 f (1 - f)), with f half their mean.
     """
 
-    standardize: bool | str
+    standardize: Standardize
 
 
 class ModelOptions(ReadingOptions, total=False):
@@ -53,7 +54,7 @@ class ModelOptions(ReadingOptions, total=False):
             are noisier than the median one less weight.
     """
 
-    covariates: Any
+    covariates: Sheet
     weights: Any
 
 
@@ -66,7 +67,7 @@ class DataOptions(ScalingOptions, ModelOptions, total=False):
             A method that needs the whole spectrum always uses the first.
     """
 
-    solver: str
+    solver: Solver
 
 
 class FitOptions(DataOptions, total=False):
@@ -84,24 +85,27 @@ READING, SCALING, MODEL, DATA, FIT = (
     tuple(kind.__annotations__)
     for kind in (ReadingOptions, ScalingOptions, ModelOptions, DataOptions, FitOptions)
 )
-MISSING = ("raise", "mean", "pairwise")
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
     """The keywords of one call. `read_options` checks them."""
 
-    covariates: Any = None
+    covariates: Sheet = None
     weights: Any = None
-    standardize: bool | str = False
-    missing: str = "raise"
+    standardize: Standardize = False
+    missing: Missing = "raise"
     missing_value: float | None = None
-    solver: str = "auto"
+    solver: Solver = "auto"
     calibrate: bool = False
     sample_names: Any = None
     feature_names: Any = None
     like: Array | None = None
     progress: bool = True
+
+    @property
+    def estimates_weights(self) -> bool:
+        return isinstance(self.weights, str)
 
 
 DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Options)}
@@ -133,10 +137,10 @@ def read_options(given: Mapping[str, Any]) -> Options:
         raise TypeError(f"standardize must be True or False, or 'binomial', not {standardize!r}.")
     if isinstance(weights, str) and weights != "auto":
         raise ValueError(f"weights must be 'auto', or one precision for each sample, not {weights!r}.")
-    check_choice("solver", values["solver"], ("auto", "gram", "krylov"))
+    check_choice("solver", values["solver"], Solver)
     if values["calibrate"] not in (True, False):
         raise TypeError(f"calibrate must be True or False, not {values['calibrate']!r}.")
-    check_choice("missing", values["missing"], MISSING)
+    check_choice("missing", values["missing"], Missing)
     values["standardize"] = standardize if isinstance(standardize, str) else bool(standardize)
     values["missing_value"] = checked_code(values["missing_value"])
     return Options(**values)

@@ -1,13 +1,13 @@
 """The one reading of `rng`. Numbers are drawn on the host, so that every backend gets the same ones."""
 
-from typing import Any
-
 import numpy as np
 
 from hdlss_backends import backend_named, is_instance
 
+from ._types import Seed
 
-def generator(rng: Any) -> np.random.Generator:
+
+def generator(rng: Seed) -> np.random.Generator:
     try:
         if is_instance(rng, "torch", "Generator"):
             rng = backend_named("torch").seed_from(rng)

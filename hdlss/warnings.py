@@ -1,10 +1,14 @@
-"""One class for each cause of doubt, so that `warnings.simplefilter` can silence one alone."""
+"""One class for each cause of doubt, under a few parents that say what to do about it.
+
+`warnings.simplefilter("error", hdlss.warnings.ValidityWarning)` stops at any doubt about a result's validity.
+"""
 
 from ._errors import HdlssWarning
 
 __all__ = [
     "AdjustedDataWarning",
     "ApproximationWarning",
+    "AssumptionWarning",
     "BatchesWarning",
     "ChromosomeWarning",
     "ChunkLayoutWarning",
@@ -25,6 +29,7 @@ __all__ = [
     "HeavyTailsWarning",
     "HiddenFactorsWarning",
     "InestimableWarning",
+    "InputWarning",
     "LabelSpellingWarning",
     "LowPowerWarning",
     "MarkerWarning",
@@ -33,6 +38,8 @@ __all__ = [
     "MixedComponentsWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
+    "NoticeWarning",
+    "NumericalWarning",
     "PrecisionWarning",
     "RawCountsWarning",
     "RegionWarning",
@@ -48,184 +55,213 @@ __all__ = [
     "TransposedWarning",
     "UnequalNoiseWarning",
     "UnevenFeaturesWarning",
+    "ValidityWarning",
+    "WeakEvidenceWarning",
 ]
 
 
-class NoSignalWarning(HdlssWarning):
-    """The data, or a component, cannot be told from noise."""
+class ValidityWarning(HdlssWarning):
+    """The result may be wrong. Turn this class into an error to stop at every such doubt."""
 
 
-class PrecisionWarning(HdlssWarning):
-    """Rounding leaves few right digits."""
+class InputWarning(ValidityWarning):
+    """The input may not have been read as it was meant. Check the data, its names and its labels."""
 
 
-class ConvergenceWarning(HdlssWarning):
-    """An iteration stopped at its limit."""
-
-
-class EmptySelectionWarning(HdlssWarning):
-    """A threshold kept no feature, or chose its features arbitrarily."""
-
-
-class EmptyClusterWarning(HdlssWarning):
-    """There are fewer clusters than were asked for."""
-
-
-class FewFeaturesWarning(HdlssWarning):
-    """The method needs more features."""
-
-
-class FewSamplesWarning(HdlssWarning):
-    """The method needs more samples."""
-
-
-class FewPermutationsWarning(HdlssWarning):
-    """The design allows so few relabellings that the test has little or no power."""
-
-
-class UnequalNoiseWarning(HdlssWarning):
-    """The samples differ in noise level, and the method assumes that they do not."""
-
-
-class ChunkLayoutWarning(HdlssWarning):
-    """A file's chunks make each pass slow."""
-
-
-class NameMismatchWarning(HdlssWarning):
+class NameMismatchWarning(InputWarning):
     """Two sides have different names, and were matched by position."""
 
 
-class LabelSpellingWarning(HdlssWarning):
+class LabelSpellingWarning(InputWarning):
     """Two labels look like one label, spelt in two ways."""
 
 
-class RowCounterWarning(HdlssWarning):
+class RowCounterWarning(InputWarning):
     """A feature looks like the rows' numbers."""
 
 
-class TransposedWarning(HdlssWarning):
+class TransposedWarning(InputWarning):
     """The features seem to be in the rows."""
 
 
-class FeatureMapWarning(HdlssWarning):
+class FeatureMapWarning(InputWarning):
     """Images or feature maps seem to have been read as a stack of problems."""
 
 
-class MissingCodeWarning(HdlssWarning):
+class MissingCodeWarning(InputWarning):
     """A value or a label looks like a code for a gap."""
 
 
-class MissingShareWarning(HdlssWarning):
-    """Gaps are so many, or so uneven, that they bias the result."""
-
-
-class DominantSampleWarning(HdlssWarning):
-    """One or two samples make up a component."""
-
-
-class DuplicateSampleWarning(HdlssWarning):
-    """Two samples are the same, or nearly so."""
-
-
-class AdjustedDataWarning(HdlssWarning):
-    """The data looks as if batches or covariates had been removed from it already."""
-
-
-class MarkerWarning(HdlssWarning):
-    """Some markers of new genotypes were absent, had other alleles, or had to be turned."""
-
-
-class StrandWarning(HdlssWarning):
+class StrandWarning(InputWarning):
     """Two sets of genotypes seem to come from different strands."""
 
 
-class MixedComponentsWarning(HdlssWarning):
-    """Two eigenvalues are so close that sampling mixes their components."""
-
-
-class HeavyTailsWarning(HdlssWarning):
-    """Values are skewed or heavy-tailed, and the method assumes normal ones."""
-
-
-class ApproximationWarning(HdlssWarning):
-    """An asymptotic formula is used outside its range."""
-
-
-class ColumnReadingWarning(HdlssWarning):
+class ColumnReadingWarning(InputWarning):
     """A column of a sheet was read as labels and may be a quantity, or the reverse."""
 
 
-class RowNumberWarning(HdlssWarning):
-    """A default index was matched by number, and may have been meant by position."""
+class RowNumberWarning(InputWarning):
+    """Numbers could be names or positions, and may have been read the other way than they were meant."""
 
 
-class InestimableWarning(HdlssWarning):
-    """A part of the effect cannot be estimated, or a feature cannot be tested."""
-
-
-class FewSharedFeaturesWarning(HdlssWarning):
+class FewSharedFeaturesWarning(InputWarning):
     """New samples lack many of a fit's features."""
 
 
-class ExportWarning(HdlssWarning):
-    """Another library will not reproduce a fit from what was written for it."""
-
-
-class RawCountsWarning(HdlssWarning):
+class RawCountsWarning(InputWarning):
     """Read counts are tested as they are, with no library sizes and no logarithm."""
 
 
-class SummaryFeatureWarning(HdlssWarning):
-    """A counter's summary lines were among the features, and are left out."""
-
-
-class HiddenFactorsWarning(HdlssWarning):
-    """Removing hidden factors has removed most of the findings too."""
-
-
-class DamagedFileWarning(HdlssWarning):
+class DamagedFileWarning(InputWarning):
     """A part of a file looks as if it had never been written."""
 
 
-class ChromosomeWarning(HdlssWarning):
+class ChromosomeWarning(InputWarning):
     """A fit uses markers that are not on an autosome."""
 
 
-class RelativesWarning(HdlssWarning):
-    """A component describes a family."""
-
-
-class RegionWarning(HdlssWarning):
-    """A component sits on one region of the genome."""
-
-
-class FittedSamplesWarning(HdlssWarning):
+class FittedSamplesWarning(InputWarning):
     """Samples that a fit has seen are corrected as if they were new."""
 
 
-class UnevenFeaturesWarning(HdlssWarning):
-    """A few noisy features pass for a component."""
-
-
-class BatchesWarning(HdlssWarning):
+class BatchesWarning(InputWarning):
     """Batches, or their labels, seem to have been read as features."""
 
 
-class TiedWeightsWarning(HdlssWarning):
+class TiedWeightsWarning(InputWarning):
     """One array is in a tree under two names, and counts twice."""
 
 
-class TrajectoryWarning(HdlssWarning):
+class AssumptionWarning(ValidityWarning):
+    """The data does not meet the method's assumptions.
+
+    Use the option or the method that the message names.
+    """
+
+
+class EmptySelectionWarning(AssumptionWarning):
+    """A threshold kept no feature, or chose its features arbitrarily."""
+
+
+class FewFeaturesWarning(AssumptionWarning):
+    """The method needs more features."""
+
+
+class FewSamplesWarning(AssumptionWarning):
+    """The method needs more samples."""
+
+
+class UnequalNoiseWarning(AssumptionWarning):
+    """The samples differ in noise level, and the method assumes that they do not."""
+
+
+class MissingShareWarning(AssumptionWarning):
+    """Gaps are so many, or so uneven, that they bias the result."""
+
+
+class DominantSampleWarning(AssumptionWarning):
+    """One or two samples make up a component."""
+
+
+class DuplicateSampleWarning(AssumptionWarning):
+    """Two samples are the same, or nearly so."""
+
+
+class AdjustedDataWarning(AssumptionWarning):
+    """The data looks as if batches or covariates had been removed from it already."""
+
+
+class MixedComponentsWarning(AssumptionWarning):
+    """Two eigenvalues are so close that sampling mixes their components."""
+
+
+class HeavyTailsWarning(AssumptionWarning):
+    """Values are skewed or heavy-tailed, and the method assumes normal ones."""
+
+
+class ApproximationWarning(AssumptionWarning):
+    """An asymptotic formula is used outside its range."""
+
+
+class HiddenFactorsWarning(AssumptionWarning):
+    """Removing hidden factors has removed most of the findings too."""
+
+
+class RelativesWarning(AssumptionWarning):
+    """A component describes a family."""
+
+
+class RegionWarning(AssumptionWarning):
+    """A component sits on one region of the genome."""
+
+
+class UnevenFeaturesWarning(AssumptionWarning):
+    """A few noisy features pass for a component."""
+
+
+class TrajectoryWarning(AssumptionWarning):
     """The samples look like steps of one run, which are not independent."""
 
 
-class LowPowerWarning(HdlssWarning):
-    """The effect rests on so few samples or subjects that the test can hardly find it."""
-
-
-class SmallGroupWarning(HdlssWarning):
+class SmallGroupWarning(AssumptionWarning):
     """A group is too small for its noise to be estimated, so p-values may be too small."""
 
 
-class ReplicatesWarning(HdlssWarning):
+class ReplicatesWarning(AssumptionWarning):
     """The training samples include replicates, which flatter every judgement of a left-out sample."""
+
+
+class NumericalWarning(ValidityWarning):
+    """The computation has lost accuracy. Use float64, or allow more steps."""
+
+
+class PrecisionWarning(NumericalWarning):
+    """Rounding leaves few right digits."""
+
+
+class ConvergenceWarning(NumericalWarning):
+    """An iteration stopped at its limit."""
+
+
+class WeakEvidenceWarning(HdlssWarning):
+    """The result is right, but the data or the design can show little. Read it with care, or add samples."""
+
+
+class NoSignalWarning(WeakEvidenceWarning):
+    """The data, or a component, cannot be told from noise."""
+
+
+class EmptyClusterWarning(WeakEvidenceWarning):
+    """There are fewer clusters than were asked for."""
+
+
+class FewPermutationsWarning(WeakEvidenceWarning):
+    """The design allows so few relabellings that the test has little or no power."""
+
+
+class InestimableWarning(WeakEvidenceWarning):
+    """A part of the effect cannot be estimated, or a feature cannot be tested."""
+
+
+class LowPowerWarning(WeakEvidenceWarning):
+    """The effect rests on so few samples or subjects that the test can hardly find it."""
+
+
+class NoticeWarning(HdlssWarning):
+    """The result is right. Something was done for you, or could be done better."""
+
+
+class ChunkLayoutWarning(NoticeWarning):
+    """A file's chunks make each pass slow."""
+
+
+class MarkerWarning(NoticeWarning):
+    """Some markers of new genotypes were absent, had other alleles, or had to be turned."""
+
+
+class ExportWarning(NoticeWarning):
+    """Another library will not reproduce a fit from what was written for it."""
+
+
+class SummaryFeatureWarning(NoticeWarning):
+    """A counter's summary lines were among the features, and are left out."""

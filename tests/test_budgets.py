@@ -8,7 +8,7 @@ import pytest
 import hdlss
 import literal
 import stubbed_cupy
-from hdlss._passes import first_pass
+from hdlss._passes import shortcuts
 from hdlss._sources import streamed
 from hdlss.warnings import NoSignalWarning
 from hdlss_backends import backend_named, threads
@@ -88,7 +88,7 @@ def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
 
 @pytest.mark.parametrize("mean", ["small", "large", "hidden"])
 def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mean):
-    monkeypatch.setattr(first_pass, "_SHORTCUT_ENTRIES", 1000)
+    monkeypatch.setattr(shortcuts, "_SHORTCUT_ENTRIES", 1000)
     data = spiked(30, 5000).astype(np.float32)
     # A single huge mean escapes the sample of entries by which the shortcut is chosen.
     data[:, 1234 if mean == "hidden" else slice(None)] += {"small": 1, "large": 1e3, "hidden": 1e5}[mean]

@@ -6,8 +6,10 @@ import importlib.util
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hdlss
@@ -19,8 +21,9 @@ ROOT = Path(hdlss.__file__).parent
 FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
-    {"_conditions", "_docstrings", "_errors", "_options", "_progress", "_random", "_results", "warnings"},
-    {"_linalg"},
+    {"_conditions", "_docstrings", "_errors", "_host", "_memory", "_options", "_progress", "_random"}
+    | {"_results", "_types", "warnings"},
+    {"_linalg", "_names"},
     {"_sources"},
     {"_labels"},
     {"_samples"},
@@ -29,19 +32,14 @@ LAYERS = [
     {"_saving"},
     {"_decomposition"},
     {"_inference"},
-    {
-        "",
-        "__init__",
-        "__main__",
-        "_activations",
-        "_check",
-        "datasets",
-        "estimators",
-        "genotypes",
-        "metrics",
-        "nn",
-        "plot",
-    },
+    {"_prediction"},
+    {"", "__init__", "__main__", "_check", "_loading", "datasets", "estimators", "genotypes", "metrics"}
+    | {"nn", "plot"},
+]
+METHODS = [
+    file
+    for folder in ("_decomposition", "_inference", "_prediction")
+    for file in (ROOT / folder).rglob("*.py")
 ]
 
 
@@ -71,11 +69,7 @@ def test_imports_point_one_way():
 
 
 def test_no_method_names_a_framework_or_a_storage():
-    files = [
-        file
-        for folder in ("_linalg", "_decomposition", "_inference")
-        for file in (ROOT / folder).glob("*.py")
-    ]
+    files = [*METHODS, *ROOT.glob("_linalg/*.py")]
     assert len(files) > 30
     for file in files:
         modules = set(imports(file))
@@ -86,22 +80,53 @@ def test_no_method_names_a_framework_or_a_storage():
 
 
 def test_methods_see_the_data_only_through_the_door():
-    inside = {"base", "cache", "context", "options", "plan", "residuals", "storage"}
-    for file in [*ROOT.glob("_decomposition/*.py"), *ROOT.glob("_inference/*.py")]:
+    inside = {"context", "memo", "residuals", "storage"}
+    for file in METHODS:
         for node in ast.walk(ast.parse(file.read_text())):
-            # A model's residuals are a method of its own.
-            if isinstance(node, ast.Attribute) and not ast.unparse(node.value).endswith("model"):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("data", "self.data"):
                 assert node.attr not in inside, (file, node.lineno)
-                is_set = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) != "self"
-                assert not is_set or ast.unparse(node) == "error.args", (file, node.lineno)
+                assert not isinstance(node.ctx, ast.Store), (file, node.lineno)
             assert getattr(node, "id", None) != "Task", (file, node.lineno)
         assert not any(module.startswith("hdlss._passes") for module in imports(file)), file
+
+
+def test_the_core_knows_no_subject():
+    subjects = tuple(f"hdlss._sources.{name}" for name in ("genotypes", "counts", "networks"))
+    files = [
+        f
+        for part in ("_matrix", "_passes", "_samples", "_decomposition")
+        for f in (ROOT / part).rglob("*.py")
+    ]
+    assert len(files) > 40
+    for file in files:
+        assert not any(module.startswith(subjects) for module in imports(file)), file
+        assert not re.search("genotype|allele|kinship|read counts|network", file.read_text(), re.I), file
+
+
+def test_every_warning_has_a_parent_that_says_what_to_do():
+    w = hdlss.warnings
+    parents = (
+        w.InputWarning,
+        w.AssumptionWarning,
+        w.NumericalWarning,
+        w.WeakEvidenceWarning,
+        w.NoticeWarning,
+    )
+    for name in set(w.__all__) - {"ValidityWarning"}:
+        assert sum(issubclass(getattr(w, name), parent) for parent in parents) == 1, name
+    X = np.random.default_rng(0).normal(size=(12, 300))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", w.ValidityWarning)
+        hdlss.noise_reduced_pca(X)  # Pure noise is weak evidence, and the result is not wrong.
+        with pytest.raises(w.LabelSpellingWarning):
+            hdlss.manova(X, ["a", "A", "b"] * 4)
 
 
 def test_no_modules_import_each_other():
     graph = {
         ".".join(file.relative_to(ROOT.parent).with_suffix("").parts): set(imports(file))
-        for file in ROOT.glob("_*/*.py")
+        for file in ROOT.glob("_*/**/*.py")
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 80
 

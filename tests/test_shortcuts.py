@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import hdlss
-from hdlss._passes import first_pass
+from hdlss._passes import shortcuts
 from support import Watched, assert_same, spiked
 
 
@@ -20,7 +20,7 @@ def test_the_quick_pass_costs_no_digits(monkeypatch, standardize, missing, mean,
     if missing != "raise":
         X[np.random.default_rng(0).random(X.shape) < 0.05], X[:, 50] = np.nan, np.nan
     expected = hdlss.bias_adjusted_pca(X, standardize=standardize, missing=missing)
-    monkeypatch.setattr(first_pass, "_SHORTCUT_ENTRIES", 1000)
+    monkeypatch.setattr(shortcuts, "_SHORTCUT_ENTRIES", 1000)
     assert_same(hdlss.bias_adjusted_pca(X, standardize=standardize, missing=missing), expected, 1e-4)
 
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import hdlss
-from hdlss._matrix import CentredMatrix, solvers
+from hdlss._matrix import solvers, spaces
 from hdlss._passes import faults, residuals
 from support import ANALYSES, DECOMPOSITIONS, Watched, assert_close, assert_same, jax, spiked, torch
 
@@ -27,13 +27,13 @@ by_gram = functools.partial(hdlss.automatic_sparse_pca, solver="gram")
 @pytest.fixture
 def no_fallback(monkeypatch):
     """A call with solver="krylov" must then get its answer from the iteration."""
-    directly = CentredMatrix._solve_directly
+    directly = spaces._solve_directly
 
     def guarded(data, *arguments):
         assert data.options.solver != "krylov"
         return directly(data, *arguments)
 
-    monkeypatch.setattr(CentredMatrix, "_solve_directly", guarded)
+    monkeypatch.setattr(spaces, "_solve_directly", guarded)
 
 
 @pytest.mark.parametrize("name", [name for name in DECOMPOSITIONS if name not in NEEDS_SPECTRUM])

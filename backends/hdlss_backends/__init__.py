@@ -1,13 +1,14 @@
 """Adapters that supply what the array API standard lacks or does slowly, and the running of passes."""
 
 from . import passes, threads
-from ._blocks import Array, Origin, Partial, Step, Task, fold, spans
+from ._blocks import Array, DType, Origin, Partial, Step, Task, fold, spans
 from ._numpy import NUMPY
 from ._records import record
 from ._registry import (
     BACKEND_NAMES,
     backend_named,
     backend_of,
+    fused,
     is_array,
     is_compiling,
     is_instance,
@@ -21,6 +22,7 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "DType",
     "Origin",
     "Partial",
     "Step",
@@ -28,6 +30,7 @@ __all__ = [
     "backend_named",
     "backend_of",
     "fold",
+    "fused",
     "is_array",
     "is_compiling",
     "is_instance",

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-Array = Any
+Array = Any  # An array of NumPy or of any library that has an adapter.
+DType = Any  # A type of such an array's entries, as its own library names it.
 
 # Totals are added in two levels, so that float32 rounding does not grow with the number of blocks.
 _BLOCKS_PER_SUBTOTAL = 64

@@ -14,7 +14,8 @@ from jax.sharding import AxisType, NamedSharding
 
 from ._blocks import Array, Partial, Task, fold
 from ._records import announce_records_to
-from ._standard import SECOND_DERIVATIVE, Backend
+from ._standard import Backend
+from ._tracing import SECOND_DERIVATIVE
 
 _BLOCK_COLUMNS = 4096
 _DEVICE_BLOCKS = 8
@@ -118,6 +119,11 @@ def _refuse(arrays: Any, tangents: Any) -> Any:
 _once.defjvp(lambda arrays, tangents: (arrays[0], tangents[0] * _final_one(arrays[0])))
 
 
+@functools.cache
+def _jitted(function: Callable[..., Any], settings: tuple[str, ...]) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=settings)
+
+
 class JaxBackend(Backend):
     takes_any_shape = False
 
@@ -143,14 +149,22 @@ class JaxBackend(Backend):
     def on_accelerator(self, array: Array) -> bool:
         return not _traced(array) and all(device.platform != "cpu" for device in array.devices())
 
+    def prefers_numpy(self, array: Array) -> bool:
+        # Outside jit, JAX compiles each operation apart, which takes far longer than the analysis.
+        if _traced(array) or self.on_accelerator(array) or len(array.devices()) > 1:
+            return False
+        return array.dtype in (np.float32, np.float64)
+
     def place(self, values: np.ndarray, device: str | None) -> Array:
         platform, _, index = (device or jax.default_backend()).partition(":")
         return jax.device_put(values, jax.devices(platform)[int(index or 0)])
 
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
-        if isinstance(values, np.ndarray):
-            values = values.astype(values.dtype.newbyteorder("="), copy=False)
-        return super().asarray(values, like, dtype)
+        if not isinstance(values, np.ndarray):
+            return super().asarray(values, like, dtype)
+        # NumPy converts the type, for which JAX would compile a program. The copy is ours to keep.
+        dtype = jax.dtypes.canonicalize_dtype(dtype or values.dtype.newbyteorder("="))
+        return jax.device_put(values.astype(dtype), self.device(like))
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
@@ -189,9 +203,10 @@ class JaxBackend(Backend):
     def choose(self, condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         return lax.cond(condition, if_true, if_false)
 
-    def on_host(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
-        if not _traced(array):
-            return super().on_host(function, array)
+    def compiled(self, function: Callable[..., Any], settings: tuple[str, ...]) -> Callable[..., Any]:
+        return _jitted(function, settings)
+
+    def call_back(self, function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
         try:
             jax.local_devices(backend="cpu")
         except RuntimeError as error:

@@ -1,7 +1,9 @@
 """Choose an adapter by the type of an array, and import its framework only then."""
 
+import functools
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import array_api_compat
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from ._blocks import Array
 from ._numpy import NUMPY
 from ._standard import Backend
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 BACKEND_NAMES = ("numpy", "torch", "jax", "cupy", "dpnp", "mlx")
 
@@ -94,3 +98,17 @@ def namespace(array: Array) -> Any:
 def to_host(value: Any) -> np.ndarray:
     """Any array or sequence as a NumPy array."""
     return backend_of(value).to_host(value) if is_array(value) else np.asarray(value)
+
+
+def fused(function: Function) -> Function:
+    """Let a library with a compiler run a pure function as one program, and not one for each operation.
+
+    The first argument is an array. Other positional arguments hold arrays, and keywords are hashable
+    settings.
+    """
+
+    @functools.wraps(function)
+    def run(*arrays: Any, **settings: Any) -> Any:
+        return backend_of(arrays[0]).compiled(function, tuple(settings))(*arrays, **settings)
+
+    return cast(Function, run)

@@ -263,11 +263,14 @@ class TorchBackend(Backend):
         plain = self.on_cpu(array) and not self.tracks_gradient(array) and array.dtype in _NUMPY_TYPES
         return array.numpy(force=True) if plain else None
 
-    def small_view(self, array: Array) -> np.ndarray | None:
-        plain = type(array) in (torch.Tensor, torch.nn.Parameter)
-        plain = plain and array.layout == torch.strided and not array.is_nested
-        small = plain and self.on_cpu(array) and array.is_floating_point() and array.numel() <= _SMALL_ENTRIES
-        return self.host_view(array) if small else None
+    def prefers_numpy(self, array: Array) -> bool:
+        # On a small tensor, the overhead of each operation outweighs its arithmetic.
+        if type(array) not in (torch.Tensor, torch.nn.Parameter):
+            return False
+        if array.layout != torch.strided or array.is_nested or not self.on_cpu(array):
+            return False
+        is_small = array.is_floating_point() and array.numel() <= _SMALL_ENTRIES
+        return is_small and self.host_view(array) is not None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.

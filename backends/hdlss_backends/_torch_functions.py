@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ._blocks import Array
-from ._standard import SECOND_DERIVATIVE
+from ._tracing import SECOND_DERIVATIVE
 
 
 class _Final(torch.autograd.Function):

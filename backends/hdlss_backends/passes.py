@@ -28,18 +28,10 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
     if whole is not None:
         yield whole, matrix.shape[-1]
         return
-    if math.prod(matrix.shape) > _CACHED_ENTRIES and (hosted := _on_host(task, matrix)) is not None:
-        device = backend.device(matrix)  # and not the default one
-        for partial, width in blocks(*hosted):
-            yield (
-                Partial(
-                    *(
-                        {name: backend.xp.asarray(a, device=device) for name, a in part.items()}
-                        for part in partial
-                    )
-                ),
-                width,
-            )
+    on_views = _on_host(task, matrix) if math.prod(matrix.shape) > _CACHED_ENTRIES else None
+    if on_views is not None:
+        for partial, width in blocks(*on_views):
+            yield Partial(_beside(matrix, partial.totals), _beside(matrix, partial.columns)), width
         return
     on_cpu = backend.on_cpu(matrix)
     if on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
@@ -53,6 +45,12 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         return
     for span in parts:
         yield task.cut(span).run(backend.xp, matrix[..., span]), span.stop - span.start
+
+
+def _beside(matrix: Array, arrays: dict[str, np.ndarray]) -> dict[str, Array]:
+    """Return NumPy's results as arrays of the matrix's library, on its device and not the default one."""
+    backend = backend_of(matrix)
+    return {name: backend.xp.asarray(array, device=backend.device(matrix)) for name, array in arrays.items()}
 
 
 def _on_host(task: Task, matrix: Array) -> tuple[Task, np.ndarray] | None:

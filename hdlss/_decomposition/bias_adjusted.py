@@ -1,19 +1,22 @@
 """Bias-adjusted scores for new samples: Lee, Zou and Wright, and Dey and Lee (2019)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from .._conditions import deferrable, happens, name_components
 from .._docstrings import documented
 from .._errors import check_choice, check_integer, warn
+from .._host import is_small, on_host_if
 from .._linalg.shrinkage import NEIGHBOURS, Shrinkage, estimate_shrinkage
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import CentredMatrix, Needs, analyse, spectral_space
 from .._options import FIT, FitOptions
+from .._samples.space import SampleSpace
+from .._types import Data, ShrinkageMethod
 from ..warnings import MixedComponentsWarning, NoSignalWarning
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
 from .results import BiasAdjustedResult
-from .steps import Axes, principal_axes
+from .steps import Axes, ordinary_axes, principal_axes
 
 
 @deferrable
@@ -34,7 +37,11 @@ def _warn_of_doubts(found: Shrinkage, minds_mixing: bool) -> None:
 
 
 def fit_bias_adjusted(
-    data: CentredMatrix, n_components: Count, method: str, n_spikes: int | None, minds_mixing: bool = True
+    data: CentredMatrix,
+    n_components: Count,
+    method: ShrinkageMethod,
+    n_spikes: int | None,
+    minds_mixing: bool = True,
 ) -> BiasAdjustedResult:
     count = choose_count(data, n_components, data.degrees - 1)
     if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= data.degrees:
@@ -45,22 +52,38 @@ def fit_bias_adjusted(
         return (
             _adjusted_axes(data, count, method, n_spikes, minds_mixing)
             if some is data
-            else principal_axes(some, count)
+            else ordinary_axes(some, count)
         )
 
     return decompose(data, "bias_adjusted_pca", find_axes, BiasAdjustedResult)
 
 
-def _adjusted_axes(
-    data: CentredMatrix, count: int, method: str, n_spikes: int | None, minds_mixing: bool
-) -> Axes:
-    needed = data.max_rank if method == "jackknife" else min(count + NEIGHBOURS, data.max_rank)
-    vectors, axes = data.eigenpairs(needed).vectors, principal_axes(data, count)
-    found = estimate_shrinkage(
-        data.eigenvalues(), vectors, data.model.freedom, data.n_varying, data.degrees, count, method, n_spikes
-    )
+def _shrinkage(
+    space: SampleSpace,
+    n_vectors: int,
+    count: int,
+    method: ShrinkageMethod,
+    n_spikes: int | None,
+    minds_mixing: bool,
+) -> Shrinkage:
+    vectors = space.eigenpairs(n_vectors).vectors
+    arrays = (space.eigenvalues(), vectors, space.model.freedom, space.n_varying)
+    found = on_host_if(is_small(vectors), estimate_shrinkage, *arrays, space.degrees, count, method, n_spikes)
     _warn_of_doubts(found, minds_mixing)
-    warn_if_noise(data)
+    warn_if_noise(space)
+    return found
+
+
+def _adjusted_axes(
+    data: CentredMatrix, count: int, method: ShrinkageMethod, n_spikes: int | None, minds_mixing: bool
+) -> Axes:
+    n_vectors = (
+        data.cohort.max_rank if method == "jackknife" else min(count + NEIGHBOURS, data.cohort.max_rank)
+    )
+    space = spectral_space(data, n_vectors)
+    space.eigenpairs(n_vectors)  # One decomposition then serves the axes too.
+    axes = principal_axes(data, space, count)
+    found = space.apply(_shrinkage, n_vectors, count, method, n_spikes, minds_mixing)
     fields = {
         "shrinkage": data.xp.where(
             found.detected, data.xp.clip(found.factors * axes.attenuation, None, 1.0), 1.0
@@ -75,10 +98,10 @@ def _adjusted_axes(
 
 @documented(COMPONENTS)
 def bias_adjusted_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
-    method: str = "jackknife",
+    method: ShrinkageMethod = "jackknife",
     n_spikes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> BiasAdjustedResult:
@@ -108,6 +131,6 @@ def bias_adjusted_pca(
 
         Dey and Lee (2019), Journal of Multivariate Analysis 173, doi:10.1016/j.jmva.2019.02.007.
     """
-    check_choice("method", method, ("jackknife", "spiked", "general"))
-    with centred(X, options, Needs(FIT, variances=True, spectrum=True)) as data:
-        return fit_bias_adjusted(data, n_components, method, n_spikes)
+    check_choice("method", method, ShrinkageMethod)
+    needs = Needs(FIT, variances=True, spectrum=True)
+    return analyse(X, options, needs, lambda data: fit_bias_adjusted(data, n_components, method, n_spikes))

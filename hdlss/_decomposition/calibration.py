@@ -60,7 +60,7 @@ def _refit(fold: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes], coun
     if fold.degrees < count + 1:
         raise ValueError(f"{problem} the others are too few for {count} components.")
     try:
-        with quietly() if fold.readable else nullcontext():
+        with quietly() if fold.cohort.readable else nullcontext():
             return find_axes(fold)
     except ValueError as error:
         raise ValueError(f"{problem} one such fit failed: {error}") from error

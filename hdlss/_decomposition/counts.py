@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
-from hdlss_backends import Array
+from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import happens
 from .._errors import check_integer, warn
@@ -14,7 +14,9 @@ from .._linalg.vectors import (
     positions,
     zero_unless,
 )
-from .._matrix import CentredMatrix
+from .._matrix import CentredMatrix, spectral_space
+from .._matrix.reporting import require_room_for
+from .._samples.space import SampleSpace
 from ..warnings import NoSignalWarning, PrecisionWarning
 from .steps import IMPRECISE
 
@@ -34,15 +36,19 @@ def warn_if_unresolved(unresolved: Array) -> None:
         )
 
 
-def resolved(data: CentredMatrix, counts: Array) -> Array:
-    """The counts, with a warning if what follows the last spike is lost in rounding."""
-    xp, values = data.xp, data.eigenvalues()
-    index = positions(data.max_rank, values)
-    is_next = index == xp.clip(counts, 1, None)[..., None]
-    above_rest = values - zero_unless(index < data.max_rank - 1, expanded(values[..., -1:], values))
+def resolved(space: SampleSpace, counts: Array) -> Array:
+    """Return the counts of spikes, with a warning if what follows the last one is lost in rounding."""
+    values = space.eigenvalues()
     first = values[..., :1]
-    warn_if_unresolved(is_next & (above_rest <= IMPRECISE * epsilon(values) * first) & (values < first / 2))
+    index = positions(space.max_rank, values)
+    is_next = index == space.xp.clip(counts, 1, None)[..., None]
+    above_last = values - zero_unless(index < space.max_rank - 1, expanded(values[..., -1:], values))
+    warn_if_unresolved(is_next & (above_last <= IMPRECISE * epsilon(values) * first) & (values < first / 2))
     return counts
+
+
+def tracy_widom_count(space: SampleSpace) -> Array:
+    return resolved(space, spikes.tracy_widom_count(space.eigenvalues()))
 
 
 def choose_count(
@@ -57,13 +63,11 @@ def choose_count(
     if isinstance(n_components, str):
         if n_components != "auto":
             raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
-        data.require_samples(4, "n_components='auto'")
-        counts = (
-            count_spikes() if count_spikes else resolved(data, spikes.tracy_widom_count(data.eigenvalues()))
-        )
-        if not data.backend.readable(counts):
+        data.cohort.require_samples(4, "n_components='auto'")
+        counts = count_spikes() if count_spikes else tracy_widom_count(spectral_space(data))
+        if not backend_of(counts).readable(counts):
             raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
-        found = int(data.xp.max(counts))
+        found = int(to_host(counts).max())
         if found == 0:
             warn(
                 NoSignalWarning,
@@ -74,9 +78,9 @@ def choose_count(
         count = check_integer("n_components", n_components, 1)
     if count > maximum:
         raise ValueError(
-            f"n_components={count} is too many for {data.describe_samples()} and "
+            f"n_components={count} is too many for {data.cohort.describe_samples()} and "
             f"n_features={data.n_features}: "
             f"the maximum for this method is {max(maximum, 0)}. Ask for fewer components, or add samples."
         )
-    data.require_room_for(count)
+    require_room_for(data, count)
     return count

@@ -1,20 +1,23 @@
 """The cross-data-matrix method: Ishii, Yata and Aoshima, Section 2.2, and Yata and Aoshima (2010)."""
 
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from hdlss_backends import Array
 
 from .._docstrings import documented
+from .._host import send
 from .._labels.columns import aligned
 from .._linalg.spectrum import matrix_root, singular_pairs
 from .._linalg.vectors import unit_rows
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import CentredMatrix, Needs, centred, spectral_space
 from .._options import FIT, FitOptions
 from .._random import generator
+from .._samples.cohort import Cohort
 from .._samples.model import Rows
+from .._types import Data, Seed, Sheet
 from .counts import Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
@@ -28,39 +31,39 @@ SPLIT = """
 
 
 class Split(NamedTuple):
+    """Two halves of the samples. Each has a regression of its own, so that they share no noise."""
+
     rows: tuple[Rows, Rows]
-    # Each has a regression of its own, so that they share no noise.
-    halves: tuple[CentredMatrix, CentredMatrix]
-    sizes: tuple[int, int]
+    sizes: tuple[int, int]  # Each half's degrees of freedom, plus one.
 
 
-def _random_half(n_samples: int, rng: Any) -> tuple[bool, ...]:
+def _random_half(n_samples: int, rng: Seed) -> tuple[bool, ...]:
     # Drawn on the host, so that every backend gets the same split.
     chosen = generator(rng).permutation(n_samples)[: (n_samples + 1) // 2]
     return tuple(np.isin(np.arange(n_samples), chosen).tolist())
 
 
-def choose_half(data: CentredMatrix, rng: Any, first_half: Any) -> tuple[bool, ...]:
-    data.require_samples(4, "The cross-data method")
+def choose_half(cohort: Cohort, rng: Seed, first_half: Sheet) -> tuple[bool, ...]:
+    cohort.require_samples(4, "The cross-data method")
     if first_half is None:
-        return data.backend.constant(_random_half, data.n_samples, data.shared_rng(rng))
+        return cohort.backend.constant(_random_half, cohort.n_samples, cohort.shared_rng(rng))
     mask = aligned(
-        first_half, data.all_samples, data.n_all_samples, "first_half, a boolean mask,", entries="entries"
+        first_half, cohort.all_samples, cohort.n_all_samples, "first_half, a boolean mask,", entries="entries"
     )
     if not all(isinstance(entry, bool) for entry in mask):
         raise ValueError("first_half must be a boolean mask with one entry for each sample.")
-    return tuple(mask if data.study.kept is None else (mask[row] for row in data.study.kept))
+    return tuple(mask if cohort.study.kept is None else (mask[row] for row in cohort.study.kept))
 
 
-def split_samples(data: CentredMatrix, half: tuple[bool, ...]) -> Split:
-    mask = half if data.model.rows is None else [half[row] for row in data.model.rows]
+def split_samples(cohort: Cohort, half: tuple[bool, ...]) -> Split:
+    mask = half if cohort.model.rows is None else [half[row] for row in cohort.model.rows]
     first, second = (tuple(row for row, entry in enumerate(mask) if entry == side) for side in (True, False))
     if min(len(first), len(second)) < 2:
         raise ValueError(
             f"first_half splits the samples {len(first)} to {len(second)}, but each half needs at least 2."
         )
-    halves = data.subset(first), data.subset(second)
-    split = Split((first, second), halves, (halves[0].n_effective, halves[1].n_effective))
+    sizes = [cohort.model.subset(rows).degrees + 1 for rows in (first, second)]
+    split = Split((first, second), (sizes[0], sizes[1]))
     if min(split.sizes) < 2:
         raise ValueError(
             "The cross-data method removes the covariates from each half, which leaves one half no degrees "
@@ -77,31 +80,29 @@ def bias_factor(sizes: tuple[int, int]) -> float:
 
 
 def cross_spectrum(data: CentredMatrix, split: Split, count: int) -> tuple[Array, Array]:
-    """The leading cross-data singular values, and the unscaled directions of tall data.
+    """Return the leading cross-data singular values, and the samples' weights in their directions.
 
-    For wide data the second value holds the weights of the samples in those directions instead.
+    Both lie beside `spectral_space(data)`. For tall data, the second holds the unscaled directions instead.
     """
-    xp = data.xp
+    space = spectral_space(data)
     if data.is_tall:
-        first, second = (matrix_root(half.covariance()) for half in split.halves)
+        first, second = (matrix_root(data.subset(rows).covariance()) for rows in split.rows)
         cross = first @ second
     else:
-        first, second = (
-            data.map_to(half, rows).mT / math.sqrt(half.degrees)
-            for half, rows in zip(split.halves, split.rows, strict=True)
-        )
-        cross = first @ data.gram() @ second.mT
+        halves = [(space.model.subset(rows), rows) for rows in split.rows]
+        first, second = (space.map_to(half, rows).mT / math.sqrt(half.degrees) for half, rows in halves)
+        cross = first @ space.gram() @ second.mT
     values, vectors = singular_pairs(cross, count)
-    return values, vectors @ xp.concat([first, second], axis=-2)
+    return values, vectors @ space.xp.concat([first, second], axis=-2)
 
 
 @documented(SPLIT)
 def cross_data_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
-    rng: Any = 0,
-    first_half: Any = None,
+    rng: Seed = 0,
+    first_half: Sheet = None,
     bias_correction: bool = False,
     **options: Unpack[FitOptions],
 ) -> PCAResult:
@@ -129,22 +130,25 @@ def cross_data_pca(
     """
 
     def find_axes(data: CentredMatrix) -> Axes:
-        split = split_samples(data, half)
+        split = split_samples(data.cohort, half)
+        space = spectral_space(data)
         values, vectors = cross_spectrum(data, split, count)
-        check_rank(data, values, "the cross-data matrix", largest=data.eigenvalues()[..., :1])
-        warn_if_noise(data)
+        check_rank(space, values, "the cross-data matrix", largest=space.eigenvalues()[..., :1])
+        warn_if_noise(space)
         if data.is_tall:
-            directions, scores = unit_rows(vectors), None
+            directions = unit_rows(vectors)
+            scores = None
         else:
-            products = vectors @ data.gram()
-            lengths = data.xp.sqrt(data.xp.sum(products * vectors, axis=-1, keepdims=True))
-            directions, scores = data.combine_samples(vectors / lengths), products / lengths
+            products = vectors @ space.gram()
+            lengths = space.xp.sqrt(space.xp.sum(products * vectors, axis=-1, keepdims=True))
+            values, weights, scores = send((values, vectors / lengths, products / lengths), data.like)
+            directions = data.combine_samples(weights)
             directions = unit_rows(directions) if data.is_pairwise else directions
         if bias_correction:
-            values = values * data.asarray([bias_factor(split.sizes)] + [1.0] * (count - 1))
+            values = values * data.cohort.asarray([bias_factor(split.sizes)] + [1.0] * (count - 1))
         return Axes(values, directions, scores)
 
     with centred(X, options, Needs(FIT, variances=True)) as data:
-        half = choose_half(data, rng, first_half)
-        count = choose_count(data, n_components, min(split_samples(data, half).sizes) - 1)
+        half = choose_half(data.cohort, rng, first_half)
+        count = choose_count(data, n_components, min(split_samples(data.cohort, half).sizes) - 1)
         return decompose(data, "cross_data_pca", find_axes, PCAResult)

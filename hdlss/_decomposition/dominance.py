@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import deferrable, happens, in_problem
 from .._errors import warn
 from .._linalg.vectors import first_true_index, positions, squared_norms, zero_unless
-from .._matrix import CentredMatrix
+from .._samples.cohort import Cohort
 from ..warnings import DominantSampleWarning
 
 # On sound real data one sample holds up to 0.42 of a leading component, and two hold up to 0.45.
@@ -28,23 +28,24 @@ def _limits(n_samples: int, degrees: int, count: int) -> tuple[float, float]:
 
 
 @deferrable
-def dominated_components(data: CentredMatrix, scores: Array) -> Array:
-    """Which components (..., m) those are, with a warning that names the samples."""
-    xp, scores = data.xp, data.backend.stop_gradient(scores)
+def dominated_components(cohort: Cohort, scores: Array) -> Array:
+    """Return which components (..., m) one or two samples make up, and warn with their names."""
+    xp = backend_of(scores).xp
+    scores = backend_of(scores).stop_gradient(scores)
     shares = scores**2 / squared_norms(scores)
     first = xp.max(shares, axis=-1, keepdims=True)
-    is_first = positions(data.n_samples, shares) == first_true_index(shares == first)[..., None]
+    is_first = positions(cohort.n_samples, shares) == first_true_index(shares == first)[..., None]
     second = xp.max(zero_unless(~is_first, shares), axis=-1)
-    one, two = _limits(data.n_samples, data.degrees, scores.shape[-2])
+    one, two = _limits(cohort.n_samples, cohort.degrees, scores.shape[-2])
     # Over the most that centring lets one sample hold.
-    alone = first[..., 0] > max(_ONE, one * (1 - 1 / data.n_samples))
+    alone = first[..., 0] > max(_ONE, one * (1 - 1 / cohort.n_samples))
     dominated = (alone & (one < 1)) | (first[..., 0] + second > two)
     if happens(dominated):
         found, parts = to_host(shares), []
         for place in map(tuple, np.argwhere(to_host(dominated))[:3]):
             rows = np.argsort(-found[place])[: 1 if to_host(alone)[place] else 2]
             parts.append(
-                f"{data.describe_rows(rows.tolist())} make{'s' * (len(rows) == 1)} up "
+                f"{cohort.describe_rows(rows.tolist())} make{'s' * (len(rows) == 1)} up "
                 f"{found[place][rows].sum():.0%} of component "
                 f"{place[-1]}{in_problem(tuple(map(int, place[:-1])))}"
             )

@@ -1,6 +1,6 @@
 """Empirical-Bayes directions: the idea of Zhong, Su and Fan (2022), with a noise level for each feature."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array
 
@@ -9,8 +9,10 @@ from .._docstrings import documented
 from .._errors import check_integer, warn
 from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import CentredMatrix, Needs, centred, leading_space
 from .._options import FIT, FitOptions
+from .._samples.space import SampleSpace
+from .._types import Data
 from ..warnings import FewFeaturesWarning
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
@@ -28,6 +30,14 @@ def _trigamma(x: float) -> float:
     from scipy.special import polygamma
 
     return float(polygamma(1, x))
+
+
+def _start(space: SampleSpace, count: int) -> tuple[Array, Array]:
+    """Return the noise-reduced eigenvalues, and the unit score vectors of ordinary PCA."""
+    sample_values, vectors = leading_eigenpairs(space, count)
+    values = noise_reduced_eigenvalues(space, sample_values)
+    warn_if_noise(space)
+    return values, vectors
 
 
 def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
@@ -51,7 +61,7 @@ def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
 
 @documented(COMPONENTS)
 def empirical_bayes_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     n_rounds: int = 3,
@@ -79,9 +89,7 @@ def empirical_bayes_pca(
     n_rounds = check_integer("n_rounds", n_rounds, 1)
 
     def find_axes(data: CentredMatrix) -> Axes:
-        sample_values, vectors = leading_eigenpairs(data, count)
-        values = noise_reduced_eigenvalues(data, sample_values)
-        warn_if_noise(data)
+        values, vectors = leading_space(data, count).apply(_start, count)
         if happens(data.n_varying < _FEWEST_FEATURES):
             warn(
                 FewFeaturesWarning,

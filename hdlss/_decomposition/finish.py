@@ -1,17 +1,16 @@
 """The last step of every decomposition: from a method's axes to its result."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from hdlss_backends import is_array, to_host
+from hdlss_backends import Array, fused, is_array
 
 from .._conditions import checks_together
+from .._host import is_small, on_host_if
 from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms
 from .._matrix import CentredMatrix
-from .._matrix.reporting import about_the_data, scores_of_all
-from .._sources.genotypes.axes import warn_unless_ancestry
+from .._matrix.reporting import about_the_data, check_fit, scores_of_all
+from .._samples.cohort import Cohort
 from .calibration import calibration
 from .dominance import dominated_components
 from .results import PCAResult
@@ -20,49 +19,71 @@ from .steps import Axes
 Result = TypeVar("Result", bound=PCAResult)
 
 
+class _Summary(NamedTuple):
+    """What the result needs to know of each component."""
+
+    signs: Array  # (..., m, 1): these make each direction's largest entry positive.
+    added_variance: Array  # (..., m): what its scores add to the earlier ones, at unit length.
+    dominated: Array  # (..., m): whether one or two samples make it up.
+
+
+def _scores_and_loadings(data: CentredMatrix, axes: Axes) -> tuple[Array, Array]:
+    """Return the scores (..., m, n), and the directions on the features that matter, which may be few."""
+    if axes.scores is not None:
+        return axes.scores, axes.directions
+    support = data.support(axes.directions, worth_a_read=True)
+    loadings = axes.directions if support is None else data.backend.take_columns(axes.directions, support)
+    return data.project(axes.directions, support), loadings
+
+
+@fused
+def _signs_and_squares(loadings: Array) -> tuple[Array, Array]:
+    return positive_signs(loadings), squared_norms(loadings)[..., 0]
+
+
+def _judge_scores(scores: Array, cohort: Cohort) -> tuple[Array, Array]:
+    return new_squares(scores) / cohort.degrees, dominated_components(cohort, scores)
+
+
+def _summarise(scores: Array, loadings: Array, cohort: Cohort) -> _Summary:
+    # If the loadings are too many to have come to the host, the scores go there alone.
+    signs, squared_lengths = _signs_and_squares(loadings)
+    new_variances, dominated = on_host_if(is_small(scores), _judge_scores, scores, cohort)
+    return _Summary(signs, divide_or_zero(new_variances, squared_lengths), dominated)
+
+
 def decompose(
     data: CentredMatrix, method: str, find_axes: Callable[[CentredMatrix], Axes], result: type[Result]
 ) -> Result:
     """Run a method, fix the signs and return to the data's units. Calibration runs it again on each fold."""
-    xp, backend = data.xp, data.backend
-    with checks_together(data.like) as riders:
-        values, directions, scores, fields, _ = find_axes(data)
-        support, fields = None, dict(fields or {})
-        if scores is None:
-            support = data.support(directions, worth_a_read=True)
-            scores = data.project(directions, support)
-        used = directions if support is None else backend.take_columns(directions, support)
-        near = data.nearby() if data.has_gram and not backend.tracks_gradient(scores) else data
-        if near is data:
-            near_scores, dominated = scores, dominated_components(data, scores)
-        else:  # what is small comes to the host with the checks
-            riders.append(scores if support is None else xp.concat([scores, used], axis=-1))
-    if near is not data:
-        near_scores, fetched = np.split(to_host(riders[0]), [data.n_samples], axis=-1)
-        used, dominated = used if support is None else fetched, dominated_components(near, near_scores)
-    if data.calibrates or "shrinkage" in fields:
-        dominated = data.returned(dominated)
-    warn_unless_ancestry(data, directions, scores)
-    if data.calibrates:
-        fields["calibration"] = xp.where(dominated, 1.0, calibration(data, find_axes, scores))
+    xp = data.xp
+    with checks_together(data.like):
+        axes = find_axes(data)
+        scores, loadings = _scores_and_loadings(data, axes)
+        summary = on_host_if(is_small(scores, loadings), _summarise, scores, loadings, data.cohort)
+    check_fit(data, axes.directions, scores)
+
+    # No new sample has a dominated component, so nothing has shrunken that a factor could restore.
+    fields = dict(axes.fields or {})
+    if data.options.calibrate:
+        fields["calibration"] = xp.where(summary.dominated, 1.0, calibration(data, find_axes, scores))
     if "shrinkage" in fields:
-        # No new sample has such a component, so nothing has shrunken that a factor could restore.
-        fields["shrinkage"] = xp.where(dominated, 1.0, fields.get("calibration", fields["shrinkage"]))
-    signs, squares = data.returned(positive_signs(used)), new_squares(near_scores)
-    squares = squares if isinstance(used, np.ndarray) else data.returned(squares)
-    added_squares = data.returned(divide_or_zero(squares, squared_norms(used)[..., 0]) / data.degrees)
-    if backend.tracks_gradient(directions) or not backend.readable(directions):
-        directions = directions * signs
+        factors = fields.get("calibration", fields["shrinkage"])
+        fields["shrinkage"] = xp.where(summary.dominated, 1.0, factors)
+    correction = fields.get("shrinkage", fields.get("calibration"))
+
+    directions = axes.directions
+    if data.backend.tracks_gradient(directions) or not data.backend.readable(directions):
+        directions = directions * summary.signs
     else:
-        directions *= signs  # in place, since fresh memory costs more than the product
+        directions *= summary.signs  # This is in place, since fresh memory costs more than the product.
+    total_variance = data.total_variance
     fields |= {
         "components": directions,
-        "eigenvalues": values * data.unit**2,
-        "scores": scores_of_all(
-            data, scores * signs, directions, fields.get("shrinkage", fields.get("calibration"))
-        ).mT,
-        "contribution_ratio": values / data.total_variance,
-        "explained_variance_ratio": added_squares / data.total_variance,
+        "eigenvalues": axes.values * data.unit**2,
+        "scores": scores_of_all(data, scores * summary.signs, directions, correction).mT,
+        "contribution_ratio": axes.values / total_variance,
+        "explained_variance_ratio": summary.added_variance / total_variance,
         **about_the_data(data),
     }
     return result(method=method, **{name: _in_input_type(data, value) for name, value in fields.items()})
@@ -70,4 +91,4 @@ def decompose(
 
 def _in_input_type(data: CentredMatrix, value: Any) -> Any:
     is_float = is_array(value) and value.dtype in (data.dtype, data.backend.widest_float(data.like))
-    return data.in_given_library(data.output(value) if is_float else value)
+    return data.cohort.output(value) if is_float else value

@@ -5,38 +5,36 @@ from hdlss_backends import Array
 from .._conditions import first_true, happens, in_problem, when
 from .._errors import has_warned, warn
 from .._linalg import spikes
-from .._linalg.vectors import (
-    count_true,
-)
-from .._matrix import CentredMatrix
+from .._samples.space import SampleSpace
 from ..warnings import NoSignalWarning
 
 # What the Tracy-Widom statistic is allowed for a sum of squares that is only estimated.
 _SAMPLED_SLACK = 4.0
 
 
-def looks_like_noise(data: CentredMatrix, features: Array | None = None) -> Array:
-    """Whether noise could give the largest eigenvalue (..., 1) that was just found on these features."""
-    xp, (largest, squares, is_exact) = data.xp, data.largest_eigenvalue(features)
-    total = data.variance_of(features)
-    n_features = (
-        xp.full_like(largest, data.n_features) if features is None else count_true(features, data.dtype)
+def looks_like_noise(space: SampleSpace, n_features: Array | None = None) -> Array:
+    """Return whether (..., 1) noise could give the largest eigenvalue, on all features or on so many."""
+    xp = space.xp
+    largest, squares, is_exact = space.largest_eigenvalue()
+    if n_features is None:
+        n_features = xp.full_like(largest, space.n_features)
+    largest, total, n_features = (
+        xp.astype(part, squares.dtype) for part in (largest, space.total_variance, n_features)
     )
-    largest, total, n_features = (xp.astype(part, squares.dtype) for part in (largest, total, n_features))
     slack = 0.0 if is_exact else _SAMPLED_SLACK
-    return spikes.within_any_noise(largest, total, squares, n_features, data.degrees, slack)
+    return spikes.within_any_noise(largest, total, squares, n_features, space.degrees, slack)
 
 
-def warn_if_noise(data: CentredMatrix) -> None:
-    """For methods that assume a spike."""
-    if not data.readable or has_warned(NoSignalWarning):
+def warn_if_noise(space: SampleSpace) -> None:
+    """Warn if no spike stands out, for a method that assumes one."""
+    if not space.readable or has_warned(NoSignalWarning):
         return
-    share, knows_variances = data.largest_eigenvalue().value / data.total_variance, data.knows_variances
+    share = space.largest_eigenvalue().value / space.total_variance
 
     def test() -> None:
-        noise = looks_like_noise(data)
-        if knows_variances:
-            noise = noise | spikes.within_white_noise(share, data.degrees, data.n_varying)
+        noise = looks_like_noise(space)
+        if space.n_varying is not None:
+            noise = noise | spikes.within_white_noise(share, space.degrees, space.n_varying)
         if not has_warned(NoSignalWarning) and happens(noise):
             warn(
                 NoSignalWarning,
@@ -45,8 +43,7 @@ def warn_if_noise(data: CentredMatrix) -> None:
             )
 
     # A cheap bound spares data with a clear spike the hundred operations of the test.
-    bound = spikes.most_noise_share(data.n_features, data.degrees, _SAMPLED_SLACK)
-    suspect = share < bound
-    if knows_variances:
-        suspect = suspect | (data.n_varying < data.n_features / spikes.MOST_REDUNDANCY)
-    when(suspect, test)
+    is_suspect = share < spikes.most_noise_share(space.n_features, space.degrees, _SAMPLED_SLACK)
+    if space.n_varying is not None:
+        is_suspect = is_suspect | (space.n_varying < space.n_features / spikes.MOST_REDUNDANCY)
+    when(is_suspect, test)

@@ -1,10 +1,14 @@
 """The noise-reduction method: Yata and Aoshima, Section 2.3."""
 
-from typing import Any, Unpack
+from typing import Unpack
+
+from hdlss_backends import Array
 
 from .._docstrings import documented
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import CentredMatrix, Needs, analyse, leading_space
 from .._options import FIT, FitOptions
+from .._samples.space import SampleSpace
+from .._types import Data
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
@@ -12,20 +16,25 @@ from .results import PCAResult
 from .steps import Axes, leading_eigenpairs, noise_reduced_eigenvalues
 
 
+def _noise_reduced_weights(space: SampleSpace, count: int) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues (1.3), the samples' weights in each direction, and their scores on it."""
+    sample_values, vectors = leading_eigenpairs(space, count)
+    values = noise_reduced_eigenvalues(space, sample_values)
+    warn_if_noise(space)
+    weights = vectors / space.xp.sqrt(space.degrees * values)[..., None]
+    scores = space.degrees * sample_values[..., None] * weights
+    return values, weights, scores
+
+
 def noise_reduced_axes(data: CentredMatrix, count: int) -> Axes:
-    """Steps 1 to 3 of Section 3.2."""
-    small = data if data.knows_variances or data.may_iterate else data.nearby()
-    sample_values, vectors = leading_eigenpairs(small, count)
-    values = noise_reduced_eigenvalues(small, sample_values)
-    warn_if_noise(small)
-    weights = vectors / small.xp.sqrt(data.degrees * values)[..., None]
-    scores = data.degrees * sample_values[..., None] * weights
-    return Axes(data.returned(values), data.combine_samples(data.returned(weights)), data.returned(scores))
+    """Take steps 1 to 3 of Section 3.2."""
+    values, weights, scores = leading_space(data, count).apply(_noise_reduced_weights, count)
+    return Axes(values, data.combine_samples(weights), scores)
 
 
 @documented(COMPONENTS)
 def noise_reduced_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     **options: Unpack[FitOptions],
 ) -> PCAResult:
@@ -43,6 +52,9 @@ def noise_reduced_pca(
     References:
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
-    with centred(X, options, Needs(FIT, takes_view=True)) as data:
+
+    def fit(data: CentredMatrix) -> PCAResult:
         count = choose_count(data, n_components, data.degrees - 1)
         return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)
+
+    return analyse(X, options, Needs(FIT), fit)

@@ -1,19 +1,20 @@
 """Ordinary principal component analysis."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from .._docstrings import documented
-from .._matrix import Needs, centred
+from .._matrix import CentredMatrix, Needs, analyse
 from .._options import FIT, FitOptions
+from .._types import Data
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .results import PCAResult
-from .steps import principal_axes
+from .steps import ordinary_axes
 
 
 @documented(COMPONENTS)
 def pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     **options: Unpack[FitOptions],
 ) -> PCAResult:
@@ -33,6 +34,9 @@ def pca(
     References:
         Pearson (1901), Philosophical Magazine 2, doi:10.1080/14786440109462720.
     """
-    with centred(X, options, Needs(FIT, takes_view=True)) as data:
+
+    def fit(data: CentredMatrix) -> PCAResult:
         count = choose_count(data, n_components)
-        return decompose(data, "pca", lambda data: principal_axes(data, count), PCAResult)
+        return decompose(data, "pca", lambda data: ordinary_axes(data, count), PCAResult)
+
+    return analyse(X, options, Needs(FIT), fit)

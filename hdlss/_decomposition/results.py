@@ -1,7 +1,6 @@
 """What a decomposition returns."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -10,30 +9,28 @@ import numpy as np
 from hdlss_backends import Array, backend_of, is_array, namespace, record, to_host
 
 from .._conditions import check_memory, happens
-from .._errors import check_integer, warn
+from .._errors import check_integer
 from .._labels import tables
-from .._labels.columns import in_feature_order
 from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
 from .._linalg.vectors import inner_products, sqrt_or_zero
 from .._matrix import Fitted, check_same_place, project_new_samples
+from .._names.choices import read_choice
 from .._names.names import Labels, Names
-from .._names.names import listed as in_words
-from .._results import STATIC, Result, on_its_device
-from .._saving.archive import write_text
+from .._results import STATIC, on_its_device
+from .._saving.exports import Exports
 from .._saving.writing import write_fit
-from .._sources.counts.source import Normalization
 from .._sources.frames import is_frame
-from .._sources.genotypes.places import Places
-from ..warnings import ExportWarning, FittedSamplesWarning
+from .._types import Choice, Data, Frame, Missing, NameList, Sheet
 
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(Result):
+class PCAResult(Exports):
     """A fitted decomposition of n samples and d features into m components.
 
-    Arrays have the library, device and floating type of the input, and its leading axes.
+    Arrays have the library, device and floating type of the input, and its leading axes. What the fit
+    remembers of its source is in the fields of `Provenance`.
 
     Attributes:
         components: Directions (..., m, d). The entry of largest magnitude in each row is positive.
@@ -54,10 +51,6 @@ class PCAResult(Result):
         design: If there are covariates, `design.readings` says how each column was read.
         coefficients: The covariates' effects (..., r, d), on the basis that `design` makes of them.
         missing_value: The code that `transform` reads as a gap unless told otherwise.
-        alleles: For genotypes, each marker's counted allele and the other, as `"A/G"`.
-        places: For genotypes, the markers' `chromosomes` and `positions`.
-        people: For genotypes, each person's family ID and own.
-        normalization: For `from_counts`, what puts new counts on the same scale.
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
         sample_keys: The same for the samples.
@@ -71,7 +64,7 @@ class PCAResult(Result):
     mean: Array
     scale: Array
     method: str = field(metadata=STATIC)
-    missing: str = field(metadata=STATIC)
+    missing: Missing = field(metadata=STATIC)
     feature_names: Labels | None = field(metadata=STATIC)
     # An object that was pickled without these fields finds their defaults on its class.
     _: KW_ONLY
@@ -81,10 +74,6 @@ class PCAResult(Result):
     design: Design | None = field(default=None, metadata=STATIC)
     coefficients: Array | None = None
     missing_value: float | None = field(default=None, metadata=STATIC)
-    alleles: Labels | None = field(default=None, metadata=STATIC)
-    places: Places | None = field(default=None, metadata=STATIC)
-    people: tuple[tuple[str, str], ...] | None = field(default=None, repr=False, metadata=STATIC)
-    normalization: Normalization | None = field(default=None, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
     sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
@@ -130,12 +119,12 @@ class PCAResult(Result):
     @on_its_device
     def transform(
         self,
-        X: Any,
+        X: Data,
         *,
-        covariates: Any = None,
+        covariates: Sheet = None,
         adjust: bool = True,
-        feature_names: Sequence[str] | None = None,
-        missing: str | None = None,
+        feature_names: NameList | None = None,
+        missing: Missing | None = None,
         missing_value: float | None = None,
         like: Array | None = None,
         progress: bool = True,
@@ -171,34 +160,14 @@ class PCAResult(Result):
             self.mean_remainder,
             self.design,
             self.coefficients,
-            self.alleles,
-            self.normalization,
+            provenance=self,
         )
         scores = project_new_samples(X, fitted, options)
         if not adjust or self._correction is None:
             return scores
-        self._warn_of_own_people(getattr(getattr(X, "X", X), "people", None) if self.people else None)
+        if self._knows_its_samples:
+            self._warn_if_seen(X, self._fitted_rows)
         return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
-
-    @property
-    def _fitted_rows(self) -> np.ndarray:
-        """Which samples took part in the fit."""
-        return np.ones(self.scores.shape[-2], bool) if self.weights is None else to_host(self.weights) > 0
-
-    def _warn_of_own_people(self, people: tuple[tuple[str, str], ...] | None) -> None:
-        if not people or not self.people:
-            return
-        fitted = [person for person, used in zip(self.people, self._fitted_rows, strict=True) if used]
-        # Files often differ in their family IDs, which matter only where individuals' IDs repeat.
-        by_own_id = len({own for _, own in fitted}) == len(fitted)
-        known = {person[by_own_id:] for person in fitted}
-        if seen := [person[1] for person in people if person[by_own_id:] in known]:
-            warn(
-                FittedSamplesWarning,
-                f"{len(seen):,} people of X have the IDs of fitted people: {in_words(seen)}. If they are "
-                "the same, their scores had not shrunken, and are now too large. Take theirs from "
-                "fit.scores.",
-            )
 
     @on_its_device
     def inverse_transform(self, scores: Array) -> Array:
@@ -249,15 +218,14 @@ class PCAResult(Result):
         return listed(to_host(order), to_host(xp.take_along_axis(magnitudes, order, axis=-1) > 0))
 
     @on_its_device
-    def signal_covariance(self, features: Sequence[int] | Sequence[str] | Array) -> Array:
+    def signal_covariance(self, features: Choice) -> Array:
         """The low-rank part (..., k, k) of the covariance on some features (Yata and Aoshima, A.2).
 
         `features` holds names, column indices, or a boolean mask. Units are those of `eigenvalues`.
         """
-        chosen = to_host(features)
-        if chosen.dtype == bool:
-            chosen = in_feature_order(features, self._features, self.components.shape[-1], "features")
-        indices = self._indices(chosen)
+        indices = read_choice(features, self._features, self.components.shape[-1], "features")
+        if not len(indices):
+            raise ValueError("features must be a non-empty list of names or indices, or a boolean mask.")
         backend = backend_of(self.components)
         check_memory(
             self.components, (*self._stack, len(indices), len(indices)), 1, "Ask for fewer features."
@@ -266,27 +234,7 @@ class PCAResult(Result):
             chosen = backend.take_columns(self.components, indices)
             return chosen.mT @ (self.eigenvalues[..., None] * chosen)
 
-    def _indices(self, features: np.ndarray) -> np.ndarray:
-        width = self.components.shape[-1]
-        if features.ndim != 1 or not features.size or features.dtype.kind not in "biuUOT":
-            raise ValueError("features must be a non-empty list of names or indices, or a boolean mask.")
-        if features.dtype.kind == "b":
-            if len(features) != width:
-                raise ValueError(f"A mask of features must have length {width}, not {len(features)}.")
-            return np.flatnonzero(features)
-        if features.dtype.kind in "iu":
-            if features.min() < -width or features.max() >= width:
-                raise ValueError(f"Feature indices must be below {width}.")
-            return features.astype(np.int64) % width
-        position = {name: index for index, name in enumerate(self.feature_names or ())}
-        unknown = [name for name in features.tolist() if name not in position]
-        if unknown:
-            raise ValueError(f"The fit has no features named {unknown[:10]}; see fit.feature_names.")
-        if len(position) < width and sum(np.isin(self.feature_names or (), features)) > len(set(features)):
-            raise ValueError("Some of those names belong to several features; pass indices instead.")
-        return np.array([position[name] for name in features.tolist()])
-
-    def sample_table(self, *, as_given: bool = False) -> Any:
+    def sample_table(self, *, as_given: bool = False) -> Frame:
         """The scores, and any weights, as a pandas frame, indexed by the samples' names.
 
         With `as_given`, names that were numbers or dates are so again, and not their text.
@@ -301,55 +249,13 @@ class PCAResult(Result):
             as_given,
         )
 
-    def feature_table(self, *, as_given: bool = False) -> Any:
+    def feature_table(self, *, as_given: bool = False) -> Frame:
         """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""
         self._require_one("A table holds")
         used = np.flatnonzero(to_host(self.components).any(axis=0))
         return tables.table(
             tables.component_columns(to_host(self.loadings)), self.feature_names, "feature", used, as_given
         )
-
-    def to_anndata(self, adata: Any) -> Any:
-        """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as scanpy has them, and return `adata`.
-
-        Samples and features are matched by name. A feature that the fit lacks gets zeros.
-        """
-        self._require_one("An AnnData holds")
-        if not hasattr(adata, "obsm"):
-            raise TypeError(f"adata must be an AnnData, not a {type(adata).__name__}.")
-        adata.obsm["X_pca"], adata.varm["PCs"] = tables.for_anndata(
-            adata, to_host(self.scores), self._samples, to_host(self.components), self._features
-        )
-        adata.uns["pca"] = {
-            "params": {"zero_center": True, "use_highly_variable": False, "method": self.method},
-            "variance": to_host(self.eigenvalues).copy(),
-            "variance_ratio": to_host(self.contribution_ratio).copy(),
-        }
-        if self.coefficients is not None or (to_host(self.scale) != 1).any():
-            warn(
-                ExportWarning,
-                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling and no covariates, and "
-                "this fit has one of those, so its scores would be off. Score new samples with "
-                "fit.transform.",
-            )
-        return adata
-
-    def to_plink(self, prefix: str | os.PathLike[str]) -> None:
-        """Write `prefix.eigenvec`, which `plink2 --covar` takes, and `prefix.eigenval`, on PLINK's scales."""
-        if self.people is None:
-            raise ValueError(
-                "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
-            )
-        scores, fitted = to_host(self.scores).astype(float), self._fitted_rows
-        scores /= np.linalg.norm(scores[fitted], axis=0)
-        lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
-        lines += [
-            [*person, *map("{:.6g}".format, row)] for person, row in zip(self.people, scores, strict=True)
-        ]
-        values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
-        texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
-        for ending, rows in texts.items():
-            write_text("".join(f"{row}\n" for row in rows), f"{os.fspath(prefix)}.{ending}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""

@@ -13,7 +13,9 @@ from .._linalg.vectors import (
     squared_norms,
     zero_unless,
 )
-from .._matrix import CentredMatrix
+from .._matrix import CentredMatrix, leading_space
+from .._samples.cohort import Cohort
+from .._samples.space import SampleSpace
 from ..warnings import PrecisionWarning
 
 # An eigenvalue within this many roundings of the largest has fewer than three right digits.
@@ -21,11 +23,11 @@ IMPRECISE = 500
 
 
 @deferrable
-def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array | None = None) -> None:
+def check_rank(cohort: Cohort, values: Array, subject: str, largest: Array | None = None) -> None:
     """Refuse components that are rounding error, and warn of those that are close to it."""
     hint = " Features in very different units need standardize=True, or float64."
     largest = values[..., :1] if largest is None else largest
-    vanishing = values <= rounding_level(largest, data.max_rank)
+    vanishing = values <= rounding_level(largest, cohort.max_rank)
     if happens(vanishing):
         *stack, rank = first_true(vanishing)
         raise ValueError(
@@ -41,16 +43,17 @@ def check_rank(data: CentredMatrix, values: Array, subject: str, largest: Array 
         )
 
 
-def leading_eigenpairs(data: CentredMatrix, count: int, features: Array | None = None) -> Eigenpairs:
-    pairs = data.eigenpairs(count, features)
-    check_rank(data, pairs.values, "the centred data" if features is None else "the selected features")
+def leading_eigenpairs(space: SampleSpace, count: int, subject: str = "the centred data") -> Eigenpairs:
+    pairs = space.eigenpairs(count)
+    check_rank(space, pairs.values, subject)
     return pairs
 
 
 @deferrable
-def noise_reduced_eigenvalues(data: CentredMatrix, sample_values: Array) -> Array:
-    values = noise_reduced(sample_values, data.total_variance, data.degrees)
-    tied = values <= rounding_level(sample_values, data.max_rank)
+def noise_reduced_eigenvalues(space: SampleSpace, sample_values: Array) -> Array:
+    """Return (1.3) of Yata and Aoshima for the leading sample eigenvalues (..., m), which must not vanish."""
+    values = noise_reduced(sample_values, space.total_variance, space.degrees)
+    tied = values <= rounding_level(sample_values, space.max_rank)
     if happens(tied):
         raise ValueError(
             f"The noise-reduced eigenvalue is zero for {name_components(tied)}: all the later sample "
@@ -69,19 +72,33 @@ class Axes(NamedTuple):
     attenuation: Array | float = 1.0  # by how much gaps have shortened the directions' signal
 
 
-def principal_axes(data: CentredMatrix, count: int, features: Array | None = None) -> Axes:
-    """PCA of all the features, or of those marked true, with zeros for the others."""
-    values, vectors = leading_eigenpairs(data, count, features)
-    lengths = data.xp.sqrt(data.degrees * values)[..., None]
-    directions = data.combine_samples(vectors / lengths)
+def _principal_weights(space: SampleSpace, count: int, subject: str) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues, the samples' weights in each unit direction, and their scores on it."""
+    values, vectors = leading_eigenpairs(space, count, subject)
+    singular_values = space.xp.sqrt(space.degrees * values)[..., None]
+    return values, vectors / singular_values, vectors * singular_values
+
+
+def principal_axes(
+    data: CentredMatrix, space: SampleSpace, count: int, features: Array | None = None
+) -> Axes:
+    """Return ordinary PCA. If `space` is that of some `features`, the others get zeros."""
+    subject = "the centred data" if features is None else "the selected features"
+    values, weights, scores = space.apply(_principal_weights, count, subject)
+    directions = data.combine_samples(weights)
     if features is not None:
         directions = zero_unless(features[..., None, :], directions)
     if not data.is_pairwise:
-        return Axes(values, directions, lengths * vectors)
+        return Axes(values, directions, scores)
     # Gaps add noise to the directions, which leaves them too long and not quite orthogonal.
     attenuation = 1 / data.xp.sqrt(squared_norms(directions)[..., 0])
-    return Axes(values, orthonormal_rows(directions), lengths * vectors, attenuation=attenuation)
+    return Axes(values, orthonormal_rows(directions), scores, attenuation=attenuation)
+
+
+def ordinary_axes(data: CentredMatrix, count: int) -> Axes:
+    return principal_axes(data, leading_space(data, count), count)
 
 
 def sample_variances(data: CentredMatrix, scores: Array) -> Array:
+    """Return the variances (..., m) of scores (..., m, n)."""
     return squared_norms(scores)[..., 0] / data.degrees

@@ -8,10 +8,11 @@ from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import in_problem
 from .._errors import warn
-from .._matrix import CentredMatrix
-from .._matrix.levels import gram_for_noise
+from .._matrix import CentredMatrix, sample_space
+from .._samples.cohort import Cohort
+from .._samples.levels import first_copies, gram_for_noise
+from .._samples.space import SampleSpace
 from ..warnings import AdjustedDataWarning, DuplicateSampleWarning, TrajectoryWarning, UnequalNoiseWarning
-from .diagnosis import first_copies
 
 _LEVEL = 0.004  # the F law is approximate here, and this keeps false warnings under 2 %
 # The checks decompose an n x n matrix. Beyond this they would cost more than a test.
@@ -42,10 +43,10 @@ def _log_noise(gram: np.ndarray, codes: np.ndarray, is_wide: bool) -> np.ndarray
     return np.log(freedom / np.maximum(np.diagonal(inverse, axis1=-2, axis2=-1), 1e-300))
 
 
-def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.ndarray) -> None:
+def _warn_of_unequal_noise(space: SampleSpace, codes: np.ndarray, strata: np.ndarray) -> None:
     from scipy.special import fdtrc
 
-    logs = _log_noise(to_host(data.gram()).astype(float), codes, data.n_features >= 2 * data.n_samples)
+    logs = _log_noise(to_host(space.gram()).astype(float), codes, space.n_features >= 2 * space.n_samples)
     null, full = (
         _orthonormal(_indicators(strata)),
         _orthonormal(np.c_[_indicators(strata), _indicators(codes)]),
@@ -69,12 +70,16 @@ def _warn_of_unequal_noise(data: CentredMatrix, codes: np.ndarray, strata: np.nd
         )
 
 
-def may_be_trajectory(data: CentredMatrix) -> bool:
-    return not data.stack and 6 <= data.n_samples <= min(_MOST_SAMPLES, data.n_features / 2) and data.readable
+def may_be_trajectory(cohort: Cohort) -> bool:
+    return (
+        not cohort.stack
+        and 6 <= cohort.n_samples <= min(_MOST_SAMPLES, cohort.n_features / 2)
+        and cohort.readable
+    )
 
 
-def is_trajectory(data: CentredMatrix) -> bool:
-    return may_be_trajectory(data) and is_path(data.unweighted_gram())
+def is_trajectory(space: SampleSpace) -> bool:
+    return may_be_trajectory(space) and is_path(space.unweighted_gram())
 
 
 def is_path(gram: Array) -> bool:
@@ -106,39 +111,39 @@ def warn_of_trajectory(subject: str) -> None:
     )
 
 
-def warn_if_dependent(data: CentredMatrix, values: Array) -> None:
+def warn_if_dependent(space: SampleSpace, values: Array) -> None:
     """Duplicates, and the removal of batch means, leave a few eigenvalues far below the rest.
 
     `values` are those of the Gram matrix, descending.
     """
-    if is_trajectory(data):
+    if is_trajectory(space):
         warn_of_trajectory("X")
-    if data.n_features < 2 * data.n_samples or data.degrees < 4 or data.is_pairwise:
+    if space.n_features < 2 * space.n_samples or space.degrees < 4 or space.is_pairwise:
         return
     values = to_host(values).astype(float)[..., ::-1]
-    lower = values[..., : data.degrees // 2 + 1]
-    least_ratio = 0.15 if data.n_features >= 10 * data.n_samples else 1e-3
-    rounding = data.n_samples * data.resolution * values[..., -1:]
+    lower = values[..., : space.degrees // 2 + 1]
+    least_ratio = 0.15 if space.n_features >= 10 * space.n_samples else 1e-3
+    rounding = space.n_samples * space.resolution * values[..., -1:]
     gaps = (lower[..., :-1] < least_ratio * lower[..., 1:]) & (lower[..., 1:] > rounding)
     if not gaps.any():
         return
     *problem, last = map(int, np.argwhere(gaps)[-1])
-    where, copies = in_problem(tuple(problem)), to_host(first_copies(data))[tuple(problem)]
+    where, copies = in_problem(tuple(problem)), to_host(first_copies(space))[tuple(problem)]
     if (rows := np.flatnonzero(copies >= 0)).size:
         pair = [
-            row if data.model.rows is None else data.model.rows[row] for row in (copies[rows[0]], rows[0])
+            row if space.model.rows is None else space.model.rows[row] for row in (copies[rows[0]], rows[0])
         ]
         warn(
             DuplicateSampleWarning,
-            f"X{where} has {len(rows)} duplicate samples, such as {data.describe_rows(pair)}. "
+            f"X{where} has {len(rows)} duplicate samples, such as {space.describe_rows(pair)}. "
             "They are not independent, so the p-value may be too small. Keep one of each; hdlss.diagnose "
             "lists them.",
         )
         return
-    start = data.n_samples - data.degrees
-    low = np.linalg.eigh(to_host(data.gram()).astype(float)[tuple(problem)])[1][:, start : start + last + 1]
+    start = space.n_samples - space.degrees
+    low = np.linalg.eigh(to_host(space.gram()).astype(float)[tuple(problem)])[1][:, start : start + last + 1]
     # Very clean or very similar samples give small eigenvalues too, but on those samples alone.
-    if np.sum(low**2, axis=1).max() < 0.3 + (last + 1) / data.n_samples:
+    if np.sum(low**2, axis=1).max() < 0.3 + (last + 1) / space.n_samples:
         warn(
             AdjustedDataWarning,
             f"X{where} has {last + 1} eigenvalues far below the rest, as when batch means or covariates "
@@ -147,15 +152,17 @@ def warn_if_dependent(data: CentredMatrix, values: Array) -> None:
         )
 
 
-def can_check(data: CentredMatrix) -> bool:
-    return data.n_samples <= _MOST_SAMPLES and data.readable
+def can_check(cohort: Cohort) -> bool:
+    return cohort.n_samples <= _MOST_SAMPLES and cohort.readable
 
 
 def warn_unless_exchangeable(
     data: CentredMatrix, codes: np.ndarray, strata: np.ndarray, minds_noise: bool = True
 ) -> None:
-    if can_check(data) and data.backend.readable(data.gram()):
-        data = data.nearby()
-        warn_if_dependent(data, gram_for_noise(data).values)
+    if not can_check(data.cohort):
+        return
+    space = sample_space(data)
+    if space.backend.readable(space.products):
+        warn_if_dependent(space, gram_for_noise(space).values)
         if minds_noise:
-            _warn_of_unequal_noise(data, codes, strata)
+            _warn_of_unequal_noise(space, codes, strata)

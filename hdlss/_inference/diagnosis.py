@@ -9,19 +9,19 @@ from hdlss_backends import Array, record, to_host
 
 from .._docstrings import documented
 from .._labels import tables
-from .._linalg.vectors import diagonal, epsilon, first_true_index, look_up, median, positions, zero_unless
-from .._matrix import CentredMatrix, Needs, centred
-from .._matrix.levels import noise_levels, precise_for_noise
+from .._linalg.vectors import epsilon, look_up, median
+from .._matrix import Needs, centred, sample_space
+from .._matrix.levels import precise_for_noise
 from .._names.names import Labels, Names
 from .._options import DataOptions
 from .._results import STATIC, Summarised
-from .._samples.noise import LEAST_FREEDOM
+from .._samples.levels import first_copies, noise_levels
+from .._samples.space import SampleSpace
+from .._types import Data, Frame
 
 _NORMAL_MAD = 0.6745
 # Real levels spread widely, so an outlier must be both noisy and far out.
 _NOISY, _FAR_OUT = 1.5, 3.5
-# A squared distance, over the usual one from a sample to its nearest neighbour.
-_DUPLICATE = 0.01
 
 
 @record
@@ -54,7 +54,7 @@ class Diagnosis(Summarised):
             return [self[index].duplicates for index in range(self._stack[0])]
         return [(first, row) for row, first in enumerate(to_host(self.duplicate_of).tolist()) if first >= 0]
 
-    def sample_table(self, *, as_given: bool = False) -> Any:
+    def sample_table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the samples' names."""
         self._require_one("A table holds")
         names = self.sample_names or range(self.noise_level.shape[-1])
@@ -94,24 +94,34 @@ class Diagnosis(Summarised):
         ]
 
 
-def first_copies(data: CentredMatrix) -> Array:
-    """For each sample the first earlier one that is nearly the same, or -1."""
-    xp, model = data.xp, data.model.changed(weights=None)
-    gram = data.backend.stop_gradient(data.unweighted_gram())
-    sizes = diagonal(gram)[..., :, None] + diagonal(gram)[..., None, :]
-    free, index = model.freedom > LEAST_FREEDOM, positions(data.n_samples, gram)
-    distances = xp.where((index[:, None] != index) & free[:, None] & free, xp.abs(sizes - 2 * gram), xp.inf)
-    # The third neighbour, so that a study in which every sample has copies still shows the usual distance.
-    usual = median(xp.sort(distances, axis=-1)[..., min(2, data.n_samples - 2)], free)[..., None]
-    level = 100 * epsilon(gram) * sizes
-    if data.n_features >= data.n_samples:  # among few features, neighbours are close by chance
-        level = xp.maximum(level, _DUPLICATE * zero_unless(xp.isfinite(usual), usual))
-    first = first_true_index((distances <= level) & (index < index[:, None]))
-    return xp.where(first < data.n_samples, first, -1)
+def _diagnose(space: SampleSpace) -> Diagnosis:
+    xp = space.xp
+    levels = noise_levels(space)
+    logs = xp.log(xp.clip(space.backend.stop_gradient(levels), epsilon(levels), None))
+    deviations = logs - median(logs)
+    robust_spread = median(xp.abs(deviations)) / _NORMAL_MAD
+    is_outlier = (levels > _NOISY) & (deviations > _FAR_OUT * robust_spread)
+
+    copies = first_copies(space)
+    if space.study.kept is not None:
+        # Rows are counted from one meanwhile, so that the zero of a dropped sample means no copy.
+        rows = space.backend.asarray([0, *(row + 1 for row in space.study.kept)], copies)
+        copies = space.among_all_samples(look_up(rows, copies + 1)) - 1
+
+    levels = xp.astype(levels, space.input_type, copy=True)  # Prepared data keeps the original.
+    observed = space.observed_shares
+    missing_share = xp.zeros_like(levels) if observed is None else space.output(1 - observed)
+    return Diagnosis(
+        noise_level=space.among_all_samples(levels),
+        outlier=space.among_all_samples(is_outlier),
+        duplicate_of=copies,
+        missing_share=space.among_all_samples(missing_share),
+        sample_names=space.all_samples.shown,
+    )
 
 
 @documented(missing="pairwise")
-def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
+def diagnose(X: Data, **options: Unpack[DataOptions]) -> Diagnosis:
     """Each sample's noise level and missing share, and the outliers and duplicates among them.
 
     A sample's noise is what the other samples cannot predict of it. Samples of weight 0 are left out,
@@ -127,21 +137,6 @@ def diagnose(X: Any, **options: Unpack[DataOptions]) -> Diagnosis:
     References:
         Ritchie et al. (2006), BMC Bioinformatics 7, doi:10.1186/1471-2105-7-261, weigh arrays likewise.
     """
-    with centred(X, options, Needs(defaults=(("missing", "pairwise"),), minds_gaps=False)) as given:
-        given.require_samples(4, "A diagnosis")
-        data = precise_for_noise(given.nearby())
-        xp = data.xp
-        levels = noise_levels(data)
-        logs = xp.log(xp.clip(data.backend.stop_gradient(levels), epsilon(levels), None))
-        deviations = logs - median(logs)
-        outlier = (levels > _NOISY) & (deviations > _FAR_OUT * median(xp.abs(deviations)) / _NORMAL_MAD)
-        observed, copies = data.observed_shares, first_copies(data)
-        levels = xp.astype(levels, data.input_type, copy=True)
-        missing = xp.zeros_like(levels) if observed is None else data.output(1 - observed)
-        if (kept := data.study.kept) is not None:
-            # Counted from one meanwhile, so that the zero of a dropped sample means no copy.
-            copies = (
-                data.among_all_samples(look_up(data.backend.asarray([-1, *kept], copies), copies + 1) + 1) - 1
-            )
-        levels, outlier, missing = map(data.among_all_samples, (levels, outlier, missing))
-        return given.returned(Diagnosis(levels, outlier, copies, missing, data.all_samples.shown))
+    with centred(X, options, Needs(purpose="diagnosis")) as data:
+        data.cohort.require_samples(4, "A diagnosis")
+        return sample_space(precise_for_noise(data)).apply(_diagnose)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from hdlss_backends import Array, backend_of, namespace, spans, threads
 from .._conditions import check_memory
 from .._errors import check_integer, warn
 from .._linalg.vectors import count_true, epsilon, median
-from .._matrix import CentredMatrix
 from .._progress import stage
 from .._random import generator
+from .._samples.cohort import Cohort
+from .._types import Seed
 from ..warnings import FewPermutationsWarning
 from .assignments import all_assignments, count_assignments, random_assignments
 
@@ -46,9 +47,9 @@ class Resamples(NamedTuple):
         return self._replace(draw=lambda size: (rows[span] for span in spans(self.number, size)))
 
 
-def read_resampling(data: CentredMatrix, n_resamples: int, rng: Any, optional: bool = False) -> Resampling:
+def read_resampling(cohort: Cohort, n_resamples: int, rng: Seed, optional: bool = False) -> Resampling:
     return Resampling(
-        check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(data.shared_rng(rng))
+        check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(cohort.shared_rng(rng))
     )
 
 

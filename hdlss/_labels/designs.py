@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, DType, backend_of
 
 from .._names.names import Names, listed
 from .columns import label_key, number_labels, refuse_gaps
@@ -150,7 +150,7 @@ class Design:
             )
         return centred @ rotation
 
-    def traced_basis(self, sheet: Array, dtype: Any) -> Array:
+    def traced_basis(self, sheet: Array, dtype: DType) -> Array:
         """As `basis`, for numbers (..., n, terms) under tracing. What `basis` refuses gives NaN."""
         backend = backend_of(sheet)
         xp, sheet = backend.xp, backend.xp.astype(sheet, dtype)

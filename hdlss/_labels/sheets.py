@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import is_array, is_instance, to_host
+from hdlss_backends import DType, is_array, is_instance, to_host
 
 from .._names.names import Names, as_list, index_labels, kind_of
 from .._sources.annotated import is_data_array
@@ -84,7 +84,7 @@ def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
 
 def _declared_levels(source: Any) -> tuple[Any, ...]:
     """Of pandas categories, a polars Enum or an ordered Arrow dictionary. Other orders are accidents."""
-    dtype: Any = getattr(source, "dtype", getattr(source, "type", None))
+    dtype: DType = getattr(source, "dtype", getattr(source, "type", None))
     if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
         return tuple(as_list(dtype.categories))
     if getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False):

@@ -17,6 +17,7 @@ from .._names.matching import ABSENT, locate, order_of
 from .._names.names import Labels, Names, index_labels, listed
 from .._sources.frames import as_narwhals, is_frame
 from .._sources.rows import is_series
+from .._types import Data
 
 
 def as_index(names: Sequence[Any], kind: str | None) -> Any:
@@ -71,7 +72,7 @@ def scores_by_name(frame: Any, count: int) -> np.ndarray:
     return np.array(table.to_numpy()[:, order], float)
 
 
-def is_table(X: Any) -> bool:
+def is_table(X: Data) -> bool:
     return is_frame(X) or is_series(X)
 
 

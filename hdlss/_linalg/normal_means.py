@@ -2,7 +2,7 @@
 
 from hdlss_backends import Array, Partial, Task, backend_of, passes
 
-from .offload import small_on_host
+from .._host import is_small, on_host_if
 from .vectors import median, positions, zero_unless
 
 _REACH = 24  # of the grid, on each side of the median
@@ -26,7 +26,6 @@ def _count(scaled: Array, *, noise: Array, middle: Array) -> Partial:
     return Partial({"counts": backend.xp.astype(backend.histogram(nearest, _BINS + 1), scaled.dtype)}, {})
 
 
-@small_on_host
 def _posterior_tables(counts: Array) -> tuple[Array, Array]:
     """At each bin, the posterior mean less the observation, and the posterior variance."""
     backend = backend_of(counts)
@@ -72,7 +71,7 @@ def posterior_means(scaled: Array, noise: Array) -> tuple[Array, Array]:
     """
     sliced, shared = {"noise": noise}, {"middle": median(scaled, noise > 0)}
     counts = passes.sweep(Task(_count, scaled.dtype, sliced=sliced, shared=shared), scaled).totals["counts"]
-    shift, variance = _posterior_tables(counts[..., :_BINS])
+    shift, variance = on_host_if(is_small(counts), _posterior_tables, counts[..., :_BINS])
     shared = {**shared, "shift": shift, "variance": variance}
     found = passes.sweep(Task(_shrink, scaled.dtype, sliced=sliced, shared=shared), scaled)
     return found.columns["means"], found.totals["variance"]

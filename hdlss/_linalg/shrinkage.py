@@ -7,7 +7,6 @@ from hdlss_backends import Array, namespace
 from .._conditions import may_happen
 from . import spikes
 from .leave_one_out import left_out_squares
-from .offload import small_on_host
 from .vectors import count_true, divide_or_zero, epsilon, positions, sqrt_or_zero, zero_unless
 
 # Each estimate looks this many components ahead, whatever number is asked for.
@@ -93,7 +92,6 @@ def _in_order(estimates: Array, sound: Array) -> Array:
     return least_so_far(xp.where(sound, ordered, xp.maximum(estimates, later)))
 
 
-@small_on_host
 def estimate_shrinkage(
     values: Array,
     vectors: Array,

@@ -69,6 +69,16 @@ def rounding_level(values: Array, size: int | None = None) -> Array:
     )
 
 
+def without_rounding(values: Array) -> Array:
+    """Return descending eigenvalues, with zeros for those that are rounding error."""
+    return zero_unless(values > rounding_level(values), values)
+
+
+def leading_values(matrix: Array, rank: int) -> Array:
+    """Return the first `rank` eigenvalues of a Gram matrix or a covariance, without rounding error."""
+    return without_rounding(eigenvalues(matrix)[..., :rank])
+
+
 def pseudo_inverse(matrix: Array, margin: float = 1.0) -> Array:
     """Of a positive semidefinite matrix whose entries have up to `margin` times the usual rounding."""
     values, vectors = eigenpairs(matrix, matrix.shape[-1])

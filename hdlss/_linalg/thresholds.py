@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hdlss_backends import Array, backend_of, namespace
+from hdlss_backends import Array, backend_of, fused, namespace
 
 from .vectors import tie_tolerance, zero_unless
 
@@ -16,6 +16,7 @@ def at_least(magnitudes: Array, level: Array) -> Array:
     return magnitudes >= level * (1 - tie_tolerance(magnitudes))
 
 
+@fused
 def keep_mass(rows: Array, mass: Array) -> Array:
     """Keep the fewest largest entries whose squares sum to `mass` (..., m, 1), and their ties.
 

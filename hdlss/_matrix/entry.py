@@ -1,57 +1,66 @@
 """From what a user passed to the centred matrix."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from hdlss_backends import backend_of, is_array
 
 from .._errors import each_warning_once
+from .._host import on_host_if
 from .._memory import Memory
 from .._options import Options, check_keywords, read_options
 from .._passes.faults import can_hold_square
-from .._passes.first_pass import Scan
 from .._passes.gaps import warn_of_filling, warn_of_pairs
 from .._passes.residuals import Residuals
+from .._passes.shortcuts import Scan
 from .._samples.model import SampleModel
 from .._sources.wrappers import SomeRows
+from .._types import Data
 from .centred import CentredMatrix, Context
 from .levels import with_auto_weights
 from .needs import Needs
 from .opening import Opened, open_study, study_of, working_on
 from .prepared import Prepared
 
+Value = TypeVar("Value")
+
 # Prepared tall data gets a Gram matrix too if it has so few samples that this costs under a second.
 _SMALL_GRAM = 2048
 
 
 def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | None) -> Residuals:
+    """Choose the model of the samples and plan the first pass. Nothing is read yet."""
     whole, study = opened
     storage = whole if study.kept is None else SomeRows(whole, study.kept)
-    backend, like, (n_samples, n_features) = storage.backend, storage.like, storage.shape[-2:]
-    widest, weights = backend.widest_float(like), study.kept_weights()
-    cheap = n_samples * math.prod(storage.shape) <= needs.float64_products
-    model = SampleModel(
-        n_samples,
-        like,
-        widest if cheap or (needs.float64_products and memory is not None) else storage.dtype,
-        study.kept_basis(),
-        None if weights is None else backend.asarray(weights, like, widest),
-    )
+    backend = storage.backend
+    n_samples, n_features = storage.shape[-2:]
+    is_prepared = memory is not None
+
+    # Prepared data has its sums in float64 anyway.
+    widest = backend.widest_float(storage.like)
+    is_cheap = n_samples * math.prod(storage.shape) <= needs.float64_products
+    dtype = widest if is_cheap or (needs.float64_products and is_prepared) else storage.dtype
+    weights = study.kept_weights()
+    if weights is not None:
+        weights = backend.asarray(weights, storage.like, widest)
+    model = SampleModel(n_samples, storage.like, dtype, study.kept_basis(), weights)
+
+    # The first pass over prepared data makes all that any later call may ask of it.
     gram = options.missing == "pairwise"
-    if memory is not None:  # all that any later call may ask of a first pass
-        wide = n_samples <= max(n_features, _SMALL_GRAM)
-        gram = gram or (wide and options.solver != "krylov" and can_hold_square(storage, n_samples))
-    standardize = needs.studentized or options.standardize
-    allows_constant = needs.allows_constant or (needs.is_loss and backend.tracks_gradient(like))
-    variances = needs.variances or memory is not None
-    return Residuals(
-        storage,
-        model,
-        Scan(standardize, options.missing, gram, variances, allows_constant, needs.drops_features),
-        memory,
+    if is_prepared and not gram:
+        is_wide = n_samples <= max(n_features, _SMALL_GRAM)
+        gram = is_wide and options.solver != "krylov" and can_hold_square(storage, n_samples)
+    is_loss = needs.constant_data == "allowed in a loss" and backend.tracks_gradient(storage.like)
+    request = Scan(
+        standardize=needs.studentized or options.standardize,
+        missing=options.missing,
+        gram=gram,
+        variances=needs.variances or is_prepared,
+        allows_constant=needs.constant_data == "allowed" or is_loss,
     )
+    return Residuals(storage, model, request, memory)
 
 
 def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
@@ -64,36 +73,49 @@ def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
 
 
 @contextmanager
-def centred(X: Any, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredMatrix]:
-    """Open `X`. A method does all its work inside this context, which fixes precision and threads."""
+def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredMatrix]:
+    """Open `X` with the options that were `given`.
+
+    A method does all its work inside this context, which fixes precision and threads.
+    """
     check_keywords(given, needs.keywords)
-    viewed = None
     with each_warning_once():
         if isinstance(X, Prepared):
-            options, scanned_with = X._options_for(given, needs), X._options
+            options = X._options_for(given, needs)
+            scanned_with = X._options
             opened, memory = X._open()
-            memory = None if needs.studentized else memory
+            if needs.studentized:  # What is remembered has another scale.
+                memory = None
         else:
-            options = scanned_with = read_options({**dict(needs.defaults), **given})
-            if (
-                needs.takes_view
-                and options.like is None
-                and is_array(X)
-                and (view := backend_of(X).small_view(X)) is not None
-            ):
-                X, viewed = view, X
-            opened, memory = open_study(X, options), None
+            options = scanned_with = read_options({**needs.defaults, **given})
+            opened = open_study(X, options)
+            memory = None
+
         with working_on(opened.whole, options.progress):
             residuals = _residuals(opened, scanned_with, needs, memory)
-            model, study = residuals.model, opened.study
+            model = residuals.model
+            study = opened.study
             if options.covariates is not scanned_with.covariates:
-                study, memory = study_of(opened.whole, options), None
+                # A test has brought covariates of its own to prepared data, whose passes still serve.
+                study = study_of(opened.whole, options)
                 model = model.changed(basis=study.kept_basis())
-            data = CentredMatrix(
-                residuals, model, Context(opened.whole, study, options, needs, viewed), memory
-            )
-            if isinstance(options.weights, str) and not needs.weighs_itself:
+                memory = None
+            data = CentredMatrix(residuals, model, Context(opened.whole, study, options, needs), memory)
+            if isinstance(options.weights, str) and needs.purpose != "effect":
                 data = with_auto_weights(data)
             yield data
-            if needs.minds_gaps and not needs.weighs_itself and data.has_gaps:
+            if needs.purpose in ("estimate", "test") and data.has_gaps:
                 _warn_of_gaps(data, estimates="covariates" in needs.keywords)
+
+
+def analyse(
+    X: Data, given: Mapping[str, Any], needs: Needs, method: Callable[[CentredMatrix], Value]
+) -> Value:
+    """Return `method(data)` for the centred `X`, computed on a NumPy view of it if its library says so."""
+
+    def run(X: Data) -> Value:
+        with centred(X, given, needs) as data:
+            return method(data)
+
+    prefers_numpy = given.get("like") is None and is_array(X) and backend_of(X).prefers_numpy(X)
+    return on_host_if(prefers_numpy, run, X)

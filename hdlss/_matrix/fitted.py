@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, is_array
+from hdlss_backends import NUMPY, Array, DType, Origin, Partial, Task, backend_of, is_array
 
 from .._labels.designs import Design
 from .._labels.sheets import read_sheet
 from .._names.matching import ABSENT
-from .._names.names import Labels, Names, listed
+from .._names.names import Names, listed
 from .._options import Options, read_options
 from .._passes import faults
 from .._sources import codes
-from .._sources.counts.library_sizes import on_scale_of
-from .._sources.counts.source import Normalization
 from .._sources.mistakes import warn_of_zeros
-from .._sources.new_features import find_features
+from .._sources.provenance import PLAIN, Provenance
 from .._sources.rows import is_series
 from .._sources.storage import Storage
+from .._types import Data, Sheet
 from .opening import open_storage, working_on
 from .prepared import Prepared
 
@@ -35,8 +34,7 @@ class Fitted(NamedTuple):
     mean_remainder: Array | None = None
     design: Design | None = None
     coefficients: Array | None = None
-    alleles: Labels | None = None
-    normalization: Normalization | None = None
+    provenance: Provenance = PLAIN
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
@@ -54,19 +52,14 @@ def check_same_place(name: str, array: Array, fitted: Array) -> None:
         )
 
 
-def _check_shape(storage: Storage, components: Array, by_position: bool) -> None:
-    if by_position and storage.shape[-1] != components.shape[-1]:
-        raise ValueError(
-            f"X has {storage.shape[-1]} features, but the fit has {components.shape[-1]}. "
-            "Pass the same features in the same order, with samples in rows, or pass feature_names."
-        )
+def _check_stack(storage: Storage, components: Array) -> None:
     given, held = storage.shape[:-2], tuple(components.shape[:-2])
     if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], held[::-1], strict=False)):
         raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {held}.")
 
 
 def open_new_samples(
-    X: Any, given: Mapping[str, Any], takes_covariates: bool = False
+    X: Data, given: Mapping[str, Any], takes_covariates: bool = False
 ) -> tuple[Storage, Options]:
     """Prepared data brings the options that describe it, unless the call names others."""
     if isinstance(X, Prepared):
@@ -88,18 +81,19 @@ class NewSamples:
     """Samples whose features have been matched to a fit's. `sliced` has its arrays in their order."""
 
     def __init__(self, storage: Storage, options: Options, fit: Fitted) -> None:
+        n_features = fit.components.shape[-1]
+        matched = fit.provenance._match(storage, fit.features, n_features, options.missing)
+        self.storage, self.column_of_each, self.mirrored = matched
+        _check_stack(self.storage, fit.components)
+
+        xp = self.storage.backend.xp
         self.missing = options.missing != "raise"
-        self.column_of_each, self.swapped = find_features(storage, fit.features, fit.alleles, options.missing)
-        _check_shape(storage, fit.components, by_position=self.column_of_each is None)
-        if fit.normalization is not None:
-            storage = on_scale_of(storage, fit.normalization, self.column_of_each)
-        self.storage, xp = storage, storage.backend.xp
-        self.dtype = xp.result_type(storage.dtype, fit.components.dtype)
+        self.dtype = xp.result_type(self.storage.dtype, fit.components.dtype)
         self.components = xp.astype(fit.components, self.dtype, copy=False)
         self.sliced, self._columns, self._origin = _per_column(
-            storage, fit, self.components, self.column_of_each, self.swapped
+            self.storage, fit, self.components, self.column_of_each, self.mirrored
         )
-        self.shared = _covariates(storage, fit, options.covariates, self.dtype)
+        self.shared = _covariates(self.storage, fit, options.covariates, self.dtype)
 
     def sweep(
         self, kernel: Callable[..., Partial], uses: tuple[str, ...], width: int | None = None, **shared: Array
@@ -133,13 +127,13 @@ class NewSamples:
             values = backend.take_columns(values, places)
         return (
             values
-            if self.swapped is None
-            else backend.xp.where(backend.asarray(self.swapped, values), 2 - values, values)
+            if self.mirrored is None
+            else backend.xp.where(backend.asarray(self.mirrored, values), 2 - values, values)
         )
 
 
 @contextmanager
-def matched_to(X: Any, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSamples]:
+def matched_to(X: Data, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSamples]:
     if given.get("like") is None and isinstance(X, (list, tuple)):
         given = {**given, "like": fit.components}
     storage, options = open_new_samples(X, given, fit.design is not None)
@@ -150,7 +144,7 @@ def matched_to(X: Any, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSam
         yield NewSamples(storage, options, fit)
 
 
-def _covariates(storage: Storage, fit: Fitted, covariates: Any, dtype: Any) -> dict[str, Array]:
+def _covariates(storage: Storage, fit: Fitted, covariates: Sheet, dtype: DType) -> dict[str, Array]:
     """The new samples' basis, as the kernels take it."""
     backend, n_samples = storage.backend, storage.shape[-2]
     if fit.design is None:
@@ -185,7 +179,7 @@ def _per_column(
     fit: Fitted,
     components: Array,
     column_of_each: np.ndarray | None,
-    swapped: np.ndarray | None,
+    mirrored: np.ndarray | None,
 ) -> tuple[dict[str, Array], np.ndarray | None, Origin | None]:
     """The fit's arrays in the order of the columns to read, which spares reordering the data."""
     backend = storage.backend
@@ -207,9 +201,9 @@ def _per_column(
     }
     if fit.coefficients is not None:
         sliced["coefficients"] = backend.xp.astype(fit.coefficients, mean.dtype, copy=False)
-    if swapped is not None and swapped.any():
+    if mirrored is not None and mirrored.any():
         # (2 - x - mean) v = (x - (2 - mean)) (-v), so the fit is turned and the data is not.
-        signs = backend.asarray(1 - 2 * swapped, mean, mean.dtype)
+        signs = backend.asarray(1 - 2 * mirrored, mean, mean.dtype)
         sliced = {
             name: array * signs + (1 - signs if name == "mean" else 0) for name, array in sliced.items()
         }

@@ -1,22 +1,44 @@
 """What a method says of itself when it opens the data."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from .._options import DATA
+
+# Up to this many products, float64 costs too little to notice, and makes the backends agree closely.
+_CHEAP_GRAM = 2e9
 
 
 @dataclass(frozen=True)
 class Needs:
-    keywords: tuple[str, ...] = DATA  # the options that it takes
-    defaults: tuple[tuple[str, Any], ...] = ()  # those of its defaults that differ from the usual
-    variances: bool = False  # each feature's, which then come with the first pass
-    spectrum: bool = False  # all the eigenvalues, which rules an iterative solver out
-    float64_products: float = 0  # a Gram matrix of at most this many products is made in float64
-    studentized: bool = False  # the features are standardised, whatever the options say
-    weighs_itself: bool = False  # it deals with weights="auto", and with the unequal noise that gaps make
-    allows_constant: bool = False  # data with no variance is no error
-    takes_view: bool = False  # it ends in `in_given_library`, so a small tensor may be read as a NumPy array
-    is_loss: bool = False  # nor is it where a gradient is recorded
-    drops_features: bool = False  # it will refit on fewer of them
-    minds_gaps: bool = True  # gaps can bias it, and are worth a warning
+    """A method's needs, stated before any pass so that the first one can serve them all.
+
+    Attributes:
+        keywords: The options that it takes.
+        purpose: An `"estimate"` is biased by gaps. A `"test"` of means needs a Gram matrix in float64. The
+            test of an `"effect"` deals with unequal noise itself, and so with `weights="auto"` and with gaps.
+            A `"diagnosis"` is where gaps are reported, so it accepts them by default.
+        variances: Whether it uses each feature's variance.
+        spectrum: Whether it uses all the eigenvalues, which rules an iterative solver out.
+        studentized: Whether the features are standardised, whatever the options say.
+        constant_data: Whether data with no variance is an error. In a loss it need not be, since a minibatch
+            may collapse.
+    """
+
+    keywords: tuple[str, ...] = DATA
+    purpose: Literal["estimate", "test", "effect", "diagnosis"] = "estimate"
+    variances: bool = False
+    spectrum: bool = False
+    studentized: bool = False
+    constant_data: Literal["refused", "allowed", "allowed in a loss"] = "refused"
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Those of its options' defaults that differ from the usual."""
+        return {"effect": {"weights": "auto"}, "diagnosis": {"missing": "pairwise"}}.get(self.purpose, {})
+
+    @property
+    def float64_products(self) -> float:
+        """A Gram matrix of at most this many products is made in float64."""
+        return {"test": math.inf, "effect": _CHEAP_GRAM}.get(self.purpose, 0)

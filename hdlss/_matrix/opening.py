@@ -1,8 +1,12 @@
 """Open data with the options that say how to read it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import is_compiling
 
 from .._errors import TooLargeError, warn
 from .._labels.columns import labels_of
@@ -17,6 +21,7 @@ from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
 from .._sources.wrappers import Decoded, Renamed
+from .._types import Data
 from ..warnings import PrecisionWarning
 
 
@@ -45,7 +50,7 @@ def _renamed(carried: Names, given: Any, length: int, noun: str) -> Names:
     return carried.renamed(shown)
 
 
-def open_storage(X: Any, options: Options, new_samples: bool = False) -> Storage:
+def open_storage(X: Data, options: Options, new_samples: bool = False) -> Storage:
     storage = open_source(X, Request(options.like, new_samples, options.missing_value))
     if options.sample_names is not None or options.feature_names is not None:
         storage = Renamed(
@@ -63,7 +68,7 @@ class Opened(NamedTuple):
     study: Study
 
 
-def open_study(X: Any, options: Options) -> Opened:
+def open_study(X: Data, options: Options) -> Opened:
     """Training data, with its covariates and given weights. Nothing is read yet."""
     whole = open_storage(X, options)
     warn_of_mistakes(whole)
@@ -98,7 +103,9 @@ def working_on(storage: Storage, progress: bool) -> Iterator[None]:
         storage.backend.constant(_warn_of_reduced_precision)
     try:
         shown = progress and storage.backend.readable(storage.like)
-        with progress_bar(shown), storage.backend.computing(storage.like, storage.shape):
+        # Values that are not finite are found from the results, also in what has come to the host.
+        quiet = nullcontext() if is_compiling() else np.errstate(all="ignore")
+        with progress_bar(shown), storage.backend.computing(storage.like, storage.shape), quiet:
             yield
     except TooLargeError:
         raise

@@ -11,6 +11,7 @@ from .._docstrings import documented
 from .._errors import each_warning_once, holding_warnings, warn
 from .._memory import Memory
 from .._options import DATA, DataOptions, Options, check_keywords, read_options
+from .._types import Data
 from .needs import Needs
 from .opening import Opened, open_study
 
@@ -31,11 +32,14 @@ def _same(first: Any, second: Any) -> bool:
 class Prepared:
     """What `prepare` returns: data with its options, its moments, its Gram matrix and its spectrum."""
 
-    def __init__(self, X: Any, options: Mapping[str, Any]) -> None:
-        self.X, self._given, self._options = X, dict(options), read_options(options)
+    def __init__(self, X: Data, options: Mapping[str, Any]) -> None:
+        self.X = X
+        self._given = dict(options)
+        self._options = read_options(options)
         with holding_warnings() as self._said:
             opened = open_study(X, self._options)
-        self._backend, self._shape = opened.whole.backend, opened.whole.shape
+        self._backend = opened.whole.backend
+        self._shape = opened.whole.shape
         # Opening may convert host data, so that is done once. A view of a framework's array would keep
         # the gradient mode in which it was made, so such data is opened for each call.
         self._opened = opened if self._backend is NUMPY or self._options.like is not None else None
@@ -83,10 +87,10 @@ class Prepared:
     def _options_for(self, given: Mapping[str, Any], needs: Needs) -> Options:
         """Those of one call: the prepared ones, and what the call may choose."""
         kept, chosen = self._options, {}
-        if not needs.weighs_itself:  # None is then the default, and asks for nothing
+        if needs.purpose != "effect":  # None is then the default, and asks for nothing.
             given = {name: value for name, value in given.items() if name != "weights" or value is not None}
         else:
-            weights = {**dict(needs.defaults), **given}.get("weights")
+            weights = {**needs.defaults, **given}.get("weights")
             if all(value is None or isinstance(value, str) for value in (kept.weights, weights)):
                 chosen["weights"] = weights
             # A test of an effect may bring its own covariates, if nothing in the first pass depends on them.
@@ -100,7 +104,7 @@ class Prepared:
 
 
 @documented()
-def prepare(X: Any, **options: Unpack[DataOptions]) -> Prepared:
+def prepare(X: Data, **options: Unpack[DataOptions]) -> Prepared:
     """Data that every function takes in place of `X`, and that is read once for all of them.
 
     It keeps the moments, the Gram matrix and the spectrum when a call first computes them, in float64 where

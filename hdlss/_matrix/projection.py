@@ -9,15 +9,15 @@ from .._conditions import first_true, happens, in_problem, may_happen
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, epsilon, identity, inner_products, sqrt_or_zero
 from .._passes import faults, kernels
-from .._passes.first_pass import thin_width
 from .._sources.storage import Storage
+from .._types import Data
 from .fitted import (
     Fitted,
     matched_to,
 )
 
 
-def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norms: bool = False) -> Array:
+def project_new_samples(X: Data, fit: Fitted, given: Mapping[str, Any], with_norms: bool = False) -> Array:
     """Scores (..., n, m), in the floating type of `X`, with no copy of it.
 
     `with_norms` adds a column with the squared length of each unscaled sample, and puts gaps at the mean.
@@ -26,7 +26,7 @@ def project_new_samples(X: Any, fit: Fitted, given: Mapping[str, Any], with_norm
         storage = new.storage
         if not new.missing or with_norms:
             kernel = kernels.project_with_norms if with_norms else kernels.project
-            scores = new.sweep(kernel, ("directions",), thin_width(storage))["product"].mT
+            scores = new.sweep(kernel, ("directions",), storage.thin_width())["product"].mT
         else:
             found = new.sweep(kernels.project_observed, ("directions", "components"))
             n_read = new.sliced["components"].shape[-1]

@@ -8,10 +8,12 @@ from hdlss_backends import Array, Task
 
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
-from .._passes import kernels
+from .._passes import faults, kernels
 from .._passes.moments import in_data_units
 from .._passes.moments import split_mean as split_mean
 from .._samples.model import with_zeros
+from .._sources.mistakes import warn_if_raw_counts
+from .._sources.provenance import Provenance
 from .._sources.wrappers import SomeRows
 from .centred import CentredMatrix
 from .fitted import Fitted
@@ -21,68 +23,90 @@ _LIGHT = 1e-4
 
 
 def fitted(data: CentredMatrix, components: Array) -> Fitted:
-    """What projects new samples on these directions."""
+    """Return what projects new samples on these directions."""
     moments = data.fitted_moments
     mean, remainder, scale = in_data_units(moments)
-    return Fitted(
-        components,
-        mean,
-        scale,
-        data.features,
-        remainder,
-        data.study.design,
-        moments.coefficients,
-        data.alleles,
-        data.storage.normalization,
-    )
+    provenance = Provenance(**remembered(data))
+    design = data.cohort.study.design
+    return Fitted(components, mean, scale, data.features, remainder, design, moments.coefficients, provenance)
+
+
+def remembered(data: CentredMatrix) -> dict[str, Any]:
+    """Return what the source wants a fit to keep of it."""
+    return data.context.whole.specifics.remembered()
+
+
+def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:
+    """Let the source warn of components that describe a nuisance of its kind of data."""
+    data.storage.specifics.check_fit(data.storage, directions, scores)
+
+
+def warn_of_untestable_values(data: CentredMatrix) -> None:
+    warn_if_raw_counts(data.context.whole)
+
+
+def feature_means(data: CentredMatrix) -> Array:
+    """Return each feature's mean (..., d), in the data's units."""
+    return in_data_units(data.residuals.moments)[0]
+
+
+def require_room_for(data: CentredMatrix, n_directions: int) -> None:
+    faults.check_room(data.storage, n_directions)
 
 
 def about_the_data(data: CentredMatrix) -> dict[str, Any]:
-    """Fields of a result."""
-    moments, whole = data.fitted_moments, data.context.whole
+    """Return the fields of a result that describe the data, and not the method's findings."""
+    whole = data.context.whole
+    study = data.cohort.study
+    moments = data.fitted_moments
     mean, remainder, scale = in_data_units(moments)
-    weights = data.model.weights if data.study.weights is None else data.asarray(data.study.weights)
+    weights = data.model.weights if study.weights is None else data.cohort.asarray(study.weights)
     return {
         "mean": mean,
         "mean_remainder": remainder,
         "scale": scale,
         "weights": None if weights is None else data.xp.broadcast_to(weights, (*data.stack, whole.shape[-2])),
-        "design": data.study.design,
+        "design": study.design,
         "coefficients": moments.coefficients,
         "missing": data.options.missing,
         "missing_value": whole.missing_value,
         "feature_names": whole.features.shown,
         "feature_keys": whole.features.keys,
-        "alleles": whole.alleles,
-        "places": whole.panel and whole.panel.places,
-        "people": whole.panel and whole.panel.people,
-        "normalization": whole.normalization,
         "sample_names": whole.samples.shown,
         "sample_keys": whole.samples.keys,
+        **remembered(data),
     }
 
 
 def scores_of_all(data: CentredMatrix, scores: Array, directions: Array, correction: Array | None) -> Array:
-    """From weighted scores (..., m, n) in the working unit, those of every sample in the data's units.
+    """From weighted scores (..., m, n) in the working unit, return every sample's in the data's units.
 
     A sample of weight 0 is scored as a new one, and so divided by `correction` (..., m).
     """
-    scores, weights = data.model.unweigh(scores), data.study.kept_weights()
-    if weights is not None and data.backend.between_graphs(_has_light, weights):
-        light = data.backend.asarray(weights < _LIGHT, data.like)[..., None, :]
-        scores = data.xp.where(light, data.model.residuals(data.project_plainly(directions)), scores)
-    if data.study.design is not None and (exact := data.backend.between_graphs(data.study.fitted_exactly)):
-        # Rounding would choose their sign.
-        scores = zero_unless(
-            data.backend.asarray(~np.isin(np.arange(data.n_samples), exact), data.like), scores
-        )
-    scores = data.among_all_samples(scores * data.unit[..., None])
-    if data.study.kept is None:
+    backend = data.backend
+    cohort = data.cohort
+    study = cohort.study
+    scores = data.model.unweigh(scores)
+
+    weights = study.kept_weights()
+    if weights is not None and backend.between_graphs(_has_light, weights):
+        is_light = backend.asarray(weights < _LIGHT, data.like)[..., None, :]
+        scores = data.xp.where(is_light, data.model.residuals(data.project_plainly(directions)), scores)
+
+    # A sample that the covariates explain whole scores zero, where rounding would choose a sign.
+    explained = () if study.design is None else backend.between_graphs(study.fitted_exactly)
+    if explained:
+        is_free = ~np.isin(np.arange(data.n_samples), explained)
+        scores = zero_unless(backend.asarray(is_free, data.like), scores)
+
+    scores = cohort.among_all_samples(scores * data.unit[..., None])
+    if study.kept is None:
         return scores
-    dropped = tuple(sorted(set(range(data.n_all_samples)) - set(data.study.kept)))
+    dropped = tuple(sorted(set(range(cohort.n_all_samples)) - set(study.kept)))
     others = _as_new_samples(data, dropped, directions)
-    others = others if correction is None else others / correction[..., None]
-    return scores + with_zeros(zero_unless(data.xp.isfinite(others), others), dropped, data.n_all_samples)
+    if correction is not None:
+        others = others / correction[..., None]
+    return scores + with_zeros(zero_unless(data.xp.isfinite(others), others), dropped, cohort.n_all_samples)
 
 
 def _has_light(weights: np.ndarray) -> bool:
@@ -99,10 +123,10 @@ def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Arra
         "components": directions * inverse,
     }
     shared = {}
-    if moments.coefficients is not None and data.study.basis is not None:
+    if moments.coefficients is not None and data.cohort.study.basis is not None:
         sliced["coefficients"], shared["basis"] = (
             moments.coefficients,
-            data.asarray(data.study.basis[list(rows)]),
+            data.cohort.asarray(data.cohort.study.basis[list(rows)]),
         )
     task = Task(
         kernels.project_observed, data.dtype, {"missing": True}, sliced, shared, origin=moments.origin

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of, threads
 
 from .._errors import TooLargeError
-from .._linalg import krylov, spectrum
+from .._linalg import krylov
 from .._linalg.spectrum import Eigenpairs
-from .._linalg.vectors import squared_norms, unit_rows, zero_unless
+from .._linalg.vectors import squared_norms, unit_rows
 from .._options import Options
 from .._passes import faults
+from .._samples.space import Solution, solve
 from .._sources.storage import Storage
 
 # Costs are measured times for each entry of the data. A Gram product of n samples costs n.
@@ -23,20 +24,6 @@ _WORTH_TRYING = 15
 _PATIENCE = 0.2
 _MOST_PASSES = 1000  # pure noise converges in a few hundred
 _MOST_ENTRIES = 10**12  # one pass over more takes hours
-
-
-class Solution(NamedTuple):
-    pairs: Eigenpairs
-    squares: Array | None  # (..., 1): the sum of all the squared eigenvalues; None under a trace
-    is_exact: bool = True  # or else that sum is estimated
-
-
-class Largest(NamedTuple):
-    """What tells a spike from correlated noise."""
-
-    value: Array
-    squares: Array
-    is_exact: bool
 
 
 class Operator(NamedTuple):
@@ -54,25 +41,9 @@ class Passes(NamedTuple):
     can_fall_back: bool  # whether the square matrix fits in memory
 
 
-def without_rounding(values: Array) -> Array:
-    return zero_unless(values > spectrum.rounding_level(values), values)
-
-
-def all_eigenvalues(square: Array, rank: int) -> Array:
-    return without_rounding(spectrum.eigenvalues(square)[..., :rank])
-
-
-def directly(square: Array, count: int) -> Solution:
-    backend, squares = backend_of(square), None
-    if backend.readable(square):
-        wide = backend.xp.astype(backend.stop_gradient(square), backend.widest_float(square), copy=False)
-        squares = backend.xp.sum(backend.column_squares(wide), axis=-1)
-    return Solution(spectrum.eigenpairs(square, count), squares)
-
-
 def through_features(covariance: Array, count: int, project: Callable[[Array], Array]) -> Solution:
     """The score vectors, from a covariance that is smaller than the Gram matrix."""
-    (values, directions), squares, _ = directly(covariance, count)
+    (values, directions), squares, _ = solve(covariance, count)
     return Solution(Eigenpairs(values, unit_rows(project(directions))), squares)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdlss_backends import Array, Task, to_host
+from hdlss_backends import Array, Task, namespace, to_host
 
 from .. import _conditions
 from .._conditions import deferrable, first_true, happens, in_problem
@@ -36,7 +36,7 @@ def _bits(storage: Storage) -> int:
 
 @deferrable
 def check_finite(result: Array, storage: Storage, missing: bool, columns: np.ndarray | None = None) -> None:
-    if not happens(~storage.backend.xp.isfinite(result)):
+    if not happens(~namespace(result).isfinite(result)):
         return
     found = _inspect(storage, missing, columns)
     faults = [
@@ -66,17 +66,16 @@ def check_finite(result: Array, storage: Storage, missing: bool, columns: np.nda
     raise ValueError(f"The values of X are so large that float{_bits(storage)} overflows; rescale X.")
 
 
-@deferrable
-def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, missing: bool) -> None:
-    """`mean` (..., 1, d) is given if it is in the units of the variance."""
-    xp = storage.backend.xp
-    limits = xp.finfo(storage.dtype)
+def check_variance(
+    mean_variance: np.ndarray, mean_square: np.ndarray | None, storage: Storage, missing: bool
+) -> None:
+    """Refuse constant data. The `mean_square` of the features' means is given if it is in the same units."""
+    limits = storage.backend.xp.finfo(storage.dtype)
     vanishing = doubtful = mean_variance < float(limits.smallest_normal) / float(limits.eps)
-    if mean is not None:
-        # The most that rounding can give constant features.
-        rounding = xp.vecdot(mean, mean) * (4 * storage.resolution**2 / mean.shape[-1])
-        doubtful = vanishing | (mean_variance < rounding)
-    if not happens(doubtful):
+    if mean_square is not None:
+        # This is the most that rounding can give constant features.
+        doubtful = vanishing | (mean_variance < 4 * storage.resolution**2 * mean_square)
+    if not doubtful.any():
         return
     constant = ~to_host(_inspect(storage, missing)["varies"]).any(axis=-1, keepdims=True)
     if constant.any():
@@ -84,36 +83,17 @@ def check_variance(mean_variance: Array, mean: Array | None, storage: Storage, m
             f"X{in_problem(first_true(constant)[:-1])} has no variance: all its samples are the same, up to "
             "rounding. Check the input."
         )
-    if happens(vanishing):
+    if vanishing.any():
         raise ValueError(
             f"The values of X{in_problem(first_true(vanishing)[:-1])} vary too little for "
             f"float{_bits(storage)}; rescale X."
         )
 
 
-@deferrable
-def check_unexplained(total: Array, coefficients: Array | None, storage: Storage) -> None:
-    """The regression rounds in proportion to what it removes."""
-    if coefficients is None:
-        return
-    xp = storage.backend.xp
-    some = coefficients[..., :: 1 + coefficients.shape[-1] // 4096]
-    removed = xp.sqrt(xp.sum(some**2, axis=(-2, -1)) / some.shape[-1])
-    if happens(xp.sqrt(total[..., 0] / storage.shape[-1]) < 4 * storage.resolution * removed):
+def check_unexplained(mean_variance: np.ndarray, removed: np.ndarray | None, storage: Storage) -> None:
+    """Refuse residuals that are rounding error, which is in proportion to what the regression `removed`."""
+    if removed is not None and np.any(np.sqrt(mean_variance) < 4 * storage.resolution * removed):
         raise ValueError("The covariates explain all of X, up to rounding, so nothing is left to analyse.")
-
-
-@deferrable
-def check_allele_counts(lowest: Array, highest: Array, storage: Storage) -> None:
-    xp = storage.backend.xp
-    outside = (xp.isfinite(lowest) & (lowest < 0)) | (xp.isfinite(highest) & (highest > 2))
-    if happens(outside):
-        place = first_true(outside)
-        raise ValueError(
-            f"standardize='binomial' needs allele counts from 0 to 2, but feature "
-            f"{storage.features.describe([place[-1]], 'in column')} runs from {to_host(lowest)[place]:g} to "
-            f"{to_host(highest)[place]:g}. If a code marks the gaps, pass it as missing_value."
-        )
 
 
 def check_room(storage: Storage, n_directions: int) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task
+from hdlss_backends import Array, DType, Partial, Task
 
+from .._host import fetch, is_small
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
 from .._memory import Memory
@@ -14,12 +15,13 @@ from .._samples.model import SampleModel
 from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns
 from . import faults, kernels
-from .first_pass import Scan, Scanned, Sums, first_pass, measure, thin_width
+from .first_pass import Scanned, Sums, first_pass, measure
 from .moments import Moments
+from .shortcuts import Scan
 
 # A regression on what is observed trusts no less than this part of the average observed share.
 _LEAST_SHARE = 0.25
-_TOTALS = ("gram", "pairs", "features", "observed")  # what the first pass adds up over the features
+_TOTALS = ("gram", "features", "observed")  # The first pass adds these up over the features.
 
 
 class Residuals:
@@ -42,16 +44,22 @@ class Residuals:
         self._memory, self._sums = memory, sums
         self._scanned: Scanned | None = None
         self._gram: Array | None = None
+        self._fetched: dict[str, Array | None] | None = None
 
     def scan(self, gram: bool = False) -> Scanned:
+        """Make the first pass, if it has not been made.
+
+        With `gram`, it would then make the Gram matrix too.
+        """
         if self._scanned is None:
-            if (sums := self._sums) is not None:
+            sums = self._sums
+            if sums is not None:
                 self._scanned = first_pass(self.storage, self.model, self.request, lambda: sums)
-            elif self._memory is None:
-                request = Scan(*self.request[:2], gram or self.request.gram, *self.request[3:])
-                self._scanned = first_pass(self.storage, self.model, request)
-            else:
+            elif self._memory is not None:
                 self._scanned = first_pass(self.storage, self.model, self.request, self._recalled_sums)
+            else:
+                request = self.request.with_gram() if gram else self.request
+                self._scanned = first_pass(self.storage, self.model, request)
             self._gram = self._scanned.gram
         return self._scanned
 
@@ -66,21 +74,23 @@ class Residuals:
         return Sums({name: self.xp.astype(a, self.dtype, copy=True) for name, a in arrays.items()}, origin)
 
     def on_features(self, kept: np.ndarray) -> "Residuals":
-        """On those marked true. Their sums are these less the others', so only the others are read."""
-        sums, request = self.scan(gram=True).sums, Scan(*self.request[:2], True, *self.request[3:])
-        assert sums is not None
-        others = measure(SomeColumns(self.storage, np.flatnonzero(~kept)), self.model, request).arrays
-        arrays = {
-            name: array - others[name]
-            if name in _TOTALS
-            else self.backend.take_columns(array, np.flatnonzero(kept))
-            for name, array in sums.arrays.items()
-        }
-        return Residuals(
-            SomeColumns(self.storage, np.flatnonzero(kept)), self.model, request, None, Sums(arrays, None)
-        )
+        """Return the residuals of the features marked true, for a model without pairwise gaps.
 
-    def in_type(self, dtype: Any) -> "Residuals":
+        Their sums are these less those of the other features, so only the others are read.
+        """
+        request = self.request.with_gram()
+        scanned = self.scan(gram=True)
+        whole = {**scanned.sums.arrays, "gram": self.gram() * scanned.moments.unit[..., None] ** 2}
+        others = measure(SomeColumns(self.storage, np.flatnonzero(~kept)), self.model, request).arrays
+        columns = np.flatnonzero(kept)
+        arrays = {
+            name: array - others[name] if name in _TOTALS else self.backend.take_columns(array, columns)
+            for name, array in whole.items()
+            if name in others
+        }
+        return Residuals(SomeColumns(self.storage, columns), self.model, request, sums=Sums(arrays, None))
+
+    def in_type(self, dtype: DType) -> "Residuals":
         return Residuals(self.storage, self.model.changed(dtype=dtype), self.request, self._memory)
 
     @property
@@ -99,19 +109,34 @@ class Residuals:
     def is_pairwise(self) -> bool:
         return self.request.missing == "pairwise" and self.has_gaps
 
-    @property
-    def _small_means(self) -> bool:
-        return self.scan().small_means
+    def small_arrays(self) -> dict[str, Array | None]:
+        """Return what a sample space is made of: on the host if it is small, and else beside the data."""
+        gram = self.gram()
+        scanned = self.scan()
+        arrays = {
+            "gram": gram,
+            "unit": scanned.moments.unit,
+            "n_varying": scanned.n_varying,
+            "shares": scanned.moments.sample_shares,
+        }
+        if not is_small(gram):
+            return arrays
+        if self._fetched is None:
+            absent = {name: array for name, array in arrays.items() if name not in scanned.fetched}
+            needs_read = any(array is not None for array in absent.values())
+            found = dict(zip(absent, fetch(*absent.values()), strict=True)) if needs_read else absent
+            self._fetched = {**scanned.fetched, **found}
+        return self._fetched
 
     # Products
 
     def factors(self, features: Array | None = None) -> Array:
-        """What each feature is multiplied by, (..., 1, d); zero for those that are not marked true."""
+        """Return what each feature is multiplied by, (..., 1, d), with zeros for those not marked true."""
         moments = self.moments
         factors = self.xp.ones_like(moments.mean) if moments.scale is None else 1 / moments.scale
-        return (factors if features is None else zero_unless(features[..., None, :], factors)) / moments.unit[
-            ..., None
-        ]
+        if features is not None:
+            factors = zero_unless(features[..., None, :], factors)
+        return factors / moments.unit[..., None]
 
     def task(
         self,
@@ -120,25 +145,27 @@ class Residuals:
         shared: dict[str, Array],
         linear: bool = False,
     ) -> Task:
-        """A `linear` result can lose the covariates afterwards, unless gaps must be filled around them."""
-        moments, sliced = self.moments, {**sliced, "mean": self.moments.mean}
+        """Return the task of a kernel, with the arguments by which `kernels.residuals` centres a block.
+
+        A result that is `linear` in the data can lose the covariates afterwards, unless gaps must be filled
+        around them. If the means are small, it needs no centring at all.
+        """
+        moments = self.moments
+        small_means = self.scan().small_means
+        sliced = {**sliced, "mean": moments.mean}
         if moments.coefficients is not None and (self.has_gaps or not linear):
-            sliced, shared = (
-                {**sliced, "coefficients": moments.coefficients},
-                {**shared, "basis": self.model.design[1:, :].mT},
-            )
-        options = (
-            {"missing": self.has_gaps, "raw": True}
-            if linear and self._small_means
-            else {"missing": self.has_gaps}
-        )
+            sliced["coefficients"] = moments.coefficients
+            shared = {**shared, "basis": self.model.design[1:, :].mT}
+        options = {"missing": self.has_gaps}
+        if linear and small_means:
+            options["raw"] = True
         return Task(
             kernel,
             self.dtype,
             options=options,
             sliced=sliced,
             shared=shared,
-            width=thin_width(self.storage, self._small_means) if linear else None,
+            width=self.storage.thin_width(small_means) if linear else None,
             origin=moments.origin,
             only_products="raw" in options,
         )
@@ -174,24 +201,27 @@ class Residuals:
         return self.scaled(self.storage.sweep(task, "Loadings")["product"])
 
     def project(self, directions: Array, support: np.ndarray | None = None) -> Array:
-        """Scores (..., m, n), from which a model must still remove its design."""
-        sliced, unit = {"directions": self.scaled(directions)}, self.moments.unit[..., None]
+        """Return scores (..., m, n), from which a model must still remove its design."""
+        sliced = {"directions": self.scaled(directions)}
+        unit = self.moments.unit[..., None]
         if not self.is_pairwise:
-            if self._small_means and support is not None and len(support) > self.storage.shape[-1] // 12:
-                support = None  # gathering them would cost more than a raw product with all
-            return (
-                self.storage.sweep(self.task(kernels.project, sliced, {}, linear=True), "Scores", support)[
-                    "product"
-                ]
-                / unit
-            )
-        # As `transform` does it: each sample is fitted to the directions on the features that it has.
-        complete = inner_products(directions, directions)
-        inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
-        task = self.task(kernels.project_observed, {**sliced, "components": directions * inverse}, {})
+            if (
+                self.scan().small_means
+                and support is not None
+                and len(support) > self.storage.shape[-1] // 12
+            ):
+                support = None  # Gathering so many would cost more than a raw product with all.
+            task = self.task(kernels.project, sliced, {}, linear=True)
+            return self.storage.sweep(task, "Scores", support)["product"] / unit
+
+        # Each sample is fitted to the directions on the features that it has, as `transform` does it.
+        overlaps = inner_products(directions, directions)
+        inverse_lengths = divide_or_zero(1.0, sqrt_or_zero(diagonal(overlaps)))[..., None]
+        task = self.task(kernels.project_observed, {**sliced, "components": directions * inverse_lengths}, {})
         found = self.storage.sweep(task, "Scores", support)
         floor = _LEAST_SHARE * self.moments.sample_shares[..., None, :]  # type: ignore[index]
-        return complete @ (inverse * solve_each(found["overlap"], found["product"] * inverse, floor)) / unit
+        coefficients = solve_each(found["overlap"], found["product"] * inverse_lengths, floor)
+        return overlaps @ (inverse_lengths * coefficients) / unit
 
     def gram_times(self, vectors: Array, features: Array | None = None) -> Array:
         """Vectors that are orthogonal to the design, times the Gram matrix, without forming it."""

@@ -6,6 +6,7 @@ from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
 from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
+from .._types import Standardize
 from .kernels import column_sums, reference_row
 from .quick_scan import MOST_EXPLAINED, quick_scan
 
@@ -83,7 +84,7 @@ def _without_regressing(
 def scan(
     block: Array,
     *,
-    standardize: bool | str,
+    standardize: Standardize,
     missing: str | None,
     gram: bool,
     squares: bool,

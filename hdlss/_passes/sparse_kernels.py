@@ -8,6 +8,7 @@ from hdlss_backends import Array, Partial
 
 from .._sources.compressed import column_squares, column_sums, times
 from .._sources.storage import SPARSE_FORMS
+from .._types import Standardize
 from . import kernels, scan
 
 
@@ -57,7 +58,7 @@ def _squares(
 def _scan(
     block: Any,
     *,
-    standardize: bool | str,
+    standardize: Standardize,
     missing: str | None,
     gram: bool,
     squares: bool,

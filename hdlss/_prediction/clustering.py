@@ -1,7 +1,7 @@
 """Clustering on shrunken scores: Yata and Aoshima, Section 5.2."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array, namespace, record
 
@@ -15,6 +15,7 @@ from .._linalg.vectors import positions, zero_unless
 from .._matrix import Needs, centred
 from .._options import FIT, FitOptions
 from .._results import Result, on_its_device
+from .._types import ClusterMethod, Data, Sheet
 from ..warnings import EmptyClusterWarning, FewSamplesWarning
 from .k_means import k_means, nearest_centre
 from .spread import fit_spread
@@ -44,7 +45,7 @@ class ClusterResult(Result):
         return self.centers
 
     @on_its_device
-    def predict(self, X: Any, *, covariates: Any = None) -> Array:
+    def predict(self, X: Data, *, covariates: Sheet = None) -> Array:
         """The cluster whose centre is nearest to each new sample's scores."""
         scores = self.pca.transform(X, covariates=covariates)
         return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
@@ -52,10 +53,10 @@ class ClusterResult(Result):
 
 @documented()
 def cluster(
-    X: Any,
+    X: Data,
     n_clusters: int = 2,
     *,
-    method: str = "sparse",
+    method: ClusterMethod = "sparse",
     omega: Omega | None = 0.1,
     component: int | None = None,
     n_components: int | None = None,
@@ -86,7 +87,7 @@ def cluster(
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     n_clusters = check_integer("n_clusters", n_clusters, 2)
-    check_choice("method", method, ("sparse", "spread"))
+    check_choice("method", method, ClusterMethod)
     if method == "spread" and (component is not None or not isinstance(omega, float) or omega != 0.1):
         raise ValueError("omega and component belong to method='sparse'; leave them out.")
     by_sign = n_clusters == 2 and n_components is None and method == "sparse"
@@ -100,7 +101,7 @@ def cluster(
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
     with centred(X, options, Needs(FIT, variances=True, spectrum=omega is None)) as data:
         xp = data.xp
-        data.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
+        data.cohort.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if method == "spread":
             fit = fit_spread(data, count, n_components)
         elif omega is None:
@@ -108,8 +109,8 @@ def cluster(
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
         everyone = scores = data.backend.stop_gradient(fit.scores)
-        if data.study.kept is not None:
-            scores = data.backend.take_columns(scores.mT, data.study.kept).mT
+        if data.cohort.study.kept is not None:
+            scores = data.backend.take_columns(scores.mT, data.cohort.study.kept).mT
         if by_sign:
             size = xp.mean(xp.abs(scores), axis=-2, keepdims=True)
             positive = zero_unless(positions(count, scores) == count - 1, size)
@@ -117,11 +118,11 @@ def cluster(
         else:
             centres = k_means(scores, n_clusters)
         labels = nearest_centre(everyone, centres)
-        if data.readable and (alone := data.study.fitted_exactly()):
+        if data.cohort.readable and (alone := data.cohort.study.fitted_exactly()):
             warn(
                 FewSamplesWarning,
-                f"The covariates explain all of {data.describe_rows(list(alone))}, as they do the only "
-                "sample of a batch, so its cluster means nothing. Ignore that label, or give the sample "
+                f"The covariates explain all of {data.cohort.describe_rows(list(alone))}, as they do the "
+                "only sample of a batch, so its cluster means nothing. Ignore that label, or give the sample "
                 "weight 0.",
             )
         if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):

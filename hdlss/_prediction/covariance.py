@@ -1,19 +1,26 @@
 """A covariance for wide data: each feature's own noise, and a ridge on the whitened Gram matrix."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, namespace
+from hdlss_backends import Array, Partial, is_array, namespace
 
 from .._docstrings import documented
 from .._linalg.vectors import count_true, divide_or_zero, positive_signs, zero_unless
 from .._matrix import CentredMatrix, Needs, centred
-from .._matrix.feature_noise import looks_standardised, noise_of_features, residual_eigenpairs, total_spread
-from .._matrix.reporting import about_the_data
+from .._matrix.feature_noise import (
+    Noise,
+    looks_standardised,
+    noise_of_features,
+    residual_eigenpairs,
+    total_spread,
+)
+from .._matrix.reporting import about_the_data, require_room_for
 from .._options import DataOptions
 from .._samples.noise import LEAST_FREEDOM
 from .._samples.replicates import warn_of_replicates
+from .._types import Data
 from .covariance_model import CovarianceModel
 
 _RIDGES = 10 ** np.arange(-6, 2.1, 0.25)  # to try, over the mean eigenvalue
@@ -32,28 +39,36 @@ class _Ridge(NamedTuple):
 
 
 def _best_ridge(data: CentredMatrix, factors: Array) -> _Ridge:
-    """By the likelihood of each sample when it is left out, which needs no number of spikes."""
-    xp, (values, vectors) = data.xp, residual_eigenpairs(data, data.rescaled_gram(factors))
+    """Choose the ridge c for the Gram matrix K of the features times their `factors` (..., d).
+
+    It maximises the likelihood of each sample when it is left out, which needs no number of spikes. With
+    P = (K + c I)^-1 on the residuals, what the other samples leave of sample i is 1 / P_ii - c / R_ii.
+    """
+    xp = data.xp
+    values, vectors = residual_eigenpairs(data, data.rescaled_gram(factors))
     sizes = xp.mean(values, axis=-1, keepdims=True) * data.backend.asarray(_RIDGES, values, values.dtype)
-    ridges, every = sizes[..., None], values[..., None, :]
-    freedom = xp.sum(vectors**2, axis=-2, keepdims=True)
-    free = freedom > LEAST_FREEDOM
-    precisions = xp.where(free, 1 / (every + ridges) @ vectors**2, 1 / ridges)
-    # 1 / P_ii - c / R_ii, in a form that subtracts nothing.
-    distances = zero_unless(
-        free, every / (every + ridges) @ vectors**2 / precisions / xp.where(free, freedom, 1.0)
-    )
-    count = count_true(free, values.dtype)[..., 0]
-    loss = (
-        xp.astype(data.n_varying, values.dtype) * xp.log(xp.sum(distances, axis=-1) / count)
-        + xp.sum(xp.log1p(every / ridges), axis=-1)
-        + xp.sum(xp.log(ridges * precisions), axis=-1) / count
-    )
-    best = xp.argmin(loss, axis=-1, keepdims=True)
-    chosen = xp.take_along_axis(
-        distances, xp.broadcast_to(best[..., None], (*best.shape, data.n_samples)), axis=-2
-    )
-    found = xp.take_along_axis(sizes, best, axis=-1), values, vectors, chosen[..., 0, :]
+
+    # From here on, the next to last axis runs over the ridges that are tried.
+    ridges = sizes[..., None]
+    spectrum = values[..., None, :]
+    shares = vectors**2
+    freedom = xp.sum(shares, axis=-2, keepdims=True)  # R_ii
+    is_free = freedom > LEAST_FREEDOM
+    precisions = xp.where(is_free, 1 / (spectrum + ridges) @ shares, 1 / ridges)  # P_ii
+    # This form of the distances subtracts nothing, and so keeps its digits.
+    explained = spectrum / (spectrum + ridges) @ shares
+    distances = zero_unless(is_free, explained / precisions / xp.where(is_free, freedom, 1.0))
+
+    # Minus twice the mean log likelihood is the log of the noise level, plus the log determinant.
+    n_free = count_true(is_free, values.dtype)[..., 0]
+    of_noise = xp.astype(data.n_varying, values.dtype) * xp.log(xp.sum(distances, axis=-1) / n_free)
+    of_all_samples = xp.sum(xp.log1p(spectrum / ridges), axis=-1)
+    of_leaving_out = xp.sum(xp.log(ridges * precisions), axis=-1) / n_free
+    best = xp.argmin(of_noise + of_all_samples + of_leaving_out, axis=-1, keepdims=True)
+
+    best_for_each = xp.broadcast_to(best[..., None], (*best.shape, data.n_samples))
+    best_distances = xp.take_along_axis(distances, best_for_each, axis=-2)[..., 0, :]
+    found = xp.take_along_axis(sizes, best, axis=-1), values, vectors, best_distances
     return _Ridge(*(xp.astype(part, data.dtype) for part in found))
 
 
@@ -79,8 +94,56 @@ def _left_out_noise(
     return Partial({**totals, "without": xp.sum(errors, axis=-1, keepdims=True)}, {})
 
 
+def _training_distances(data: CentredMatrix, first_ridge: _Ridge, noise: Noise, ridge: _Ridge) -> Array:
+    """Return the distances (..., n) that the training samples would have if they were new.
+
+    A training sample has shaped the noise variances, and a new one has not. So its distance grows by the
+    ratio of its errors over the noise without it, to its errors over the noise with it.
+    """
+    root = first_ridge.root
+    shared = {
+        "precision": data.model.adjoint(root.mT @ root),
+        "inverse_diagonal": divide_or_zero(1.0, data.xp.sum(root**2, axis=-2))[..., None],
+        "least": noise.prior[..., None],
+    }
+    if data.has_gaps:
+        shared["n_varying"] = data.n_varying[..., None]
+    errors = data.for_each_centred(
+        _left_out_noise, shared, {"sums": (noise.prior + noise.squares)[..., None, :]}
+    )
+    growth = divide_or_zero(errors["without"], errors["with"] * errors.get("share", 1))[..., 0]
+    distances = ridge.distances * growth * (1 - 1 / noise.degrees)
+    # A new sample has no weight, so the training samples are compared with it without theirs.
+    return data.model.unweigh(data.model.unweigh(distances[..., None, :]))[..., 0, :]
+
+
+def _model(data: CentredMatrix, noise: Noise, ridge: _Ridge, distances: Array) -> CovarianceModel:
+    """Return the model in the data's units, at the level that gives a left-out feature the distance one."""
+    xp = data.xp
+    mean_distance = xp.sum(distances, axis=-1, keepdims=True) / count_true(distances > 0, data.dtype)
+    level = mean_distance / data.n_varying
+    about = about_the_data(data)
+    scale = about.pop("scale")
+
+    lengths = positive_signs(ridge.vectors) * (xp.sqrt(level / ridge.size) * data.unit)[..., None]
+    noise_variances = level * noise.variances * (data.unit * scale) ** 2
+    if data.options.standardize:
+        # Nothing tells the unit of a constant feature, so the model leaves it out.
+        noise_variances = zero_unless(data.variances > 0, noise_variances)
+    fields = {
+        "components": data.combine_samples(ridge.vectors * lengths) * scale[..., None, :],
+        "strengths": ridge.values / ridge.size,
+        "noise_variances": noise_variances,
+        "distances": data.cohort.among_all_samples(distances / level),
+        **{name: value for name, value in about.items() if name not in ("weights", "sample_keys")},
+    }
+    return CovarianceModel(
+        **{name: data.cohort.output(v) if is_array(v) else v for name, v in fields.items()}
+    )
+
+
 @documented()
-def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
+def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
     """A normal law for the samples, with nothing to tune: to score new ones, flag odd ones, and fill gaps.
 
     It forms no d x d matrix. The model holds a row of d numbers for each degree of freedom.
@@ -97,72 +160,20 @@ def covariance(X: Any, **options: Unpack[DataOptions]) -> CovarianceModel:
         doi:10.2202/1544-6115.1027.
     """
     with centred(X, options, Needs(variances=True)) as data:
-        data.require_samples(4, "A covariance")
+        data.cohort.require_samples(4, "A covariance")
         data.require_filled_gaps("covariance")
-        data.require_room_for(data.degrees)
-        xp = data.xp
+        require_room_for(data, data.degrees)
+
+        # The features' total spreads whiten them well enough to find what the samples share.
         is_standardised = looks_standardised(data)
         first_ridge = _best_ridge(data, total_spread(data, is_standardised).factors)
-        root = first_ridge.root
-        if data.readable:
+        if data.cohort.readable:
+            harm = "sound new samples get p-values that are far too small"
             warn_of_replicates(
-                first_ridge.values,
-                first_ridge.vectors,
-                data.n_features,
-                data.describe_rows,
-                "sound new samples get p-values that are far too small",
+                first_ridge.values, first_ridge.vectors, data.n_features, data.cohort.describe_rows, harm
             )
-        noise = noise_of_features(data, root, is_standardised)
+
+        # Each feature's own noise is what is left beside that, and whitens it better.
+        noise = noise_of_features(data, first_ridge.root, is_standardised)
         ridge = _best_ridge(data, noise.factors)
-
-        # A training sample has shaped the noise variances, and a new one has not.
-        shared = {
-            "precision": data.model.adjoint(root.mT @ root),
-            "inverse_diagonal": divide_or_zero(1.0, xp.sum(root**2, axis=-2))[..., None],
-            "least": noise.prior[..., None],
-        }
-        shared |= {"n_varying": data.n_varying[..., None]} if data.has_gaps else {}
-        errors = data.for_each_centred(
-            _left_out_noise, shared, {"sums": (noise.prior + noise.squares)[..., None, :]}
-        )
-        distances = (
-            ridge.distances
-            * divide_or_zero(errors["without"], errors["with"] * errors.get("share", 1))[..., 0]
-            * (1 - 1 / noise.degrees)
-        )
-
-        # A new sample has no weight, so the training samples are compared with it without theirs.
-        distances = data.model.unweigh(data.model.unweigh(distances[..., None, :]))[..., 0, :]
-        level = (
-            xp.sum(distances, axis=-1, keepdims=True) / count_true(distances > 0, data.dtype) / data.n_varying
-        )
-        lengths = positive_signs(ridge.vectors) * (xp.sqrt(level / ridge.size) * data.unit)[..., None]
-        about = about_the_data(data)
-        noise_variances = level * noise.variances * (data.unit * about["scale"]) ** 2
-        if data.is_standardized:
-            # Nothing tells the unit of a constant feature, so the model leaves it out.
-            noise_variances = zero_unless(data.variances > 0, noise_variances)
-        arrays = {
-            "components": data.combine_samples(ridge.vectors * lengths) * about["scale"][..., None, :],
-            "strengths": ridge.values / ridge.size,
-            "noise_variances": noise_variances,
-            "distances": data.among_all_samples(distances / level),
-        }
-        arrays |= {
-            name: about[name]
-            for name in ("mean", "coefficients", "mean_remainder")
-            if about[name] is not None
-        }
-        static = (
-            "missing",
-            "missing_value",
-            "design",
-            "alleles",
-            "normalization",
-            "feature_names",
-            "feature_keys",
-            "sample_names",
-        )
-        return CovarianceModel(
-            **{name: data.output(a) for name, a in arrays.items()}, **{name: about[name] for name in static}
-        )
+        return _model(data, noise, ridge, _training_distances(data, first_ridge, noise, ridge))

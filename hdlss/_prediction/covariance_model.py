@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, TypedDict, Unpack
@@ -20,7 +20,8 @@ from .._matrix import Fitted, NewSamples, matched_to, project_observed, residual
 from .._names.names import Labels, Names
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
-from .._sources.counts.source import Normalization
+from .._sources.provenance import Provenance
+from .._types import Data, Missing, NameList, Sheet
 from ..warnings import FewSamplesWarning
 
 _FEWEST_FOR_5_PERCENT = 19
@@ -28,9 +29,9 @@ _PAIR_ENTRIES = 2**23  # with gaps, a block holds a product for each pair of com
 
 
 class NewOptions(TypedDict, total=False):
-    covariates: Any
-    feature_names: Sequence[str] | None
-    missing: str
+    covariates: Sheet
+    feature_names: NameList | None
+    missing: Missing
     missing_value: float | None
     like: Array | None
     progress: bool
@@ -63,7 +64,7 @@ def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, 
 
 @record
 @dataclass(frozen=True, eq=False, repr=False)
-class CovarianceModel(Result):
+class CovarianceModel(Provenance, Result):
     """The result of `covariance`: a normal law with the covariance diag(noise_variances) + C' C.
 
     Its methods take new samples, and the keywords `covariates`, `feature_names`, `missing`, `missing_value`,
@@ -89,14 +90,12 @@ class CovarianceModel(Result):
     distances: Array
     _: KW_ONLY
     method: str = field(default="covariance", repr=False, metadata=STATIC)
-    missing: str = field(default="raise", metadata=STATIC)
+    missing: Missing = field(default="raise", metadata=STATIC)
     feature_names: Labels | None = field(default=None, metadata=STATIC)
     sample_names: Labels | None = field(default=None, metadata=STATIC)
     design: Design | None = field(default=None, metadata=STATIC)
     coefficients: Array | None = field(default=None, repr=False)
     missing_value: float | None = field(default=None, metadata=STATIC)
-    alleles: Labels | None = field(default=None, repr=False, metadata=STATIC)
-    normalization: Normalization | None = field(default=None, repr=False, metadata=STATIC)
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
 
@@ -115,7 +114,7 @@ class CovarianceModel(Result):
         return xp.where(self.noise_variances > 0, sqrt_or_zero(self.noise_variances), xp.inf)
 
     @contextmanager
-    def _opened(self, X: Any, options: NewOptions) -> Iterator[NewSamples]:
+    def _opened(self, X: Data, options: NewOptions) -> Iterator[NewSamples]:
         if unknown := options.keys() - NewOptions.__optional_keys__:
             raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
         scale, features = self._scale, Names(self.feature_names, self.feature_keys)
@@ -127,8 +126,7 @@ class CovarianceModel(Result):
             self.mean_remainder,
             self.design,
             self.coefficients,
-            self.alleles,
-            self.normalization,
+            provenance=self,
         )
         with matched_to(
             X, fit, {"missing": self.missing, "missing_value": self.missing_value, **options}
@@ -152,7 +150,7 @@ class CovarianceModel(Result):
             scores, complete + xp.sum(xp.log(xp.maximum(values, 1 / precisions[..., :1])), axis=-1)
         )
 
-    def _judge(self, X: Any, options: NewOptions) -> tuple[Array, Array, Array]:
+    def _judge(self, X: Data, options: NewOptions) -> tuple[Array, Array, Array]:
         """Each sample's squared distance, the number of its features, and the log determinant on them."""
         with self._opened(X, options) as new:
             scores, log_determinant = self._posterior(new)
@@ -163,18 +161,18 @@ class CovarianceModel(Result):
             return distances, counts, log_determinant + 2 * found["counted"][..., 1]
 
     @on_its_device
-    def mahalanobis(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+    def mahalanobis(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """Each new sample's squared distance (..., n), as scikit-learn gives it. It is differentiable."""
         return self._judge(X, options)[0]
 
     @on_its_device
-    def log_density(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+    def log_density(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The log density (..., n) of each new sample. It is differentiable."""
         distances, counts, log_determinant = self._judge(X, options)
         return -(distances + log_determinant + counts * math.log(2 * math.pi)) / 2
 
     @on_its_device
-    def pvalue(self, X: Any, **options: Unpack[NewOptions]) -> Array:
+    def pvalue(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The rank (..., n) of each new sample's distance among those of the left-out training samples."""
         distances, counts, _ = self._judge(X, options)
         known = count_true(self.distances > 0, distances.dtype)
@@ -191,7 +189,7 @@ class CovarianceModel(Result):
         )
 
     @on_its_device
-    def impute(self, X: Any, **options: Unpack[NewOptions]) -> Any:
+    def impute(self, X: Data, **options: Unpack[NewOptions]) -> Any:
         """New samples with the likeliest values in their gaps, and with any absent features.
 
         A frame gives a frame that keeps its other columns. Anything else gives an array (..., n, d) in the

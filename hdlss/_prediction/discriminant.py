@@ -44,8 +44,8 @@ def _rankings(data: CentredMatrix, members: np.ndarray, fits: np.ndarray, count:
     # Orthonormal rows: the mean first, and then the differences of the classes.
     contrasts = [np.linalg.qr(np.c_[used, members[:, 1:] * used[:, None]])[0].T for used in fits]
     shared = {
-        "contrasts": data.asarray(np.concatenate(contrasts)),
-        "fitted": data.asarray(fits.astype(float)),
+        "contrasts": data.cohort.asarray(np.concatenate(contrasts)),
+        "fitted": data.cohort.asarray(fits.astype(float)),
     }
     found, varies = data.for_each_centred(_sums_of_squares, shared), to_host(data.variances) > 0
 
@@ -95,7 +95,7 @@ def fit_discriminant(
     within = np.linalg.qr(members, mode="complete")[0][:, members.shape[1] :]
     values, vectors = np.linalg.eigh(within.T @ gram @ within)
     harm = "the left-out errors are far too few, and the probabilities too confident"
-    warn_of_replicates(values, (within @ vectors).T, data.n_features, data.describe_rows, harm)
+    warn_of_replicates(values, (within @ vectors).T, data.n_features, data.cohort.describe_rows, harm)
     models = [
         _Model(None, rule.weights.T, rule.offsets, rule.left_out),
         *(_screened(data, members) if screen else ()),
@@ -110,11 +110,13 @@ def fit_discriminant(
         # Only the differences between the classes count, and they need the fewest digits.
         directions = 2 * sharpness * (model.directions - model.directions.mean(axis=0))
         if model.columns is None:
-            rows.append(data.combine_samples(data.asarray(directions)))
+            rows.append(data.combine_samples(data.cohort.asarray(directions)))
         else:
             places = np.full(data.n_features, len(model.columns))
             places[model.columns] = np.arange(len(model.columns))
-            rows.append(data.backend.take_columns(data.asarray(np.pad(directions, [(0, 0), (0, 1)])), places))
+            rows.append(
+                data.backend.take_columns(data.cohort.asarray(np.pad(directions, [(0, 0), (0, 1)])), places)
+            )
         importances = importances + share * data.backend.column_squares(rows[-1] * spreads)[0, :]
     offsets = [
         sharpness * (m.offsets - m.offsets.mean()) for m, sharpness in zip(models, sharpnesses, strict=True)
@@ -123,7 +125,9 @@ def fit_discriminant(
         log_probabilities(m.held_out, sharpness) for m, sharpness in zip(models, sharpnesses, strict=True)
     ]
     found = Discriminant(
-        fitted(data, xp.concat(rows) / data.unit), data.asarray(np.array(offsets)), data.asarray(shares)
+        fitted(data, xp.concat(rows) / data.unit),
+        data.cohort.asarray(np.array(offsets)),
+        data.cohort.asarray(shares),
     )
     total = xp.sum(importances)
     return found, np.tensordot(shares, np.exp(held_out), 1), importances / xp.where(total > 0, total, 1.0)

@@ -9,6 +9,7 @@ from hdlss_backends import Array, namespace
 from .._linalg.vectors import epsilon, squared_norms
 from .._matrix import CentredMatrix, Fitted, project_new_samples
 from .._matrix.reporting import fitted
+from .._types import Data
 
 
 class Classes(NamedTuple):
@@ -17,7 +18,7 @@ class Classes(NamedTuple):
     traces: Array  # (k,): of the classes' covariances
 
 
-def squared_distances(X: Any, fit: Fitted, options: dict[str, Any]) -> Array:
+def squared_distances(X: Data, fit: Fitted, options: dict[str, Any]) -> Array:
     """(n, k), from each sample to each class mean."""
     found = project_new_samples(X, fit, options, with_norms=True)
     xp = namespace(found)
@@ -43,10 +44,10 @@ def _traces(squares: Array, sizes: Array, pooled: Array) -> Array:
 
 
 def fit_classes(
-    data: CentredMatrix, X: Any, options: dict[str, Any], codes: np.ndarray, rule: str
+    data: CentredMatrix, X: Data, options: dict[str, Any], codes: np.ndarray, rule: str
 ) -> tuple[Classes, Array]:
     """Also the class that each sample gets from the others alone, which takes no refit."""
-    xp, members = data.xp, data.asarray(codes[:, None] == np.arange(codes.max() + 1))
+    xp, members = data.xp, data.cohort.asarray(codes[:, None] == np.arange(codes.max() + 1))
     sizes = xp.sum(members, axis=0)
     offsets = data.combine_samples((members / sizes).mT) * data.unit
     fit = fitted(data, offsets)

@@ -14,13 +14,13 @@ from .._matrix import CentredMatrix
 def _decomposed(data: CentredMatrix) -> tuple[Array, Array, Array]:
     """The features' weights, and the eigenpairs of the weighted Gram matrix."""
     weights = sqrt_or_zero(data.variances)
-    return weights, *spectrum.eigenpairs(data.rescaled_gram(sqrt_or_zero(weights)), data.max_rank)
+    return weights, *spectrum.eigenpairs(data.rescaled_gram(sqrt_or_zero(weights)), data.cohort.max_rank)
 
 
 def fit_spread(data: CentredMatrix, fewest: int, n_components: int | None) -> PCAResult:
     """The scores u sqrt(l - noise) of all the spikes, and directions that give them."""
     data.require_filled_gaps("method='spread'")
-    if n_components is None and (data.stack or not data.readable):
+    if n_components is None and (data.stack or not data.cohort.readable):
         raise ValueError(
             "method='spread' counts each problem's spikes; for a stack or under tracing, pass n_components."
         )
@@ -35,7 +35,7 @@ def fit_spread(data: CentredMatrix, fewest: int, n_components: int | None) -> PC
     def find_axes(some: CentredMatrix) -> Axes:
         weights, every, vectors = whole if some is data else _decomposed(some)
         values, vectors = every[..., :count], vectors[..., :count, :]
-        check_rank(some, values, "the centred data")
+        check_rank(some.cohort, values, "the centred data")
         signal = values - xp.sum(every[..., count:], axis=-1, keepdims=True) / (some.degrees - count)
         scores = sqrt_or_zero(signal)[..., None] * vectors
         directions = some.combine_samples(scores / values[..., None]) * weights[..., None, :]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, DType, backend_of
 
 from .._labels.designs import orthonormalizer, outside_span
 from .._linalg.vectors import demean
@@ -30,43 +30,57 @@ class SampleModel:
         self,
         n_all: int,
         like: Array,
-        dtype: Any,
+        dtype: DType,
         basis: np.ndarray | None = None,
         weights: Array | None = None,
         rows: Rows | None = None,
     ) -> None:
-        self.backend = backend = backend_of(like)
-        xp, widest = backend.xp, backend.widest_float(like)
-        self.n_all, self.like, self.dtype, self.rows = n_all, like, dtype, rows
+        self.backend = backend_of(like)
+        self.n_all = n_all
+        self.like = like
+        self.dtype = dtype
         self.basis = basis if basis is not None and basis.shape[1] else None
         self.weights = weights
+        self.rows = rows
+
         self.n_samples = n_all if rows is None else len(rows)
-        self.n_terms = 1 if self.basis is None else 1 + self.basis.shape[1]
+        self.n_terms = 1 if self.basis is None else 1 + self.basis.shape[1]  # q, with the intercept
         self.degrees = self.n_samples - self.n_terms
         self.is_plain = self.basis is None and weights is None
-        design = xp.ones((1, n_all), dtype=dtype if self.is_plain else widest, device=backend.device(like))
+
+        # The small arrays are prepared in the widest type, and only then rounded to the working one.
+        xp = self.backend.xp
+        widest = dtype if self.is_plain else self.backend.widest_float(like)
+        design_of_all = xp.ones((1, n_all), dtype=widest, device=self.backend.device(like))
         if self.basis is not None:
-            design = xp.concat([design, backend.asarray(self.basis.T, like, widest)], axis=0)
-        self.design_of_all = xp.astype(design, dtype, copy=False)  # (q, n_all)
-        design = self.choose(design)
-        self.root: Array | None = None  # (..., 1, n), scaled so that tr(w R w) is the degrees of freedom
-        estimator = design / self.n_samples  # the basis is orthonormal
-        if weights is not None:
-            precision = xp.astype(self.choose(weights), widest)[..., None, :]
-            precision = precision / xp.max(precision, axis=-1, keepdims=True)
-            estimator = backend.linalg("inv", design * precision @ design.mT) @ (design * precision)
-            free = 1 - xp.sum(design * estimator, axis=-2, keepdims=True)
-            self.root = xp.astype(
-                xp.sqrt(precision * self.degrees / xp.sum(precision * free, axis=-1, keepdims=True)), dtype
-            )
-        self.design, self.estimator = (
-            xp.astype(design, dtype, copy=False),
-            xp.astype(estimator, dtype, copy=False),
-        )  # (q, n), (..., q, n)
+            covariates = self.backend.asarray(self.basis.T, like, widest)
+            design_of_all = xp.concat([design_of_all, covariates], axis=0)
+        design = self.choose(design_of_all)
+        self.design_of_all = xp.astype(design_of_all, dtype, copy=False)  # (q, n_all)
+        self.design = xp.astype(design, dtype, copy=False)  # Z', (q, n)
+
+        self.root: Array | None = None  # w, (..., 1, n)
+        if weights is None:
+            estimator = design / self.n_samples  # The columns of Z are orthogonal, with mean square one.
+        else:
+            estimator, root = self._weighted(design, xp.astype(self.choose(weights), widest))
+            self.root = xp.astype(root, dtype)
+        self.estimator = xp.astype(estimator, dtype, copy=False)  # (..., q, n)
+
+    def _weighted(self, design: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the estimator, and the weights' roots scaled so that tr(w R w) is the degrees of freedom."""
+        xp = self.backend.xp
+        precision = weights[..., None, :] / xp.max(weights, axis=-1, keepdims=True)[..., None]
+        weighted_design = design * precision
+        estimator = self.backend.linalg("inv", weighted_design @ design.mT) @ weighted_design
+        freedom = 1 - xp.sum(design * estimator, axis=-2, keepdims=True)
+        scale = self.degrees / xp.sum(precision * freedom, axis=-1, keepdims=True)
+        return estimator, xp.sqrt(precision * scale)
 
     def changed(self, **changes: Any) -> "SampleModel":
-        present = {"dtype": self.dtype, "basis": self.basis, "weights": self.weights, "rows": self.rows}
-        return SampleModel(self.n_all, self.like, **{**present, **changes})
+        """Return the model with some of its constructor's arguments replaced."""
+        present = {name: getattr(self, name) for name in ("like", "dtype", "basis", "weights", "rows")}
+        return SampleModel(self.n_all, **{**present, **changes})
 
     def subset(self, rows: Rows) -> "SampleModel":
         """The same model fitted to some of its samples."""
@@ -81,42 +95,45 @@ class SampleModel:
         return tuple(row for row in others if not outside[row])
 
     def choose(self, vectors: Array) -> Array:
+        """Return the entries of vectors over all the samples that belong to `rows`."""
         return vectors if self.rows is None else self.backend.take_columns(vectors, self.rows)
 
     def spread(self, vectors: Array) -> Array:
-        """The inverse of `choose`, with zeros for the other samples."""
+        """Undo `choose`, with zeros for the other samples."""
         return vectors if self.rows is None else with_zeros(vectors, self.rows, self.n_all)
 
     def weigh(self, vectors: Array) -> Array:
+        """Return vectors (..., m, n) times the roots of the weights."""
         return vectors if self.root is None else vectors * self.root
 
     def unweigh(self, vectors: Array) -> Array:
         return vectors if self.root is None else vectors / self.root
 
     def residuals(self, vectors: Array) -> Array:
-        """Of the regression, with no weights applied to them."""
+        """Return the residuals of vectors (..., m, n) under the weighted regression, in their own units."""
         return demean(vectors) if self.is_plain else vectors - vectors @ self.estimator.mT @ self.design
 
     def residuals_of_all(self, vectors: Array) -> Array:
-        """Also for the samples outside `rows`, as for new samples."""
+        """Return the residuals of all the samples under the regression on those in `rows`."""
         return vectors - self.choose(vectors) @ self.estimator.mT @ self.design_of_all
 
     def forward(self, vectors: Array) -> Array:
-        """R w, from vectors over all the samples."""
+        """Apply R w to unweighted vectors over all the samples."""
         return self.weigh(self.residuals(self.choose(vectors)))
 
     def adjoint(self, vectors: Array) -> Array:
-        """w R, to vectors over all the samples."""
+        """Apply w R, the transpose of `forward`. The result is over all the samples."""
         vectors = self.weigh(vectors)
         return self.spread(
             demean(vectors) if self.is_plain else vectors - vectors @ self.design.mT @ self.estimator
         )
 
     def remove(self, vectors: Array) -> Array:
-        """R."""
+        """Apply R, which takes the design out of weighted vectors."""
         return self.weigh(self.residuals(self.unweigh(vectors)))
 
     def sandwich(self, gram: Array) -> Array:
+        """Return R w K w R, for the unweighted Gram matrix K of all the samples."""
         return self.forward(self.forward(gram).mT)
 
     @property

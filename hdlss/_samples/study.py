@@ -12,6 +12,7 @@ from .._labels.columns import aligned, require_known
 from .._labels.designs import Design, Term, learn_terms
 from .._labels.sheets import Column, read_sheet
 from .._names.names import Names, listed
+from .._types import Sheet
 
 # Lighter samples change no digit of a fit, and the roots of their weights would leave float32's range.
 _LEAST_WEIGHT = 1e-30
@@ -78,7 +79,7 @@ def _check_freedom(terms: tuple[Term, ...], rank: int, n_samples: int) -> None:
     )
 
 
-def read_study(covariates: Any, weights: Any, samples: Names, shape: tuple[int, ...]) -> Study:
+def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int, ...]) -> Study:
     """`shape` is that of the data without its features."""
     n_samples, kept = shape[-1], None
     if weights is not None:

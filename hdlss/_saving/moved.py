@@ -29,7 +29,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "_inference.permutation": ("_inference.means.permutation",),
     "_inference.sets": ("_inference.effects.sets",),
     "_inference.similarity": ("_inference.comparisons.similarity",),
-    "_matrix.new_samples": ("_matrix.fitted",),
+    "_matrix.new_samples": ("_saving.released",),
     "_sources.checkpoint_files": ("_sources.networks.checkpoint_files",),
     "_sources.checkpoints": ("_sources.networks.checkpoints",),
     "_sources.leaves": ("_sources.networks.leaves",),

@@ -7,16 +7,16 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from .._labels.designs import Design
 from .._names.names import Labels, Texts
-from .._options import MISSING
 from .._sources.counts.source import Normalization
 from .._sources.genotypes.places import Places
 from .._sources.networks.leaves import LeafNames
+from .._types import Missing
 from .archive import ArchiveReader
 from .writing import FORMAT_VERSION, NUMBERED
 
@@ -129,7 +129,7 @@ def _labels(stored: Any, length: int) -> Labels | None:
 
 def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) -> dict[str, Any]:
     fields: dict[str, Any] = {key: metadata.get(key) for key in ("method", "missing", "missing_value")}
-    known = isinstance(fields["method"], str) and fields["missing"] in MISSING
+    known = isinstance(fields["method"], str) and fields["missing"] in get_args(Missing)
     if not known or not isinstance(fields["missing_value"], (int, float, type(None))):
         raise ValueError("its metadata does not fit its arrays")
     for noun, length in (("sample", n_samples), ("feature", n_features)):

@@ -6,12 +6,13 @@ import numpy as np
 
 from hdlss_backends import NUMPY, Array, backend_of, is_array
 
+from .._types import Data
 from .request import Request, check_layout
 from .storage import InMemory, Storage
 from .streamed import Streamed
 
 
-def is_on_device(X: Any) -> bool:
+def is_on_device(X: Data) -> bool:
     return is_array(X) and backend_of(X) is not NUMPY
 
 
@@ -47,7 +48,7 @@ def real_numbers(objects: np.ndarray) -> np.ndarray:
         raise TypeError(f"X holds objects that are not real numbers: {error}") from error
 
 
-def open_on_host(X: Any, request: Request) -> Storage:
+def open_on_host(X: Data, request: Request) -> Storage:
     sliceable = hasattr(X, "shape") and isinstance(getattr(X, "dtype", None), np.dtype)
     if not (isinstance(X, np.memmap) or np.ma.is_masked(X) or (sliceable and not isinstance(X, np.ndarray))):
         X = np.asarray(X)

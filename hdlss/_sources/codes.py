@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, to_host
+from hdlss_backends import Array, DType, backend_of, to_host
 
+from .._conditions import first_true, happens
 from .._errors import warn
+from .._host import fetch
+from .._names.names import Names
 from ..warnings import MissingCodeWarning
 
 _HIGH_CODES = (9, 99, 127, 255)  # what genotype formats use, beside negative numbers
@@ -32,7 +35,7 @@ class Decode:
         found, narrow = floats == self.code, backend_of(floats).constant(_as_float32, self.code)
         return found | (floats == narrow) if narrow != self.code and "64" in str(floats.dtype) else found
 
-    def __call__(self, block: Array, dtype: Any) -> Array:
+    def __call__(self, block: Array, dtype: DType) -> Array:
         backend = backend_of(block)
         values, is_integer = backend.xp.astype(block, dtype, copy=False), backend.holds_integers(block)
         if is_integer and isinstance(block, np.ndarray):  # `values` is a copy already
@@ -67,7 +70,7 @@ def warn_of_code(lowest: Array, highest: Array) -> None:
     """Warn if the values are those of allele counts, but for one that lies outside them."""
     if not backend_of(lowest).readable(lowest):
         return
-    ends = np.concatenate([to_host(lowest).ravel(), to_host(highest).ravel()]).astype(float)
+    ends = np.concatenate(fetch(lowest, highest), axis=None).astype(float)
     outside = ends[np.isfinite(ends) & (ends != 0) & (ends != 1) & (ends != 2)]
     if not outside.size or (outside != outside[0]).any() or outside[0] % 1:
         return
@@ -78,4 +81,17 @@ def warn_of_code(lowest: Array, highest: Array) -> None:
             MissingCodeWarning,
             f"X holds only 0, 1, 2 and {code}, which is analysed as a value. If it marks a gap, pass "
             f"missing_value={code} and missing='mean'.",
+        )
+
+
+def check_binomial_range(lowest: Array, highest: Array, features: Names) -> None:
+    """Refuse values that are not allele counts, from each feature's least and largest (..., d)."""
+    xp = backend_of(lowest).xp
+    outside = (xp.isfinite(lowest) & (lowest < 0)) | (xp.isfinite(highest) & (highest > 2))
+    if happens(outside):
+        place = first_true(outside)
+        raise ValueError(
+            f"standardize='binomial' needs allele counts from 0 to 2, but feature "
+            f"{features.describe([place[-1]], 'in column')} runs from {to_host(lowest)[place]:g} to "
+            f"{to_host(highest)[place]:g}. If a code marks the gaps, pass it as missing_value."
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import threads
+from hdlss_backends import DType, threads
 
 _PIECE_ENTRIES = 2**19
 
@@ -38,7 +38,7 @@ def _pieces(matrix: Any, function: Callable[[Any, slice], np.ndarray]) -> Iterat
     return threads.each(lambda span: function(lines(matrix, span), span), parts)
 
 
-def times(matrix: Any, rows: np.ndarray, dtype: Any = float) -> np.ndarray:
+def times(matrix: Any, rows: np.ndarray, dtype: DType = float) -> np.ndarray:
     """`rows @ matrix.T`, with each piece's product in `dtype`."""
     columns = np.ascontiguousarray(rows.T, dtype)
     if matrix.format == "csr":

@@ -3,19 +3,19 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, is_instance, spans
 
+from .._types import Data
 from .arrays import is_on_device
 from .request import Request, check_layout
 from .storage import Report, Storage
 from .streamed import FILE_COST, LARGEST_SLAB_BYTES, Streamed, plain_array, read_failure
 
 
-def is_dask_array(X: Any) -> bool:
+def is_dask_array(X: Data) -> bool:
     return is_instance(X, "dask.array", "Array")
 
 

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from ..warnings import FeatureMapWarning, MissingCodeWarning, RowCounterWarning, TransposedWarning
+from ..warnings import (
+    FeatureMapWarning,
+    MissingCodeWarning,
+    RawCountsWarning,
+    RowCounterWarning,
+    TransposedWarning,
+)
 from .storage import Storage
 
 _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
@@ -93,6 +99,15 @@ def looks_like_read_counts(storage: Storage) -> bool:
     return bool(
         some.min() >= 0 and some.max() > max(_MANY_READS, 4 * np.median(some)) and not (some % 1).any()
     )
+
+
+def warn_if_raw_counts(storage: Storage) -> None:
+    if looks_like_read_counts(storage):
+        warn(
+            RawCountsWarning,
+            "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "
+            "much power is lost. Pass hdlss.from_counts(X).",
+        )
 
 
 def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:

@@ -17,14 +17,16 @@ def find_features(
     storage: Storage, features: Names, alleles: Labels | None, missing: str
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Each feature's column, and for genotypes whether that column counts the other allele."""
-    ours, theirs = features.own, storage.features.own
+    ours = features.own
+    theirs = storage.features.own
+    their_alleles = storage.specifics.remembered().get("alleles")
     if isinstance(ours, LeafNames) and isinstance(theirs, LeafNames):
         return None if ours == theirs else ours.positions_in(theirs), None
-    if alleles and storage.alleles and ours and theirs:
+    if alleles and their_alleles and ours and theirs:
         return match_alleles(
-            alleles, storage.alleles, find_markers(ours, alleles, theirs, storage.alleles), missing
+            alleles, their_alleles, find_markers(ours, alleles, theirs, their_alleles), missing
         )
-    if storage.alleles and not alleles:
+    if their_alleles and not alleles:
         warn(
             MarkerWarning,
             "The fit does not know which alleles it counted, so a marker at which X counts the other allele "

@@ -3,14 +3,15 @@
 import io
 import os
 from collections.abc import Iterator, Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from hdlss_backends import is_instance
 
+from .._types import Data
 from .request import Request
 
 
-def _advice(X: Any) -> str | None:
+def _advice(X: Data) -> str | None:
     if type(X).__module__.startswith("cupyx.scipy.sparse"):
         return "CuPy's sparse arrays are not supported; pass X.toarray(), or X.get() with like= a CuPy array."
     if hasattr(X, "shape") and hasattr(X, "dtype"):  # a sparse array in DOK format is a mapping too
@@ -42,9 +43,9 @@ def _advice(X: Any) -> str | None:
     return None
 
 
-def is_refused(X: Any) -> bool:
+def is_refused(X: Data) -> bool:
     return _advice(X) is not None
 
 
-def refuse(X: Any, request: Request) -> NoReturn:
+def refuse(X: Data, request: Request) -> NoReturn:
     raise TypeError(_advice(X))

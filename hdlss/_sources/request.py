@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from hdlss_backends import Array
 
 from .._names.names import Labels
+from .._types import Data
 
 
 class Request(NamedTuple):
@@ -30,7 +31,7 @@ class Wrapping(NamedTuple):
     wrap: Callable[[Any], Any]
 
 
-def check_layout(X: Any, float_type: Any) -> None:
+def check_layout(X: Data, float_type: Any) -> None:
     if float_type is None and "complex" in str(X.dtype):
         raise TypeError(f"X is complex ({X.dtype}); pass its real and imaginary parts as separate features.")
     if float_type is None:

@@ -1,32 +1,32 @@
 """Samples that come one by one: a list of rows, or one Series."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from hdlss_backends import is_instance
 
 from .._names.names import index_labels, listed
+from .._types import Data
 from .annotated import is_data_array
 from .arrays import is_on_device
 from .frames import is_frame, open_frame
 from .request import Named, Request
 
 
-def is_series(X: Any) -> bool:
+def is_series(X: Data) -> bool:
     return is_instance(X, "pandas", "Series")
 
 
-def open_series(X: Any, request: Request) -> Named:
+def open_series(X: Data, request: Request) -> Named:
     return Named(X.to_frame().T if request.new_samples else X.to_numpy(), None, None)
 
 
-def is_list(X: Any) -> bool:
+def is_list(X: Data) -> bool:
     return isinstance(X, (list, tuple))
 
 
-def open_list(X: Any, request: Request) -> Named:
+def open_list(X: Data, request: Request) -> Named:
     if any(map(is_on_device, X)):
         raise TypeError("X is a list of arrays; stack them into one array with their own library.")
     rows = [row.to_pandas() if is_data_array(row) and row.ndim in (1, 2) else row for row in X]

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of, fold
+from hdlss_backends import Array, DType, Partial, Task, backend_of, fold
 
+from .._types import Data
 from .request import Request, check_layout
 from .storage import InMemory, Report, Storage
 
 Shares = list[list[slice]]  # each rank's columns, ascending
 
 
-def is_dtensor(X: Any) -> bool:
+def is_dtensor(X: Data) -> bool:
     return type(X).__name__ == "DTensor"
 
 
@@ -38,7 +39,13 @@ class Sharded(Storage):
     """It never branches on one rank's values, so all the ranks make the same collectives."""
 
     def __init__(
-        self, ranks: Any, shape: tuple[int, ...], dtype: Any, like: Array, shares: Shares, own: Storage | None
+        self,
+        ranks: Any,
+        shape: tuple[int, ...],
+        dtype: DType,
+        like: Array,
+        shares: Shares,
+        own: Storage | None,
     ) -> None:
         super().__init__(shape, dtype, like)
         self._ranks, self._shares, self._given = ranks, shares, own
@@ -137,7 +144,7 @@ class _ShardedArray(Sharded):
         return _ShardedArray(self._ranks, self.like.mT, self._lengths, not self._by_rows)
 
 
-def open_dtensor(X: Any, request: Request) -> Storage:
+def open_dtensor(X: Data, request: Request) -> Storage:
     local = X.to_local()
     check_layout(X, backend_of(local).float_type(local))
     ranks = ranks_of(X, (X.ndim - 2, X.ndim - 1), "X")

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, spans
 
+from .._types import Data
 from .codes import looks_like_counts
 from .compressed import column_extremes, lines
 from .request import Request, check_layout
@@ -22,11 +23,11 @@ _DENSEST, _DENSEST_THIN = 0.05, 0.3
 _SLAB_COLUMNS = 2**18
 
 
-def is_sparse(X: Any) -> bool:
+def is_sparse(X: Data) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
 
 
-def open_sparse(X: Any, request: Request) -> Storage:
+def open_sparse(X: Data, request: Request) -> Storage:
     check_layout(X, NUMPY.float_type(X))
     return Sparse(X, request.like)
 

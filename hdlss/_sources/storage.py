@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Origin, Partial, Task, backend_of, fold, passes, spans, threads
+from hdlss_backends import Array, DType, Origin, Partial, Task, backend_of, fold, passes, spans, threads
 
-from .._names.names import Labels, Names
+from .._names.names import Names
 from .._progress import stage
 from . import codes
+from .specifics import Specifics
 
 Report = Callable[[float], None]
 
@@ -21,6 +22,9 @@ _GATHERED_ENTRIES = 2**19
 RESOLUTION = 4
 # Measured: gathering a column costs about as much as reading six in a row.
 _GATHERING_COST = 6
+# Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
+_THIN_ENTRIES = 2**19
+_THIN_COLUMNS = 512
 
 # For some kernels, one that gives the same result from a SciPy sparse block.
 SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
@@ -40,15 +44,13 @@ class Storage:
     # `_matrix/solvers.py`, and the factors on a product with a few vectors and on the Gram product.
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
     samples, features = Names(), Names()
-    alleles: Labels | None = None
-    panel: Any = None  # the `Genotypes` that it reads
-    normalization: Any = None  # of read counts: what a fit must keep, to put new ones on the same scale
+    specifics = Specifics()
     unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
     missing_value: float | None = None  # the code that has been decoded
     may_hold_codes = False  # whether a first pass should look for one that was not declared
     needs_origin = False  # whether the device rounds the values, so that the host must centre them first
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, like: Array) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: DType, like: Array) -> None:
         self.shape = tuple(shape)
         self.dtype = dtype  # the floating type to compute in
         self.like = like  # results take this array's library and device
@@ -99,6 +101,15 @@ class Storage:
     def reads_columns_cheaply(self) -> bool:
         return True
 
+    def thin_width(self, raw: bool = False) -> int | None:
+        """Return the width of blocks for a pass with no n x n result, or None for a device's usual ones.
+
+        A `raw` pass makes no copy of a block, and can take wider ones.
+        """
+        if not self.backend.on_cpu(self.like):
+            return None
+        return max(_THIN_COLUMNS, _THIN_ENTRIES // self.shape[-2]) * (8 if raw else 1)
+
     def sweep(
         self, task: Task, label: str, columns: np.ndarray | None = None, gathered: bool = False
     ) -> dict[str, Array]:
@@ -146,7 +157,7 @@ def blocks_of(task: Task, slab: Array, total_columns: int, report: Report) -> It
 
 
 class InMemory(Storage):
-    def __init__(self, array: Array, dtype: Any) -> None:
+    def __init__(self, array: Array, dtype: DType) -> None:
         super().__init__(array.shape, dtype, array)
         if self.backend.readable(array) and 0 not in self.shape:
             self.may_hold_codes = self.backend.holds_integers(array) or (

@@ -6,6 +6,7 @@ from typing import Any
 from hdlss_backends import is_array
 
 from .._names.names import Names
+from .._types import Data
 from . import annotated, arrays, distributed, frames, refused, rows, sharded, sparse
 from .counts import source as counts
 from .genotypes import storage as genotypes
@@ -35,15 +36,15 @@ KINDS: tuple[Kind, ...] = (
 _NAMELESS = (sharded.is_dtensor, arrays.is_on_device, distributed.is_dask_array, sparse.is_sparse)
 
 
-def is_known(X: Any) -> bool:
+def is_known(X: Data) -> bool:
     return any(recognises(X) for recognises, _ in KINDS)
 
 
-def may_carry_names(X: Any) -> bool:
+def may_carry_names(X: Data) -> bool:
     return any(recognises(X) for recognises, _ in KINDS if recognises not in _NAMELESS)
 
 
-def open_source(X: Any, request: Request) -> Storage:
+def open_source(X: Data, request: Request) -> Storage:
     """The storage of `X`, with the names that `X` carries."""
     if request.like is not None and not is_array(request.like):
         raise TypeError(

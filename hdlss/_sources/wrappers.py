@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of
+from hdlss_backends import Array, DType, Partial, Task, backend_of
 
 from .._names.names import Names
 from .codes import Decode
@@ -22,12 +22,17 @@ class Wrapper(Storage):
 
     def __init__(self, source: Storage, shape: tuple[int, ...] | None = None) -> None:
         super().__init__(shape or source.shape, source.dtype, source.like)
-        self.source, self.panel = source, source.panel
-        self.samples, self.features, self.alleles = source.samples, source.features, source.alleles
-        self.unreadable, self.missing_value = source.unreadable, source.missing_value
-        self.may_hold_codes, self.needs_origin = source.may_hold_codes, source.needs_origin
-        self.reading_cost, self.product_cost = source.reading_cost, source.product_cost
-        self.gram_cost, self.normalization = source.gram_cost, source.normalization
+        self.source = source
+        self.samples = source.samples
+        self.features = source.features
+        self.specifics = source.specifics
+        self.unreadable = source.unreadable
+        self.missing_value = source.missing_value
+        self.may_hold_codes = source.may_hold_codes
+        self.needs_origin = source.needs_origin
+        self.reading_cost = source.reading_cost
+        self.product_cost = source.product_cost
+        self.gram_cost = source.gram_cost
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         return self.source.partials(task, columns, report)
@@ -85,7 +90,7 @@ class TakeRows:
     def positions(self) -> np.ndarray:
         return np.array(self.rows)
 
-    def __call__(self, block: Array, dtype: Any) -> Array:
+    def __call__(self, block: Array, dtype: DType) -> Array:
         if isinstance(block, np.ndarray):
             return block[..., self.positions, :]
         backend = backend_of(block)
@@ -124,10 +129,9 @@ class SomeColumns(Wrapper):
 
     def __init__(self, source: Storage, columns: np.ndarray) -> None:
         super().__init__(source, (*source.shape[:-1], len(columns)))
-        self.columns, places = columns, columns.tolist()
-        self.features = source.features.some(places)
-        self.panel = source.panel and source.panel.select(markers=columns)
-        self.alleles = source.alleles and tuple(source.alleles[place] for place in places)
+        self.columns = columns
+        self.features = source.features.some(columns.tolist())
+        self.specifics = source.specifics.of_columns(columns)
         self.unreadable = {
             int(np.searchsorted(columns, column)): message
             for column, message in source.unreadable.items()

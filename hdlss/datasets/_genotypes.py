@@ -2,13 +2,14 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import check_integer
 from .._random import generator
 from .._sources.genotypes.packed import codes_of_counts, pack
+from .._types import Seed
 
 _AUTOSOMES, _BLOCK, _SPACING = 10, 4, 20_000  # markers are linked in blocks, and lie so many bases apart
 _X_SHARE, _INVERTED_SHARE, _CHILDREN_SHARE, _GAP_SHARE = 0.05, 0.05, 0.05, 0.002
@@ -41,7 +42,7 @@ def write_genotypes(
     n_markers: int = 20_000,
     *,
     n_populations: int = 3,
-    rng: Any = None,
+    rng: Seed = None,
     species: int = 0,
 ) -> SimulatedPanel:
     """Write a simulated PLINK data set. Populations 0 and 1 are close, and the others are far apart.

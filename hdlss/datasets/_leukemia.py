@@ -28,7 +28,14 @@ class Dataset(Described):
     samples: dict[str, np.ndarray] | None = None
 
 
-def load_leukemia(*, balanced: bool = False) -> Dataset:
+class Leukemia(Dataset):
+    """A data set that is known to have names and a sheet for its samples."""
+
+    sample_names: np.ndarray
+    samples: dict[str, np.ndarray]
+
+
+def load_leukemia(*, balanced: bool = False) -> Leukemia:
     """Log2 expression of 12,625 probes in 95 B-cell and 33 T-cell leukaemias (Chiaretti et al. 2004).
 
     The values come from Bioconductor's ALL 1.40.0, under the Artistic License 2.0, and are rounded to
@@ -54,6 +61,6 @@ def load_leukemia(*, balanced: bool = False) -> Dataset:
     }
     names, sheet["age"] = sheet.pop("sample").astype(str), sheet["age"].astype(float)
     with folder.joinpath("leukemia.npz").open("rb") as file, np.load(file) as stored:
-        return Dataset(
+        return Leukemia(
             stored["thousandths"][rows] / 1000, stored["y"][rows], stored["feature_names"], names, sheet
         )

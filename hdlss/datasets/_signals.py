@@ -8,13 +8,14 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._errors import check_choice, check_integer, import_extra
+from .._types import SignalName
 
 # The paper does not specify its step function; this one is a stand-in.
 _STEP_EDGES = (0.11, 0.23, 0.41, 0.57, 0.69, 0.86)
 _STEP_HEIGHTS = (0.0, 1.0, -0.6, 0.5, -1.0, 0.8, 0.0)
 
 
-def make_signal(name: str, n_features: int = 2048) -> np.ndarray:
+def make_signal(name: SignalName, n_features: int = 2048) -> np.ndarray:
     """One of Ma's test curves on t = 1/d, ..., 1, at unit norm.
 
     Args:
@@ -30,7 +31,7 @@ def make_signal(name: str, n_features: int = 2048) -> np.ndarray:
     References:
         Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
-    check_choice("name", name, ("step", "poly", "peak", "sing"))
+    check_choice("name", name, SignalName)
     times = np.arange(1, check_integer("n_features", n_features, 32) + 1) / n_features
     if name == "step":
         curve = np.array(_STEP_HEIGHTS)[np.searchsorted(_STEP_EDGES, times)]

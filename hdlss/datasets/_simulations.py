@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import check_integer, check_number
 from .._random import generator
 from .._results import Described
+from .._types import Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +42,7 @@ def _power(n_features: int, exponent: float) -> int:
 
 
 def make_spiked(
-    n_samples: int, components: Any, spikes: Any, *, noise_variance: float = 1.0, rng: Any = None
+    n_samples: int, components: Any, spikes: Any, *, noise_variance: float = 1.0, rng: Seed = None
 ) -> Simulation:
     """Normal factors along given directions, in white noise: model (3.1) of Ma.
 
@@ -81,7 +82,7 @@ def make_spiked(
 
 
 def make_single_feature_spikes(
-    n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None
+    n_samples: int | None = None, n_features: int = 4096, *, rng: Seed = None
 ) -> Simulation:
     """Setting S-i: two features have variances d^(2/3) and d^(1/2), and the others 1.
 
@@ -107,7 +108,9 @@ def make_single_feature_spikes(
     )
 
 
-def make_block_spikes(n_samples: int | None = None, n_features: int = 4096, *, rng: Any = None) -> Simulation:
+def make_block_spikes(
+    n_samples: int | None = None, n_features: int = 4096, *, rng: Seed = None
+) -> Simulation:
     """Setting S-ii: two blocks of d^(2/3) and d^(1/2) features, with variance 2 and correlation 1/2.
 
     Args:
@@ -149,7 +152,7 @@ def _mixture(n_features: int) -> tuple[np.ndarray, list[np.ndarray], np.ndarray,
     return mean, spectra, direction, direction @ covariance_times(direction)
 
 
-def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: Any = None) -> Simulation:
+def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: Seed = None) -> Simulation:
     """Setting S-iii: two equally likely classes in correlated noise, with means +-1 on d^(2/3) features.
 
     Args:
@@ -176,7 +179,7 @@ def make_two_class_mixture(n_samples: int = 60, n_features: int = 1000, *, rng: 
 
 
 def make_dense_spike(
-    n_samples: int | None = None, n_features: int = 4096, *, gaussian: bool = False, rng: Any = None
+    n_samples: int | None = None, n_features: int = 4096, *, gaussian: bool = False, rng: Seed = None
 ) -> Simulation:
     """Setting S-iv: all features have variance 1 and correlation 1/2, so the direction has no zeros.
 

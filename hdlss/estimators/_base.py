@@ -23,14 +23,15 @@ from .._sources.frames import is_frame
 from .._sources.request import Request
 from .._sources.rows import is_list, open_list
 from .._sources.table import is_known, may_carry_names
+from .._types import Data, Missing, Sheet, Solver, Standardize
 
 
-def _is_bare(X: Any) -> bool:
+def _is_bare(X: Data) -> bool:
     """Whether it is a host array with no names and no mask, or something that NumPy must make one of."""
     return type(X) is np.ndarray or not (is_known(X) or hasattr(X, "shape"))
 
 
-def conventional(X: Any, new_samples: bool = False) -> Any:
+def conventional(X: Data, new_samples: bool = False) -> Any:
     """Bare host arrays get the checks and messages that scikit-learn's conventions ask for."""
     if is_list(X):
         opened = open_list(X, Request())
@@ -52,7 +53,7 @@ def conventional(X: Any, new_samples: bool = False) -> Any:
     return X
 
 
-def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) -> Any:
+def conventional_new_samples(estimator: BaseEstimator, X: Data, features: Names) -> Any:
     X = conventional(X, new_samples=True)
     # Named features are matched by the fit itself, in any order.
     if features.own is None if is_frame(X) else not (isinstance(X, Prepared) or may_carry_names(X)):
@@ -60,7 +61,7 @@ def conventional_new_samples(estimator: BaseEstimator, X: Any, features: Names) 
     return X
 
 
-def sample_names_of(X: Any) -> Names:
+def sample_names_of(X: Data) -> Names:
     """Those that `X` carries, in whatever container."""
     named = isinstance(X, Prepared) or may_carry_names(X)
     return open_new_samples(X, {})[0].samples if named else Names()
@@ -74,14 +75,14 @@ class Estimator(BaseEstimator):
 
     # As fields, these reach every signature, and an old pickle finds the defaults of new ones on its class.
     weights: Any = None
-    standardize: bool | str = False
-    missing: str = "raise"
+    standardize: Standardize = False
+    missing: Missing = "raise"
     missing_value: float | None = None
-    solver: str = "auto"
+    solver: Solver = "auto"
     calibrate: bool = False
     progress: bool = True
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Self:
+    def fit(self, X: Data, y: Any = None, *, covariates: Sheet = None, weights: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""
         X = conventional(X)
         result = self._result(
@@ -97,7 +98,7 @@ class Estimator(BaseEstimator):
         self.result_ = result
         return self
 
-    def _result(self, X: Any, arguments: dict[str, Any]) -> Any:
+    def _result(self, X: Data, arguments: dict[str, Any]) -> Any:
         if isinstance(X, Prepared):  # an estimator cannot leave a parameter out
             arguments = {
                 name: value
@@ -107,7 +108,7 @@ class Estimator(BaseEstimator):
             }
         return type(self)._function(X, **arguments)
 
-    def _new_samples(self, X: Any) -> Any:
+    def _new_samples(self, X: Data) -> Any:
         check_is_fitted(self)
         return conventional_new_samples(self, X, getattr(self.result_, "pca", self.result_)._features)
 
@@ -123,7 +124,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
 
     _rescores_gaps = True
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Self:
+    def fit(self, X: Data, y: Any = None, *, covariates: Sheet = None, weights: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""
         result = super().fit(X, covariates=covariates, weights=weights).result_
         for field in fields(result):
@@ -136,12 +137,12 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             self.n_iter_ = result.n_iterations
         return self
 
-    def transform(self, X: Any, *, covariates: Any = None) -> Array:
+    def transform(self, X: Data, *, covariates: Sheet = None) -> Array:
         """The scores of new samples."""
         X = self._new_samples(X)
         return self._named(self.result_.transform(X, covariates=covariates), X)
 
-    def _named(self, scores: Array, X: Any) -> Any:
+    def _named(self, scores: Array, X: Data) -> Any:
         """For pandas output.
 
         scikit-learn would take a Series' features for its rows, and lose other names.
@@ -157,7 +158,9 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         index = None if names is None else as_index(names, getattr(names, "kind", None))
         return pd.DataFrame(to_host(scores), index)
 
-    def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None) -> Array:
+    def fit_transform(
+        self, X: Data, y: Any = None, *, covariates: Sheet = None, weights: Any = None
+    ) -> Array:
         """Fit, and return the training scores, which need no correction."""
         self.fit(X, covariates=covariates, weights=weights)
         rescored = None
@@ -172,7 +175,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
                 rescored = namespace(scores).where(given[:, None] > 0, rescored, scores)
         return self._named(rescored, X)
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: Data) -> Array:
         """The samples in the span of the components that have these scores."""
         check_is_fitted(self)
         return self.result_.inverse_transform(X)

@@ -13,6 +13,7 @@ from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 from .._errors import check_choice
 from .._labels.columns import aligned, encode, label_key, labels_of
 from .._matrix import CentredMatrix
+from .._types import Data, Filling
 from ._base import conventional, sample_names_of
 
 
@@ -24,12 +25,12 @@ def _flat(y: Any) -> Any:
 
 class Classifier(ClassifierMixin, BaseEstimator):
     classes_: np.ndarray
-    missing: str
+    missing: Filling
     missing_value: float | None
     progress: bool
 
     def _options(self) -> dict[str, Any]:
-        check_choice("missing", self.missing, ("raise", "mean"))
+        check_choice("missing", self.missing, Filling)
         return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
 
     def _read_classes(self, data: CentredMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +38,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         y = _flat(y)
-        codes, labels = encode(y, data.samples, data.n_samples, "y")
+        codes, labels = encode(y, data.cohort.samples, data.n_samples, "y")
         check_classification_targets(classes := np.array(labels))
         if len(labels) < 2:
             raise ValueError(f"y has only one class, {labels[0]!r}; a classifier needs at least two.")
@@ -50,7 +51,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             return self.classes_[to_host(codes)]
         return backend.xp.take(backend.asarray(self.classes_, codes), codes, axis=0)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions. `y` and the weights are matched to the samples by name."""
         found, samples = to_host(self.predict(X)).tolist(), sample_names_of(conventional(X, True))
         truth = aligned(_flat(y), samples, len(found), "y")

@@ -12,6 +12,7 @@ from .._errors import check_choice
 from .._matrix import Needs, centred
 from .._options import READING
 from .._prediction.distances import criterion, fit_classes, squared_distances
+from .._types import Data, DistanceRule, Filling
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 
@@ -36,9 +37,9 @@ class DistanceClassifier(Classifier):
 
     def __init__(
         self,
-        rule: str = "distance",
+        rule: DistanceRule = "distance",
         *,
-        missing: str = "raise",
+        missing: Filling = "raise",
         missing_value: float | None = None,
         progress: bool = True,
     ) -> None:
@@ -47,9 +48,9 @@ class DistanceClassifier(Classifier):
         self.missing_value = missing_value
         self.progress = progress
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Data, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
-        check_choice("rule", self.rule, ("distance", "geometric"))
+        check_choice("rule", self.rule, DistanceRule)
         X = conventional(X)
         with centred(X, self._options(), Needs(READING)) as data:
             codes, classes = self._read_classes(data, y)
@@ -66,18 +67,18 @@ class DistanceClassifier(Classifier):
         check_is_fitted(self)
         return backend_of(self._fitted.sizes).on_device(self._fitted.sizes)
 
-    def _criterion(self, X: Any) -> Array:
+    def _criterion(self, X: Data) -> Array:
         fit, sizes, traces = self._fitted
         distances = squared_distances(conventional_new_samples(self, X, fit.features), fit, self._options())
         return criterion(distances, sizes, traces, self.rule)
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Data) -> Array:
         """The larger, the likelier each class (n, k); for two classes (n,), positive for the second."""
         with self._device():
             values = self._criterion(X)
             return values[:, 0] - values[:, 1] if values.shape[1] == 2 else -values
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Data) -> Array:
         """The class of each new sample."""
         with self._device():
             values = self._criterion(X)

@@ -1,7 +1,6 @@
 """A transformer for each decomposition."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import hdlss
 from hdlss_backends import Array
@@ -9,6 +8,7 @@ from hdlss_backends import Array
 from .._decomposition.counts import Count
 from .._decomposition.sparse.automatic_sparse import Omega
 from .._linalg.thresholds import Thresholding
+from .._types import AugmentingRule, Seed, Sheet, ShrinkageMethod, Stopping, ThresholdingName
 from ._base import Decomposition
 
 
@@ -52,8 +52,8 @@ class CrossDataPCA(Decomposition):
 
     n_components: Count = 2
     _: KW_ONLY
-    rng: Any = 0
-    first_half: Any = None
+    rng: Seed = 0
+    first_half: Sheet = None
     bias_correction: bool = False
 
 
@@ -81,10 +81,10 @@ class IterativeThresholdingPCA(Decomposition):
     _: KW_ONLY
     alpha: float = 3.0
     gamma: float = 1.5
-    thresholding: str | Thresholding = "hard"
+    thresholding: ThresholdingName | Thresholding = "hard"
     noise_variance: float | None = None
     init: Array | None = None
-    stopping: str = "empirical"
+    stopping: Stopping = "empirical"
     max_iterations: int = 200
     min_features: int = 10
     max_gap_ratio: float = 15.0
@@ -103,7 +103,7 @@ class BiasAdjustedPCA(Decomposition):
 
     n_components: Count = 2
     _: KW_ONLY
-    method: str = "jackknife"
+    method: ShrinkageMethod = "jackknife"
     n_spikes: int | None = None
 
 
@@ -126,7 +126,7 @@ class AugmentedPCA(Decomposition):
 
     n_components: Count = 2
     _: KW_ONLY
-    rule: str = "covariance"
+    rule: AugmentingRule = "covariance"
     alpha: float = 3.0
     noise_variance: float | None = None
     min_features: int = 10

@@ -12,6 +12,7 @@ from .._matrix import Needs, centred, project_new_samples
 from .._names.names import listed
 from .._options import SCALING
 from .._prediction.discriminant import fit_discriminant, probabilities
+from .._types import Data, Filling
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 
@@ -40,11 +41,11 @@ class DiscriminantClassifier(Classifier):
 
     screen: bool = True
     _: KW_ONLY
-    missing: str = "raise"
+    missing: Filling = "raise"
     missing_value: float | None = None
     progress: bool = True
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Data, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
         if self.screen not in (True, False):
             raise TypeError(f"screen must be True or False, not {self.screen!r}.")
@@ -65,7 +66,7 @@ class DiscriminantClassifier(Classifier):
         self.leave_one_out_errors_ = int(np.sum(held_out.argmax(axis=1) != codes))
         return self
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Data) -> Array:
         """The probabilities (n, k) of the classes. They are cautious."""
         check_is_fitted(self)
         fit, fills = self._fitted.fit, self.missing != "raise"
@@ -75,7 +76,7 @@ class DiscriminantClassifier(Classifier):
             )
             return probabilities(scores[:, : fit.components.shape[0]], self._fitted)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Data) -> Array:
         """The likeliest class of each new sample."""
         found = self.predict_proba(X)
         with backend_of(found).on_device(found):

@@ -9,14 +9,16 @@ from hdlss_backends import Array, backend_of, to_host
 from .._decomposition.bias_adjusted import fit_bias_adjusted
 from .._decomposition.counts import COMPONENTS, Count, choose_count
 from .._decomposition.results import BiasAdjustedResult
-from .._decomposition.steps import principal_axes
+from .._decomposition.steps import ordinary_axes
 from .._docstrings import documented
 from .._errors import check_integer, holding_warnings, quietly, warn
-from .._matrix import RELATED, Needs, centred
+from .._matrix import Needs, centred
+from .._matrix.reporting import remembered
 from .._options import FIT
 from .._progress import progress_bar
 from .._sources.genotypes.axes import Region, high_regions
 from .._sources.genotypes.places import HUMAN_AUTOSOMES
+from .._sources.genotypes.relatedness import RELATED
 from .._sources.genotypes.source import Genotypes
 from ..warnings import NoSignalWarning, RegionWarning, RelativesWarning
 from ._clumping import LINKAGE, clump
@@ -34,12 +36,12 @@ def _fit_without_regions(
 ) -> tuple[BiasAdjustedResult, list[Region]]:
     options = {"standardize": "binomial", "missing": "mean", "like": like, "progress": progress}
     regions: list[Region] = []
-    with centred(panel, options, Needs(FIT, variances=True, spectrum=True, drops_features=True)) as data:
+    with centred(panel, options, Needs(FIT, variances=True, spectrum=True)) as data:
         count = choose_count(data, n_components, data.degrees - 1)
         for _ in range(_MOST_REFITS):
             with quietly():
-                directions = to_host(principal_axes(data, count).directions).astype(float)
-            marked, found, _ = high_regions(directions, data.panel.places)
+                directions = to_host(ordinary_axes(data, count).directions).astype(float)
+            marked, found, _ = high_regions(directions, remembered(data)["places"])
             if not found or marked.all():
                 break
             data, regions = data.on_features(~marked), regions + found

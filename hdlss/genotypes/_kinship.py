@@ -1,7 +1,6 @@
 """Who is related to whom, and a large set of people who are not."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._errors import check_number, import_extra
 from .._results import STATIC, Summarised
 from .._sources.genotypes.relatedness import RELATED, kinship_matrix
 from .._sources.genotypes.source import Genotypes
+from .._types import Frame
 from ._opening import PANEL, checked, opened
 
 CUTOFF = """
@@ -41,7 +41,7 @@ class Kinship(Summarised):
     def _stack(self) -> tuple[int, ...]:
         return ()
 
-    def table(self, *, as_given: bool = False) -> Any:
+    def table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame of the related pairs, the closest first.
 
         IDs are text, with `as_given` or without.

@@ -8,6 +8,7 @@ from hdlss_backends import NUMPY, Partial
 
 from .._passes import kernels, scan
 from .._sources.genotypes.packed import PACKED_FORMS, Packed
+from .._types import Standardize
 
 
 def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray, missing: Any) -> np.ndarray:
@@ -20,7 +21,7 @@ def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray, missing: Any)
 def _scan(
     block: Packed,
     *,
-    standardize: bool | str,
+    standardize: Standardize,
     missing: str | None,
     gram: bool,
     squares: bool,

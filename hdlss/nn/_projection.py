@@ -10,7 +10,8 @@ from .._decomposition.results import PCAResult
 from .._errors import check_choice, import_extra
 from .._labels.designs import Design
 from .._matrix import Fitted, project_new_samples
-from .._options import MISSING, checked_code
+from .._options import checked_code
+from .._types import Missing, Sheet
 
 if TYPE_CHECKING:
     import torch
@@ -40,11 +41,11 @@ class Projection(torch.nn.Module):
         n_features: int,
         n_components: int,
         *,
-        missing: str = "raise",
+        missing: Missing = "raise",
         missing_value: float | None = None,
     ) -> None:
         super().__init__()
-        check_choice("missing", missing, MISSING)
+        check_choice("missing", missing, Missing)
         self.missing, self.missing_value = missing, checked_code(missing_value)
         self.register_buffer("components", torch.zeros(n_components, n_features))
         self.register_buffer("mean", torch.zeros(n_features))
@@ -93,7 +94,7 @@ class Projection(torch.nn.Module):
         self._design = None if stored is None else Design.from_plain(json.loads(bytes(stored.tolist())))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def forward(self, inputs: "torch.Tensor", covariates: Any = None) -> "torch.Tensor":
+    def forward(self, inputs: "torch.Tensor", covariates: Sheet = None) -> "torch.Tensor":
         """`covariates` has a row for each input, if the fit removed any. Under tracing it is a tensor."""
         if torch.is_tensor(covariates) and self._design is not None:
             covariates = covariates.reshape(-1, len(self._design.terms))

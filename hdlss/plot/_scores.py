@@ -12,6 +12,7 @@ from .._labels.columns import aligned, encode
 from .._labels.sheets import Column, column_of
 from .._matrix import open_new_samples
 from .._names.names import Names, as_list, listed
+from .._types import Sheet
 from ._names import name_points
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
@@ -23,7 +24,7 @@ class _Layer(NamedTuple):
     """The training samples, or the new ones."""
 
     points: np.ndarray
-    groups: Any
+    groups: Sheet
     samples: Names
     subject: str
 
@@ -120,7 +121,7 @@ def _annotations(fit: PCAResult, labels: Any) -> dict[int, Any]:
 
 def scores(
     fit: PCAResult,
-    groups: Any = None,
+    groups: Sheet = None,
     *,
     new: Any = None,
     new_groups: Any = None,

@@ -2,14 +2,15 @@
 
 import math
 from statistics import NormalDist
-from typing import Any, Unpack
+from typing import Unpack
 
 from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import check_choice, warn
 from ..._linalg.vectors import count_true, unit_rows
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, centred, leading_space
 from ..._options import FIT, FitOptions
+from ..._types import AugmentingRule, Data
 from ...warnings import EmptySelectionWarning
 from ..counts import Count
 from ..finish import decompose
@@ -24,10 +25,10 @@ def _normal_quantile(upper_tail: float) -> float:
 
 @documented(SCREENING)
 def augmented_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
-    rule: str = "covariance",
+    rule: AugmentingRule = "covariance",
     alpha: float = 3.0,
     noise_variance: float | None = None,
     min_features: int = 10,
@@ -54,10 +55,10 @@ def augmented_pca(
 
         Nadler (2009), Journal of the American Statistical Association 104, 694-697.
     """
-    check_choice("rule", rule, ("covariance", "correlation"))
+    check_choice("rule", rule, AugmentingRule)
 
     def find_axes(data: CentredMatrix) -> Axes:
-        xp, n_samples, n_features = data.xp, data.n_effective, data.n_features
+        xp, n_samples, n_features = data.xp, data.cohort.n_effective, data.n_features
         start = diagonal_start(data, count, n_components, alpha, noise_variance, min_features)
         # Each feature's covariance with each score at unit variance.
         squares = data.combine_samples(unit_rows(start.axes.scores)) ** 2 / (n_samples - 1)
@@ -75,7 +76,7 @@ def augmented_pca(
                     "so the result is that of diagonal thresholding.",
                 )
             selected = xp.where(too_few, start.selected, selected)
-        return principal_axes(data, count, selected)
+        return principal_axes(data, leading_space(data, count, selected), count, selected)
 
     with centred(X, options, Needs(FIT, variances=True)) as data:
         count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)

@@ -9,8 +9,9 @@ from ..._docstrings import documented
 from ..._errors import check_number
 from ..._linalg.thresholds import keep_mass
 from ..._linalg.vectors import unit_rows
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, analyse
 from ..._options import FIT, FitOptions
+from ..._types import Data
 from ..counts import Count, choose_count
 from ..finish import decompose
 from ..noise_reduced import noise_reduced_axes
@@ -34,21 +35,22 @@ def fit_automatic_sparse(
     data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool
 ) -> PCAResult:
     count = choose_count(data, n_components, data.degrees - 1)
-    mass = data.asarray(_checked_omegas(omega, count))[:, None]
+    mass = data.cohort.asarray([[share] for share in _checked_omegas(omega, count)])
 
     def find_axes(data: CentredMatrix) -> Axes:
-        values, directions, *_ = noise_reduced_axes(data, count)
-        directions = keep_mass(
-            directions, data.xp.broadcast_to(mass, (*values.shape, 1))
-        )  # steps 4, 5; (5.2)
-        return Axes(values, unit_rows(directions) if normalize else directions)  # Remark 5; scores by (5.3)
+        dense = noise_reduced_axes(data, count)
+        masses = data.xp.broadcast_to(mass, (*dense.values.shape, 1))
+        directions = keep_mass(dense.directions, masses)  # Steps 4 and 5, and (5.2).
+        if normalize:  # Remark 5.
+            directions = unit_rows(directions)
+        return Axes(dense.values, directions)  # The scores (5.3) take a pass.
 
     return decompose(data, "automatic_sparse_pca", find_axes, PCAResult)
 
 
 @documented()
 def automatic_sparse_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     omega: Omega = 1.0,
@@ -76,5 +78,6 @@ def automatic_sparse_pca(
     References:
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
-    with centred(X, options, Needs(FIT, takes_view=True)) as data:
-        return fit_automatic_sparse(data, n_components, omega, normalize)
+    return analyse(
+        X, options, Needs(FIT), lambda data: fit_automatic_sparse(data, n_components, omega, normalize)
+    )

@@ -1,7 +1,7 @@
 """Diagonal thresholding: Algorithm 2 of Ma, after Johnstone and Lu (2009), and Ma's choice of dimension."""
 
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from hdlss_backends import Array
 
@@ -11,8 +11,10 @@ from ..._errors import check_integer, check_number, has_warned, warn
 from ..._linalg.spectrum import rounding_level
 from ..._linalg.thresholds import at_least
 from ..._linalg.vectors import count_true, last_true_count, median
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, centred, leading_space
 from ..._options import FIT, FitOptions
+from ..._samples.space import SampleSpace
+from ..._types import Data
 from ...warnings import EmptySelectionWarning, NoSignalWarning
 from ..counts import Count, choose_count, warn_if_unresolved
 from ..finish import decompose
@@ -45,13 +47,13 @@ class Start(NamedTuple):
 
 
 def log_size(data: CentredMatrix) -> float:
-    return math.log(max(data.n_features, data.n_effective))
+    return math.log(max(data.n_features, data.cohort.n_effective))
 
 
 def screen(data: CentredMatrix, alpha: float, noise_variance: float | None) -> Screen:
     """The noise level (2.3), and the features whose variance passes (3.2)."""
     alpha = check_number("alpha", alpha, 0, ends="[)")
-    data.require_samples(4, "Thresholding by variance")
+    data.cohort.require_samples(4, "Thresholding by variance")
     if noise_variance is None:
         noise = median(data.variances)
         if happens(noise == 0):
@@ -61,14 +63,17 @@ def screen(data: CentredMatrix, alpha: float, noise_variance: float | None) -> S
             )
     else:
         noise = check_number("noise_variance", noise_variance, 0) / data.unit**2
-    return Screen(noise, data.variances >= noise * (1 + alpha * math.sqrt(log_size(data) / data.n_effective)))
+    return Screen(
+        noise, data.variances >= noise * (1 + alpha * math.sqrt(log_size(data) / data.cohort.n_effective))
+    )
 
 
 def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, count: int) -> Array:
     """The first `count` eigenvalues on the selected features, over the noise and at least one."""
     xp = data.xp
-    values = data.eigenpairs(min(count, data.max_rank), selected).values
-    values = xp.where(values > rounding_level(values, data.max_rank), values / noise_variance, 1.0)
+    n_found = min(count, data.cohort.max_rank)
+    values = leading_space(data, n_found, selected).eigenpairs(n_found).values
+    values = xp.where(values > rounding_level(values, data.cohort.max_rank), values / noise_variance, 1.0)
     beyond_rank = xp.broadcast_to(xp.ones_like(noise_variance), (*data.stack, count - values.shape[-1]))
     return xp.concat([xp.clip(values, 1.0, None), beyond_rank], axis=-1)
 
@@ -76,13 +81,13 @@ def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, 
 def above_noise(data: CentredMatrix, levels: Array, selected: Array) -> Array:
     """Which levels count as spikes, by (3.12) to (3.14)."""
     xp, size = data.xp, count_true(selected, data.dtype)
-    margin = xp.sqrt((6 * log_size(data) + 2 * size * (log_size(data) + 1)) / data.n_effective)
-    return levels > (1 + xp.sqrt(size / data.n_effective) + margin) ** 2
+    margin = xp.sqrt((6 * log_size(data) + 2 * size * (log_size(data) + 1)) / data.cohort.n_effective)
+    return levels > (1 + xp.sqrt(size / data.cohort.n_effective) + margin) ** 2
 
 
 def count_diagonal_spikes(data: CentredMatrix, found: Screen, max_gap_ratio: float | None = None) -> Array:
     """The count (3.12); with `max_gap_ratio`, the largest dimension within it that has a clear gap (3.15)."""
-    levels = reduced_levels(data, *found, data.max_rank + 1)
+    levels = reduced_levels(data, *found, data.cohort.max_rank + 1)
     spikes = above_noise(data, levels[..., :-1], found.selected)
     warn_if_unresolved(rounding_level(levels) > 1)
     if max_gap_ratio is not None:
@@ -94,7 +99,7 @@ def choose_dimension(
     data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None, max_gap_ratio: float
 ) -> int:
     max_gap_ratio = check_number("max_gap_ratio", max_gap_ratio, 1, ends="[]")
-    data.require_samples(4, "Thresholding by variance")
+    data.cohort.require_samples(4, "Thresholding by variance")
     return choose_count(
         data,
         n_components,
@@ -102,10 +107,10 @@ def choose_dimension(
     )
 
 
-def _only_noise_selected(data: CentredMatrix, axes: Axes, selected: Array) -> bool:
-    if not data.backend.readable(axes.values) or has_warned(NoSignalWarning):
+def _only_noise_selected(space: SampleSpace) -> bool:
+    if not space.backend.readable(space.unit) or has_warned(NoSignalWarning):
         return False
-    return happens(looks_like_noise(data, selected))
+    return happens(looks_like_noise(space, space.n_varying))
 
 
 def diagonal_start(
@@ -123,7 +128,8 @@ def diagonal_start(
     fewest = min(max(min_features, 2 * count - 1), data.n_features)
     floor = xp.sort(data.variances, axis=-1, stable=False)[..., data.n_features - fewest, None]
     selected = found.selected | at_least(data.variances, floor)
-    axes = principal_axes(data, count, selected)
+    space = leading_space(data, count, selected)
+    axes = principal_axes(data, space, count, selected)
     few = count_true(found.selected, data.dtype) < fewest
     weak = ~above_noise(data, axes.values[..., :1] / found.noise_variance, selected)
     if n_components != "auto" and happens(few & weak):
@@ -132,7 +138,7 @@ def diagonal_start(
             "Few features stand out by their variance, and they show no clear spike: X may be pure noise. "
             f"The fit starts from the {fewest} of largest variance.",
         )
-    elif _only_noise_selected(data, axes, selected):
+    elif _only_noise_selected(space):
         warn(
             NoSignalWarning,
             "The features that stand out by their variance share no clear spike: X may be pure noise of "
@@ -148,7 +154,7 @@ def diagonal_start(
 
 @documented(SCREENING)
 def diagonal_thresholding_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     alpha: float = 3.0,

@@ -15,6 +15,7 @@ from ..._linalg.thresholds import THRESHOLDINGS, Thresholding
 from ..._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
 from ..._matrix import CentredMatrix, Needs, centred, check_same_place
 from ..._options import FIT, FitOptions
+from ..._types import Data, Stopping, ThresholdingName
 from ...warnings import EmptySelectionWarning
 from ..counts import Count
 from ..finish import decompose
@@ -34,7 +35,9 @@ from .iteration import iterate_directions
 def _checked_init(data: CentredMatrix, init: Any, shape: tuple[int, ...]) -> Array:
     xp = data.xp
     if not is_array(init) or isinstance(init, np.ndarray):
-        init = data.asarray(in_feature_order(init, data.features, data.n_features, "init").astype(float))
+        init = data.cohort.asarray(
+            in_feature_order(init, data.features, data.n_features, "init").astype(float)
+        )
     check_same_place("init", init, data.like)
     if tuple(init.shape) not in (shape, shape[-2:]):
         raise ValueError(
@@ -57,21 +60,21 @@ def _theoretical_iterations(data: CentredMatrix, start: Start) -> Array:
         1.1
         * first
         / xp.clip(gap, epsilon(gap), None)
-        * ((1 + 1 / math.log(2)) * math.log(data.n_effective) + strength)
+        * ((1 + 1 / math.log(2)) * math.log(data.cohort.n_effective) + strength)
     )
 
 
 @documented(SCREENING)
 def iterative_thresholding_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     alpha: float = 3.0,
     gamma: float = 1.5,
-    thresholding: str | Thresholding = "hard",
+    thresholding: ThresholdingName | Thresholding = "hard",
     noise_variance: float | None = None,
     init: Array | None = None,
-    stopping: str = "empirical",
+    stopping: Stopping = "empirical",
     max_iterations: int = 200,
     min_features: int = 10,
     max_gap_ratio: float = 15.0,
@@ -101,7 +104,7 @@ def iterative_thresholding_pca(
         Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     gamma = check_number("gamma", gamma, 0, ends="[)")
-    check_choice("stopping", stopping, ("empirical", "theoretical"))
+    check_choice("stopping", stopping, Stopping)
     if not callable(thresholding):
         check_choice("thresholding", thresholding, THRESHOLDINGS)
     threshold = THRESHOLDINGS[thresholding] if isinstance(thresholding, str) else thresholding
@@ -113,7 +116,7 @@ def iterative_thresholding_pca(
         if init is not None:
             directions = _checked_init(data, init, tuple(directions.shape))
         spikes = xp.clip(start.axes.values / start.noise_variance, 1.0, None)
-        levels = gamma * xp.sqrt(spikes * log_size(data) / data.n_effective)[..., None]  # (3.3)
+        levels = gamma * xp.sqrt(spikes * log_size(data) / data.cohort.n_effective)[..., None]  # (3.3)
         planned = _theoretical_iterations(data, start) if stopping == "theoretical" else None
 
         def multiply_and_threshold(directions: Array) -> Array:
@@ -130,7 +133,9 @@ def iterative_thresholding_pca(
                 emptied.append(xp.all(kept == 0, axis=-1))
             if planned is not None:
                 return updated, iteration >= planned
-            return updated, subspace_distance(fixed(updated), fixed(directions)) <= data.n_effective**-2.0
+            return updated, subspace_distance(
+                fixed(updated), fixed(directions)
+            ) <= data.cohort.n_effective**-2.0
 
         emptied: list[Array] = []
         directions, report = iterate_directions(data, step, directions, max_iterations)

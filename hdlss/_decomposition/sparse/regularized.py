@@ -1,18 +1,20 @@
 """Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array
 
 from ..._conditions import deferrable, happens, name_components
 from ..._docstrings import documented
 from ..._errors import check_number, warn
-from ..._linalg.spectrum import eigenpairs, singular_pairs
+from ..._host import on_host_if
+from ..._linalg.spectrum import singular_pairs
 from ..._linalg.thresholds import soft
 from ..._linalg.vectors import inner_products, orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, centred, leading_space, sample_space
 from ..._options import FIT, FitOptions
+from ..._types import Data
 from ...warnings import EmptySelectionWarning
 from ..counts import COMPONENTS, Count, choose_count
 from ..finish import decompose
@@ -42,27 +44,29 @@ def _warn_if_emptied(emptied: Array) -> None:
 
 def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
     """From B to S A, where A is the orthonormal matrix nearest to S B."""
-    plain = data.readable and not data.backend.tracks_gradient(data.like)
+    plain = data.cohort.readable and not data.backend.tracks_gradient(data.like)
     if not (plain and data.has_gram) or data.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
         return lambda sparse: data.times_covariance(
             _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
         )
     # The rotation can be found among the samples, which saves two passes of the four.
-    near = data.nearby()
-    values, vectors = eigenpairs(near.gram(), data.max_rank)
-    root = sqrt_or_zero(values)[..., None] * vectors / data.degrees
+    space = sample_space(data)
+    values, vectors = space.eigenpairs(space.max_rank)
+    root = sqrt_or_zero(values / data.degrees)[..., None] * vectors
+
+    def weights_for(scores: Array) -> Array:
+        return _nearest_orthonormal(scores @ root.mT) @ root
 
     def rotate(sparse: Array) -> Array:
         scores = data.project(sparse, data.support(sparse))
-        scores = scores if near is data else to_host(scores)
-        return data.combine_samples(data.returned(_nearest_orthonormal(scores @ root.mT) @ root))
+        return data.combine_samples(on_host_if(space.is_fetched, weights_for, scores))
 
     return rotate
 
 
 @documented(COMPONENTS)
 def regularized_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     penalty: float = 0.1,
@@ -94,8 +98,9 @@ def regularized_pca(
 
     def find_axes(data: CentredMatrix) -> Axes:
         xp = data.xp
-        values, directions, *_ = principal_axes(data, count)
-        warn_if_noise(data)
+        space = leading_space(data, count)
+        values, directions, *_ = principal_axes(data, space, count)
+        warn_if_noise(space)
         product = values[..., None] * directions
         levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
         rotate = _rotation(data)

@@ -1,13 +1,14 @@
 """PCA with a fixed threshold: (1.4) and (1.5) of Yata and Aoshima, after Shen, Shen and Marron (2013)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from ..._docstrings import documented
 from ..._errors import check_number
 from ..._linalg.thresholds import at_least
 from ..._linalg.vectors import unit_rows, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, centred, leading_space
 from ..._options import FIT, FitOptions
+from ..._types import Data
 from ..counts import COMPONENTS, Count, choose_count
 from ..finish import decompose
 from ..no_signal import warn_if_noise
@@ -17,7 +18,7 @@ from ..steps import Axes, principal_axes
 
 @documented(COMPONENTS)
 def thresholded_pca(
-    X: Any,
+    X: Data,
     n_components: Count = 2,
     *,
     threshold: float = 0.05,
@@ -42,8 +43,9 @@ def thresholded_pca(
     threshold = check_number("threshold", threshold, 0, ends="[)")
 
     def find_axes(data: CentredMatrix) -> Axes:
-        values, directions, *_ = principal_axes(data, count)
-        warn_if_noise(data)
+        space = leading_space(data, count)
+        values, directions, *_ = principal_axes(data, space, count)
+        warn_if_noise(space)
         magnitudes = data.xp.abs(directions)
         level = data.xp.clip(data.xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         return Axes(values, unit_rows(zero_unless(at_least(magnitudes, level), directions)))

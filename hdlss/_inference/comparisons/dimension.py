@@ -1,6 +1,6 @@
 """The effective dimension of the features."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array
 
@@ -10,6 +10,7 @@ from ..._errors import warn
 from ..._linalg.vectors import diagonal, epsilon, expanded
 from ..._matrix import Needs, centred
 from ..._options import DataOptions
+from ..._types import Data
 from ...warnings import FewSamplesWarning
 from .similarity import (
     is_very_tall,
@@ -19,7 +20,7 @@ from .similarity import (
 
 
 @documented()
-def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
+def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
 
     The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2). In a loss,
@@ -35,7 +36,7 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options, Needs(is_loss=True)) as data:
+    with centred(X, options, Needs(constant_data="allowed in a loss")) as data:
         xp, n = data.xp, data.n_samples
         if is_very_tall(data):
             tall = tall_form(data)
@@ -51,7 +52,7 @@ def effective_dimension(X: Any, **options: Unpack[DataOptions]) -> Array:
                 "These samples show no covariance at all, so the dimension is given as the number of "
                 "features.",
             )
-        return data.output(
+        return data.cohort.output(
             xp.where(
                 unknown,
                 float(data.n_features),

@@ -12,6 +12,7 @@ from ..._matrix import centred
 from ..._options import ScalingOptions
 from ..._progress import progress_bar, stage
 from ..._results import STATIC, Result
+from ..._types import Frame
 from ..assumptions import warn_of_trajectory
 from .similarity import NEEDS, Layer
 
@@ -35,7 +36,7 @@ class SimilarityMatrix(Result):
     def _stack(self) -> tuple[int, ...]:
         return tuple(self.estimate.shape[:-2])
 
-    def table(self, *, as_given: bool = False) -> Any:
+    def table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, labelled by the layers' names, which are always as they were given."""
         self._require_one("A table holds")
         return import_extra("pandas", "pandas").DataFrame(

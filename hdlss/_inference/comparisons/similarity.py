@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from hdlss_backends import Array, backend_of, record
 from ..._docstrings import documented
 from ..._linalg.spectrum import hollow, pseudo_inverse
 from ..._linalg.vectors import divide_or_zero, expanded, identity, sqrt_or_zero
-from ..._matrix import CentredMatrix, Needs, centred, check_same_place
+from ..._matrix import CentredMatrix, Needs, centred, check_same_place, sample_space
 from ..._names.matching import order_of
 from ..._options import SCALING, ScalingOptions
 from ..._results import Result
-from ..assumptions import is_trajectory, warn_of_trajectory
+from ..._types import Data, Seed
+from ..assumptions import is_trajectory, may_be_trajectory, warn_of_trajectory
 from ..resampling import RNG, null_distribution, rank_among, read_resampling, relabellings, warn_of_floor
 
-NEEDS = Needs(SCALING, is_loss=True)
+NEEDS = Needs(SCALING, constant_data="allowed in a loss")
 _ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
 _MOST_FOR_GRAM = 512  # tall data with fewer samples is as fast through its Gram matrix
 _SQUARE_COPIES = 8
@@ -47,7 +48,7 @@ class SimilarityResult(Result):
 
 def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
     """The matrix, and twice the number of its free entries: n (n - 3) for plain samples."""
-    data.require_samples(4, "An unbiased sum of squares")
+    data.cohort.require_samples(4, "An unbiased sum of squares")
     xp, gram, n = data.xp, data.gram(), data.n_samples
     if not data.model.is_plain:
         remove = data.model.remove(expanded(identity(n, gram), gram))
@@ -107,11 +108,11 @@ class Layer:
     def __init__(self, data: CentredMatrix, subject: str, may_be_tall: bool) -> None:
         self.subject, self.samples, self.stack, self.n_samples = (
             subject,
-            data.samples,
+            data.cohort.samples,
             data.stack,
             data.n_samples,
         )
-        self.input_type, self.is_trajectory = data.input_type, False
+        self.input_type, self.is_trajectory = data.cohort.input_type, False
         self.tall, self._matrix = tall_form(data) if may_be_tall and is_very_tall(data) else None, None
         if self.tall is not None:
             self.like, self.size = self.tall.lengths, sqrt_or_zero(self.tall.times(self.tall))
@@ -121,13 +122,13 @@ class Layer:
             if data.is_tall
             else "Use fewer samples."
         )
-        data.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
+        data.cohort.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
         self.like = self._matrix = data.cached("u_centred", lambda: _unit(u_centred(data)[0]))
         # A loss should not wait for the device at every step.
         if not data.backend.tracks_gradient(self.like) and not (
             may_be_tall and data.backend.on_accelerator(self.like)
         ):
-            self.is_trajectory = is_trajectory(data)
+            self.is_trajectory = may_be_trajectory(data.cohort) and is_trajectory(sample_space(data))
 
     def matrix(self) -> Array:
         """U-centred, and of unit length."""
@@ -196,7 +197,7 @@ def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
 
 @documented(RNG)
 def similarity(
-    X: Any, Y: Any, *, n_resamples: int = 9999, rng: Any = None, **options: Unpack[ScalingOptions]
+    X: Data, Y: Data, *, n_resamples: int = 9999, rng: Seed = None, **options: Unpack[ScalingOptions]
 ) -> SimilarityResult:
     """How alike two sets of features see the same samples: debiased linear CKA, or the RV coefficient.
 
@@ -219,7 +220,7 @@ def similarity(
     """
     with centred(X, options, NEEDS) as data:
         xp, backend, n = data.xp, data.backend, data.n_samples
-        asked = read_resampling(data, n_resamples, rng, optional=True)
+        asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         first = Layer(data, "X", may_be_tall=not asked.number)
         with centred(Y, {**options, "feature_names": None}, NEEDS) as other:
             second = Layer(other, "Y", may_be_tall=not asked.number)
@@ -228,7 +229,7 @@ def similarity(
             warn_of_trajectory("X and of Y")
         estimate = first.similarity(second)
         if not asked.number:
-            return SimilarityResult(data.output(estimate), None, None)
+            return SimilarityResult(data.cohort.output(estimate), None, None)
         ours, theirs = xp.broadcast_arrays(
             *(backend.stop_gradient(layer.matrix()) for layer in (first, second))
         )
@@ -238,4 +239,6 @@ def similarity(
         at_once = max(1, _ENTRIES_AT_ONCE // math.prod(ours.shape))
         null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)
         pvalue = rank_among(observed, null, orders, 1.0)[..., 0]
-        return SimilarityResult(data.output(estimate), data.output(pvalue), data.output(null))
+        return SimilarityResult(
+            data.cohort.output(estimate), data.cohort.output(pvalue), data.cohort.output(null)
+        )

@@ -10,8 +10,12 @@ from ..._labels.columns import label_key
 from ..._labels.designs import learn_terms, orthonormalizer
 from ..._labels.sheets import Column
 from ..._matrix import CentredMatrix
+from ..._matrix.reporting import warn_of_untestable_values
 from ..._names.names import listed
-from .question import Question, adds_to, span
+from ..._samples.cohort import Cohort
+from ..._samples.model import SampleModel
+from ..._types import Sheet
+from .question import Question, adds_to, read_effect, span
 
 CONTRAST = """
     contrast: What to compare, as a weight for each label, such as `{"mutant": 1, "wild": -1}`. The weights
@@ -21,12 +25,14 @@ CONTRAST = """
 
 
 def _name(weights: Mapping[Any, float]) -> str:
+    """Return a contrast as text, such as "mutant - wild", with the positive weights first."""
     terms = []
     for cell, weight in sorted(weights.items(), key=lambda item: item[1] < 0):
         label = ":".join(map(str, cell)) if isinstance(cell, tuple) else str(cell)
-        terms += [f"{'-+'[weight > 0]} {'' if abs(weight) == 1 else f'{abs(weight):.3g} '}{label}"] * (
-            weight != 0
-        )
+        sign = "+" if weight > 0 else "-"
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.3g} "
+        if weight != 0:
+            terms.append(f"{sign} {factor}{label}")
     return " ".join(terms).removeprefix("+ ")
 
 
@@ -49,58 +55,73 @@ def _row(weights: Mapping[Any, Any], cells: dict[tuple[Any, ...], int], shown: l
     return row - (row != 0) * row.sum() / np.count_nonzero(row)
 
 
-def with_contrast(
-    data: CentredMatrix, columns: list[Column], contrast: Any
-) -> tuple[CentredMatrix, Question]:
-    """The data with the cells' other differences among its covariates, and the effect that is left."""
-    if contrast is None:
-        return data, Question(columns)
-    from scipy.linalg import null_space
-
+def _read_contrasts(contrast: Any, columns: list[Column]) -> list[dict[Any, Any]]:
     rows = [contrast] if hasattr(contrast, "items") else contrast
     if not isinstance(rows, Sequence) or not rows or not all(hasattr(row, "items") for row in rows):
         raise TypeError(
             "contrast must be a dict of weights, such as {'mutant': 1, 'wild': -1}, or a list of them."
         )
-    rows = [dict(row.items()) for row in rows]
-    if quantity := [
+    quantities = [
         c.name or "effect" for c in columns if any(isinstance(v, float) and v % 1 for v in c.values)
-    ]:
+    ]
+    if quantities:
         raise ValueError(
-            f"contrast compares labels, but {listed(quantity)} is a quantity; make it a covariate."
+            f"contrast compares labels, but {listed(quantities)} is a quantity; make it a covariate."
         )
-    terms = learn_terms([column.read_as(labels=True) for column in columns], data.samples, "effect")
-    given = list(zip(*(column.values for column in columns), strict=True))
-    keys = [tuple(map(label_key, cell)) for cell in given]
-    cells = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-    members = np.eye(len(cells))[[cells[key] for key in keys]]
-    shown = list(
-        {key: cell if len(cell) > 1 else cell[0] for key, cell in zip(keys, given, strict=True)}.values()
-    )
-    weights, names = np.array([_row(row, cells, shown) for row in rows]), tuple(map(_name, rows))
+    return [dict(row.items()) for row in rows]
 
-    ranks = [np.linalg.matrix_rank(weights[: index + 1], 1e-9) for index in range(len(rows))]
-    own = np.flatnonzero(np.diff([0, *ranks]))  # the rows that the earlier ones do not imply
-    inverse, others = np.linalg.pinv(weights[own]), members @ null_space(weights[own])
-    others = others if data.model.basis is None else np.c_[data.model.basis, others]
-    others = others - others.mean(axis=0)
-    if all(adds_to(span(others), column) is None for column in (members @ inverse).T):
+
+def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tuple[SampleModel, Question]:
+    """Return a model with the cells' other differences among its covariates, and the effect that is left."""
+    from scipy.linalg import null_space
+
+    contrasts = _read_contrasts(contrast, columns)
+    terms = learn_terms([column.read_as(labels=True) for column in columns], cohort.samples, "effect")
+
+    # A cell is one combination of labels.
+    labels = list(zip(*(column.values for column in columns), strict=True))
+    keys = [tuple(map(label_key, cell)) for cell in labels]
+    cells = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    members = np.eye(len(cells))[[cells[key] for key in keys]]  # (n, cells)
+    shown = {key: cell if len(cell) > 1 else cell[0] for key, cell in zip(keys, labels, strict=True)}
+    weights = np.array([_row(row, cells, list(shown.values())) for row in contrasts])  # C, (contrasts, cells)
+    names = tuple(map(_name, contrasts))
+
+    # The cells' means are C^+ times the contrasts, plus what lies in the null space of C.
+    ranks = [np.linalg.matrix_rank(weights[: index + 1], 1e-9) for index in range(len(contrasts))]
+    independent = np.flatnonzero(np.diff([0, *ranks]))
+    inverse = np.linalg.pinv(weights[independent])
+    tested = (members @ inverse).T
+    nuisance = members @ null_space(weights[independent])
+    if cohort.model.basis is not None:
+        nuisance = np.c_[cohort.model.basis, nuisance]
+    nuisance = nuisance - nuisance.mean(axis=0)
+    if all(adds_to(span(nuisance), column) is None for column in tested):
         raise ValueError(
             f"The contrast {listed(names)} cannot be told apart from the covariates. If those name subjects, "
             "pass them as subjects= instead."
         )
+
     is_weighed = members @ np.abs(weights).sum(axis=0) > 0
-    compared = [shown[cells[key]] if weighed else None for key, weighed in zip(keys, is_weighed, strict=True)]
+    compared = [shown[key] if weighed else None for key, weighed in zip(keys, is_weighed, strict=True)]
+    term_names = [term.name or ("effect" if len(terms) == 1 else str(i)) for i, term in enumerate(terms)]
     question = Question(
-        [
-            Column(names[row], column.tolist(), False)
-            for row, column in zip(own, (members @ inverse).T, strict=True)
+        columns=[
+            Column(names[row], own.tolist(), False) for row, own in zip(independent, tested, strict=True)
         ],
-        names,
-        weights @ inverse,
-        tuple(
-            (term.name or ("effect" if len(terms) == 1 else str(i)), "labels") for i, term in enumerate(terms)
-        ),
-        Column(None, compared, True),
+        names=names,
+        readout=weights @ inverse,
+        readings=tuple((name, "labels") for name in term_names),
+        cells=Column(None, compared, True),
     )
-    return data.under(data.model.changed(basis=others @ orthonormalizer(others))), question
+    return cohort.model.changed(basis=nuisance @ orthonormalizer(nuisance)), question
+
+
+def ask(data: CentredMatrix, effect: Sheet, contrast: Any) -> tuple[CentredMatrix, Question]:
+    """Read what is to be tested. Return the data under the null hypothesis, and the question."""
+    warn_of_untestable_values(data)
+    columns = read_effect(data.cohort, effect)
+    if contrast is None:
+        return data, Question(columns)
+    model, question = _with_contrast(data.cohort, columns, contrast)
+    return data.under(model), question

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..._matrix import CentredMatrix
+from ..._samples.cohort import Cohort
 from ..resampling import Resamples, Resampling, sign_patterns
 from .question import Effect, Question, informative
 from .subjects import checked_blocks
@@ -20,11 +20,11 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    data: CentredMatrix, question: Question, rows: list[int], subjects: list[Any] | None, asked: Resampling
+    cohort: Cohort, question: Question, rows: list[int], subjects: list[Any] | None, asked: Resampling
 ) -> Layout:
     """Plan the test of a question on some of the samples, without those that can tell nothing."""
-    effect, rows = informative(data, question, rows)
-    data.require_memory((len(rows), len(rows)), _SQUARE_COPIES, "Use fewer samples.")
+    effect, rows = informative(cohort, question, rows)
+    cohort.require_memory((len(rows), len(rows)), _SQUARE_COPIES, "Use fewer samples.")
     units = Samples(len(rows))
     if subjects is not None:
         units = Subjects(checked_blocks([subjects[row] for row in rows], effect.null, effect.columns))

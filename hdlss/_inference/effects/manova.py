@@ -11,20 +11,21 @@ from hdlss_backends import Array, record
 
 from ..._docstrings import documented
 from ..._errors import check_choice
-from ..._linalg.vectors import epsilon, positions
-from ..._matrix import CentredMatrix, Needs, centred
-from ..._matrix.levels import gram_for_noise, precise_for_noise
+from ..._linalg.vectors import epsilon
+from ..._matrix import CentredMatrix, Needs, analyse, sample_space
+from ..._matrix.levels import precise_for_noise
 from ..._options import DataOptions
 from ..._results import STATIC
+from ..._samples.levels import gram_for_noise, uncapped_noise
 from ..._samples.model import with_zeros
-from ..._samples.noise import LEAST_LEVEL, fit_noise
+from ..._samples.space import SampleSpace
+from ..._types import Data, ManovaKind, Seed, Sheet
 from ..assumptions import can_check, warn_if_dependent
-from ..diagnosis import first_copies
 from ..means.permutation import MeanTestResult
 from ..resampling import read_resampling, warn_of_floor
-from .contrasts import CONTRAST, with_contrast
+from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
-from .question import EFFECT, read_effect
+from .question import EFFECT
 from .sign_flips import Flipped, flip_signs
 from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
@@ -36,11 +37,6 @@ KIND = """
     weights: One precision for each sample, of which 0 drops it. Both kinds allow for unequal noise by
         themselves, so `"auto"` and None give the same test.
 """
-KINDS = ("lfd", "sum_of_squares")
-
-# Up to this many products, float64 costs too little to notice, and makes the backends agree closely.
-CHEAP_GRAM = 2e9
-EFFECT_NEEDS = Needs(defaults=(("weights", "auto"),), float64_products=CHEAP_GRAM, weighs_itself=True)
 
 
 @record
@@ -68,62 +64,52 @@ class ManovaResult(MeanTestResult):
         return dict(self.columns)
 
 
-def samples_of(data: CentredMatrix, layout: Layout) -> CentredMatrix:
-    """Return the samples that a test uses, with the digits that it needs."""
+def space_for(data: CentredMatrix, layout: Layout) -> SampleSpace:
+    """Return the space of the samples that a test uses, with the digits that it needs."""
     rows = tuple(layout.rows)
-    return precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows))
+    return sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows)))
 
 
-def flip_test(data: CentredMatrix, layout: Layout, kind: str) -> Flipped:
-    """Test the effect on the result of `samples_of`, and give the statistics in the data's units."""
-    noise = gram_for_noise(data)
-    if not isinstance(layout.units, Subjects) and can_check(data) and data.backend.readable(noise.matrix):
-        warn_if_dependent(data.under(data.model.changed(weights=None)), noise.values)
-    found = flip_signs(noise.matrix, data.model.root, layout, kind, epsilon(data.unit))
-    variance = data.xp.astype(data.unit, found.statistic.dtype) ** 2
+def flip_test(space: SampleSpace, layout: Layout, kind: ManovaKind) -> Flipped:
+    """Test the effect, and give the statistics in the data's units."""
+    noise = gram_for_noise(space)
+    if not isinstance(layout.units, Subjects) and can_check(space) and space.backend.readable(noise.matrix):
+        warn_if_dependent(space.under(space.model.changed(weights=None)), noise.values)
+    found = flip_signs(noise.matrix, space.model.root, layout, kind, epsilon(space.unit))
+    variance = space.xp.astype(space.unit, found.statistic.dtype) ** 2
     return found._replace(
         statistic=found.statistic * variance, null_distribution=found.null_distribution * variance
     )
 
 
-def _manova(data: CentredMatrix, layout: Layout, kind: str) -> ManovaResult:
-    places = tuple(layout.rows if data.study.kept is None else (data.study.kept[row] for row in layout.rows))
-    data = samples_of(data, layout)
-    found = flip_test(data, layout, kind)
-    noise = gram_for_noise(data)
-    levels = fit_noise(
-        noise, data.model, level_floor(data, data.xp.ones_like(noise.matrix[..., 0, :]))
-    ).levels
+def _manova(space: SampleSpace, layout: Layout, kind: ManovaKind) -> ManovaResult:
+    found = flip_test(space, layout, kind)
+    kept = space.study.kept
+    rows_among_all = tuple(layout.rows if kept is None else (kept[row] for row in layout.rows))
+    levels = with_zeros(uncapped_noise(space).levels, rows_among_all, space.n_all_samples)
     return ManovaResult(
-        statistic=data.output(found.statistic[..., 0]),
-        pvalue=data.output(found.pvalue[..., 0]),
-        null_distribution=data.output(found.null_distribution),
+        statistic=space.output(found.statistic[..., 0]),
+        pvalue=space.output(found.pvalue[..., 0]),
+        null_distribution=space.output(found.null_distribution),
         method="exact" if layout.signs.exact else "sign_flip",
-        r_squared=data.output(found.r_squared[..., 0]),
-        noise_levels=data.output(with_zeros(levels, places, data.n_all_samples)),
+        r_squared=space.output(found.r_squared[..., 0]),
+        noise_levels=space.output(levels),
         kind=kind,
         columns=layout.effect.readings,
         effect_names=layout.effect.names,
     )
 
 
-def level_floor(data: CentredMatrix, ones: Array) -> Array:
-    """A duplicate seems to have no noise, and must not gain weight by it."""
-    xp, copies = data.xp, first_copies(data)
-    copied = xp.any(copies[..., :, None] == positions(data.n_samples, copies, copies.dtype), axis=-2)
-    return xp.where(copied | (copies >= 0), ones, LEAST_LEVEL)
-
-
 @documented(EFFECT, KIND, SUBJECTS, CONTRAST, weights="auto")
 def manova(
-    X: Any,
-    effect: Any,
+    X: Data,
+    effect: Sheet,
     *,
-    kind: str = "lfd",
-    subjects: Any = None,
+    kind: ManovaKind = "lfd",
+    subjects: Sheet = None,
     contrast: Any = None,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
     **options: Unpack[DataOptions],
 ) -> ManovaResult:
     """Test whether an effect moves the features' means, given the covariates.
@@ -144,11 +130,16 @@ def manova(
 
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
-    check_choice("kind", kind, KINDS)
-    with centred(X, options, EFFECT_NEEDS) as data:
-        data, question = with_contrast(data, read_effect(data, effect), contrast)
-        rows, asked = list(range(data.n_samples)), read_resampling(data, n_resamples, rng)
-        layout = lay_out(data, question, rows, read_subjects(data, subjects), asked)
-        warn_of_small_design(layout, data.n_features)
+    check_choice("kind", kind, ManovaKind)
+
+    def test(data: CentredMatrix) -> ManovaResult:
+        data, question = ask(data, effect, contrast)
+        cohort = data.cohort
+        resampling = read_resampling(cohort, n_resamples, rng)
+        all_rows = list(range(cohort.n_samples))
+        layout = lay_out(cohort, question, all_rows, read_subjects(cohort, subjects), resampling)
+        warn_of_small_design(layout, cohort.n_features)
         warn_of_floor(layout.signs, "the p-value", f"Add {layout.units.noun}.")
-        return data.returned(_manova(data.nearby(), layout, kind))
+        return space_for(data, layout).apply(_manova, layout, kind)
+
+    return analyse(X, options, Needs(purpose="effect"), test)

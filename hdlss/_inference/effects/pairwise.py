@@ -10,15 +10,18 @@ from hdlss_backends import Array, namespace, record, to_host
 
 from ..._docstrings import documented
 from ..._errors import check_choice
+from ..._host import send
 from ..._labels import tables
 from ..._labels.designs import expand
 from ..._linalg.vectors import zero_unless
-from ..._matrix import centred
+from ..._matrix import Needs, centred
+from ..._matrix.reporting import warn_of_untestable_values
 from ..._options import DataOptions
 from ..._results import STATIC, Summarised
+from ..._types import Data, Frame, ManovaKind, Seed, Sheet
 from ..resampling import read_resampling, warn_of_floor
 from .layout import lay_out
-from .manova import EFFECT_NEEDS, KIND, KINDS, flip_test, samples_of
+from .manova import KIND, flip_test, space_for
 from .question import EFFECT, Question, describe_effect, read_effect
 from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
@@ -51,7 +54,7 @@ class PairwiseResult(Summarised):
     def _stack(self) -> tuple[int, ...]:
         return tuple(self.pvalue.shape[:-1])
 
-    def table(self, *, as_given: bool = False) -> Any:
+    def table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame with a row for each pair, indexed by its two labels."""
         self._require_one("A table holds")
         found = tables.table(
@@ -80,13 +83,13 @@ def holm(pvalues: Array) -> Array:
 
 @documented(EFFECT, KIND, SUBJECTS, weights="auto")
 def pairwise_manova(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    kind: str = "lfd",
-    subjects: Any = None,
+    kind: ManovaKind = "lfd",
+    subjects: Sheet = None,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
     **options: Unpack[DataOptions],
 ) -> PairwiseResult:
     """Test each pair of groups on its own samples, from one read of the data, with Holm's adjustment.
@@ -105,23 +108,28 @@ def pairwise_manova(
     References:
         The manual, under "MANOVA".
     """
-    check_choice("kind", kind, KINDS)
-    with centred(X, options, EFFECT_NEEDS) as data:
-        columns = [column.read_as(labels=True) for column in read_effect(data, groups, "groups")]
+    check_choice("kind", kind, ManovaKind)
+    with centred(X, options, Needs(purpose="effect")) as data:
+        warn_of_untestable_values(data)
+        columns = [column.read_as(labels=True) for column in read_effect(data.cohort, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
         question = Question(columns)
-        subject_labels = read_subjects(data, subjects)
-        design = describe_effect(data, question).design
+        subject_labels = read_subjects(data.cohort, subjects)
+        design = describe_effect(data.cohort, question).design
         labels = design.terms[0].levels or ()
-        codes = np.argmax(expand(design.terms, columns, data.samples, "groups"), axis=1)
+        codes = np.argmax(expand(design.terms, columns, data.cohort.samples, "groups"), axis=1)
 
         pairs, layouts, results = [], [], []
         for first, second in itertools.combinations(range(len(labels)), 2):
             rows = np.flatnonzero((codes == first) | (codes == second)).tolist()
             try:
                 layout = lay_out(
-                    data, question, rows, subject_labels, read_resampling(data, n_resamples, rng)
+                    data.cohort,
+                    question,
+                    rows,
+                    subject_labels,
+                    read_resampling(data.cohort, n_resamples, rng),
                 )
             except ValueError as error:
                 error.args = (f"For {labels[first]!r} against {labels[second]!r}: {error}",)
@@ -129,18 +137,17 @@ def pairwise_manova(
             warn_of_small_design(layout, data.n_features)
             pairs.append((labels[first], labels[second]))
             layouts.append(layout)
-            results.append(flip_test(samples_of(data.nearby(), layout), layout, kind))
+            space = space_for(data, layout)
+            results.append(flip_test(space, layout, kind))
 
         # Holm's method finds nothing unless some pair passes Bonferroni's level.
         finest = min(layouts, key=lambda layout: layout.signs.least_pvalue)
         way_out = f"Add {finest.units.noun}, or test only the comparisons that matter, by manova(contrast=)."
         warn_of_floor(finest.signs, "a pair's p-value", way_out, len(pairs))
 
-        xp = data.nearby().xp
         statistic, r_squared, pvalue = (
-            data.nearby().output(xp.concat([getattr(result, name) for result in results], axis=-1))
+            space.output(space.xp.concat([getattr(result, name) for result in results], axis=-1))
             for name in _FIELDS
         )
-        return data.returned(
-            PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)
-        )
+        found = PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)
+        return send(found, data.like)

@@ -7,9 +7,10 @@ import numpy as np
 from ..._errors import warn
 from ..._labels.designs import Design, expand, learn_terms, orthonormalizer
 from ..._labels.sheets import Column, read_sheet
-from ..._matrix import CentredMatrix
 from ..._names.names import Names, listed
-from ...warnings import FewSamplesWarning, InestimableWarning, RawCountsWarning
+from ..._samples.cohort import Cohort
+from ..._types import Sheet
+from ...warnings import FewSamplesWarning, InestimableWarning
 from ..resampling import RNG
 
 EFFECT = (
@@ -23,7 +24,14 @@ EFFECT = (
 
 
 _DEPENDENT = 1e-5  # of a column's length: with less outside the others' span, it adds nothing
-Contrast = tuple[int, str, np.ndarray]  # the place of its term, its name and its column
+
+
+class Contrast(NamedTuple):
+    """One difference or slope that an effect is made of."""
+
+    term: int  # The place of the effect's column that it comes from.
+    name: str
+    values: np.ndarray  # (n,)
 
 
 class Question(NamedTuple):
@@ -52,19 +60,16 @@ class Effect(NamedTuple):
     labels: tuple[list[Any], ...]  # each grouping that is compared, with None for a sample outside it
 
 
-def read_effect(data: CentredMatrix, effect: Any, subject: str = "effect") -> list[Column]:
-    if data.looks_like_read_counts():
-        warn(
-            RawCountsWarning,
-            "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "
-            "much power is lost. Pass hdlss.from_counts(X).",
-        )
-    columns = data.backend.between_graphs(read_sheet, effect, data.all_samples, data.n_all_samples, subject)
+def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> list[Column]:
+    """Return the columns of an effect, for the samples of positive weight."""
+    columns = cohort.backend.between_graphs(
+        read_sheet, effect, cohort.all_samples, cohort.n_all_samples, subject
+    )
     if not columns:
         raise ValueError(f"{subject} has no columns.")
-    if data.study.kept is None:
+    if cohort.study.kept is None:
         return columns
-    kept = [column.some(list(data.study.kept)) for column in columns]
+    kept = [column.some(list(cohort.study.kept)) for column in columns]
     for whole, part in zip(columns, kept, strict=True):
         lost = list(dict.fromkeys(v for v in whole.values if v is not None and v not in part.values))
         if lost and part.holds_labels:
@@ -83,39 +88,35 @@ def span(columns: np.ndarray) -> np.ndarray:
 
 
 def _contrasts(design: Design, columns: list[Column], samples: Names) -> list[Contrast]:
-    """Each label against the first, and each quantity in its own units, with its term's place."""
+    """Return each label against the first, and each quantity in its own units."""
     found = []
     for place, (term, column) in enumerate(zip(design.terms, columns, strict=True)):
-        values, name = (
-            expand([term], [column], samples, "effect"),
-            term.name or "effect" * (len(columns) == 1) or str(place),
-        )
+        values = expand([term], [column], samples, "effect")
+        name = term.name or ("effect" if len(columns) == 1 else str(place))
         if term.levels is None:
-            found.append((place, name, values[:, 0] * term.scale))
-        else:
-            prefix = f"{name}: " * (len(columns) > 1)
-            found += [
-                (place, f"{prefix}{level} - {term.levels[0]}", values[:, i])
-                for i, level in enumerate(term.levels)
-                if i
-            ]
+            found.append(Contrast(place, name, values[:, 0] * term.scale))
+            continue
+        prefix = f"{name}: " if len(columns) > 1 else ""
+        for index, level in enumerate(term.levels[1:], 1):
+            found.append(Contrast(place, f"{prefix}{level} - {term.levels[0]}", values[:, index]))
     return found
 
 
 def adds_to(basis: np.ndarray, column: np.ndarray) -> np.ndarray | None:
+    """Return the part of a column outside an orthonormal basis, at unit length, or None if it has none."""
     centred = column - column.mean()
     residual = centred - basis @ (basis.T @ centred)
     length = np.linalg.norm(residual)
     return residual / length if length > _DEPENDENT * np.linalg.norm(centred) else None
 
 
-def _containing(data: CentredMatrix, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
+def _containing(cohort: Cohort, rows: list[int], contrasts: list[np.ndarray]) -> list[str]:
     """The fewest covariates that still hold all of these columns."""
-    design = data.study.design
+    design = cohort.study.design
     assert design is not None
     blocks = {
         name: expand([term], [column], Names(), "covariates")[rows]
-        for name, term, column in zip(design.readings, design.terms, data.study.columns, strict=True)
+        for name, term, column in zip(design.readings, design.terms, cohort.study.columns, strict=True)
     }
     for name in list(blocks):
         others = span(
@@ -135,80 +136,112 @@ def _hidden(columns: np.ndarray, null: np.ndarray, readout: np.ndarray) -> np.nd
     return np.linalg.norm(readout @ unseen.T, axis=1) > 1e-4 * np.linalg.norm(readout, axis=1)
 
 
-def describe_effect(data: CentredMatrix, question: Question, rows: list[int] | None = None) -> Effect:
-    """`question` holds the samples in `rows`, which are all by default."""
+def _require_variation(
+    cohort: Cohort,
+    question: Question,
+    rows: list[int],
+    design: Design,
+    contrasts: list[Contrast],
+    null: np.ndarray,
+) -> None:
+    """Refuse a column of the effect that is constant, or that the covariates contain."""
     columns = question.columns
-    samples = data.samples if rows is None else data.samples.some(rows)
-    rows = list(range(data.n_samples)) if rows is None else rows
-    design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
-    contrasts = _contrasts(design, columns, samples)
-    null = full = span(np.zeros((len(rows), 0)) if data.model.basis is None else data.model.basis[rows])
     for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
         words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
-        of_term = [column for other, _, column in contrasts if other == place]
-        if not any(np.ptp(column) > 1e-12 * max(1e-300, abs(term.centre)) for column in of_term):
+        of_term = [contrast.values for contrast in contrasts if contrast.term == place]
+        if not any(np.ptp(values) > 1e-12 * max(1e-300, abs(term.centre)) for values in of_term):
             raise ValueError(
                 f"{words} has only one group or value, {columns[place].values[0]!r}, so there is nothing to "
                 "compare."
             )
-        if question.readout is None and all(adds_to(null, column) is None for column in of_term):
+        if question.readout is None and all(adds_to(null, values) is None for values in of_term):
             raise ValueError(
-                f"{words} is already contained in the covariates {listed(_containing(data, rows, of_term))}, "
-                "so the two cannot be told apart. If those name subjects with several samples each, do not "
-                "just leave them out: pass them as subjects=, or test the means of each subject's samples. "
-                "If they are batches, this study cannot separate the effect from them."
+                f"{words} is already contained in the covariates "
+                f"{listed(_containing(cohort, rows, of_term))}, so the two cannot be told apart. If those "
+                "name subjects with several samples each, do not just leave them out: pass them as "
+                "subjects=, or test the means of each subject's samples. If they are batches, this study "
+                "cannot separate the effect from them."
             )
-    kept: list[int] = []
-    for index, (_, _, column) in enumerate(contrasts):
-        if (added := adds_to(full, column)) is not None:
-            full = np.c_[full, added]
-            kept.append(index)
-    if len(rows) - full.shape[1] < 2:
-        raise ValueError(
-            f"There are {len(rows) - full.shape[1]} residual degrees of freedom, and a test needs 2: of "
-            f"{len(rows)} samples, the mean and the covariates take {null.shape[1]}, and the effect, read "
-            f"as {design.readings}, takes {len(kept)}. Use fewer columns, and pass a quantity as floats."
-        )
-    readings = dict(question.readings) or {
-        ("effect" if name == "0" and len(columns) == 1 else name): kind
-        for name, kind in design.readings.items()
-    }
-    for name, kind in (data.study.design.readings if data.study.design else {}).items():
+
+
+def _readings(cohort: Cohort, question: Question, design: Design) -> tuple[tuple[str, str], ...]:
+    """Return how each column of the effect and of the covariates was read."""
+    is_single = len(question.columns) == 1
+    own = {"effect" if name == "0" and is_single else name: kind for name, kind in design.readings.items()}
+    readings = dict(question.readings) or own
+    covariates = cohort.study.design.readings if cohort.study.design else {}
+    for name, kind in covariates.items():
         readings[f"covariate {name}" if name in readings or name.isdigit() else name] = kind
-    names = question.names or tuple(name for _, name, _ in contrasts)
+    return tuple(readings.items())
+
+
+def _require_residuals(n_samples: int, n_null: int, n_tested: int, readings: dict[str, str]) -> None:
+    degrees = n_samples - n_null - n_tested
+    if degrees < 2:
+        raise ValueError(
+            f"There are {max(degrees, 0)} residual degrees of freedom, and a test needs 2: of "
+            f"{n_samples} samples, the mean and the covariates take {n_null}, and the effect, read "
+            f"as {readings}, takes {n_tested}. Use fewer columns, and pass a quantity as floats."
+        )
+
+
+def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None = None) -> Effect:
+    """Turn a question into the columns of a regression. It holds the samples in `rows`, or else all."""
+    columns = question.columns
+    samples = cohort.samples if rows is None else cohort.samples.some(rows)
+    rows = list(range(cohort.n_samples)) if rows is None else rows
+    design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
+    contrasts = _contrasts(design, columns, samples)
+    null = span(np.zeros((len(rows), 0)) if cohort.model.basis is None else cohort.model.basis[rows])
+    _require_variation(cohort, question, rows, design, contrasts, null)
+
+    # A column is tested if it adds to the covariates and to the columns before it.
+    full = null
+    tested: list[int] = []
+    for index, contrast in enumerate(contrasts):
+        added = adds_to(full, contrast.values)
+        if added is not None:
+            full = np.c_[full, added]
+            tested.append(index)
+    _require_residuals(len(rows), null.shape[1], len(tested), design.readings)
+
+    names = question.names or tuple(contrast.name for contrast in contrasts)
     readout = np.eye(len(names)) if question.readout is None else question.readout
-    every, hidden = np.array([column for _, _, column in contrasts]).T, np.zeros(len(names), bool)
-    if len(kept) < len(contrasts):
-        hidden = _hidden(every, null, readout)
+    all_columns = np.array([contrast.values for contrast in contrasts]).T
+    hidden = np.zeros(len(names), bool)
+    if len(tested) < len(contrasts):
+        hidden = _hidden(all_columns, null, readout)
         warn(
             InestimableWarning,
             f"There is no estimate of {listed([names[i] for i in np.flatnonzero(hidden)])}, which cannot be "
-            f"told apart from the covariates or from the rest of the effect. The test covers the {len(kept)} "
-            f"of {len(contrasts)} degrees of freedom that remain.",
+            "told apart from the covariates or from the rest of the effect. The test covers the "
+            f"{len(tested)} of {len(contrasts)} degrees of freedom that remain.",
         )
-    spreads = every[:, kept].std(axis=0)
+
+    tested_columns = all_columns[:, tested]
+    spreads = tested_columns.std(axis=0)
     groupings = [column for column, term in zip(columns, design.terms, strict=True) if term.levels]
     return Effect(
-        design,
-        null,
-        (every[:, kept] - every[:, kept].mean(axis=0)) / spreads,
-        names,
-        np.where(hidden[:, None], 0.0, readout[:, kept] / spreads),
-        hidden,
-        tuple(readings.items()),
-        np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)],
-        tuple(column.values for column in ([question.cells] if question.cells else groupings)),
+        design=design,
+        null=null,
+        columns=(tested_columns - tested_columns.mean(axis=0)) / spreads,
+        names=names,
+        readout=np.where(hidden[:, None], 0.0, readout[:, tested] / spreads),
+        hidden=hidden,
+        readings=_readings(cohort, question, design),
+        leverage=np.c_[np.sum(null**2, axis=1), np.sum(full**2, axis=1)],
+        labels=tuple(column.values for column in ([question.cells] if question.cells else groupings)),
     )
 
 
-def informative(data: CentredMatrix, question: Question, rows: list[int]) -> tuple[Effect, list[int]]:
+def informative(cohort: Cohort, question: Question, rows: list[int]) -> tuple[Effect, list[int]]:
     """Without the samples of leverage one, whose noise cannot be told from an effect."""
-    effect = describe_effect(data, question.some(rows), rows)
+    effect = describe_effect(cohort, question.some(rows), rows)
     fitted = effect.leverage > 1 - 1e-8
     if not fitted.any():
         return effect, rows
     alone = [rows[place] for place in np.flatnonzero(fitted[:, 1] & ~fitted[:, 0])]
-    cause = f"The effect has a level that only one sample shows, in {data.describe_rows(alone)}"
+    cause = f"The effect has a level that only one sample shows, in {cohort.describe_rows(alone)}"
     left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]
     # The columns keep their reading, which the count of their values could change.
     columns = [
@@ -216,7 +249,7 @@ def informative(data: CentredMatrix, question: Question, rows: list[int]) -> tup
         for column, term in zip(question.columns, effect.design.terms, strict=True)
     ]
     try:
-        smaller = describe_effect(data, question._replace(columns=columns).some(left), left)
+        smaller = describe_effect(cohort, question._replace(columns=columns).some(left), left)
     except ValueError as error:
         raise ValueError(
             f"{cause}. Its noise cannot be told from a difference, and without it: {error}"

@@ -13,14 +13,15 @@ from hdlss_backends import Array, Partial, backend_of, to_host
 
 from ..._linalg.moderation import Prior, fit_prior
 from ..._linalg.quadratic_forms import chance_positive
-from ..._matrix import CentredMatrix
-from ..._matrix.levels import gram_for_noise, precise_for_noise
-from ..._samples.noise import fit_noise
+from ..._matrix import CentredMatrix, sample_space
+from ..._matrix.levels import precise_for_noise
+from ..._matrix.reporting import feature_means
+from ..._samples.levels import uncapped_noise
 from ..._samples.shrunken_levels import group_projector
+from ..._samples.space import SampleSpace
 from .features.doubts import Residuals, some_features, warn_of_unequal_noise
 from .features.linear_maps import WeightedDesign, over
 from .features.weights import estimate_levels, standardised_residuals
-from .manova import level_floor
 from .question import Effect
 
 _FEWEST_FOR_LEVELS = 50  # features, and twice the samples, to tell a group's own noise from its factors
@@ -55,17 +56,15 @@ def _given_root(data: CentredMatrix) -> np.ndarray:
     return np.ones(data.n_samples) if data.model.root is None else to_host(data.model.root)[0].astype(float)
 
 
-def _root_of_weights(data: CentredMatrix, residuals: CentredMatrix, effect: Effect) -> np.ndarray:
+def _root_of_weights(data: CentredMatrix, residuals: SampleSpace, effect: Effect) -> np.ndarray:
     """Return the roots (n,) of the samples' weights. `residuals` are the standardised ones."""
-    if not data.estimates_weights:
+    if not data.options.estimates_weights:
         return _given_root(data)
     log_levels = to_host(estimate_levels(residuals, effect).log_levels).astype(float)
     if to_host(data.n_varying)[0] >= max(_FEWEST_FOR_LEVELS, 2 * data.n_samples):
         # The test looks away from what a set shares, so a group's level must be that of the rest: of what
         # the other samples cannot predict.
-        noise = gram_for_noise(residuals)
-        floor = level_floor(residuals, residuals.xp.ones_like(noise.matrix[0, :]))
-        unpredicted = -2 * np.log(to_host(fit_noise(noise, residuals.model, floor).root).astype(float))
+        unpredicted = -2 * np.log(to_host(uncapped_noise(residuals).root).astype(float))
         log_levels = log_levels + group_projector(effect.columns) @ (unpredicted - log_levels)
     return np.exp((log_levels.mean() - log_levels) / 2)
 
@@ -73,7 +72,7 @@ def _root_of_weights(data: CentredMatrix, residuals: CentredMatrix, effect: Effe
 def warn_of_pooled_noise(data: CentredMatrix, effect: Effect) -> None:
     """The test takes the weighted samples as alike."""
     advice = "Pass weights='auto'."
-    if data.estimates_weights:
+    if data.options.estimates_weights:
         if data.n_samples <= _MOST_FOR_WEIGHTS_ALONE:
             return
         advice = "The weights allow for that only in part, above all in mixed_pvalue. Prefer kind='lfd'."
@@ -87,7 +86,7 @@ def _lengths(block: Array, *, rows: Array) -> Partial:
 
 def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:
     """Choose the coordinates, and fit the prior to all the features. It takes two passes."""
-    residuals = precise_for_noise(standardised_residuals(data, effect, with_gram=True).nearby())
+    residuals = sample_space(precise_for_noise(standardised_residuals(data, effect, with_gram=True)))
     root = _root_of_weights(data, residuals, effect)
     tested, residual = WeightedDesign(root, effect.null, effect.columns, effect.readout).split()
 
@@ -96,9 +95,9 @@ def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:
     orthonormal = tested / root
     tested = np.linalg.eigh(orthonormal * sizes @ orthonormal.T)[1].T @ tested
 
-    squares = data.for_each_centred(_lengths, {"rows": data.asarray(residual)})["squares"]
+    squares = data.for_each_centred(_lengths, {"rows": data.cohort.asarray(residual)})["squares"]
     spread = np.sqrt(to_host(squares)[0].astype(float) / len(residual)) * (to_host(data.variances) > 0)
-    means = to_host(data.means).astype(float)
+    means = to_host(feature_means(data)).astype(float)
     prior = fit_prior(spread, np.full_like(spread, len(residual)), means)
     # A lone feature has no prior. Any will do, since the test of one member does not depend on its scale.
     prior = Prior(

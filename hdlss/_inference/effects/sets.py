@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,18 +14,19 @@ from ..._errors import check_choice, check_integer
 from ..._labels import tables
 from ..._linalg.multiplicity import qvalues
 from ..._linalg.vectors import divide_or_zero, epsilon, trace
-from ..._matrix import CentredMatrix, centred
-from ..._names.names import as_list, canonical, listed
+from ..._matrix import CentredMatrix, Needs, centred
+from ..._names.choices import Axis
+from ..._names.names import listed
 from ..._options import DataOptions
 from ..._progress import stage
 from ..._results import STATIC, Result
 from ..._sources.text import read_gmt
+from ..._types import Data, Frame, Seed, SetKind, Sheet
 from ..resampling import LEVEL, read_resampling, warn_of_floor
-from .contrasts import CONTRAST, with_contrast
+from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
-from .manova import EFFECT_NEEDS, KINDS
 from .manova_statistics import Regression, explained_share
-from .question import EFFECT, Effect, describe_effect, read_effect
+from .question import EFFECT, Effect, describe_effect
 from .rotation import coordinates_for, rotate, warn_of_pooled_noise
 from .sign_flips import flip_signs
 from .small_designs import warn_if_outnumbered, warn_of_small_design
@@ -77,7 +78,7 @@ class SetTestsResult(Result):
     def _stack(self) -> tuple[int, ...]:
         return ()
 
-    def table(self, *, as_given: bool = False) -> Any:
+    def table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the sets' names, which are always as they were given."""
         columns = {"size": self.sizes, "absent": self.absent}
         names = ("statistic", "r_squared", "pvalue", "qvalue", "shift_pvalue", "mixed_pvalue")
@@ -93,24 +94,18 @@ def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]
         raise TypeError(
             "sets must be a dict of features for each name, or the path of a .gmt file, and not empty."
         )
-    varies, columns = to_host(data.variances) > 0, dict[str, list[int]]()
-    for names in {id(side): side for side in data.features if side is not None}.values() or [
-        range(data.n_features)
-    ]:
-        for place, name in enumerate(names):
-            columns.setdefault(canonical(name), []).append(place)
-    found, examples = {}, list[Any]()
+    varies = to_host(data.variances) > 0
+    axis = Axis(data.features, data.n_features, "features")
+    found = {}
+    examples: list[Any] = []
     for name, members in sets.items():
         if isinstance(members, (str, bytes)) or not hasattr(members, "__len__"):
             raise TypeError(f"The set {name!r} must be a list of features, not {members!r}.")
-        members = as_list(list(members) if isinstance(members, (set, frozenset)) else members)
-        if any(isinstance(member, bool) for member in members):
-            raise TypeError(f"The set {name!r} must be a list of features, and not a mask.")
-        places = [[at for at in columns.get(key, ()) if varies[at]] for key in set(map(canonical, members))]
-        found[name], examples = (
-            (sorted({at for own in places for at in own}), places.count([])),
-            examples or members,
-        )
+        positions, absent = axis.find(members, in_doubt="names")
+        positions = np.unique(positions)
+        n_absent = len(set(absent)) + int(np.sum(~varies[positions]))
+        found[name] = (positions[varies[positions]].tolist(), n_absent)
+        examples = examples or absent
     if not any(places for places, _ in found.values()):
         raise ValueError(
             f"No member of any set is a feature of X: the sets have {listed(examples, 3)}, and X has "
@@ -188,16 +183,16 @@ def _by_rotation(data: CentredMatrix, effect: Effect) -> _Test:
 
 @documented(EFFECT, SUBJECTS, CONTRAST, weights="auto")
 def set_tests(
-    X: Any,
-    effect: Any,
+    X: Data,
+    effect: Sheet,
     sets: Any,
     *,
-    kind: str = "lfd",
-    subjects: Any = None,
+    kind: SetKind = "lfd",
+    subjects: Sheet = None,
     contrast: Any = None,
     min_size: int = 1,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
     **options: Unpack[DataOptions],
 ) -> SetTestsResult:
     """Test whether an effect moves each set of features, with q-values.
@@ -229,15 +224,15 @@ def set_tests(
         doi:10.1111/j.2517-6161.1995.tb02031.x.
     """
     min_size = check_integer("min_size", min_size, 1)
-    check_choice("kind", kind, (*KINDS, "rotation"))
+    check_choice("kind", kind, SetKind)
     if kind == "rotation" and subjects is not None:
         raise ValueError(
             "kind='rotation' needs independent samples, so it takes no subjects. For an effect between "
             "subjects, test the means of each subject's samples. For one within them, pass them as "
             "covariates."
         )
-    with centred(X, options, replace(EFFECT_NEEDS, variances=True)) as data:
-        if data.stack or not data.readable:
+    with centred(X, options, Needs(purpose="effect", variances=True)) as data:
+        if data.stack or not data.cohort.readable:
             raise ValueError(
                 "set_tests takes one problem with known values, and no stack or trace; loop over them."
             )
@@ -248,20 +243,24 @@ def set_tests(
             raise ValueError(
                 f"No set has min_size={min_size} members in X; the largest has {max(map(len, members))}."
             )
-        asked = read_resampling(data, n_resamples, rng)
-        data, question = with_contrast(data, read_effect(data, effect), contrast)
+        asked = read_resampling(data.cohort, n_resamples, rng)
+        data, question = ask(data, effect, contrast)
 
         if kind == "rotation":
-            described = describe_effect(data, question)
+            described = describe_effect(data.cohort, question)
             warn_of_pooled_noise(data, described)
             warn_if_outnumbered(described.labels, Samples(data.n_samples), data.n_features)
             test = _by_rotation(data, described)
             fields = _test_each(data, members, is_tested, test, _TAIL_NODES * data.n_samples)
         else:
             layout = lay_out(
-                data, question, list(range(data.n_samples)), read_subjects(data, subjects), asked
+                data.cohort,
+                question,
+                list(range(data.n_samples)),
+                read_subjects(data.cohort, subjects),
+                asked,
             )
-            data.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
+            data.cohort.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
             layout = layout._replace(signs=layout.signs.remembered())
             described = layout.effect
             warn_of_small_design(layout, min(len(places) for places in members if len(places) >= min_size))
@@ -275,10 +274,10 @@ def set_tests(
                 subjects is not None
             )
             warn_of_floor(layout.signs, "a set's p-value", f"{way_out}.", int(is_tested.sum()))
-        least = float(data.xp.finfo(data.input_type).smallest_normal)
+        least = float(data.xp.finfo(data.cohort.input_type).smallest_normal)
         fields |= {name: np.maximum(fields[name], least) for name in fields if name.endswith("value")}
         return SetTestsResult(
-            **{name: data.output(data.asarray(values)) for name, values in fields.items()},
+            **{name: data.cohort.output(data.cohort.asarray(values)) for name, values in fields.items()},
             set_names=tuple(found),
             sizes=tuple(map(len, members)),
             absent=tuple(count for _, count in found.values()),

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._labels.columns import aligned, number_labels, refuse_gaps
-from ..._matrix import CentredMatrix
 from ..._names.names import listed
+from ..._samples.cohort import Cohort
+from ..._types import Sheet
 from .features.linear_maps import split_space
 
 SUBJECTS = """
@@ -14,13 +15,15 @@ SUBJECTS = """
 """
 
 
-def read_subjects(data: CentredMatrix, subjects: Any) -> list[Any] | None:
+def read_subjects(cohort: Cohort, subjects: Sheet) -> list[Any] | None:
     """The labels of the samples of positive weight."""
     if subjects is None:
         return None
-    values = data.backend.between_graphs(aligned, subjects, data.all_samples, data.n_all_samples, "subjects")
-    values = values if data.study.kept is None else [values[row] for row in data.study.kept]
-    refuse_gaps(values, data.samples, "subjects", "label")
+    values = cohort.backend.between_graphs(
+        aligned, subjects, cohort.all_samples, cohort.n_all_samples, "subjects"
+    )
+    values = values if cohort.study.kept is None else [values[row] for row in cohort.study.kept]
+    refuse_gaps(values, cohort.samples, "subjects", "label")
     return values
 
 

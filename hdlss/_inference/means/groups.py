@@ -35,7 +35,7 @@ class Groups:
     def __init__(
         self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
     ) -> None:
-        self.codes, self.names = encode(labels, data.samples, data.n_samples, "groups")
+        self.codes, self.names = encode(labels, data.cohort.samples, data.n_samples, "groups")
         self.sizes = tuple(np.bincount(self.codes).tolist())
         self.count = len(self.sizes)
         if self.count < 2:
@@ -51,9 +51,9 @@ class Groups:
                 f"Group {name!r} is too small: {test} needs {smallest} samples in each, "
                 f"not {min(self.sizes)}."
             )
-        self.samples = data.samples
+        self.samples = data.cohort.samples
         self.data = data
-        self._weights = data.asarray(contrast_weights(np.array(self.sizes)))
+        self._weights = data.cohort.asarray(contrast_weights(np.array(self.sizes)))
 
     def observed(self) -> Array:
         return self.data.backend.asarray(self.codes[None], self.data.like)
@@ -71,7 +71,7 @@ class Groups:
             rows = np.zeros((size - 1, len(self.codes)))
             rows[:, self.codes == group] = contrast_weights(np.ones(size))
             basis.append(rows)
-        return self.data.asarray(np.concatenate(basis))
+        return self.data.cohort.asarray(np.concatenate(basis))
 
 
 def times(vectors: Array, matrix: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
@@ -14,14 +13,16 @@ from hdlss_backends import Array, record, to_host
 from ..._conditions import first_true, happens, in_problem
 from ..._docstrings import documented
 from ..._errors import check_integer, warn
+from ..._host import in_numpy, send
 from ..._linalg import spectrum
 from ..._linalg.limit_laws import largest_eigenvalue_tail
 from ..._linalg.spikes import ratio_count
 from ..._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, centred, spectral_space
 from ..._matrix.prepared import Prepared
 from ..._options import SCALING, ScalingOptions
 from ..._random import generator
+from ..._types import Data, Seed, Sheet, TestMethod
 from ...warnings import ApproximationWarning, PrecisionWarning
 from ..assumptions import warn_unless_exchangeable
 from ..resampling import LEVEL, Resampling, null_distribution, rank_among, relabellings
@@ -92,8 +93,8 @@ def _explain_rank(data: CentredMatrix, deficient: Array) -> ValueError:
     duplicates = np.argwhere(np.triu(lengths - 2 * gram <= 100 * np.finfo(gram.dtype).eps * lengths, 1))
     if len(duplicates):
         pairs = "; ".join(f"{first} and {second}" for first, second in duplicates[:5])
-        if data.samples.shown:
-            pairs += f" (samples {data.samples.describe(duplicates[:5].ravel().tolist())})"
+        if data.cohort.samples.shown:
+            pairs += f" (samples {data.cohort.samples.describe(duplicates[:5].ravel().tolist())})"
         return ValueError(
             f"lfd_test cannot use duplicate samples: rows {pairs}{in_problem(problem)}. Keep one of each."
         )
@@ -111,7 +112,8 @@ def _inverse_gram(data: CentredMatrix) -> Array:
     degrees = data.n_samples - 1
     if data.n_features < degrees:
         raise _too_few_features(data, data.n_features)
-    gram, values = data.gram(), data.eigenvalues()
+    gram = data.gram()
+    values = send(spectral_space(data).eigenvalues(), data.like)
     if happens(values[..., -1:] == 0):
         raise _explain_rank(data, values[..., -1:] == 0)
     if happens(values[..., -1] < 500 * epsilon(values) * values[..., 0]):
@@ -181,18 +183,18 @@ def _warn_unless_confirmed(
 def _direction(data: CentredMatrix, weights: Array) -> Array:
     with data.backend.computing(data.like, (*data.stack, data.n_samples, data.n_features)):
         direction = unit_rows(data.combine_samples(weights))
-        return data.output((direction * positive_signs(direction))[..., 0, :])
+        return data.cohort.output((direction * positive_signs(direction))[..., 0, :])
 
 
 @documented(RESAMPLING, MIN_RATIO)
 def lfd_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     n_spikes: int | None = None,
     min_ratio: float | None = None,
     **options: Unpack[ScalingOptions],
@@ -215,7 +217,7 @@ def lfd_test(
     References:
         Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
-    with centred(X, options, Needs(SCALING, variances=True, float64_products=math.inf)) as data:
+    with centred(X, options, Needs(SCALING, variances=True, purpose="test")) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = plan_test(labels, method, n_resamples, rng, strata)
         if n_spikes is not None and not plan.asymptotic:
@@ -246,9 +248,9 @@ def lfd_test(
             observed = statistic(labels.observed())[..., 0]
             standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes, min_ratio)
             tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)
-            result = asymptotic_result(data, observed, data.backend.on_host(tail, standardized))
+            result = asymptotic_result(data, observed, in_numpy(tail, standardized))
             _warn_unless_confirmed(labels, plan, statistic, observed, result.pvalue)
-            standardized = data.output(standardized)
+            standardized = data.cohort.output(standardized)
         else:
             result = permutation_result(data, labels, plan, statistic)
         best = spectrum.eigenpairs(-reduced(labels.observed())[..., 0, :, :], 1).vectors

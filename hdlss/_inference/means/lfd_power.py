@@ -14,6 +14,7 @@ from ..._linalg.limit_laws import largest_eigenvalue_tail, normal_tail
 from ..._names.names import Names
 from ..._progress import progress_bar, stage
 from ..._random import generator
+from ..._types import PowerMethod, Seed
 from ...warnings import ApproximationWarning
 from .groups import contrast_weights
 from .lfd import lfd_test
@@ -111,7 +112,7 @@ def _refined_power(differences: np.ndarray, variances: np.ndarray, degrees: int,
 
 
 def _simulated_power(
-    means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Any
+    means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Seed
 ) -> float:
     rng, groups = generator(rng), np.repeat(np.arange(len(sizes)), sizes)
     n_resamples, centres, spreads = max(999, math.ceil(10 / alpha)), means[groups], np.sqrt(variances)
@@ -131,9 +132,9 @@ def lfd_power(
     *,
     n_spikes: int = 0,
     alpha: float = 0.05,
-    method: str = "asymptotic",
+    method: PowerMethod = "asymptotic",
     n_simulations: int = 1000,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> float:
     """The power of `lfd_test` against given group means, for planning a study. It runs on the host.
 
@@ -159,7 +160,7 @@ def lfd_power(
     References:
         Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
-    check_choice("method", method, ("asymptotic", "simulation"))
+    check_choice("method", method, PowerMethod)
     alpha = check_number("alpha", alpha, 0, 1)
     sizes = np.array([check_integer("A group's size", size, 2) for size in group_sizes])
     features = Names.of(labels_of(means, -1))

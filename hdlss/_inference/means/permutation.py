@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._errors import check_choice, warn
 from ..._labels.columns import encode
 from ..._matrix import CentredMatrix
 from ..._results import STATIC, Result
+from ..._types import Seed, Sheet, TestMethod
 from ...warnings import FewPermutationsWarning
 from ..assignments import count_assignments
 from ..assumptions import warn_unless_exchangeable
@@ -96,9 +97,9 @@ def _warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
 
 
 def plan_test(
-    groups: Groups, method: str, n_resamples: int, rng: Any, strata: Any, has_limit: bool = True
+    groups: Groups, method: TestMethod, n_resamples: int, rng: Seed, strata: Sheet, has_limit: bool = True
 ) -> TestPlan:
-    check_choice("method", method, ("permutation", "asymptotic"))
+    check_choice("method", method, TestMethod)
     if method == "asymptotic" and not has_limit:
         raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
     if method == "asymptotic" and strata is not None:
@@ -118,13 +119,13 @@ def plan_test(
         _warn_if_powerless(groups.codes, blocks)
     labels = [groups.names[code] for code in groups.codes]
     warn_if_outnumbered([labels], Samples(len(labels)), groups.data.n_features)
-    return TestPlan(method == "asymptotic", read_resampling(groups.data, n_resamples, rng), blocks)
+    return TestPlan(method == "asymptotic", read_resampling(groups.data.cohort, n_resamples, rng), blocks)
 
 
 def asymptotic_result(data: CentredMatrix, statistic: Array, pvalue: Array) -> MeanTestResult:
-    smallest = float(data.xp.finfo(data.input_type).smallest_normal)
+    smallest = float(data.xp.finfo(data.cohort.input_type).smallest_normal)
     pvalue = data.xp.clip(pvalue, smallest, 1.0)
-    return MeanTestResult(data.output(statistic), data.output(pvalue), None, "asymptotic")
+    return MeanTestResult(data.cohort.output(statistic), data.cohort.output(pvalue), None, "asymptotic")
 
 
 def permutation_result(
@@ -147,5 +148,8 @@ def permutation_result(
     pvalue = rank_among(observed, null, resamples, spread)
     method = "exact" if resamples.exact else "permutation"
     return MeanTestResult(
-        data.output(observed[..., 0]), data.output(pvalue[..., 0]), data.output(null), method
+        data.cohort.output(observed[..., 0]),
+        data.cohort.output(pvalue[..., 0]),
+        data.cohort.output(null),
+        method,
     )

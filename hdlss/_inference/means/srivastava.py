@@ -1,27 +1,28 @@
 """Hotelling's test with a pseudo-inverse: Srivastava (2007)."""
 
-import math
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array
 
 from ..._docstrings import documented
+from ..._host import send
 from ..._linalg.vectors import divide_or_zero, epsilon, zero_unless
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, centred, spectral_space
 from ..._options import SCALING, ScalingOptions
+from ..._types import Data, Seed, Sheet, TestMethod
 from .groups import Groups, times
 from .permutation import RESAMPLING, MeanTestResult, permutation_result, plan_test
 
 
 @documented(RESAMPLING)
 def srivastava_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by Hotelling's statistic with a pseudo-inverse (Srivastava 2007).
@@ -37,12 +38,14 @@ def srivastava_test(
     References:
         Srivastava (2007), Journal of the Japan Statistical Society 37, 53-86.
     """
-    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
+    with centred(X, options, Needs(SCALING, purpose="test")) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
-        values = data.eigenvalues()[..., None, :]
-        basis = zero_unless(values > 0, data.eigenpairs(data.max_rank).vectors.mT)
+        space = spectral_space(data, data.cohort.max_rank)
+        vectors = send(space.eigenpairs(space.max_rank).vectors, data.like)
+        values = send(space.eigenvalues(), data.like)[..., None, :]
+        basis = zero_unless(values > 0, vectors.mT)
         inverse_values = divide_or_zero(1.0, values)
 
         def statistic(assignments: Array) -> Array:

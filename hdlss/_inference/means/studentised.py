@@ -17,6 +17,7 @@ from ..._labels.columns import in_feature_order
 from ..._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from ..._matrix import CentredMatrix, Needs, centred, check_same_place
 from ..._options import READING, ReadingOptions
+from ..._types import Data, Seed, Sheet, TestMethod
 from ...warnings import ApproximationWarning
 from ..assumptions import warn_unless_exchangeable
 from ..resampling import LEVEL
@@ -121,7 +122,7 @@ def _evaluate(
     if not data.backend.on_cpu(data.like):
         # On blocks so narrow that the temporaries are smaller than the data.
         # A compiler may hold all the pieces of a block at once, so a trace has one.
-        piece = _DEVICE_PIECE * groups.count if data.readable else indicators.shape[0]
+        piece = _DEVICE_PIECE * groups.count if data.cohort.readable else indicators.shape[0]
         rows = problems * max(min(indicators.shape[0], piece), 4 * data.n_samples)
         width = max(256, min(problems * data.n_samples * data.n_features // 2, _DEVICE_ENTRIES) // rows)
         entries = rows * width
@@ -159,7 +160,7 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
     warn_unless_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
-    if data.readable:
+    if data.cohort.readable:
         _warn_if_limit_is_liberal(data)
     observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
     expected = xp.exp(-(observed - 2 * log_features + xp.log(log_features)) / 2) / math.sqrt(math.pi)
@@ -168,19 +169,19 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
 
 def _times_precision(data: CentredMatrix, precision: Any) -> Array:
     if not is_array(precision) or isinstance(precision, np.ndarray):
-        precision = data.asarray(
+        precision = data.cohort.asarray(
             in_feature_order(precision, data.features, data.n_features, "precision", (0, -1))
         )
     check_same_place("precision", precision, data.like)
     if tuple(precision.shape) != (data.n_features,) * 2 or happens(~data.xp.isfinite(precision)):
         raise ValueError(f"precision must be a finite {data.n_features} x {data.n_features} matrix.")
-    data.require_memory((data.n_samples, data.n_features), 3, "Leave precision out.")
+    data.cohort.require_memory((data.n_samples, data.n_features), 3, "Leave precision out.")
     return data.project(data.xp.astype(precision, data.dtype, copy=False)).mT
 
 
 def _maximum_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     test: str,
     resampling: tuple[Any, ...],
     precision: Any,
@@ -201,13 +202,13 @@ def _maximum_test(
 
 @documented(RESAMPLING, _PRECISION)
 def cai_xia_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     precision: Array | None = None,
     **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
@@ -230,13 +231,13 @@ def cai_xia_test(
 
 @documented(RESAMPLING, _PRECISION)
 def cai_liu_xia_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     precision: Array | None = None,
     **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
@@ -260,13 +261,13 @@ def cai_liu_xia_test(
 
 @documented(RESAMPLING)
 def feng_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     **options: Unpack[ReadingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by a sum of studentised differences (Feng, Zou, Wang and Zhu 2015).

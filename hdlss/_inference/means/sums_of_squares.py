@@ -1,16 +1,17 @@
 """Tests built on the squared distance between group means, which need only the Gram matrix."""
 
-import math
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array
 
 from ..._docstrings import documented
+from ..._host import in_numpy
 from ..._linalg.limit_laws import normal_tail
 from ..._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
 from ..._matrix import CentredMatrix, Needs, centred
 from ..._options import SCALING, ScalingOptions
+from ..._types import Data, Seed, Sheet, TestMethod
 from ..assumptions import warn_unless_exchangeable
 from .groups import Groups, inner_products, members, times
 from .permutation import (
@@ -107,18 +108,18 @@ def _normal_test(
         return permutation_result(data, groups, plan, statistic, spread=1.0)
     warn_unless_exchangeable(data, groups.codes, plan.strata, minds_noise=pools)
     observed = statistic(groups.observed())[..., 0]
-    return asymptotic_result(data, observed, data.backend.on_host(normal_tail, observed))
+    return asymptotic_result(data, observed, in_numpy(normal_tail, observed))
 
 
 @documented(RESAMPLING)
 def schott_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of any number of groups by their sums of squares (Schott 2007).
@@ -134,7 +135,7 @@ def schott_test(
     References:
         Schott (2007), Journal of Multivariate Analysis 98, doi:10.1016/j.jmva.2006.11.007.
     """
-    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
+    with centred(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
         plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -142,13 +143,13 @@ def schott_test(
 
 @documented(RESAMPLING)
 def bai_saranadasa_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups by their squared distance (Bai and Saranadasa 1996).
@@ -164,7 +165,7 @@ def bai_saranadasa_test(
     References:
         Bai and Saranadasa (1996), Statistica Sinica 6, 311-329.
     """
-    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
+    with centred(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _schott(data, labels))
@@ -172,13 +173,13 @@ def bai_saranadasa_test(
 
 @documented(RESAMPLING)
 def chen_qin_test(
-    X: Any,
-    groups: Any,
+    X: Data,
+    groups: Sheet,
     *,
-    method: str = "permutation",
+    method: TestMethod = "permutation",
     n_resamples: int = 9999,
-    rng: Any = None,
-    strata: Any = None,
+    rng: Seed = None,
+    strata: Sheet = None,
     **options: Unpack[ScalingOptions],
 ) -> MeanTestResult:
     """Test equal means of two groups of at least four samples (Chen and Qin 2010).
@@ -195,7 +196,7 @@ def chen_qin_test(
     References:
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
-    with centred(X, options, Needs(SCALING, float64_products=math.inf)) as data:
+    with centred(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata)
         return _normal_test(data, labels, plan, _chen_qin(data, labels), pools=False)

@@ -1,19 +1,33 @@
 """Eigenvalues alone, for a loss that must stay finite on any minibatch."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array
 
 from ..._docstrings import documented
 from ..._errors import check_integer
 from ..._linalg import spectrum
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, centred, leading_space
 from ..._options import DataOptions
+from ..._samples.space import SampleSpace
+from ..._types import Data
+
+
+def _eigenvalues(space: SampleSpace, n_found: int, count: int, noise_reduced: bool) -> Array:
+    """Return the first `n_found` eigenvalues in the data's units, padded with zeros to `count`."""
+    xp = space.xp
+    values = space.eigenpairs(n_found).values
+    if noise_reduced and space.degrees > 1:
+        values = spectrum.noise_reduced(values, space.total_variance, space.degrees)
+    elif noise_reduced:  # No later eigenvalue shows the noise.
+        values = 0 * values
+    padding = xp.broadcast_to(xp.zeros_like(values[..., :1]), (*space.stack, count - n_found))
+    return space.output(xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * space.unit**2)
 
 
 @documented()
 def eigenvalues(
-    X: Any, n_components: int = 2, *, noise_reduced: bool = True, **options: Unpack[DataOptions]
+    X: Data, n_components: int = 2, *, noise_reduced: bool = True, **options: Unpack[DataOptions]
 ) -> Array:
     """The leading eigenvalues (..., m), with finite values and gradients whatever the rank and the ties.
 
@@ -34,15 +48,6 @@ def eigenvalues(
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
     count = check_integer("n_components", n_components, 1)
-    with centred(X, options, Needs(allows_constant=True)) as data:
-        xp = data.xp
-        found = max(1, min(count, data.max_rank, data.degrees - noise_reduced))
-        values = data.eigenpairs(found).values
-        if noise_reduced:
-            values = (
-                spectrum.noise_reduced(values, data.total_variance, data.degrees)
-                if data.degrees > 1
-                else 0 * values
-            )
-        padding = xp.broadcast_to(xp.zeros_like(values[..., :1]), (*data.stack, count - found))
-        return data.output(xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * data.unit**2)
+    with centred(X, options, Needs(constant_data="allowed")) as data:
+        n_found = max(1, min(count, data.cohort.max_rank, data.degrees - noise_reduced))
+        return leading_space(data, n_found).apply(_eigenvalues, n_found, count, noise_reduced)

@@ -10,7 +10,7 @@ from hdlss_backends import Array
 
 from ..._linalg.spectrum import eigenpairs, pseudo_inverse
 from ..._linalg.vectors import diagonal, epsilon, expanded, identity
-from ..._matrix import CentredMatrix
+from ..._samples.space import SampleSpace
 
 _STEPS = 50  # a bound only: the estimates settle in about ten
 
@@ -20,12 +20,12 @@ class UnequalNoise(NamedTuple):
     energies: Array  # (..., n)
 
 
-def fit_unequal_noise(data: CentredMatrix, tolerance: float | None = None) -> UnequalNoise:
+def fit_unequal_noise(space: SampleSpace, tolerance: float | None = None) -> UnequalNoise:
     """`tolerance` is the change in the energies, relative to the first eigenvalue, at which to stop."""
-    xp, n_samples, gram = data.xp, data.n_samples, data.gram()
+    xp, n_samples, gram = space.xp, space.n_samples, space.gram()
     tolerance = tolerance or 4 * epsilon(gram)
 
-    model, unit_matrix = data.model, identity(n_samples, gram)
+    model, unit_matrix = space.model, identity(n_samples, gram)
     if not model.is_plain:
         # The diagonal of P D P is (P o P) times that of D. Paired samples show only the mean of their two.
         unmixing = pseudo_inverse(model.remove(expanded(unit_matrix, gram)) ** 2, margin=10)
@@ -47,5 +47,5 @@ def fit_unequal_noise(data: CentredMatrix, tolerance: float | None = None) -> Un
         return xp.all(xp.abs(noise - previous) <= tolerance * value)
 
     noise = energies(diagonal(gram))
-    value, noise, _ = data.backend.iterate(step, (0 * noise[..., :1], noise, noise + 1), _STEPS, settled)
-    return UnequalNoise(xp.clip(value[..., 0], 0.0, None) / data.degrees, noise)
+    value, noise, _ = space.backend.iterate(step, (0 * noise[..., :1], noise, noise + 1), _STEPS, settled)
+    return UnequalNoise(xp.clip(value[..., 0], 0.0, None) / space.degrees, noise)

@@ -8,7 +8,7 @@ from hdlss_backends import Array
 from ..._conditions import first_true, happens, in_problem
 from ..._errors import warn
 from ..._linalg.pivots import Bounds
-from ..._matrix import CentredMatrix
+from ..._samples.space import SampleSpace
 from ...warnings import HeavyTailsWarning
 
 _NORMAL_POINT = 2.326  # at 1 %
@@ -16,9 +16,9 @@ _NORMAL_POINT = 2.326  # at 1 %
 _HARMLESS = 3.5
 
 
-def score_kurtosis(data: CentredMatrix, component: int) -> Array:
-    xp, scores = data.xp, data.eigenpairs(component + 1).vectors[..., component, :]
-    return data.n_samples * xp.sum(scores**4, axis=-1)
+def score_kurtosis(space: SampleSpace, component: int) -> Array:
+    xp, scores = space.xp, space.eigenpairs(component + 1).vectors[..., component, :]
+    return space.n_samples * xp.sum(scores**4, axis=-1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -28,10 +28,10 @@ def _student_point(degrees: int, level: float) -> float:
     return float(stdtrit(degrees, (1 + level) / 2))
 
 
-def kurtosis_bounds(data: CentredMatrix, component: int, level: float) -> Bounds:
+def kurtosis_bounds(space: SampleSpace, component: int, level: float) -> Bounds:
     """Bounds for the estimated over the true eigenvalue."""
-    xp, n = data.xp, data.n_effective - component
-    variance = (score_kurtosis(data, component) - 1 + 2 / n) / n
+    xp, n = space.xp, space.n_effective - component
+    variance = (score_kurtosis(space, component) - 1 + 2 / n) / n
     half_width = _student_point(n - 1, level) * xp.sqrt(variance)
     # A sample that misses the tails understates both the eigenvalue and the kurtosis, so the interval
     # reaches further up. The factor was set by simulation, and tends to one.
@@ -48,15 +48,15 @@ def _normal_limit(n: int) -> float:
     return mean + math.sqrt(variance * (shape - 4) / 2) * ((1 - 2 / shape) / root**3 - 1)
 
 
-def warn_if_heavy_tailed(data: CentredMatrix, component: int) -> None:
-    if data.n_effective < 8 or not data.readable:
+def warn_if_heavy_tailed(space: SampleSpace, component: int) -> None:
+    if space.n_effective < 8 or not space.readable:
         return
-    kurtosis = score_kurtosis(data, component)[..., None]
-    if happens(heavy := kurtosis > max(_HARMLESS, _normal_limit(data.n_effective))):
+    kurtosis = score_kurtosis(space, component)[..., None]
+    if happens(heavy := kurtosis > max(_HARMLESS, _normal_limit(space.n_effective))):
         place = first_true(heavy)
         warn(
             HeavyTailsWarning,
             f"The scores{in_problem(place[:-1])} have a kurtosis of "
-            f"{data.backend.to_host(kurtosis)[place]:.1f}, where normal ones have 3, so this interval may "
+            f"{space.backend.to_host(kurtosis)[place]:.1f}, where normal ones have 3, so this interval may "
             "cover far less often than it says. Use method='kurtosis'.",
         )

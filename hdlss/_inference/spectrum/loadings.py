@@ -1,7 +1,7 @@
 """Which features load on a component."""
 
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Unpack
 
 from hdlss_backends import Array, Partial, record, to_host
 
@@ -10,14 +10,18 @@ from ..._decomposition.counts import COMPONENTS, Count, choose_count
 from ..._decomposition.steps import check_rank
 from ..._docstrings import documented
 from ..._errors import warn
+from ..._host import in_numpy
 from ..._labels import tables
 from ..._linalg import spikes
 from ..._linalg.multiplicity import f_pvalues
 from ..._linalg.vectors import divide_or_zero, positions, positive_signs, sqrt_or_zero, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import Needs, centred, spectral_space
 from ..._names.names import Labels
 from ..._options import DataOptions
 from ..._results import STATIC, Result
+from ..._samples.cohort import Cohort
+from ..._samples.space import SampleSpace
+from ..._types import Data, Frame
 from ...warnings import MixedComponentsWarning, NoSignalWarning
 
 
@@ -42,7 +46,7 @@ class LoadingTestsResult(Result):
     def _stack(self) -> tuple[int, ...]:
         return tuple(self.statistic.shape[:-2])
 
-    def feature_table(self, *, as_given: bool = False) -> Any:
+    def feature_table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the features' names, with columns such as `qvalue_0`."""
         self._require_one("A table holds")
         arrays = {name: to_host(getattr(self, name)) for name in ("statistic", "pvalue", "qvalue")}
@@ -59,15 +63,15 @@ def _t_statistics(block: Array, *, vectors: Array, pulls: Array, mixing: Array) 
     return Partial({}, {"own": own, "statistic": statistic})
 
 
-def _warn_of_doubts(data: CentredMatrix, values: Array, count: int, n_spikes: Array) -> None:
-    index = positions(min(count + 1, data.max_rank), values)
-    close = spikes.separations(values, data.degrees, index.shape[0])[..., :count, :] < spikes.MIXING
+def _warn_of_doubts(cohort: Cohort, values: Array, count: int, n_spikes: Array) -> None:
+    index = positions(min(count + 1, cohort.max_rank), values)
+    close = spikes.separations(values, cohort.degrees, index.shape[0])[..., :count, :] < spikes.MIXING
     if happens(unseen := index[:count] >= n_spikes):
         warn(
             NoSignalWarning,
             f"Nothing stands out of the noise in {name_components(unseen)}; use fewer components.",
         )
-    if happens(mixed := data.xp.any(close & (index != index[:count, None]), axis=-1) & ~unseen):
+    if happens(mixed := cohort.xp.any(close & (index != index[:count, None]), axis=-1) & ~unseen):
         warn(
             MixedComponentsWarning,
             f"Sampling mixes {name_components(mixed)} with a neighbour of nearly the same eigenvalue, so few "
@@ -75,8 +79,28 @@ def _warn_of_doubts(data: CentredMatrix, values: Array, count: int, n_spikes: Ar
         )
 
 
+def _perturbation(space: SampleSpace, count: int) -> tuple[Array, Array, Array]:
+    """Return all the score vectors, and two sets of weights (..., m, rank) for a feature's squares on them.
+
+    The first gives the feature's own pull on each tested component, and the second its noise variance.
+    """
+    vectors = space.eigenpairs(space.max_rank).vectors
+    values = space.eigenvalues()
+    check_rank(space, values[..., :count], "the centred data")
+    n_spikes = spikes.tracy_widom_count(values)[..., None]
+    _warn_of_doubts(space, values, count, n_spikes)
+
+    index = positions(space.max_rank, values)
+    is_other = index != index[:count, None]
+    own = values[..., :count, None]
+    inverse_gaps = divide_or_zero(1.0, zero_unless(is_other, space.xp.abs(own - values[..., None, :])))
+    is_spike = ((index < n_spikes) | (index < count))[..., None, :]
+    mixing = zero_unless(is_other, space.xp.where(is_spike, (own * inverse_gaps) ** 2, 1.0))
+    return vectors, inverse_gaps / space.degrees, mixing / (space.degrees - 1)
+
+
 @documented(COMPONENTS)
-def loading_tests(X: Any, n_components: Count = 2, **options: Unpack[DataOptions]) -> LoadingTestsResult:
+def loading_tests(X: Data, n_components: Count = 2, **options: Unpack[DataOptions]) -> LoadingTestsResult:
     """Test whether each feature loads on each leading component of the population.
 
     It allows for a feature's own pull on a component, and for the mixing of spikes, so that the features
@@ -93,27 +117,16 @@ def loading_tests(X: Any, n_components: Count = 2, **options: Unpack[DataOptions
         Chung and Storey (2015), Bioinformatics 31, doi:10.1093/bioinformatics/btu674.
     """
     with centred(X, options, Needs(variances=True, spectrum=True)) as data:
-        data.require_samples(4, "Testing loadings")
+        data.cohort.require_samples(4, "Testing loadings")
         data.require_filled_gaps("loading_tests")
-        xp, count = data.xp, choose_count(data, n_components, data.degrees - 1)
-        vectors, values = data.eigenpairs(data.max_rank).vectors, data.eigenvalues()
-        check_rank(data, values[..., :count], "the centred data")
-        n_spikes, index = spikes.tracy_widom_count(values)[..., None], positions(data.max_rank, values)
-        _warn_of_doubts(data, values, count, n_spikes)
-        others, own = index != index[:count, None], values[..., :count, None]
-        inverse_gaps = divide_or_zero(1.0, zero_unless(others, xp.abs(own - values[..., None, :])))
-        is_spike = ((index < n_spikes) | (index < count))[..., None, :]
-        shared = {
-            "vectors": data.model.adjoint(vectors),
-            "pulls": inverse_gaps / data.degrees,
-            "mixing": zero_unless(others, xp.where(is_spike, (own * inverse_gaps) ** 2, 1.0))
-            / (data.degrees - 1),
-        }
-        found, varies = data.for_each_centred(_t_statistics, shared), data.variances[..., None, :] > 0
-        statistic = data.output(zero_unless(varies, found["statistic"] * positive_signs(found["own"])))
+        xp = data.xp
+        count = choose_count(data, n_components, data.degrees - 1)
+        vectors, pulls, mixing = spectral_space(data, data.cohort.max_rank).apply(_perturbation, count)
+        shared = {"vectors": data.model.adjoint(vectors), "pulls": pulls, "mixing": mixing}
+        found = data.for_each_centred(_t_statistics, shared)
+        varies = data.variances[..., None, :] > 0
+        statistic = data.cohort.output(zero_unless(varies, found["statistic"] * positive_signs(found["own"])))
         between = xp.broadcast_to(xp.astype(varies, statistic.dtype), statistic.shape)
-        tails = data.backend.on_host(
-            f_pvalues, xp.stack([statistic**2, between, between * (data.degrees - 1)], axis=-2)
-        )
+        tails = in_numpy(f_pvalues, xp.stack([statistic**2, between, between * (data.degrees - 1)], axis=-2))
         tails = xp.clip(tails, float(xp.finfo(tails.dtype).smallest_normal), 1.0)
         return LoadingTestsResult(statistic, tails[..., 0, :], tails[..., 1, :], data.features.shown)

@@ -12,6 +12,7 @@ from hdlss_backends import Array, Partial, Task, backend_of, to_host
 from ..._errors import check_integer, check_number, warn
 from ..._names.names import Names, listed, texts, texts_or_integers
 from ..._progress import progress_bar
+from ..._types import NameList
 from ...warnings import SummaryFeatureWarning
 from ..mistakes import warn_of_mistakes
 from ..request import Request
@@ -56,7 +57,7 @@ def from_counts(
     *,
     min_count: float = 10,
     min_samples: int | None = None,
-    sample_names: Sequence[Any] | None = None,
+    sample_names: NameList | None = None,
     feature_names: Sequence[Any] | None = None,
     progress: bool = True,
 ) -> Counts:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of
+from hdlss_backends import Array, DType, Partial, Task, backend_of
 
 from ..._names.names import Labels, Names
+from ..._types import Data
 from ..request import Request, Wrapping
+from ..specifics import Specifics
 from ..storage import Report, Storage
 from ..wrappers import Renamed, SomeColumns, Wrapper
 
@@ -34,7 +36,7 @@ class _LogCounts:
     sizes: tuple[float, ...]
     mean_size: float
 
-    def __call__(self, block: Array, dtype: Any) -> Array:
+    def __call__(self, block: Array, dtype: DType) -> Array:
         backend = backend_of(block)
         # (y + c) / (L + 2 c), with a prior count c in proportion to L.
         prior = _PRIOR_COUNT / self.mean_size
@@ -42,11 +44,20 @@ class _LogCounts:
         return backend.xp.log2(backend.xp.astype(block, dtype) * per_read + 1e6 * prior / (1 + 2 * prior))
 
 
+class _CountSpecifics(Specifics):
+    def __init__(self, normalization: Normalization) -> None:
+        self.normalization = normalization
+
+    def remembered(self) -> dict[str, Any]:
+        return {"normalization": self.normalization}
+
+
 class LogCounts(Wrapper):
     def __init__(self, source: Storage, sizes: np.ndarray, normalization: Normalization) -> None:
         super().__init__(source)
         self._step = _LogCounts(tuple(sizes.tolist()), normalization.mean_size)
-        self.normalization, self.may_hold_codes = normalization, False
+        self.specifics = _CountSpecifics(normalization)
+        self.may_hold_codes = False
         self.reading_cost = source.reading_cost + _LOGARITHM_COST
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
@@ -88,7 +99,7 @@ class Counts:
         )
 
 
-def is_counts(X: Any) -> bool:
+def is_counts(X: Data) -> bool:
     return isinstance(X, Counts)
 
 

@@ -1,14 +1,20 @@
 """Components of genotypes that are not ancestry: sex, a family, or one region of the genome."""
 
+from typing import Any
+
 import numpy as np
 
 from hdlss_backends import Array, to_host
 
 from ..._errors import is_quiet, warn
-from ..._matrix import RELATED, CentredMatrix
 from ..._names.names import listed
 from ...warnings import ChromosomeWarning, RegionWarning, RelativesWarning
+from ..specifics import Specifics
+from ..storage import Storage
+from ..wrappers import SomeColumns, SomeRows
 from .places import Places
+from .relatedness import RELATED, kinship_matrix
+from .source import Genotypes
 
 Region = tuple[str, int, int]  # the chromosome, and the first and last position
 
@@ -50,9 +56,9 @@ def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, li
     return marked, regions, np.flatnonzero(components).tolist()
 
 
-def _warn_of_chromosomes(data: CentredMatrix) -> None:
-    places = data.panel.places
-    if (linked := np.flatnonzero(places.sex_linked(data.panel.autosomes))).size:
+def _warn_of_chromosomes(panel: Genotypes) -> None:
+    places = panel.places
+    if (linked := np.flatnonzero(places.sex_linked(panel.autosomes))).size:
         warn(
             ChromosomeWarning,
             f"{len(linked):,} markers are on the chromosomes "
@@ -68,45 +74,39 @@ def _warn_of_chromosomes(data: CentredMatrix) -> None:
         )
 
 
-def _warn_of_families(data: CentredMatrix, scores: np.ndarray) -> None:
+def _warn_of_families(storage: Storage, scores: np.ndarray) -> None:
+    n_people, n_markers = storage.shape
     shares = scores**2 / np.sum(scores**2, axis=1, keepdims=True)
-    leaders = np.argsort(-shares, axis=1)[:, : min(_LEADERS, data.n_samples // 4)]
+    leaders = np.argsort(-shares, axis=1)[:, : min(_LEADERS, n_people // 4)]
     suspects = np.flatnonzero(np.take_along_axis(shares, leaders, 1).sum(axis=1) > _FAMILY_SHARE)
     if not suspects.size:
         return
     people = np.unique(leaders[suspects])
+    spaced = SomeColumns(storage, np.arange(0, n_markers, 1 + n_markers // _KINSHIP_MARKERS))
+    kinships = to_host(kinship_matrix(SomeRows(spaced, people.tolist())))
     # On few markers, strangers pass the usual cutoff by chance.
-    related = data.kinship_among(people.tolist(), _KINSHIP_MARKERS) > max(
-        RELATED, 4 / np.sqrt(data.n_features)
-    )
+    related = kinships > max(RELATED, 4 / np.sqrt(n_markers))
     np.fill_diagonal(related, False)
     families = {}
     for component in suspects.tolist():
         rows, own = leaders[component], np.searchsorted(people, leaders[component])
         alike = np.outer(scores[component, rows], scores[component, rows]) > 0
-        if (
-            shares[component, members := rows[(related[np.ix_(own, own)] & alike).any(axis=1)]].sum()
-            > _FAMILY_SHARE
-        ):
+        members = rows[(related[np.ix_(own, own)] & alike).any(axis=1)]
+        if shares[component, members].sum() > _FAMILY_SHARE:
             families[component] = members.tolist()
     if families:
         warn(
             RelativesWarning,
-            f"Relatives, such as {data.describe_rows(next(iter(families.values())))}, make up the components "
-            f"{listed(list(families), 10)} (counting from 0), which describe families. {_ADVICE}",
+            f"Relatives, such as {storage.describe_rows(next(iter(families.values())))}, make up the "
+            f"components {listed(list(families), 10)} (counting from 0), which describe families. {_ADVICE}",
         )
 
 
-def warn_unless_ancestry(data: CentredMatrix, directions: Array, scores: Array) -> None:
-    if data.panel is None or is_quiet() or not data.backend.readable(scores):
-        return
-    _warn_of_chromosomes(data)
-    _warn_of_families(data, to_host(scores).astype(float))
-    found = to_host(directions)
+def _warn_of_regions(panel: Genotypes, found: np.ndarray) -> None:
     # A sparse component is meant to sit on few markers.
-    dense = np.flatnonzero(np.count_nonzero(found, axis=1) > data.n_features / 2)
-    if dense.size and data.n_features >= 4 * _RUN:
-        _, regions, components = high_regions(found[dense], data.panel.places)
+    dense = np.flatnonzero(np.count_nonzero(found, axis=1) > found.shape[1] / 2)
+    if dense.size and found.shape[1] >= 4 * _RUN:
+        _, regions, components = high_regions(found[dense], panel.places)
         if regions:
             warn(
                 RegionWarning,
@@ -114,3 +114,21 @@ def warn_unless_ancestry(data: CentredMatrix, directions: Array, scores: Array) 
                 f"markers, at {listed([f'{name}:{first}-{last}' for name, first, last in regions], 3)}. "
                 f"{_ADVICE}",
             )
+
+
+class PanelSpecifics(Specifics):
+    def __init__(self, panel: Genotypes) -> None:
+        self.panel = panel
+
+    def remembered(self) -> dict[str, Any]:
+        return {"alleles": self.panel.alleles, "places": self.panel.places, "people": self.panel.people}
+
+    def of_columns(self, columns: np.ndarray) -> Specifics:
+        return PanelSpecifics(self.panel._at(columns=columns))
+
+    def check_fit(self, storage: Storage, directions: Array, scores: Array) -> None:
+        if is_quiet() or not storage.backend.readable(scores):
+            return
+        _warn_of_chromosomes(self.panel)
+        _warn_of_families(storage, to_host(scores).astype(float))
+        _warn_of_regions(self.panel, to_host(directions))

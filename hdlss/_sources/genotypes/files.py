@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import check_choice, warn
 from ..._names.names import listed
+from ..._types import MarkerIds
 from ...warnings import MarkerWarning
 from .plink_text import Markers, Person, joined
 from .source import Calls, Genotypes
@@ -61,7 +62,7 @@ def _named(markers: Markers, ids: str, where: str) -> Markers:
 
 def open_files(paths: Any, ids: str, open_one: Callable[[Path], File]) -> Genotypes:
     """A path, or a list of files with the same people."""
-    check_choice("ids", ids, ("name", "position"))
+    check_choice("ids", ids, MarkerIds)
     paths = [paths] if isinstance(paths, (str, os.PathLike)) else list(paths)
     if not paths:
         raise ValueError("The list of files is empty.")

@@ -6,11 +6,10 @@ Person 4 b + p has the bits 2 p and 2 p + 1 of byte b. The codes 0 to 3 mean 2 c
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of
+from hdlss_backends import Array, DType, Partial, backend_of
 
 # For some kernels, one that gives the same result from a `Packed` block, or None if it cannot.
 PACKED_FORMS: dict[Callable[..., Partial], Callable[..., Partial | None]] = {}
@@ -38,11 +37,11 @@ def codes_of(packed: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _table(values: tuple[float, ...], dtype: Any) -> np.ndarray:
+def _table(values: tuple[float, ...], dtype: DType) -> np.ndarray:
     return np.array(values, dtype)[_CODES]
 
 
-def decode(packed: np.ndarray, values: tuple[float, ...], dtype: Any) -> np.ndarray:
+def decode(packed: np.ndarray, values: tuple[float, ...], dtype: DType) -> np.ndarray:
     """With these values for the four codes, and the padding at the end of each row."""
     return _table(values, dtype).take(packed, axis=0, mode="clip").reshape(len(packed), -1)
 
@@ -53,7 +52,7 @@ class Unpack:
 
     n_people: int
 
-    def __call__(self, block: Array, dtype: Any) -> Array:
+    def __call__(self, block: Array, dtype: DType) -> Array:
         if isinstance(block, np.ndarray):
             return decode(block.T, (2, np.nan, 1, 0), dtype)[:, : self.n_people].T
         xp = backend_of(block).xp
@@ -67,7 +66,7 @@ class Unpack:
 class Packed:
     """A block of markers on the host, of which the people in `rows` count."""
 
-    def __init__(self, packed: np.ndarray, n_people: int, rows: np.ndarray | None, dtype: Any) -> None:
+    def __init__(self, packed: np.ndarray, n_people: int, rows: np.ndarray | None, dtype: DType) -> None:
         self.bytes, self.n_people, self.rows, self.dtype = packed, n_people, rows, dtype
         self.shape = (n_people if rows is None else len(rows), len(packed))
 
@@ -103,7 +102,7 @@ class Packed:
         )
         return np.array([both, n_high - both, self.shape[0] - n_low - n_high + both])
 
-    def values(self, values: tuple[float, ...], dtype: Any = None) -> np.ndarray:
+    def values(self, values: tuple[float, ...], dtype: DType = None) -> np.ndarray:
         """(markers, rows), with these values for the four codes."""
         return self._chosen(decode(self.bytes, values, dtype or self.dtype))
 

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from hdlss_backends import DType
+
 from ..._errors import import_extra, warn
+from ..._types import MarkerIds
 from ...warnings import DamagedFileWarning
 from .files import FAILED, MULTIALLELIC, File, open_files
 from .packed import codes_of, codes_of_counts, pack
@@ -111,7 +114,7 @@ class _Pgen:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pgen, self._arguments
 
-    def _read(self, method: str, markers: np.ndarray, dtype: Any) -> np.ndarray:
+    def _read(self, method: str, markers: np.ndarray, dtype: DType) -> np.ndarray:
         found = np.empty((len(markers), self._arguments[1]), dtype)
         with self._lock:
             getattr(self._reader, method)(markers.astype(np.uint32), found)
@@ -159,7 +162,7 @@ def _open(path: Path) -> File:
 
 
 def open_plink(
-    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, ids: str = "name"
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, ids: MarkerIds = "name"
 ) -> Genotypes:
     """Genotypes that every function takes in place of `X`, streamed from the file.
 

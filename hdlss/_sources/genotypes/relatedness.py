@@ -6,9 +6,8 @@ import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, to_host
 
+from ..._conditions import check_memory
 from ..._linalg.vectors import divide_or_zero, zero_unless
-from ..._passes import faults
-from ..._passes.first_pass import thin_width
 from ..storage import Storage
 from .packed import PACKED_FORMS, Packed
 
@@ -37,7 +36,7 @@ def _count_packed_alleles(block: Packed) -> Partial:
 
 
 def count_alleles(storage: Storage) -> AlleleCounts:
-    found = storage.sweep(Task(_count_alleles, storage.dtype, width=thin_width(storage)), "Counting alleles")
+    found = storage.sweep(Task(_count_alleles, storage.dtype, width=storage.thin_width()), "Counting alleles")
     return AlleleCounts(*(to_host(found[name]).astype(float) for name in AlleleCounts._fields))
 
 
@@ -80,7 +79,7 @@ def _packed_sharing(block: Packed) -> Partial | None:
 def kinship_matrix(storage: Storage) -> Array:
     """KING-robust (Manichaikul et al. 2010), equation 11. The sums are exact below 2^24 markers."""
     (n_people, n_markers), xp = storage.shape, storage.backend.xp
-    faults.check_memory(storage, (n_people, n_people), _KINSHIP_COPIES, "Select fewer people.")
+    check_memory(storage.like, (n_people, n_people), _KINSHIP_COPIES, "Select fewer people.", storage.dtype)
     dtype = storage.dtype if n_markers < 2**22 else storage.backend.widest_float(storage.like)
     found = storage.sweep(Task(_sharing, dtype), "Kinship")
     mixed = found["mixed"] - found["hidden"]  # the column's heterozygotes, at markers that both have

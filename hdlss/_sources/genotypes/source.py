@@ -2,15 +2,16 @@
 
 import dataclasses
 import itertools
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
 
 from hdlss_backends import spans
 
-from ..._names.names import as_list, listed
+from ..._names.choices import read_choice, require_distinct
+from ..._names.names import Names
+from ..._types import Choice
 from .packed import Unpack, codes_of
 from .places import Places
 from .plink_text import Markers, Person
@@ -29,35 +30,6 @@ class Calls(Protocol):
 
     def dosages(self, markers: np.ndarray) -> np.ndarray:
         """(markers, people), with NaN in the gaps. Only if it `has_dosages`."""
-
-
-def _positions(chosen: Any, names: Sequence[str], noun: str) -> np.ndarray:
-    if isinstance(chosen, slice):
-        return np.arange(len(names))[chosen]
-    values: list[Any] = (
-        [chosen]
-        if isinstance(chosen, (str, int, np.integer))
-        else as_list(sorted(chosen) if isinstance(chosen, set) else chosen)
-    )
-    kinds = set(map(type, values))
-    if kinds == {bool}:
-        index: Any = getattr(chosen, "index", None)
-        if hasattr(index, "isin") and index.isin(names).any():  # a Series with these names
-            return np.sort(_positions(list(index[values]), names, noun))
-        if len(values) != len(names):
-            raise IndexError(f"A mask of {noun} must have length {len(names):,}, not {len(values):,}.")
-        return np.flatnonzero(values)
-    if kinds <= {str}:
-        place = {name: index for index, name in enumerate(names)}
-        if absent := [name for name in values if name not in place]:
-            raise ValueError(f"There are no {noun} named {listed(absent)}.")
-        return np.array([place[name] for name in values], int)
-    places = np.array(values)
-    if places.dtype.kind not in "iu" or places.ndim != 1:
-        raise TypeError(f"Choose {noun} by names, by positions or by a mask, and not by {listed(values, 2)}.")
-    if places.min() < -len(names) or places.max() >= len(names):
-        raise IndexError(f"Positions of {noun} must be below {len(names):,}.")
-    return places % len(names)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -109,32 +81,27 @@ class Genotypes:
         """Each person's; "0" where the file has none."""
         return tuple(family for family, _ in self.people)
 
-    def select(self, samples: Any = None, markers: Any = None) -> "Genotypes":
+    def select(self, samples: Choice = None, markers: Choice = None) -> "Genotypes":
         """Some people and some markers, by names, positions or masks, in the order given. Nothing is read."""
+        rows = columns = None
+        if samples is not None:
+            rows = read_choice(samples, Names(self.sample_names), self.shape[0], "samples")
+            require_distinct(rows, Names(self.sample_names), "samples")
+        if markers is not None:
+            columns = read_choice(markers, Names(self.feature_names), self.shape[1], "markers")
+            require_distinct(columns, Names(self.feature_names), "markers")
+        return self._at(rows, columns)
+
+    def _at(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Genotypes":
+        """Return the people and the markers at these positions. None keeps all."""
         changes: dict[str, Any] = {}
-        for chosen, names, noun in (
-            (samples, self.sample_names, "samples"),
-            (markers, self.feature_names, "markers"),
-        ):
-            if chosen is None:
-                continue
-            places = _positions(chosen, names, noun)
-            if not len(places) or len(np.unique(places)) < len(places):
-                repeated = [names[place] for place, count in Counter(places.tolist()).items() if count > 1]
-                raise ValueError(
-                    "select was given "
-                    f"{f'the {noun} {listed(repeated)} twice' if repeated else f'no {noun}'}."
-                )
-            if noun == "markers":
-                changes |= {
-                    "_markers": self._markers.some(places.tolist()),
-                    "_origins": self._origins[:, places],
-                }
-            elif not np.array_equal(places, np.arange(len(names))):
-                changes |= {
-                    name: tuple(getattr(self, name)[i] for i in places) for name in ("sample_names", "people")
-                }
-                changes["_rows"] = places if self._rows is None else self._rows[places]
+        if columns is not None:
+            changes["_markers"] = self._markers.some(columns.tolist())
+            changes["_origins"] = self._origins[:, columns]
+        if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):
+            changes["sample_names"] = tuple(self.sample_names[row] for row in rows)
+            changes["people"] = tuple(self.people[row] for row in rows)
+            changes["_rows"] = rows if self._rows is None else self._rows[rows]
         return dataclasses.replace(self, **changes)
 
     def hard_calls(self) -> "Genotypes":
@@ -162,12 +129,12 @@ class Genotypes:
             parts[at : at + 1] = [slice(None)] * (3 - len(parts))
         if len(parts) > 2:
             raise IndexError("Genotypes have two axes: people and markers.")
-        rows = _positions(parts[0], self.sample_names, "samples")
-        columns = _positions([*parts, slice(None)][1], self.feature_names, "markers")
-        rows, found = (
-            rows if self._rows is None else self._rows[rows],
-            np.empty((len(rows), len(columns)), np.int8),
-        )
+        people, markers = [*parts, slice(None)][:2]
+        rows = read_choice(people, Names(self.sample_names), self.shape[0], "samples")
+        columns = read_choice(markers, Names(self.feature_names), self.shape[1], "markers")
+        if self._rows is not None:
+            rows = self._rows[rows]
+        found = np.empty((len(rows), len(columns)), np.int8)
         for span in spans(len(columns), max(1, _ENTRIES_AT_ONCE // self._n_stored)):
             found[:, span] = np.array([2, NOT_CALLED, 1, 0], np.int8)[
                 codes_of(self._read(columns[span]), rows)

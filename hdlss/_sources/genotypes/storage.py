@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, passes, spans, threads
 
 from ..._names.names import Names
+from ..._types import Data
 from ..request import Request
 from ..storage import Report, Storage, blocks_of
 from ..streamed import read_failure
 from ..wrappers import TakeRows
+from .axes import PanelSpecifics
 from .packed import PACKED_FORMS, Packed, Unpack, codes_of, pack
 from .source import NOT_CALLED, Genotypes
 
@@ -30,7 +31,8 @@ class _Stored(Storage):
     def __init__(self, panel: Genotypes, like: Array | None) -> None:
         like = np.empty(0) if like is None else like
         super().__init__(panel.shape, backend_of(like).xp.float32, like)
-        self.panel, self.alleles = panel, panel.alleles
+        self.panel = panel
+        self.specifics = PanelSpecifics(panel)
         self.samples, self.features = Names(panel.sample_names), Names(panel.feature_names)
         self._dosages = panel._uses_dosages and any(file.has_dosages for file in panel._files)
         if self.backend is NUMPY and not self._dosages:
@@ -104,11 +106,11 @@ class _ByPeople(Storage):
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         people = np.arange(self.shape[-1]) if columns is None else columns
         for span in spans(len(people), max(16, _SENT_ENTRIES // self.shape[0])):
-            values = _Stored(self._stored.panel.select(people[span]), self.like).values()
+            values = _Stored(self._stored.panel._at(people[span]), self.like).values()
             yield from blocks_of(task.cut(span), values.mT, len(people), report)
 
 
-def is_genotypes(X: Any) -> bool:
+def is_genotypes(X: Data) -> bool:
     return isinstance(X, Genotypes)
 
 

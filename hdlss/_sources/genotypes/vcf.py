@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._errors import import_extra
 from ..._progress import progress_bar, stage
+from ..._types import MarkerIds
 from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, File, open_files
 from .packed import codes_of_counts, pack
 from .plink_text import markers_of
@@ -85,7 +86,7 @@ def _open(path: Path) -> File:
 def open_vcf(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
-    ids: str = "name",
+    ids: MarkerIds = "name",
     progress: bool = True,
 ) -> Genotypes:
     """The counts of the alternative allele, as the source that `open_plink` gives. Needs the extra `vcf`.

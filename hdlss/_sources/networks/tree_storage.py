@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, to_host
+from hdlss_backends import NUMPY, Array, DType, Partial, Task, backend_of, spans, to_host
 
 from ..._names.names import Names
+from ..._types import Data
 from ..request import Request
 from ..sharded import Sharded
 from ..storage import Report, Storage, blocks_of
@@ -19,7 +19,7 @@ from .trees import Tree, in_one_place
 _SLAB_ENTRIES = 2**22
 
 
-def is_tree(X: Any) -> bool:
+def is_tree(X: Data) -> bool:
     return isinstance(X, Tree)
 
 
@@ -59,7 +59,7 @@ def open_tree(X: Tree, request: Request) -> Storage:
 class Leaves(Storage):
     reading_cost = 40
 
-    def __init__(self, tree: Tree, dtype: Any, like: Array, transposed: bool = False) -> None:
+    def __init__(self, tree: Tree, dtype: DType, like: Array, transposed: bool = False) -> None:
         super().__init__(tree.shape[::-1] if transposed else tree.shape, dtype, like)
         self._tree, self._is_transposed = tree, transposed
         self.features = Names() if transposed else Names(tree.feature_names)

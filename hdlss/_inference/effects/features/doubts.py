@@ -36,7 +36,7 @@ def _scaled_to_range(values: np.ndarray) -> np.ndarray:
 
 
 def warn_if_trajectory(data: CentredMatrix, values: np.ndarray) -> None:
-    if may_be_trajectory(data):
+    if may_be_trajectory(data.cohort):
         scaled = np.nan_to_num(_scaled_to_range(values))
         if is_path(scaled @ scaled.T):
             warn_of_trajectory("X")

@@ -10,14 +10,16 @@ from hdlss_backends import Array, to_host
 
 from ...._docstrings import documented
 from ...._errors import warn
+from ...._host import in_numpy
 from ...._linalg.multiplicity import f_pvalues, holm
-from ...._matrix import CentredMatrix, centred
+from ...._matrix import CentredMatrix, Needs, centred
+from ...._matrix.reporting import remembered
 from ...._options import MODEL, ModelOptions
+from ...._types import Choice, Data, Moderate, Seed, Sheet
 from ....warnings import FewSamplesWarning, HiddenFactorsWarning
 from ...resampling import LEVEL, Resampling, read_resampling
-from ..contrasts import CONTRAST, with_contrast
-from ..manova import EFFECT_NEEDS
-from ..question import EFFECT, Effect, describe_effect, read_effect
+from ..contrasts import CONTRAST, ask
+from ..question import EFFECT, Effect, describe_effect
 from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
 from ..subjects import SUBJECTS, checked_blocks, read_subjects
 from ..units import Samples, Subjects
@@ -64,9 +66,9 @@ def _result(
 ) -> FeatureTestsResult:
     """Turn F into p-values and q-values. The family-wise p-values are left for the caller to add."""
     xp = data.xp
-    tails = data.backend.on_host(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
+    tails = in_numpy(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
     least = float(xp.finfo(tails.dtype).smallest_normal)
-    unknown = data.output(data.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
+    unknown = data.cohort.output(data.cohort.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
     return FeatureTestsResult(
         effect=fit.effect + unknown,
         statistic=fit.statistic[..., 0, :],
@@ -74,14 +76,14 @@ def _result(
         qvalue=xp.clip(tails[..., 1, :], least, 1.0),
         adjusted_pvalue=None,
         null_distribution=None,
-        weights=data.among_all_samples(data.output(weights.root[..., 0, :] ** 2)),
+        weights=data.cohort.among_all_samples(data.cohort.output(weights.root[..., 0, :] ** 2)),
         effect_names=effect.names,
         feature_names=data.features.shown,
         columns=effect.readings,
         standard_error=fit.error + unknown,
         log10_pvalue=tails[..., 2, :],
         degrees_of_freedom=fit.within[..., 0, :],
-        alleles=data.alleles,
+        alleles=remembered(data).get("alleles"),
     )
 
 
@@ -89,18 +91,20 @@ def _result_with_holm(
     data: CentredMatrix, effect: Effect, weights: SampleWeights, tested: Tested, asked: Resampling
 ) -> FeatureTestsResult:
     """For tests whose residuals are not independent, so that their signs cannot be flipped."""
-    fit = FeatureFit(*(data.output(data.asarray(np.atleast_2d(part).astype(float))) for part in tested))
+    fit = FeatureFit(
+        *(data.cohort.output(data.cohort.asarray(np.atleast_2d(part).astype(float))) for part in tested)
+    )
     result = _result(data, effect, weights, fit)
     if not asked.number:
         return result
     adjust = functools.partial(holm, tested=tested.between > 0)
-    return replace(result, adjusted_pvalue=data.backend.on_host(adjust, result.pvalue))
+    return replace(result, adjusted_pvalue=in_numpy(adjust, result.pvalue))
 
 
 def _test_independent_samples(
-    data: CentredMatrix, effect: Effect, moderate: bool | str, asked: Resampling
+    data: CentredMatrix, effect: Effect, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
-    weights = weights_for(data, effect, estimates=data.estimates_weights)
+    weights = weights_for(data, effect, estimates=data.options.estimates_weights)
     degrees = data.degrees - effect.columns.shape[1]
     if not moderate and degrees < _FEW_DEGREES:
         warn(
@@ -126,7 +130,7 @@ def _warn_of_doubts(
     values = feature_doubts.some_features(data)
     is_found = to_host(qvalues) <= LEVEL
     advice = "Pass weights='auto'."
-    if data.estimates_weights:
+    if data.options.estimates_weights:
         feature_doubts.warn_if_trajectory(data, values)
         advice = "The features are too few to estimate weights from. Pass weights, or use hdlss.manova."
     if data.model.root is None:
@@ -143,19 +147,19 @@ def _warn_of_doubts(
 
 
 def _test_with_subjects(
-    data: CentredMatrix, effect: Effect, subjects: Any, moderate: bool | str, asked: Resampling
+    data: CentredMatrix, effect: Effect, subjects: Sheet, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "subjects", weights.has_gaps)
     design = _designs(effect, weights)[()]
-    codes = checked_blocks(read_subjects(data, subjects) or [], effect.null, effect.columns)
+    codes = checked_blocks(read_subjects(data.cohort, subjects) or [], effect.null, effect.columns)
     warn_of_group_of_two(effect, Subjects(codes), lambda: data.n_features)
     tested = with_subjects(data, codes, design, trend=moderate != "flat")
     return _result_with_holm(data, effect, weights, tested, asked)
 
 
 def _test_beside_hidden_factors(
-    data: CentredMatrix, effect: Effect, controls: Any, moderate: bool | str, asked: Resampling
+    data: CentredMatrix, effect: Effect, controls: Choice, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "hidden_factors", weights.has_gaps)
@@ -176,16 +180,16 @@ def _test_beside_hidden_factors(
 
 @documented(EFFECT, SUBJECTS, CONTRAST, weights="auto")
 def feature_tests(
-    X: Any,
-    effect: Any,
+    X: Data,
+    effect: Sheet,
     *,
-    moderate: bool | str = False,
-    subjects: Any = None,
+    moderate: Moderate = False,
+    subjects: Sheet = None,
     contrast: Any = None,
     hidden_factors: bool = False,
-    controls: Any = None,
+    controls: Choice = None,
     n_resamples: int = 9999,
-    rng: Any = None,
+    rng: Seed = None,
     **options: Unpack[ModelOptions],
 ) -> FeatureTestsResult:
     """Test an effect in each feature, given the covariates, with adjustments for the number of features.
@@ -229,10 +233,10 @@ def feature_tests(
             "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
         )
     moderate = moderate if moderate == "flat" else bool(moderate)
-    with centred(X, options, replace(EFFECT_NEEDS, keywords=MODEL)) as data:
-        asked = read_resampling(data, n_resamples, rng, optional=True)
-        data, question = with_contrast(data, read_effect(data, effect), contrast)
-        described = describe_effect(data, question)
+    with centred(X, options, Needs(MODEL, purpose="effect")) as data:
+        asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
+        data, question = ask(data, effect, contrast)
+        described = describe_effect(data.cohort, question)
         if subjects is not None:
             return _test_with_subjects(data, described, subjects, moderate, asked)
         if hidden_factors:

@@ -4,17 +4,17 @@ Across the features, the estimated effect is regressed on all the residual direc
 are the outliers of that regression, and a mixture of two t laws keeps them from steering it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...._labels.columns import in_feature_order
 from ...._linalg.moderation import moderate
 from ...._linalg.spectrum import inverse_root
 from ...._matrix import CentredMatrix
-from ...._names.matching import ABSENT, positions_by_name
-from ...._names.names import as_list, listed
+from ...._names.choices import Axis
+from ...._names.names import listed
 from ...._progress import stage
+from ...._types import Choice
 from .linear_maps import Tested, WeightedDesign, measure, over, scatter
 
 _WHITENING_ROUNDS = 3
@@ -31,29 +31,14 @@ _KEPT_DEGREES = 0.85
 _COST_OF_NULL_VARIANCE = 2
 
 
-def read_controls(data: CentredMatrix, controls: Any) -> np.ndarray:
-    """A mask, from names, positions or a mask."""
+def read_controls(data: CentredMatrix, controls: Choice) -> np.ndarray:
+    """Return a mask of the features that are known not to respond."""
     if isinstance(controls, (str, bytes)):
         raise TypeError("controls must be a list of features' names or positions, or a mask, not one string.")
-    values, mask = (
-        as_list(list(controls) if isinstance(controls, set) else controls),
-        np.zeros(data.n_features, bool),
-    )
-    if values and all(isinstance(value, bool) for value in values):
-        mask = in_feature_order(controls, data.features, data.n_features, "controls").astype(bool)
-        if len(mask) != data.n_features:
-            raise ValueError(
-                f"controls is a mask of length {len(mask)}, but X has {data.n_features} features."
-            )
-        return mask
-    names = data.features.shown
-    places = np.full(len(values), ABSENT) if names is None else positions_by_name(values, names)
-    if (places == ABSENT).all() and all(isinstance(v, int) and 0 <= v < data.n_features for v in values):
-        places = np.array(values, int)
-    if absent := [value for value, place in zip(values, places, strict=True) if place == ABSENT]:
+    positions, absent = Axis(data.features, data.n_features, "features").find(controls, in_doubt="names")
+    if absent:
         raise ValueError(f"X has no features {listed(absent)}; leave those out of controls.")
-    mask[places] = True
-    return mask
+    return np.isin(np.arange(data.n_features), positions)
 
 
 class _Whitened(NamedTuple):
@@ -178,7 +163,7 @@ def with_hidden_factors(
 
     Also return the maps from a feature to its adjusted effect, and to its whitened residuals.
     """
-    data.require_memory((data.n_samples, data.n_samples), 16, "Use fewer samples.")
+    data.cohort.require_memory((data.n_samples, data.n_samples), 16, "Use fewer samples.")
     tested, residual = design.split()
     n_tested = len(tested)
     with stage("Hidden factors") as report:

@@ -10,12 +10,14 @@ from hdlss_backends import Array, to_host
 
 from ...._conditions import happens
 from ...._errors import warn
+from ...._host import in_numpy
 from ...._linalg.moderation import moderate_stack
 from ...._linalg.multiplicity import count_reaching
 from ...._linalg.projectors import residual_projector
 from ...._linalg.spectrum import inverse_root
 from ...._linalg.vectors import divide_or_zero, orthonormal_rows, zero_unless
 from ...._matrix import CentredMatrix
+from ...._types import Moderate
 from ....warnings import InestimableWarning
 from ...resampling import Resampling, null_distribution, share_reaching, sign_patterns, warn_of_floor
 from ..question import Effect
@@ -61,14 +63,16 @@ class LeastSquares:
         self.data = data
         self.effect = effect
         self.weights = weights
-        design = data.xp.concat([data.model.design, data.asarray(effect.columns.T)], axis=0) * weights.root
+        design = (
+            data.xp.concat([data.model.design, data.cohort.asarray(effect.columns.T)], axis=0) * weights.root
+        )
         self.n_regressors = design.shape[-2]
         # Both kernels take these.
         self.settings = {"missing": weights.has_gaps, "n_null": data.model.n_terms}
         self.shared = {
-            "design": data.output(design),
-            "basis": data.output(orthonormal_rows(design)),
-            "root": data.output(weights.root),
+            "design": data.cohort.output(design),
+            "basis": data.cohort.output(orthonormal_rows(design)),
+            "root": data.cohort.output(weights.root),
         }
 
     def _width(self, height: int) -> int:
@@ -81,13 +85,13 @@ class LeastSquares:
             entries = min(max(half_of_data, _FEWEST_DEVICE_ENTRIES), _MOST_DEVICE_ENTRIES)
         return max(8, entries // (n_problems * height))
 
-    def fit(self, moderate: bool | str) -> FeatureFit:
+    def fit(self, moderate: Moderate) -> FeatureFit:
         """Regress each feature, and shrink the variances toward a trend (True) or a constant ("flat")."""
         data, xp = self.data, self.data.xp
         found = data.for_each_feature(
             f_tests.estimates,
-            {**self.settings, "resolution": data.resolution},
-            {**self.shared, "readout": data.output(data.asarray(self.effect.readout))},
+            {**self.settings, "resolution": data.cohort.resolution},
+            {**self.shared, "readout": data.cohort.output(data.cohort.asarray(self.effect.readout))},
             width=self._width(data.n_samples * (self.n_regressors if self.weights.has_gaps else 1)),
         )
         spread = found["spread"]
@@ -98,9 +102,9 @@ class LeastSquares:
             rows = data.backend.stop_gradient(xp.concat([spread, degrees, found["level"], degrees], axis=-2))
             # With equal or given weights the prior is limma's own, so that the results are limma's too.
             shrink = functools.partial(
-                moderate_stack, trend=moderate is True, cautious=data.estimates_weights
+                moderate_stack, trend=moderate is True, cautious=data.options.estimates_weights
             )
-            rows = data.backend.on_host(shrink, rows)
+            rows = in_numpy(shrink, rows)
             spread, degrees, pooling, prior = (rows[..., row : row + 1, :] for row in range(4))
         # Estimated weights add their error to that of the variance: 1 / df grows by the allowance.
         degrees = degrees / (1 + self.weights.allowance * degrees)
@@ -149,12 +153,12 @@ class LeastSquares:
         signs = sign_patterns(data.degrees if rotates else data.n_samples, asked)
         way_out = "That does not limit pvalue or qvalue; pass n_resamples=0 to leave adjusted_pvalue out."
         warn_of_floor(signs, "adjusted_pvalue", way_out)
-        data.require_memory((signs.number + data.n_features,), 16, "Use fewer resamples.")
+        data.cohort.require_memory((signs.number + data.n_features,), 16, "Use fewer resamples.")
 
         settings: dict[str, Any] = {**self.settings, "groups": self._two_groups()}
         shared = {name: fixed(array) for name, array in self.shared.items()}
         if rotates:
-            shared["rotation"] = fixed(data.output(self._residual_basis()))
+            shared["rotation"] = fixed(data.cohort.output(self._residual_basis()))
         sliced = {"between": fixed(fit.between), "pooling": fixed(fit.pooling), "prior": fixed(fit.prior)}
         n_rows = self.n_regressors
         if rotates:
@@ -162,7 +166,7 @@ class LeastSquares:
         width = self._width(n_rows * max(f_tests.PATTERNS_AT_ONCE, data.n_samples))
 
         def largest_f(patterns: Array) -> Array:
-            arrays = {**shared, "signs": data.output(patterns)}
+            arrays = {**shared, "signs": data.cohort.output(patterns)}
             return data.for_each_feature(f_tests.largest_f, settings, arrays, sliced, "maximum", width)[
                 "largest"
             ]
@@ -170,5 +174,5 @@ class LeastSquares:
         observed = fit.statistic[..., 0, :]
         null = null_distribution(observed[..., :1], signs, largest_f, _PATTERNS_PER_PASS, reads_data=True)
         count = functools.partial(count_reaching, n_null=signs.number)
-        reached = data.backend.on_host(count, data.xp.concat([null, observed], axis=-1))
+        reached = in_numpy(count, data.xp.concat([null, observed], axis=-1))
         return share_reaching(reached[..., signs.number :], signs), null

@@ -42,7 +42,7 @@ class WeightedDesign(NamedTuple):
 
 
 def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> None:
-    if data.stack or not data.readable:
+    if data.stack or not data.cohort.readable:
         raise ValueError(
             f"{option} takes one problem with known values, and no stack or trace; loop over them."
         )
@@ -72,8 +72,8 @@ def measure(data: CentredMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measure
     sizes = tuple(len(part) for part in (rows, *maps))
     norms = [np.linalg.norm(part) or 1.0 for part in (rows, *maps)]
     stacked = np.concatenate([part / norm for part, norm in zip((rows, *maps), norms, strict=True)])
-    shared = {"rows": data.backend.asarray(stacked, data.like, data.input_type)}
-    result = data.for_each_feature(_measure, {"sizes": sizes, "resolution": data.resolution}, shared)
+    shared = {"rows": data.backend.asarray(stacked, data.like, data.cohort.input_type)}
+    result = data.for_each_feature(_measure, {"sizes": sizes, "resolution": data.cohort.resolution}, shared)
     found = to_host(result["found"]).astype(float)
     lengths = [row * norm for row, norm in zip(found[len(rows) :], norms[1:], strict=True)]
     return Measured(found[: len(rows)] * norms[0], lengths, to_host(result["level"])[0].astype(float))
@@ -87,7 +87,7 @@ def _scatter(block: Array, *, rows: Array, factors: Array) -> Partial:
 
 def scatter(data: CentredMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """The sum over the features x of (f rows x)(f rows x)', for their `factors` f. One pass."""
-    placed = [data.backend.asarray(part, data.like, data.input_type) for part in (rows, factors[None])]
+    placed = [data.backend.asarray(part, data.like, data.cohort.input_type) for part in (rows, factors[None])]
     found = data.for_each_feature(_scatter, {}, {"rows": placed[0]}, {"factors": placed[1]})
     return to_host(found["scatter"]).astype(float)
 

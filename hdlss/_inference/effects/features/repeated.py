@@ -40,7 +40,9 @@ def with_subjects(data: CentredMatrix, codes: np.ndarray, design: WeightedDesign
 
     `codes` numbers each sample's subject. The sandwich is that of Bell and McCaffrey (2002).
     """
-    data.require_memory((data.n_samples, data.n_samples), 16, "Test the means of each subject's samples.")
+    data.cohort.require_memory(
+        (data.n_samples, data.n_samples), 16, "Test the means of each subject's samples."
+    )
     members = (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
     together = members @ members.T
 

@@ -12,6 +12,7 @@ from ...._labels import tables
 from ...._linalg.multiplicity import qvalues
 from ...._names.names import Labels
 from ...._results import STATIC, Result
+from ...._types import Frame
 
 
 @record
@@ -68,7 +69,7 @@ class FeatureTestsResult(Result):
         order = order[: check_integer("count", count, 1)]
         return [self.feature_names[index] if self.feature_names else index for index in order.tolist()]
 
-    def feature_table(self, *, as_given: bool = False) -> Any:
+    def feature_table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the features' names. Several effects are named in brackets.
 
         With `as_given`, names that were numbers or dates are so again, and not their text.

@@ -9,10 +9,11 @@ from hdlss_backends import Array
 from ...._labels.designs import orthonormalizer
 from ...._linalg.projectors import residual_projector
 from ...._linalg.vectors import diagonal, divide_or_zero, median, trace, zero_unless
-from ...._matrix import CentredMatrix
+from ...._matrix import CentredMatrix, sample_space
 from ...._matrix.levels import precise_for_noise
 from ...._samples.noise import LEAST_FREEDOM
 from ...._samples.shrunken_levels import ShrunkenLevels, shrunken_levels
+from ...._samples.space import SampleSpace
 from ..question import Effect
 
 
@@ -31,24 +32,30 @@ def standardised_residuals(data: CentredMatrix, effect: Effect, with_gram: bool)
     return data.standardized(data.model.changed(basis=known @ orthonormalizer(known)), with_gram)
 
 
-def estimate_levels(residuals: CentredMatrix, effect: Effect) -> ShrunkenLevels:
-    """Estimate the samples' noise levels from the result of `standardised_residuals`."""
-    xp, backend = residuals.xp, residuals.backend
-    gram = xp.astype(residuals.gram(), backend.widest_float(residuals.like))
+def estimate_levels(space: SampleSpace, effect: Effect) -> ShrunkenLevels:
+    """Estimate the samples' noise levels from the space of `standardised_residuals`."""
+    xp = space.xp
+    gram = xp.astype(space.gram(), space.backend.widest_float(space.unit))
+    squared_unit = xp.astype(space.unit, gram.dtype) ** 2
     # Each feature that varies adds its degrees of freedom to the trace.
-    n_features = trace(gram) * xp.astype(residuals.unit, gram.dtype) ** 2 / residuals.degrees
+    n_features = trace(gram) * squared_unit / space.degrees
 
-    if residuals.has_gaps:
+    if space.observed_shares is not None:
         # A gap holds no noise, so its sample would seem quiet. It gets back what an average sample has there.
-        projector = residual_projector(backend.asarray(np.c_[effect.null, effect.columns], gram, gram.dtype))
+        design = space.backend.asarray(np.c_[effect.null, effect.columns], gram, gram.dtype)
+        projector = residual_projector(design)
         freedom = diagonal(projector)
-        absent = 1 - xp.astype(residuals.observed_shares, gram.dtype)
+        absent = 1 - xp.astype(space.observed_shares, gram.dtype)
         lost = divide_or_zero(absent, zero_unless(freedom > LEAST_FREEDOM, freedom))
         gram = gram + projector * lost[..., None, :] @ projector
-        n_features = xp.astype(residuals.unit, gram.dtype) ** 2 / (
-            1 - xp.mean(absent, axis=-1, keepdims=True)
-        )
+        n_features = squared_unit / (1 - xp.mean(absent, axis=-1, keepdims=True))
     return shrunken_levels(gram, effect.null, effect.columns, xp.round(n_features))
+
+
+def _root_and_allowance(space: SampleSpace, effect: Effect) -> tuple[Array, Array]:
+    found = estimate_levels(space, effect)
+    root = space.xp.exp((median(found.log_levels) - found.log_levels) / 2)
+    return root[..., None, :], found.allowance[..., None, :]
 
 
 def weights_for(data: CentredMatrix, effect: Effect, estimates: bool) -> SampleWeights:
@@ -59,8 +66,5 @@ def weights_for(data: CentredMatrix, effect: Effect, estimates: bool) -> SampleW
         ones = xp.ones_like(residuals.unit[..., None] * data.model.design[:1, :])
         return SampleWeights(data.model.weigh(ones), 0.0, residuals.has_gaps)
 
-    residuals = precise_for_noise(residuals.nearby())
-    found = estimate_levels(residuals, effect)
-    root = residuals.xp.exp((median(found.log_levels) - found.log_levels) / 2)
-    root, allowance = (data.returned(part)[..., None, :] for part in (root, found.allowance))
-    return SampleWeights(xp.astype(root, data.dtype), data.output(allowance), residuals.has_gaps)
+    root, allowance = sample_space(precise_for_noise(residuals)).apply(_root_and_allowance, effect)
+    return SampleWeights(xp.astype(root, data.dtype), data.cohort.output(allowance), residuals.has_gaps)

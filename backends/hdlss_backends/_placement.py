@@ -1,0 +1,50 @@
+"""Facts about a device that decide where work is cheapest. The defaults describe a plain accelerator."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from ._blocks import Array
+from ._essentials import Essentials
+
+
+class Placement(Essentials):
+    """Optional. These change the time that a call takes, and not its result."""
+
+    takes_any_shape = True  # It is false if each new shape costs a compilation.
+
+    def on_cpu(self, array: Array) -> bool:
+        """Whether blocks should fit a cache, and a few columns are cheaper to read than all of them."""
+        return False
+
+    def on_accelerator(self, array: Array) -> bool:
+        """Whether each operation is a launch, and reading a value waits for all that were queued."""
+        return True
+
+    def without_reads(self, like: Array) -> AbstractContextManager[Any]:
+        """A context in which nothing waits for a value on the accelerator of `like`."""
+        return nullcontext()
+
+    def staged(self, values: np.ndarray, like: Array) -> Any:
+        """The one host copy of a slab that `sent` takes. A reading thread makes it."""
+        return np.ascontiguousarray(values)
+
+    def sent(self, staged: Any, like: Array) -> Array:
+        return self.asarray(staged, like)
+
+    def address(self, array: Array) -> int:
+        """Equal for two arrays that start at the same memory."""
+        return id(array)
+
+    def loses_precision(self, like: Array) -> bool:
+        """Whether some products will run in reduced precision, out of the reach of `computing`."""
+        return False
+
+    def host_view(self, array: Array) -> np.ndarray | None:
+        """The same memory as a NumPy array, if NumPy's threads run a pass over it faster."""
+        return None
+
+    def prefers_numpy(self, array: Array) -> bool:
+        """Return whether a whole analysis of a user's array is faster on a NumPy view of its memory."""
+        return False

@@ -1,0 +1,86 @@
+"""A decomposition in the forms that other programs read."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdlss_backends import Array, to_host
+
+from .._errors import warn
+from .._labels import tables
+from .._names.names import Names
+from .._results import Result
+from .._sources.provenance import Provenance
+from ..warnings import ExportWarning
+from .archive import write_text
+
+
+class Exports(Provenance, Result):
+    """The methods by which a decomposition's result leaves the library."""
+
+    if TYPE_CHECKING:
+        components: Array
+        eigenvalues: Array
+        scores: Array
+        contribution_ratio: Array
+        scale: Array
+        weights: Array | None
+        coefficients: Array | None
+        method: str
+
+        @property
+        def n_components(self) -> int: ...
+
+        @property
+        def _samples(self) -> Names: ...
+
+        @property
+        def _features(self) -> Names: ...
+
+    def to_anndata(self, adata: Any) -> Any:
+        """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as scanpy has them, and return `adata`.
+
+        Samples and features are matched by name. A feature that the fit lacks gets zeros.
+        """
+        self._require_one("An AnnData holds")
+        if not hasattr(adata, "obsm"):
+            raise TypeError(f"adata must be an AnnData, not a {type(adata).__name__}.")
+        adata.obsm["X_pca"], adata.varm["PCs"] = tables.for_anndata(
+            adata, to_host(self.scores), self._samples, to_host(self.components), self._features
+        )
+        adata.uns["pca"] = {
+            "params": {"zero_center": True, "use_highly_variable": False, "method": self.method},
+            "variance": to_host(self.eigenvalues).copy(),
+            "variance_ratio": to_host(self.contribution_ratio).copy(),
+        }
+        if self.coefficients is not None or (to_host(self.scale) != 1).any():
+            warn(
+                ExportWarning,
+                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling and no covariates, and "
+                "this fit has one of those, so its scores would be off. Score new samples with "
+                "fit.transform.",
+            )
+        return adata
+
+    def to_plink(self, prefix: str | os.PathLike[str]) -> None:
+        """Write `prefix.eigenvec`, which `plink2 --covar` takes, and `prefix.eigenval`, on PLINK's scales."""
+        if self.people is None:
+            raise ValueError(
+                "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
+            )
+        scores, fitted = to_host(self.scores).astype(float), self._fitted_rows
+        scores /= np.linalg.norm(scores[fitted], axis=0)
+        lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
+        lines += [
+            [*person, *map("{:.6g}".format, row)] for person, row in zip(self.people, scores, strict=True)
+        ]
+        values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
+        texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
+        for ending, rows in texts.items():
+            write_text("".join(f"{row}\n" for row in rows), f"{os.fspath(prefix)}.{ending}")
+
+    @property
+    def _fitted_rows(self) -> np.ndarray:
+        """Which samples took part in the fit."""
+        return np.ones(self.scores.shape[-2], bool) if self.weights is None else to_host(self.weights) > 0
