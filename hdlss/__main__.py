@@ -37,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         X = backend.place(leukemia.X.astype(np.float32), options.device)
     except Exception as error:  # each framework has its own types for a device that is not there
-        cause, device = str(error).strip().partition("\n")[0], options.device or "it defaults to"
+        cause = str(error).strip().partition("\n")[0]
+        device = options.device or "it defaults to"
         parser.exit(2, f"{options.backend} cannot use the device {device}: {cause}\n")
 
     if options.check:
@@ -51,9 +52,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     n_samples, n_features = leukemia.X.shape
     agreeing = int(np.sum((to_host(fit.scores)[:, 0] > 0) == (leukemia.y == "T")))
-    values, sizes = to_host(fit.eigenvalues), to_host(fit.support_size)
+    values = to_host(fit.eigenvalues)
+    sizes = to_host(fit.support_size)
     genes = [", ".join(fit.top_features(component, 3)) for component in range(2)]
-    right, place = max(agreeing, n_samples - agreeing), f"{options.backend} ({device_name(X)})"
+    right = max(agreeing, n_samples - agreeing)
+    place = f"{options.backend} ({device_name(X)})"
     print(
         f"""Data: {n_samples} leukaemia samples with {n_features:,} genes each, on {place}.
 Automatic sparse PCA looked for their two strongest patterns, without being told the kinds of cell.

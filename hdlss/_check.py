@@ -44,7 +44,8 @@ def device_name(X: Array) -> str:
 
 
 def _methods() -> dict[str, Callable[[Array], Any]]:
-    groups, resampling = np.arange(30) % 2, dict[str, Any](n_resamples=49, rng=0)
+    groups = np.arange(30) % 2
+    resampling = dict[str, Any](n_resamples=49, rng=0)
 
     def with_groups(test: Callable[..., Any]) -> Callable[[Array], Any]:
         return lambda X: test(X, groups, **resampling)
@@ -122,7 +123,10 @@ def check(backend: Backend, device: str | None) -> bool:
     """Print a report, and say whether everything agreed."""
     directions = np.kron(np.eye(2, 25), np.linspace(1, 2, 8))
     host = (hdlss.datasets.make_spiked(30, directions, [900, 250], rng=0).X + 1).astype(np.float32)
-    X, methods, failures, largest = backend.place(host, device), _methods(), 0, 0.0
+    X = backend.place(host, device)
+    methods = _methods()
+    failures = 0
+    largest = 0.0
     version = getattr(sys.modules.get(backend.name.replace("mlx", "mlx.core")), "__version__", "?")
     print(f"hdlss {hdlss.__version__}, {backend.name} {version} on {device_name(X)}")
     print(
@@ -139,7 +143,8 @@ def check(backend: Backend, device: str | None) -> bool:
                 problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             if problem:
                 print(f"FAILED {name}: {problem}")
-            failures, largest = failures + bool(problem), largest if problem else max(largest, difference)
+            failures = failures + bool(problem)
+            largest = largest if problem else max(largest, difference)
         print(
             f"{len(methods) - failures} of {len(methods)} methods agree with NumPy, to {largest:.1g} of "
             "their largest entry"
@@ -150,7 +155,8 @@ def check(backend: Backend, device: str | None) -> bool:
         wide[:, :2000] += np.repeat(wide[:, -5:] * np.arange(2, 7, dtype=np.float32), 400, axis=1)
         X = backend.place(wide, device)
         with backend.computing(X, ()):
-            product, (peer, call) = _seconds(backend, lambda: X @ X.mT), _own_decomposition(backend, X)
+            product = _seconds(backend, lambda: X @ X.mT)
+            peer, call = _own_decomposition(backend, X)
             theirs = _seconds(backend, call, 2)
         fit = _seconds(backend, lambda: hdlss.automatic_sparse_pca(X, 5).scores)
     print(

@@ -33,7 +33,8 @@ def happens(condition: Array) -> bool:
     backend = backend_of(condition)
     if not backend.readable(condition):
         return False
-    if (asked := getattr(_state, "asked", None)) is not None and not _is_on_host(condition):
+    asked = getattr(_state, "asked", None)
+    if asked is not None and not _is_on_host(condition):
         asked.append(condition)
         return False
     return bool(backend.xp.any(condition))

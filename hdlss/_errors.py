@@ -34,7 +34,8 @@ def is_quiet() -> bool:
 @contextmanager
 def quietly() -> Iterator[None]:
     """No warnings from this thread, for inner fits; `catch_warnings` would silence every thread."""
-    before, _state.quiet = is_quiet(), True
+    before = is_quiet()
+    _state.quiet = True
     try:
         yield
     finally:
@@ -65,7 +66,8 @@ def has_warned(category: type[HdlssWarning]) -> bool:
 @contextmanager
 def holding_warnings() -> Iterator[Said]:
     """Collect this thread's warnings, for the caller to give."""
-    before, _state.held = getattr(_state, "held", None), []
+    before = getattr(_state, "held", None)
+    _state.held = []
     try:
         yield _state.held
     finally:
@@ -74,7 +76,8 @@ def holding_warnings() -> Iterator[Said]:
 
 def warn(category: type[HdlssWarning], message: str) -> None:
     """Warn at the line of the user's code that called the library."""
-    if (held := getattr(_state, "held", None)) is not None:
+    held = getattr(_state, "held", None)
+    if held is not None:
         held.append((category, message))
         return
     said = getattr(_state, "said", None)
@@ -85,7 +88,8 @@ def warn(category: type[HdlssWarning], message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_MODULES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -132,7 +132,8 @@ def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
 
 def read_options(given: Mapping[str, Any]) -> Options:
     values = {**DEFAULTS, **given}
-    standardize, weights = values["standardize"], values["weights"]
+    standardize = values["standardize"]
+    weights = values["weights"]
     if not (standardize == "binomial" if isinstance(standardize, str) else standardize in (True, False)):
         raise TypeError(f"standardize must be True or False, or 'binomial', not {standardize!r}.")
     if isinstance(weights, str) and weights != "auto":

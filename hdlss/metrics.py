@@ -23,7 +23,8 @@ def _as_rows(estimate: Any, truth: Any) -> Iterator[tuple[Array, Array]]:
     features = Names.of(labels_of(estimate, -1))
     estimate = estimate if is_array(estimate) else np.asarray(estimate)
     backend = backend_of(estimate)
-    xp, dtype = backend.xp, backend.float_type(estimate)
+    xp = backend.xp
+    dtype = backend.float_type(estimate)
     if dtype is None:
         raise TypeError(
             f"Directions must hold real numbers, not {estimate.dtype}; for a fit, pass fit.components."
@@ -66,7 +67,8 @@ def subspace_loss(estimate: Array, truth: Array) -> Array:
         Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
     with _as_rows(estimate, truth) as rows:
-        xp, (first, second) = backend_of(rows[0]).xp, map(orthonormal_rows, rows)
+        xp = backend_of(rows[0]).xp
+        first, second = map(orthonormal_rows, rows)
         return xp.clip(
             xp.maximum(subspace_distance(first, second), subspace_distance(second, first)), 0.0, 1.0
         )
@@ -97,7 +99,8 @@ def direction_error(estimate: Array, truth: Array, *, normalize: bool = False) -
                 f"There are {first.shape[-2]} estimated directions but {second.shape[-2]} true ones."
             )
         if normalize:
-            first, second = unit_rows(first), unit_rows(second)
+            first = unit_rows(first)
+            second = unit_rows(second)
         errors = backend_of(first).xp.minimum(squared_norms(first - second), squared_norms(first + second))[
             ..., 0
         ]

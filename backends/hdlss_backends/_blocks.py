@@ -91,7 +91,8 @@ def fold(xp: Any, partials: Iterable[Partial], combine: str) -> Partial:
         if partial.columns:
             pieces.append(partial.columns)
         if count % _BLOCKS_PER_SUBTOTAL == 0:
-            total, subtotal = merge(total, subtotal), {}
+            total = merge(total, subtotal)
+            subtotal = {}
     columns = pieces[0] if pieces else {}
     if len(pieces) > 1:
         columns = {name: xp.concat([piece[name] for piece in pieces], axis=-1) for name in columns}

@@ -76,7 +76,8 @@ def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> 
 def _select(values: Array, ranks: Array) -> Array:
     """Bit by bit, by counting: on a CPU, XLA's sort is ten times slower."""
     unsigned = jnp.dtype(f"u{values.dtype.itemsize}")
-    bits, top = lax.bitcast_convert_type(values, unsigned), 8 * unsigned.itemsize - 1
+    bits = lax.bitcast_convert_type(values, unsigned)
+    top = 8 * unsigned.itemsize - 1
     one = jnp.ones((), unsigned)
     keys = jnp.where(bits >> top == 1, ~bits, bits | (one << top))  # in the order of the values
 
@@ -234,7 +235,8 @@ class JaxBackend(Backend):
         while count and not _traced(state):
             if done is not None and done(state):
                 return state
-            state, count = step(state), count - 1
+            state = step(state)
+            count = count - 1
 
         # A scan, because a while loop has no reverse-mode derivative.
         def guarded(state: Any, _: None) -> tuple[Any, None]:

@@ -25,7 +25,8 @@ class Kernels(Tracing):
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         """Call one of the standard's solvers on small matrices."""
-        solve, stack = getattr(self.xp.linalg, name), tuple(arrays[0].shape[:-2])
+        solve = getattr(self.xp.linalg, name)
+        stack = tuple(arrays[0].shape[:-2])
         if name not in ("eigh", "eigvalsh") or math.prod(stack) <= _MATRICES_AT_ONCE:
             return solve(*arrays)
         flat = self.xp.reshape(arrays[0], (-1, *arrays[0].shape[-2:]))
@@ -108,14 +109,17 @@ class Kernels(Tracing):
 
     def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
         """The inner products (..., P) of one square matrix with the other in each order (P, n)."""
-        xp, stack, n = self.xp, first.shape[:-2], first.shape[-1]
+        xp = self.xp
+        stack = first.shape[:-2]
+        n = first.shape[-1]
         entries = xp.reshape(n * orders[:, :, None] + orders[:, None, :], (-1,))
         permuted = xp.take(xp.reshape(second, (*stack, -1)), entries, axis=len(stack))
         return (xp.reshape(permuted, (*stack, -1, n * n)) @ xp.reshape(first, (*stack, -1, 1)))[..., 0]
 
     def histogram(self, indices: Array, n_bins: int) -> Array:
         """Counts (..., n_bins) of the integers in each row."""
-        xp, device = self.xp, self.device(indices)
+        xp = self.xp
+        device = self.device(indices)
         stack = indices.shape[:-1]
         size = math.prod(stack) * n_bins
         starts = xp.reshape(xp.arange(0, size, n_bins, dtype=indices.dtype, device=device), (*stack, 1))

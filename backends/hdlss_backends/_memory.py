@@ -34,6 +34,7 @@ def host_memory() -> int:
 
         used = psutil.Process().memory_info()
         for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
                 limits.append(max(0, limit - taken))
     return min(limits)

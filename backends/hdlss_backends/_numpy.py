@@ -25,7 +25,8 @@ def _tiled_gram(rows: np.ndarray) -> np.ndarray:
     gram = np.empty((len(rows), len(rows)), rows.dtype)
     for upper, lower in itertools.combinations_with_replacement(spans(len(rows), _TILE_ROWS), 2):
         tile = rows[upper] @ rows[lower].T
-        gram[upper, lower], gram[lower, upper] = tile, tile.T
+        gram[upper, lower] = tile
+        gram[lower, upper] = tile.T
     return gram
 
 
@@ -146,8 +147,10 @@ class NumpyBackend(Backend):
         return np.reshape(list(threads.each(select, np.ndindex(values.shape[:-1]))), ranks.shape)
 
     def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
-        length, keep_by_sorting = rows.shape[-1], super().keep_mass
-        flat, mass = np.ascontiguousarray(rows).reshape(-1, length), mass.reshape(-1, 1)
+        length = rows.shape[-1]
+        keep_by_sorting = super().keep_mass
+        flat = np.ascontiguousarray(rows).reshape(-1, length)
+        mass = mass.reshape(-1, 1)
 
         def run(span: slice) -> None:
             if length <= _LONG_ROW:
@@ -163,8 +166,10 @@ class NumpyBackend(Backend):
         if first.ndim > 2:
             return super().permuted_products(first, second, orders)
         # Rows and then columns, which needs no index for each entry.
-        flat, second = first.ravel(), np.ascontiguousarray(second)
-        rows, both = np.empty_like(second), np.empty_like(second)
+        flat = first.ravel()
+        second = np.ascontiguousarray(second)
+        rows = np.empty_like(second)
+        both = np.empty_like(second)
         return np.array(
             [
                 second.take(order, 0, rows, "wrap").take(order, 1, both, "wrap").ravel() @ flat

@@ -30,10 +30,12 @@ def cutoff_by_digits(xp: Any, values: Array, mass: Array) -> Array:
     Non-negative floats are ordered as their bits are. Each round sums the values that share the cutoff's
     digits so far by their next 16 bits, and so finds its next digit.
     """
-    stack, n_places = values.shape[:-1], values.dtype.itemsize // 2
+    stack = values.shape[:-1]
+    n_places = values.dtype.itemsize // 2
     digits = xp.reshape(xp.ascontiguousarray(values).view(np.uint16), (*values.shape, n_places))
     # Bins run from the largest digit down, and each row has its own.
-    size, found = math.prod(stack) * N_DIGITS, list[Array]()
+    size = math.prod(stack) * N_DIGITS
+    found = list[Array]()
     last_bins = xp.reshape(xp.arange(N_DIGITS - 1, size, N_DIGITS, dtype=np.int32), (*stack, 1))
     for place in reversed(range(n_places)):  # little-endian
         totals = xp.zeros(size, dtype=np.float64)

@@ -216,7 +216,8 @@ class TorchBackend(Backend):
         return (type(array) is torch.Tensor and not torch._is_functional_tensor(array)) or not is_fake(array)
 
     def tracks_gradient(self, array: Array) -> bool:
-        if (recorded := array.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling():
+        recorded = array.requires_grad and torch.is_grad_enabled()
+        if recorded or torch.compiler.is_compiling():
             return recorded
         return not self.readable(array) or forward_ad.unpack_dual(array).tangent is not None
 
@@ -279,7 +280,8 @@ class TorchBackend(Backend):
         return task.run(self.xp, matrix)
 
     def linalg(self, name: str, *arrays: Array) -> Any:
-        device, dtype = arrays[0].device, arrays[0].dtype
+        device = arrays[0].device
+        dtype = arrays[0].dtype
         limited = device.type in LIMITED_DEVICES
         # On a CPU, the float32 eigensolver fails on a matrix with many rows of zeros.
         fragile = name.startswith("eig") and dtype == torch.float32 and (limited or device.type == "cpu")
@@ -292,12 +294,14 @@ class TorchBackend(Backend):
         return tuple(part.to(dtype).to(device) for part in result)
 
     def order_statistics(self, values: Array, ranks: Array) -> Array:
-        if (view := self.host_view(values)) is not None:
+        view = self.host_view(values)
+        if view is not None:
             return torch.from_numpy(NUMPY.order_statistics(view, ranks.numpy()))
         return super().order_statistics(values, ranks)
 
     def take_columns(self, matrix: Array, columns: np.ndarray | tuple[int, ...]) -> Array:
-        if (view := self.host_view(matrix)) is not None:
+        view = self.host_view(matrix)
+        if view is not None:
             return torch.from_numpy(NUMPY.take_columns(view, columns))
         return super().take_columns(matrix, columns)
 

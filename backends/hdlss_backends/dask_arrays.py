@@ -56,7 +56,8 @@ def blocks(
     """Results for all columns, or some sorted ones. `report` is told each finished share of the work."""
     edges = np.cumsum([0, *array.chunks[-1]])
     positions = edges if columns is None else np.searchsorted(columns, edges)
-    sources, results = [], []
+    sources = []
+    results = []
     for index, chunk in enumerate(array.to_delayed().ravel()):
         part = slice(positions[index], positions[index + 1])
         if part.stop > part.start:

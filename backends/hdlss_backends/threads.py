@@ -38,7 +38,8 @@ def _threads_without_control() -> int:
 @contextmanager
 def _single_threaded_blas() -> Iterator[int]:
     """Yields how many threads to use instead: as many as BLAS had, which honours a user's limit."""
-    threads, process = min(_blas_threads(), default=_threads_without_control()), os.getpid()
+    threads = min(_blas_threads(), default=_threads_without_control())
+    process = os.getpid()
     # Only the thread that set a limit may lift it, and the last fit to end can be on any thread.
     with ThreadPoolExecutor(1, "hdlss-limit") as keeper:
         stack = ExitStack()

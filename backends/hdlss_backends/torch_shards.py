@@ -41,7 +41,8 @@ class _Collective(torch.autograd.Function):
 class Ranks:
     def __init__(self, tensor: Any, axes: tuple[int, ...], subject: str) -> None:
         """Refuses a tensor that is not sharded along one of `axes`, on a mesh of one axis."""
-        mesh, placements = tensor.device_mesh, tensor.placements
+        mesh = tensor.device_mesh
+        placements = tensor.placements
         if (
             mesh.ndim != 1
             or type(placements[0]).__name__ != "Shard"
@@ -54,8 +55,11 @@ class Ranks:
             )
         if torch.compiler.is_compiling():
             raise TypeError("A DTensor is not supported under torch.compile; call hdlss outside the graph.")
-        self.axis, self.own, self.count = placements[0].dim % tensor.ndim, mesh.get_local_rank(), mesh.size()
-        self._group, self._device = mesh.get_group(), tensor.device
+        self.axis = placements[0].dim % tensor.ndim
+        self.own = mesh.get_local_rank()
+        self.count = mesh.size()
+        self._group = mesh.get_group()
+        self._device = tensor.device
 
     def from_each(self, numbers: list[int]) -> list[list[int]]:
         own = torch.tensor(numbers, device=self._device)
@@ -90,7 +94,8 @@ class Ranks:
 
     def rows_to_columns(self, rows: Array, heights: list[int], widths: list[int]) -> Array:
         """From this rank's rows with all the columns, to all the rows with its columns."""
-        stack, width = rows.shape[:-2], widths[self.own]
+        stack = rows.shape[:-2]
+        width = widths[self.own]
         sent = [math.prod(rows.shape[:-1]) * other for other in widths]
         received = [math.prod(stack) * height * width for height in heights]
         flat = _Collective.apply(

@@ -26,12 +26,15 @@ def _folds(n_samples: int) -> tuple[tuple[Rows, Rows], ...]:
 
 def calibration(data: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes], scores: Array) -> Array:
     """The spread (..., m) of held-out scores over that of the same samples' `scores` in the full fit."""
-    xp, backend, count = data.xp, data.backend, scores.shape[-2]
+    xp = data.xp
+    backend = data.backend
+    count = scores.shape[-2]
     scores = unit_rows(scores)
     held_out = in_sample = xp.zeros_like(scores[..., :1])
     with stage("Calibrating") as report:
         for rows, others in backend.constant(_folds, data.n_samples):
-            others, fold = data.model.predictable(rows, others), data.subset(rows)
+            others = data.model.predictable(rows, others)
+            fold = data.subset(rows)
             if not others:
                 continue
             axes = _refit(fold, find_axes, count)
@@ -40,11 +43,9 @@ def calibration(data: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes],
             new = backend.take_columns(data.model.weigh(fold.model.residuals_of_all(projected)), others)
             # A refit may turn or swap its components, so they are mapped onto the full fit's.
             lengths = xp.sqrt(squared_norms(training))
-            training, new, target = (
-                training / lengths,
-                new / lengths,
-                fold.model.forward(data.model.unweigh(scores)),
-            )
+            training = training / lengths
+            new = new / lengths
+            target = fold.model.forward(data.model.unweigh(scores))
             normal = training @ training.mT + 100 * epsilon(scores) * identity(count, scores)
             mapping = backend.linalg("solve", normal, training @ target.mT).mT
             # What the map cannot reach is lost from the held-out scores too, and is no shrinkage.

@@ -41,7 +41,8 @@ def dominated_components(cohort: Cohort, scores: Array) -> Array:
     alone = first[..., 0] > max(_ONE, one * (1 - 1 / cohort.n_samples))
     dominated = (alone & (one < 1)) | (first[..., 0] + second > two)
     if happens(dominated):
-        found, parts = to_host(shares), []
+        found = to_host(shares)
+        parts = []
         for place in map(tuple, np.argwhere(to_host(dominated))[:3]):
             rows = np.argsort(-found[place])[: 1 if to_host(alone)[place] else 2]
             parts.append(

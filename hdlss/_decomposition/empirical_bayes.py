@@ -42,7 +42,8 @@ def _start(space: SampleSpace, count: int) -> tuple[Array, Array]:
 
 def _noise_levels(data: CentredMatrix, loadings: Array) -> Array:
     """Each feature's residual standard deviation (..., 1, d), drawn toward the others'; zero if constant."""
-    xp, varying = data.xp, data.variances > 0
+    xp = data.xp
+    varying = data.variances > 0
     degrees = data.degrees - loadings.shape[-2]
     squares = data.degrees * data.variances
     least = _LEAST_PAIRWISE_RESIDUAL if data.is_pairwise else _LEAST_RESIDUAL

@@ -33,7 +33,8 @@ def _log_noise(gram: np.ndarray, codes: np.ndarray, is_wide: bool) -> np.ndarray
     groups = _orthonormal(_indicators(codes))
     explained = groups @ groups.T
     remove = np.eye(len(codes)) - explained
-    within, freedom = remove @ gram @ remove, np.diag(remove)
+    within = remove @ gram @ remove
+    freedom = np.diag(remove)
     sizes = np.diagonal(within, axis1=-2, axis2=-1)
     if not is_wide:
         return np.log(np.maximum(sizes, 1e-300) / freedom)
@@ -47,14 +48,13 @@ def _warn_of_unequal_noise(space: SampleSpace, codes: np.ndarray, strata: np.nda
     from scipy.special import fdtrc
 
     logs = _log_noise(to_host(space.gram()).astype(float), codes, space.n_features >= 2 * space.n_samples)
-    null, full = (
-        _orthonormal(_indicators(strata)),
-        _orthonormal(np.c_[_indicators(strata), _indicators(codes)]),
-    )
+    null = _orthonormal(_indicators(strata))
+    full = _orthonormal(np.c_[_indicators(strata), _indicators(codes)])
     before, after = (np.sum((logs - logs @ basis @ basis.T) ** 2, axis=-1) for basis in (null, full))
     # A group's residuals sum to zero, which makes their sizes alike: the two of a pair are equal.
     sizes = np.bincount(codes)
-    between, within = full.shape[1] - null.shape[1], len(codes) - full.shape[1] - np.sum(sizes == 2)
+    between = full.shape[1] - null.shape[1]
+    within = len(codes) - full.shape[1] - np.sum(sizes == 2)
     likeness = 1 - np.mean(1 / np.maximum(sizes[codes] - 1, 2) ** 2)
     if between < 1 or within < 1:
         return
@@ -128,8 +128,10 @@ def warn_if_dependent(space: SampleSpace, values: Array) -> None:
     if not gaps.any():
         return
     *problem, last = map(int, np.argwhere(gaps)[-1])
-    where, copies = in_problem(tuple(problem)), to_host(first_copies(space))[tuple(problem)]
-    if (rows := np.flatnonzero(copies >= 0)).size:
+    where = in_problem(tuple(problem))
+    copies = to_host(first_copies(space))[tuple(problem)]
+    rows = np.flatnonzero(copies >= 0)
+    if rows.size:
         pair = [
             row if space.model.rows is None else space.model.rows[row] for row in (copies[rows[0]], rows[0])
         ]

@@ -71,11 +71,9 @@ class Diagnosis(Summarised):
         )
 
     def _findings(self) -> list[tuple[str, str]]:
-        names, levels, shares = (
-            Names(self.sample_names),
-            to_host(self.noise_level),
-            to_host(self.missing_share),
-        )
+        names = Names(self.sample_names)
+        levels = to_host(self.noise_level)
+        shares = to_host(self.missing_share)
         outliers = sorted(np.flatnonzero(to_host(self.outlier)).tolist(), key=lambda row: -levels[row])
         pairs = [" and ".join(names.describe([row]) for row in pair) for pair in self.duplicates[:5]]
         more = f" and {len(self.duplicates) - 5} more" if len(self.duplicates) > 5 else ""

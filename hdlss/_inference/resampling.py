@@ -140,7 +140,8 @@ def share_reaching(reached: Array, resamples: Resamples) -> Array:
 
 def rank_among(observed: Array, null: Array, resamples: Resamples, spread: Array | float = 0.0) -> Array:
     """The p-value (..., 1). `spread` is the usual size of a centred statistic, which bounds its rounding."""
-    xp, eps = namespace(null), epsilon(null)
+    xp = namespace(null)
+    eps = epsilon(null)
     # Equivalent labellings give statistics that differ by rounding, and must count as ties.
     typical = median(xp.abs(null - median(null)))
     tolerance = eps**0.75 * (xp.abs(observed) + spread) + math.sqrt(eps) * typical

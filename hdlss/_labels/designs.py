@@ -129,9 +129,11 @@ class Design:
         return f"Design({self.readings})"
 
     def _own_columns(self, columns: list[Column], subject: str) -> list[Column]:
-        given, wanted = {column.name: column for column in columns}, [term.name for term in self.terms]
+        given = {column.name: column for column in columns}
+        wanted = [term.name for term in self.terms]
         if None not in given and None not in wanted and list(given) != wanted:
-            if absent := [name for name in wanted if name not in given]:
+            absent = [name for name in wanted if name not in given]
+            if absent:
                 raise ValueError(f"{subject} lacks the columns {listed(absent)}, which the fit removed.")
             return [given[name] for name in wanted]
         if len(columns) != len(wanted):
@@ -142,7 +144,8 @@ class Design:
         """(n, rank). On the training samples its columns are orthogonal, of mean 0 and mean square 1."""
         centred = expand(self.terms, self._own_columns(columns, subject), samples, subject) - self.offset
         rotation = np.reshape(self.rotation, (len(self.offset), self.rank))
-        if (rows := np.flatnonzero(outside_span(centred, rotation))).size:
+        rows = np.flatnonzero(outside_span(centred, rotation))
+        if rows.size:
             raise ValueError(
                 f"{subject} has a combination of values for {samples.describe(rows.tolist())} whose effect "
                 "the fit could not estimate, since its columns were constant or collinear in the training "
@@ -153,7 +156,8 @@ class Design:
     def traced_basis(self, sheet: Array, dtype: DType) -> Array:
         """As `basis`, for numbers (..., n, terms) under tracing. What `basis` refuses gives NaN."""
         backend = backend_of(sheet)
-        xp, sheet = backend.xp, backend.xp.astype(sheet, dtype)
+        xp = backend.xp
+        sheet = backend.xp.astype(sheet, dtype)
         if sheet.shape[-1] != len(self.terms) or any(
             isinstance(level, str) for term in self.terms for level in term.levels or ()
         ):
@@ -177,7 +181,8 @@ def _quantity(values: list[Any], samples: Names, subject: str) -> np.ndarray:
     if any(isinstance(value, (str, complex)) for value in values):
         raise ValueError(f"{subject} is a quantity, and must hold real numbers.")
     numbers = np.array(values, float)
-    if (rows := np.flatnonzero(np.isinf(numbers))).size:
+    rows = np.flatnonzero(np.isinf(numbers))
+    if rows.size:
         raise ValueError(f"{subject} is infinite for {samples.describe(rows.tolist())}.")
     return numbers
 
@@ -195,7 +200,8 @@ def expand(terms: Any, columns: list[Column], samples: Names, subject: str) -> n
         exact = {level: number for number, level in enumerate(term.levels)}  # two may have one key
         labels = [label if label in exact else label_key(label) for label in map(_plain, column.values)]
         numbers |= exact
-        if unseen := list(dict.fromkeys(label for label in labels if label not in numbers)):
+        unseen = list(dict.fromkeys(label for label in labels if label not in numbers))
+        if unseen:
             raise ValueError(
                 f"{words} has the labels {listed(unseen)}, which the fit has not seen, so their effect is "
                 f"not known. It has {listed(term.levels)}."

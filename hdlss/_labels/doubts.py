@@ -32,7 +32,8 @@ _OLDEST = 120  # uneven whole numbers below this look like ages, and larger ones
 def _spelling(label: Any) -> tuple[Any, str]:
     """What the spellings of one label share, and the layout that tells a date's spellings apart."""
     text = " ".join(canonical(label).split())
-    if date := _DATE.fullmatch(text):
+    date = _DATE.fullmatch(text)
+    if date:
         return tuple(sorted(int(part) % 100 for part in date.groups())), re.sub(r"\d", "0", text)
     if re.fullmatch(r"\d+[.,]0+", text):
         return re.split("[.,]", text)[0], repr(label)
@@ -68,7 +69,8 @@ def warn_of_labels(labels: list[Any], subject: str) -> None:
     for label in labels:
         shared, layout = _spelling(label)
         spellings.setdefault(shared, {})[layout] = label
-    if alike := [label for some in spellings.values() if len(some) > 1 for label in some.values()]:
+    alike = [label for some in spellings.values() if len(some) > 1 for label in some.values()]
+    if alike:
         warn(
             LabelSpellingWarning,
             f"{subject} has the labels {listed(alike)}, which count as different groups. If they are one, "

@@ -133,7 +133,8 @@ def column_of(name: Any, source: Any, values: list[Any]) -> Column:
 
 def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
     """From an array, a Series, a frame or a dict of columns, matched to the samples by name."""
-    columns, parts = [], _split(sheet, subject)
+    columns = []
+    parts = _split(sheet, subject)
     _check_parsed([name for name, _, _ in parts], sheet, subject)
     for name, column, index in parts:
         labels = None if index is None else index_labels(index)

@@ -59,10 +59,12 @@ def table(
 def scores_by_name(frame: Any, count: int) -> np.ndarray:
     """A frame of scores as an array, in the order of the numbers that end its columns' names."""
     table = as_narwhals(frame)[0]
-    names, wanted = list(map(str, table.columns)), [f"component_{index}" for index in range(count)]
+    names = list(map(str, table.columns))
+    wanted = [f"component_{index}" for index in range(count)]
     parts = [re.fullmatch(r"(\D*)(\d+)", name) for name in names]
     if set(wanted) & set(names):
-        if absent := [name for name in wanted if name not in names]:
+        absent = [name for name in wanted if name not in names]
+        if absent:
             raise ValueError(f"scores lacks the columns {listed(absent)}.")
         order = [names.index(name) for name in wanted]
     elif all(parts) and len({part[1] for part in parts if part}) == 1:
@@ -95,7 +97,9 @@ def with_columns(frame: Any, values: np.ndarray, places: np.ndarray, names: Labe
         return joined.iloc[:, order].set_axis(labels, axis=1)
     import narwhals as nw
 
-    table, own, new = nw.from_native(frame), as_narwhals(frame)[0].columns, iter(added)
+    table = nw.from_native(frame)
+    own = as_narwhals(frame)[0].columns
+    new = iter(added)
     labels = [str(next(new)) if place == ABSENT else own[place] for place in places.tolist()]
     columns = (
         nw.new_series(label, row, backend=table.implementation)
@@ -118,7 +122,8 @@ def for_anndata(
             (side for side in names if side), key=lambda side: len(set(side) & set(wanted)), default=None
         )
 
-    observations, variables = index_labels(adata.obs_names), index_labels(adata.var_names)
+    observations = index_labels(adata.obs_names)
+    variables = index_labels(adata.var_names)
     rows = order_of(Names.of(observations), adata.n_obs, own(samples, observations), "The fit")
     columns = locate(Names.of(variables), own(features, variables), "The fit", "AnnData's feature")
     for found, names, noun in ((rows, observations, "obs"), (columns, variables, "var")):

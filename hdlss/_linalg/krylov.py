@@ -39,20 +39,23 @@ def _orthonormal(rows: Array, basis: Array) -> Array:
 
 def _advance(state: _State, times: Callable[[Array], Array], count: int, capacity: int) -> _State:
     backend = backend_of(state.block)
-    xp, size = backend.xp, state.block.shape[-2]
+    xp = backend.xp
+    size = state.block.shape[-2]
     kept = min(state.basis.shape[-2], capacity - size)
     images = backend.stop_gradient(times(state.block))
     basis = xp.concat([state.block, state.basis[..., :kept, :]], axis=-2)
     products = images @ basis.mT
     outside = images - products @ basis
     products = xp.astype(products, state.projection.dtype)
-    own, crossed = products[..., :size], products[..., size:]
+    own = products[..., :size]
+    crossed = products[..., size:]
     upper = xp.concat([(own + own.mT) / 2, crossed], axis=-1)
     projection = xp.concat(
         [upper, xp.concat([crossed.mT, state.projection[..., :kept, :kept]], axis=-1)], axis=-2
     )
     values, columns = backend.linalg("eigh", projection)
-    values, vectors = xp.flip(values, axis=-1), xp.flip(columns.mT, axis=-2)
+    values = xp.flip(values, axis=-1)
+    vectors = xp.flip(columns.mT, axis=-2)
     # Only the newest block's images leave the basis, so they hold every residual.
     residuals = xp.sqrt(squared_norms(xp.astype(vectors[..., :count, :size], images.dtype) @ outside))[..., 0]
     error = xp.max(xp.astype(residuals, values.dtype) / values[..., :1]) / (_TOLERANCE * epsilon(images))
@@ -82,7 +85,9 @@ def leading_pairs(
     It stops after `passes`, or when the errors so far are not `promising`.
     """
     backend = backend_of(like)
-    xp, size, (*stack, length) = backend.xp, block_size(count), like.shape
+    xp = backend.xp
+    size = block_size(count)
+    *stack, length = like.shape
     capacity = size * min(_BLOCKS_KEPT, length // size - 1)
     traced = not backend.readable(like)
     # A traced loop needs arrays of one shape, so it starts with a basis of zeros.
@@ -92,7 +97,8 @@ def leading_pairs(
         return xp.zeros(shape, dtype=backend.widest_float(like), device=backend.device(like))
 
     start = backend.asarray(np.random.default_rng(0).standard_normal((size, length)), like, like.dtype)
-    basis, small = xp.astype(zeros(*stack, rows, length), like.dtype), zeros(*stack, rows, rows)
+    basis = xp.astype(zeros(*stack, rows, length), like.dtype)
+    small = zeros(*stack, rows, rows)
     block = _orthonormal(xp.broadcast_to(start, (*stack, size, length)), basis)
     state = _State(block, basis, small, zeros(*stack, rows), small, zeros() + xp.inf)
     if traced:

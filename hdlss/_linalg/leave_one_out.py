@@ -17,20 +17,21 @@ def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, fa
     Each step keeps that pole's term exact and takes the others as linear, which mostly needs four steps.
     Every third one halves the bracket instead, which bounds the worst case.
     """
-    backend, eps = backend_of(weights), epsilon(weights)
-    xp, own = backend.xp, backend.xp.sum(zero_unless(poles == 0, weights), axis=-1, keepdims=True)
+    backend = backend_of(weights)
+    eps = epsilon(weights)
+    xp = backend.xp
+    own = backend.xp.sum(zero_unless(poles == 0, weights), axis=-1, keepdims=True)
     others = zero_unless(poles != 0, weights)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, point, turn, settled = state
         inverse = 1 / (poles + sign * point)
         ratios = others * inverse
-        rest, slope = (
-            sign * (target - xp.sum(ratios, axis=-1, keepdims=True)),
-            xp.vecdot(ratios, inverse)[..., None],
-        )
+        rest = sign * (target - xp.sum(ratios, axis=-1, keepdims=True))
+        slope = xp.vecdot(ratios, inverse)[..., None]
         too_near = own > point * rest
-        low, high = xp.where(too_near, point, low), xp.where(too_near, high, point)
+        low = xp.where(too_near, point, low)
+        high = xp.where(too_near, high, point)
         # The positive root of x (rest + slope (x - point)) = own, in the form that cancels nothing.
         linear = rest - slope * point
         root = xp.sqrt(linear * linear + 4 * slope * own)
@@ -68,13 +69,16 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, component: i
 
 def _squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
     backend = backend_of(values)
-    xp, fixed, eps = backend.xp, backend.stop_gradient, epsilon(values)
+    xp = backend.xp
+    fixed = backend.stop_gradient
+    eps = epsilon(values)
     own = values[..., component : component + 1]
     # A floor on the weights makes a zero score an ordinary case, whose root lies next to its pole.
     weights = xp.clip(vectors.mT**2, eps**2, None) * (values / own)[..., None, :]
     poles = zero_unless(~pooled, (values - own) / own)
     gap = -xp.max(xp.where(poles < 0, poles, -1.0), axis=-1, keepdims=True)[..., None]
-    poles, target = poles[..., None, :], xp.clip(freedom, eps, None)[..., None]
+    poles = poles[..., None, :]
+    target = xp.clip(freedom, eps, None)[..., None]
 
     def excess(weights: Array, distances: Array) -> Array:
         return xp.sum(weights / distances, axis=-1, keepdims=True) - target
@@ -83,7 +87,8 @@ def _squares(values: Array, vectors: Array, freedom: Array, component: int, pool
     near_own = excess(weights, poles + gap / 2) < 0
     sign = 2 * xp.astype(near_own, values.dtype) - 1
     from_origin = poles + zero_unless(~near_own, expanded(gap, sign))
-    fixed_weights, fixed_from_origin = fixed(weights), fixed(from_origin)
+    fixed_weights = fixed(weights)
+    fixed_from_origin = fixed(from_origin)
 
     offset = _offset_of_root(
         fixed_weights, fixed_from_origin, sign, fixed(target), fixed(expanded(gap, sign)) / 2

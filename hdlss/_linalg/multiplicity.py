@@ -6,7 +6,8 @@ import numpy as np
 def qvalues(pvalues: np.ndarray, tested: np.ndarray | None = None) -> np.ndarray:
     """Benjamini and Hochberg's, along the last axis. What was not `tested` has p = 1, and does not count."""
     length = pvalues.shape[-1]
-    count, order = length if tested is None else tested.sum(-1, keepdims=True), np.argsort(pvalues, axis=-1)
+    count = length if tested is None else tested.sum(-1, keepdims=True)
+    order = np.argsort(pvalues, axis=-1)
     scaled = np.take_along_axis(pvalues, order, -1) * count / np.arange(1, length + 1)
     scaled = np.where(np.arange(length) < count, scaled, 1.0)
     found = np.empty_like(pvalues)
@@ -17,7 +18,8 @@ def qvalues(pvalues: np.ndarray, tested: np.ndarray | None = None) -> np.ndarray
 def holm(pvalues: np.ndarray, tested: np.ndarray | None = None) -> np.ndarray:
     """Holm's adjustment, which bounds the chance of any false finding."""
     length = pvalues.shape[-1]
-    count, order = length if tested is None else tested.sum(-1, keepdims=True), np.argsort(pvalues, axis=-1)
+    count = length if tested is None else tested.sum(-1, keepdims=True)
+    order = np.argsort(pvalues, axis=-1)
     scaled = np.take_along_axis(pvalues, order, -1) * np.maximum(count - np.arange(length), 1)
     found = np.empty_like(pvalues)
     np.put_along_axis(found, order, np.minimum(np.maximum.accumulate(scaled, axis=-1), 1.0), -1)

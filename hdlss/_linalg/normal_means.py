@@ -50,9 +50,11 @@ def _posterior_tables(counts: Array) -> tuple[Array, Array]:
 
 def _shrink(scaled: Array, *, noise: Array, middle: Array, shift: Array, variance: Array) -> Partial:
     backend = backend_of(scaled)
-    xp, place = backend.xp, _locate(scaled, noise, middle)
+    xp = backend.xp
+    place = _locate(scaled, noise, middle)
     floor = xp.floor(backend.stop_gradient(place))
-    below, fraction = xp.astype(floor, positions(1, scaled).dtype), place - floor
+    below = xp.astype(floor, positions(1, scaled).dtype)
+    fraction = place - floor
 
     def interpolate(table: Array, off_grid: float) -> Array:
         table = xp.concat([table, xp.full_like(middle, off_grid)], axis=-1)
@@ -69,7 +71,8 @@ def posterior_means(scaled: Array, noise: Array) -> tuple[Array, Array]:
     `scaled` holds observations over their standard deviations `noise` (..., 1, d), which are zero for
     entries to leave out. Each row gets its own prior, by maximum likelihood on a histogram.
     """
-    sliced, shared = {"noise": noise}, {"middle": median(scaled, noise > 0)}
+    sliced = {"noise": noise}
+    shared = {"middle": median(scaled, noise > 0)}
     counts = passes.sweep(Task(_count, scaled.dtype, sliced=sliced, shared=shared), scaled).totals["counts"]
     shift, variance = on_host_if(is_small(counts), _posterior_tables, counts[..., :_BINS])
     shared = {**shared, "shift": shift, "variance": variance}

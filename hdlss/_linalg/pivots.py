@@ -26,7 +26,8 @@ def _table(degrees: int, level: float, n_rows: int) -> np.ndarray:
     from scipy import special
 
     logits = np.linspace(-_LOGIT_REACH, _LOGIT_REACH, 8193 if n_rows == 1 else 513)
-    lower, upper = (1 - level) * special.expit(logits), (1 - level) * special.expit(-logits)
+    lower = (1 - level) * special.expit(logits)
+    upper = (1 - level) * special.expit(-logits)
     rows = []
     for inverse in _LARGEST_INVERSE * np.linspace(0, 1, n_rows) ** 2:
         if inverse == 0:
@@ -77,7 +78,8 @@ def f_bounds(
         return Bounds(xp.exp(log_low), xp.exp(log_high))
     for power in range((width - 1).bit_length() - 2, -1, -1):
         column = xp.where(slope(*entries(column + 2**power)) < 0, column + 2**power, column)
-    left, right = entries(column), entries(column + 1)
+    left = entries(column)
+    right = entries(column + 1)
     share = xp.clip(-slope(*left) / xp.clip(slope(*right) - slope(*left), 1e-12, None), 0.0, 1.0)
     return Bounds(*(xp.exp(left[end] + share * (right[end] - left[end])) for end in range(2)))
 

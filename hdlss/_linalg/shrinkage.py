@@ -35,7 +35,8 @@ def _spiked(population: Array, aspect: Array) -> tuple[Array, Array]:
 
 def _general(values: Array, degrees: int, n_features: Array, n_spikes: Array) -> tuple[Array, Array]:
     """Dey and Lee's estimators, which take the noise from the eigenvalues after `n_spikes` (..., m)."""
-    xp, leading = namespace(values), values[..., : n_spikes.shape[-1]]
+    xp = namespace(values)
+    leading = values[..., : n_spikes.shape[-1]]
     is_noise = positions(values.shape[-1], values, values.dtype) >= n_spikes[..., None]
     gaps = xp.clip(leading[..., None] - values[..., None, :], epsilon(values), None)
     ratios = zero_unless(is_noise, values[..., None, :] / gaps)
@@ -54,12 +55,16 @@ def _jackknife(
     sample and the second toward it. Only their joint factor then says how new samples shrink.
     A left-out residual also holds the error of the covariates' effects, which no eigenvalue does.
     """
-    xp, index, n_samples = namespace(values), positions(values.shape[-1], values), vectors.shape[-1]
+    xp = namespace(values)
+    index = positions(values.shape[-1], values)
+    n_samples = vectors.shape[-1]
     excess = spikes.above_later_mean(values, degrees)
     unlevered = (freedom * n_samples / (n_samples - 1)) ** 2
     # A neighbour past the rank gets no weight, but must stay finite.
     floor = epsilon(values) * values[..., :1]
-    plain, pooled, of_eigenvalue = [], [], []
+    plain = []
+    pooled = []
+    of_eigenvalue = []
     for component in range(count):
         alone = index == component
         shown = xp.where(alone, xp.maximum(values, floor), values)
@@ -81,7 +86,8 @@ def _jackknife(
 
 def _in_order(estimates: Array, sound: Array) -> Array:
     """Descending, as eigenvalues are. An estimate that is not `sound` moves no other."""
-    xp, index = namespace(estimates), positions(estimates.shape[-1], estimates)
+    xp = namespace(estimates)
+    index = positions(estimates.shape[-1], estimates)
     so_far = index <= index[:, None]
 
     def least_so_far(values: Array) -> Array:
@@ -103,8 +109,11 @@ def estimate_shrinkage(
     n_spikes: int | None,
 ) -> Shrinkage:
     """From all the eigenvalues. The jackknife needs all the vectors, and the others `NEIGHBOURS` extra."""
-    xp, width = namespace(values), min(count + NEIGHBOURS, values.shape[-1])
-    leading, aspect, index = values[..., :width], n_features / degrees, positions(width, values, values.dtype)
+    xp = namespace(values)
+    width = min(count + NEIGHBOURS, values.shape[-1])
+    leading = values[..., :width]
+    aspect = n_features / degrees
+    index = positions(width, values, values.dtype)
     rescaled = spikes.rescale_to_unit_noise(
         values, degrees, n_features, n_spikes if method == "spiked" else None
     )

@@ -23,10 +23,12 @@ def eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     That makes second derivatives wrong, so asking for them is an error.
     """
     backend = backend_of(matrix)
-    xp, fixed = backend.xp, backend.stop_gradient(matrix)
+    xp = backend.xp
+    fixed = backend.stop_gradient(matrix)
     differentiable = backend.tracks_gradient(matrix)
     values, columns = backend.largest_eigh(fixed, matrix.shape[-1] if differentiable else count)
-    values, vectors = xp.flip(values, axis=-1), xp.flip(columns.mT, axis=-2)
+    values = xp.flip(values, axis=-1)
+    vectors = xp.flip(columns.mT, axis=-2)
     if not differentiable:
         return Eigenpairs(values, vectors)
     coupling = vectors[..., :count, :] @ (backend.differentiable_once(matrix) - fixed) @ vectors.mT
@@ -112,7 +114,8 @@ def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
 def hollow(matrix: Array, projector: Array) -> Array:
     """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
     backend = backend_of(matrix)
-    xp, entries = backend.xp, backend.xp.linalg.diagonal(matrix)[..., None, :]
+    xp = backend.xp
+    entries = backend.xp.linalg.diagonal(matrix)[..., None, :]
     # With every leverage well below a half, P o P is well conditioned and needs no decomposition.
     if backend.readable(projector) and bool(xp.all(xp.linalg.diagonal(projector) > _FREE_ENOUGH)):
         if projector.ndim < matrix.ndim:  # one inverse serves the whole stack

@@ -58,7 +58,8 @@ def within_white_noise(share: Array, degrees: int, n_features: Array) -> Array:
 def most_noise_share(n_features: int, degrees: int, slack: float) -> float:
     """No larger share of the total variance passes `within_any_noise`."""
     fewest = max(n_features / MOST_REDUNDANCY, min(n_features / 2, _FEWEST_EFFECTIVE), 1.0)
-    first, second = math.sqrt(fewest - 0.5), math.sqrt(degrees - 0.5)
+    first = math.sqrt(fewest - 0.5)
+    second = math.sqrt(degrees - 0.5)
     spread = (first + second) * (1 / first + 1 / second) ** (1 / 3)
     return min(0.5, ((first + second) ** 2 + (_ONE_PERCENT_POINT + slack) * spread) / fewest / degrees)
 
@@ -96,7 +97,8 @@ def tracy_widom_count(values: Array) -> Array:
     Their test fits the noise to a set that includes the eigenvalue, so a dominant spike hides itself.
     Testing therefore starts after the last wide gap that the later eigenvalues alone cannot explain.
     """
-    xp, index = namespace(values), positions(values.shape[-1], values)
+    xp = namespace(values)
+    index = positions(values.shape[-1], values)
     nonzero = values > 0
     rank = count_true(nonzero, values.dtype)
     remaining = rank - xp.astype(index, values.dtype)
@@ -132,7 +134,8 @@ def ratio_count(values: Array, least: float) -> Array:
 
 def cross_data_count(singular_values: Array, n_samples: int, smaller_half: int) -> Array:
     """The rule of Aoshima and Yata (2018), on all the cross-data singular values."""
-    xp, length = namespace(singular_values), singular_values.shape[-1]
+    xp = namespace(singular_values)
+    length = singular_values.shape[-1]
     sums = tail_sums(singular_values**2)
     margin = 1 + (1 + positions(length, sums, sums.dtype)) * math.sqrt(math.log(n_samples) / n_samples)
     return xp.clip(first_true_index((_following(sums) * margin > sums) | (sums == 0)), None, smaller_half - 2)
@@ -167,7 +170,8 @@ def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array, most: 
     All but the first `most` count as noise.
     """
     backend = backend_of(values)
-    xp, aspect = backend.xp, n_features / degrees
+    xp = backend.xp
+    aspect = n_features / degrees
     shares = values / xp.sum(values, axis=-1, keepdims=True)
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:

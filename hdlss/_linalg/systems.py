@@ -9,7 +9,8 @@ _DEPENDENT = 1e-4
 
 def outer_sums(rows: Array, counted: Array) -> Array:
     """The products (..., k, k, w) of rows (..., k, n), over the entries that `counted` (..., n, w) marks."""
-    xp, count = namespace(rows), rows.shape[-2]
+    xp = namespace(rows)
+    count = rows.shape[-2]
     # Each pair once, in the order of a lower triangle's rows.
     pairs = xp.concat(
         [rows[..., index : index + 1, :] * rows[..., : index + 1, :] for index in range(count)], axis=-2
@@ -29,7 +30,8 @@ def solve_each(
     that depends on the earlier ones is zero. If `strict`, a pivot below the floor makes its solution NaN.
     """
     xp = namespace(matrices)
-    rest, rows = xp.concat([matrices, targets[..., :, None, :]], axis=-2), []
+    rest = xp.concat([matrices, targets[..., :, None, :]], axis=-2)
+    rows = []
     for index in range(targets.shape[-2]):
         pivot = rest[..., 0, :1, :]
         if floor is None:

@@ -93,7 +93,8 @@ def tail_sums(values: Array) -> Array:
 
 def first_true_index(condition: Array) -> Array:
     """The position of the first true entry in each row, or the row's length."""
-    xp, length = namespace(condition), condition.shape[-1]
+    xp = namespace(condition)
+    length = condition.shape[-1]
     return xp.min(xp.where(condition, positions(length, condition), length), axis=-1)
 
 
@@ -138,7 +139,8 @@ def new_squares(rows: Array) -> Array:
     # A device's QR waits for the host, and takes the problems of a stack one by one.
     squares = [squared_norms(rows[..., :1, :])]
     while rows.shape[-2] > 1:
-        head, rest = rows[..., :1, :], rows[..., 1:, :]
+        head = rows[..., :1, :]
+        rest = rows[..., 1:, :]
         rows = rest - rest @ head.mT / backend.xp.where(squares[-1] > 0, squares[-1], 1.0) * head
         squares.append(squared_norms(rows[..., :1, :]))
     return backend.xp.concat(squares, axis=-2)[..., 0]
@@ -154,8 +156,10 @@ def subspace_distance(first: Array, second: Array) -> Array:
 def positive_signs(rows: Array) -> Array:
     """Signs (..., m, 1) that make each row's largest entry positive; among ties, the first."""
     backend = backend_of(rows)
-    xp, rows = backend.xp, backend.stop_gradient(rows)
-    high, low = xp.max(rows, axis=-1, keepdims=True), -xp.min(rows, axis=-1, keepdims=True)
+    xp = backend.xp
+    rows = backend.stop_gradient(rows)
+    high = xp.max(rows, axis=-1, keepdims=True)
+    low = -xp.min(rows, axis=-1, keepdims=True)
     level = xp.maximum(high, low) * (1 - tie_tolerance(rows))
     positive = high >= level
     if may_happen(positive & (low >= level)):
@@ -166,10 +170,12 @@ def positive_signs(rows: Array) -> Array:
 def median(values: Array, among: Array | None = None) -> Array:
     """The median (..., 1) of each row, or of the entries at which `among` is true."""
     backend = backend_of(values)
-    xp, index_type = backend.xp, positions(1, values).dtype
+    xp = backend.xp
+    index_type = positions(1, values).dtype
     count = xp.full_like(values[..., :1], values.shape[-1], dtype=index_type)
     if among is not None and may_happen(~among):
-        values, count = xp.where(among, values, xp.inf), expanded(count_true(among, index_type), count)
+        values = xp.where(among, values, xp.inf)
+        count = expanded(count_true(among, index_type), count)
     middle = backend.order_statistics(values, xp.concat([(count - 1) // 2, count // 2], axis=-1))
     return xp.mean(middle, axis=-1, keepdims=True)
 

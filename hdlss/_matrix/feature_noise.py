@@ -82,7 +82,8 @@ def residual_eigenpairs(data: CentredMatrix, gram: Array) -> tuple[Array, Array]
 
     Lifting them keeps zero eigenvalues apart from its own.
     """
-    xp, model = data.xp, data.model.changed(dtype=data.backend.widest_float(gram))
+    xp = data.xp
+    model = data.model.changed(dtype=data.backend.widest_float(gram))
     gram = xp.astype(gram, model.dtype)
     lift = xp.mean(diagonal(gram), axis=-1, keepdims=True)
     values, vectors = eigenpairs(

@@ -38,7 +38,8 @@ class Fitted(NamedTuple):
 
 
 def check_same_place(name: str, array: Array, fitted: Array) -> None:
-    given, held = backend_of(array), backend_of(fitted)
+    given = backend_of(array)
+    held = backend_of(fitted)
     if given.name != held.name:
         raise TypeError(
             f"{name} is {given.name} data, but the fit holds {held.name} arrays. "
@@ -53,7 +54,8 @@ def check_same_place(name: str, array: Array, fitted: Array) -> None:
 
 
 def _check_stack(storage: Storage, components: Array) -> None:
-    given, held = storage.shape[:-2], tuple(components.shape[:-2])
+    given = storage.shape[:-2]
+    held = tuple(components.shape[:-2])
     if any(a != b and 1 not in (a, b) for a, b in zip(given[::-1], held[::-1], strict=False)):
         raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {held}.")
 
@@ -72,7 +74,8 @@ def open_new_samples(
         )
         kept = {name: X._given[name] for name in described if X._given.get(name) is not None}
         named = {name: given[name] for name in ("covariates", "feature_names") if given.get(name) is not None}
-        X, given = X.X, {**given, **kept, **named}
+        X = X.X
+        given = {**given, **kept, **named}
     options = read_options(given)
     return open_storage(X, options, new_samples=True), options
 
@@ -117,7 +120,8 @@ class NewSamples:
 
     def values(self) -> Array:
         """A copy (..., n, d) in the order of the fit's features, with NaN for those that are absent."""
-        backend, values = self.storage.backend, self.storage.values(self._columns)
+        backend = self.storage.backend
+        values = self.storage.values(self._columns)
         if self.column_of_each is not None:
             read = np.arange(values.shape[-1]) if self._columns is None else self._columns
             places = np.where(
@@ -146,7 +150,8 @@ def matched_to(X: Data, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSa
 
 def _covariates(storage: Storage, fit: Fitted, covariates: Sheet, dtype: DType) -> dict[str, Array]:
     """The new samples' basis, as the kernels take it."""
-    backend, n_samples = storage.backend, storage.shape[-2]
+    backend = storage.backend
+    n_samples = storage.shape[-2]
     if fit.design is None:
         if covariates is not None:
             raise ValueError("This fit removed no covariates, so transform takes none.")
@@ -193,7 +198,8 @@ def _per_column(
     )
     origin = None
     if storage.needs_origin and backend.readable(mean):
-        origin, mean = Origin(backend.to_host(mean).astype(float)), 0 * mean
+        origin = Origin(backend.to_host(mean).astype(float))
+        mean = 0 * mean
     sliced = {
         "mean": mean if remainder is None else mean + remainder,
         "directions": components / scale,

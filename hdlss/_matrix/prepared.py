@@ -58,7 +58,8 @@ class Prepared:
 
     def _open(self) -> tuple[Opened, Memory | None]:
         """With no memory if the call must see the data itself, for a gradient or a trace."""
-        if (opened := self._opened) is None:
+        opened = self._opened
+        if opened is None:
             opened = open_study(self.X, self._options)
         else:
             for category, message in self._said:
@@ -86,7 +87,8 @@ class Prepared:
 
     def _options_for(self, given: Mapping[str, Any], needs: Needs) -> Options:
         """Those of one call: the prepared ones, and what the call may choose."""
-        kept, chosen = self._options, {}
+        kept = self._options
+        chosen = {}
         if needs.purpose != "effect":  # None is then the default, and asks for nothing.
             given = {name: value for name, value in given.items() if name != "weights" or value is not None}
         else:

@@ -41,7 +41,8 @@ def _fitted_on_observed(
 ) -> Array:
     """Fit each incomplete sample to the components by least squares, and score that fitted sample."""
     backend = backend_of(components)
-    xp, scores = backend.xp, found["product"].mT
+    xp = backend.xp
+    scores = found["product"].mT
     if not may_happen(incomplete):
         return scores
     count = components.shape[-2]
@@ -55,7 +56,8 @@ def _fitted_on_observed(
         solved = solve_each(xp.moveaxis(overlap, -3, -1), (scores / lengths).mT, least, strict=True).mT
         return xp.where(incomplete, solved / lengths @ complete, scores)
     values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))
-    if happens(undetermined := values[..., 0] < least):
+    undetermined = values[..., 0] < least
+    if happens(undetermined):
         place = first_true(undetermined)
         component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
         raise ValueError(

@@ -115,7 +115,8 @@ def _has_light(weights: np.ndarray) -> bool:
 
 def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Array) -> Array:
     """As `transform` does it, fitted on the features that each has. But these rows may hold anything."""
-    moments, complete = data.fitted_moments, inner_products(directions, directions)
+    moments = data.fitted_moments
+    complete = inner_products(directions, directions)
     inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
     sliced = {
         "mean": moments.mean,
@@ -124,10 +125,8 @@ def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Arra
     }
     shared = {}
     if moments.coefficients is not None and data.cohort.study.basis is not None:
-        sliced["coefficients"], shared["basis"] = (
-            moments.coefficients,
-            data.cohort.asarray(data.cohort.study.basis[list(rows)]),
-        )
+        sliced["coefficients"] = moments.coefficients
+        shared["basis"] = data.cohort.asarray(data.cohort.study.basis[list(rows)])
     task = Task(
         kernels.project_observed, data.dtype, {"missing": True}, sliced, shared, origin=moments.origin
     )

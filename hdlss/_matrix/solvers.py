@@ -49,7 +49,8 @@ def through_features(covariance: Array, count: int, project: Callable[[Array], A
 
 def affordable_passes(storage: Storage, n_samples: int, count: int, options: Options) -> Passes | None:
     """None if the direct path is the better one."""
-    block, is_forced = krylov.block_size(count), options.solver == "krylov"
+    block = krylov.block_size(count)
+    is_forced = options.solver == "krylov"
     possible = n_samples >= 4 * block and storage.backend.iterates_without_gradient(storage.like)
     if options.solver == "gram" or not possible:
         return None
@@ -70,7 +71,9 @@ def affordable_passes(storage: Storage, n_samples: int, count: int, options: Opt
 def _estimated_squares(vectors: Array, images: Array, trace: Array) -> Array:
     """From the images of random unit vectors."""
     backend = backend_of(images)
-    xp, widest, size = backend.xp, backend.widest_float(images), vectors.shape[-1]
+    xp = backend.xp
+    widest = backend.widest_float(images)
+    size = vectors.shape[-1]
     vectors, images, trace = (xp.astype(backend.stop_gradient(a), widest) for a in (vectors, images, trace))
     spread = squared_norms(images - xp.sum(images * vectors, axis=-1, keepdims=True) * vectors)
     return size * xp.mean(spread, axis=-2) + trace**2 / size

@@ -94,13 +94,15 @@ class Axis:
         if len(as_names.absent) == len(entries) and not is_column and in_doubt == "positions":
             return as_positions
         if is_column or (in_doubt == "names" and len(as_names.absent) < len(entries)):
-            chosen, reading = as_names, "names"
+            chosen = as_names
+            reading = "names"
         elif as_names.absent:
             return as_positions
         elif as_positions.absent:
             return as_names
         else:
-            chosen, reading = as_positions, "positions"
+            chosen = as_positions
+            reading = "positions"
         is_ambiguous = not (as_names.absent or as_positions.absent or is_column)
         if is_ambiguous and reading == "positions" and (as_names.positions != as_positions.positions).any():
             warn(

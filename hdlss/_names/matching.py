@@ -74,7 +74,8 @@ def locate(wanted: Names, given: Labels | None, subject: str, noun: str) -> np.n
             )
             return None
     counts = Counter(given)
-    if repeated := list(dict.fromkeys(given[place] for place in present if counts[given[place]] > 1)):
+    repeated = list(dict.fromkeys(given[place] for place in present if counts[given[place]] > 1))
+    if repeated:
         raise ValueError(f"{subject} repeats the names {listed(repeated)}, so it cannot be matched by name.")
     if isinstance(given, range) and len(present) == len(side) and (found != np.arange(len(side))).any():
         warn(

@@ -32,7 +32,8 @@ class Texts(tuple[str, ...]):
 
 def kind_of(values: Any) -> str | None:
     """The type of some labels, unless they are text."""
-    if (kind := getattr(values, "kind", None)) is not None:
+    kind = getattr(values, "kind", None)
+    if kind is not None:
         return kind
     declared = str(getattr(values, "dtype", "")).lower().rpartition("torch.")[-1]
     if declared == "float32" or declared.startswith(("datetime64", "timedelta64", "period")):
@@ -46,7 +47,8 @@ def kind_of(values: Any) -> str | None:
 def canonical(name: Any) -> str:
     """One text for the Unicode forms of a name, and for a date as each library prints it."""
     text = unicodedata.normalize("NFC", str(name))
-    if (moment := _MOMENT.fullmatch(text)) is None:
+    moment = _MOMENT.fullmatch(text)
+    if moment is None:
         return text
     day, minutes, seconds, fraction, zone = moment.groups("")
     time = minutes + (seconds or ":00") + fraction.rstrip("0").rstrip(".") + zone

@@ -62,10 +62,8 @@ def warn_of_pairs(moments: Moments, n_samples: int, storage: Storage) -> None:
             cause = f"some features, such as {worst}, have far more gaps than others, and so count for less"
             fix = "Drop the features with many gaps."
         elif common < _FEWEST_COMMON <= storage.shape[-1] / 2:
-            cause, fix = (
-                f"two samples have only about {common:.0f} features in common",
-                "Drop the samples with most gaps.",
-            )
+            cause = f"two samples have only about {common:.0f} features in common"
+            fix = "Drop the samples with most gaps."
         else:
             continue
         warn(

@@ -20,7 +20,8 @@ def column_sums(block: Array) -> Array:
 def reference_row(block: Array, missing: bool) -> Array:
     """An entry of each column. Subtracting it is exact for values near it, and zeroes a constant column."""
     backend = backend_of(block)
-    xp, block = backend.xp, backend.stop_gradient(block)
+    xp = backend.xp
+    block = backend.stop_gradient(block)
     if not missing:
         return block[..., :1, :]
     largest = backend.column_maxima(block)
@@ -92,7 +93,8 @@ def project(block: Array, *, directions: Array, raw: bool = False, **centring: A
 
 
 def project_with_norms(block: Array, *, directions: Array, **centring: Any) -> Partial:
-    backend, centred = backend_of(block), residuals(block, **centring)
+    backend = backend_of(block)
+    centred = residuals(block, **centring)
     rows = [backend.row_products(centred, directions).mT, backend.column_squares(centred.mT)]
     return Partial({"product": backend.xp.concat(rows, axis=-2)}, {})
 
@@ -146,7 +148,8 @@ def scatter(
 
 def inspect(block: Array, *, missing: bool, resolution: float) -> Partial:
     """For an error message: each column's first NaN and first infinity, and whether it varies."""
-    xp, reference = namespace(block), reference_row(block, missing)
+    xp = namespace(block)
+    reference = reference_row(block, missing)
     columns = {
         "nan": first_true_index(xp.isnan(block).mT),
         "infinity": first_true_index(xp.isinf(block).mT),

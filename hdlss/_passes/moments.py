@@ -42,7 +42,8 @@ def split_mean(origin: np.ndarray, offset: Array, scale: Array, unit: Array) -> 
 
 def in_data_units(moments: Moments) -> tuple[Array, Array | None, Array]:
     """The mean, its remainder and the scale, as a fit reports them."""
-    xp, mean = backend_of(moments.mean).xp, moments.mean[..., 0, :]
+    xp = backend_of(moments.mean).xp
+    mean = moments.mean[..., 0, :]
     scale = xp.ones_like(mean) if moments.scale is None else moments.scale[..., 0, :]
     scale = scale if moments.scale is None else xp.where(xp.isinf(scale), 1.0, scale)
     if moments.origin is None:

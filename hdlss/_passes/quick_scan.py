@@ -34,14 +34,19 @@ def quick_scan(
     block: np.ndarray, standardize: bool, missing: str | None, gram: bool, squares: bool, resolution: float
 ) -> Partial | None:
     """None if the values are so large or small that their squares need the careful kernel."""
-    (n_samples, width), dtype, totals, columns = block.shape, block.dtype, {}, {}
-    reference, counts = block[0], np.full(width, n_samples, dtype)
+    n_samples, width = block.shape
+    dtype = block.dtype
+    totals = {}
+    columns = {}
+    reference = block[0]
+    counts = np.full(width, n_samples, dtype)
     if missing and (lacking := np.flatnonzero(reference != reference)).size:
         reference = reference.copy()
         reference[lacking] = np.nan_to_num(np.fmax.reduce(block[:, lacking]))
     shifted = np.subtract(block, reference, order="C")
     if missing:
-        seen, bits = shifted == shifted, shifted.view(f"i{dtype.itemsize}")
+        seen = shifted == shifted
+        bits = shifted.view(f"i{dtype.itemsize}")
         bits *= seen  # unlike a product of the floats, this clears NaN
         counts = seen.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(n_samples)).astype(dtype)
         if not np.isfinite(reference).all():
@@ -52,13 +57,16 @@ def quick_scan(
     if missing:
         shifted -= mean
         bits *= seen
-        mean, words, columns["degrees"] = np.zeros_like(mean), _words(seen), degrees
+        mean = np.zeros_like(mean)
+        words = _words(seen)
+        columns["degrees"] = degrees
         totals["features"] = np.full((1, 1), np.count_nonzero(counts), dtype)
         totals["observed"] = np.bitwise_count(words).sum(axis=1, keepdims=True).astype(dtype)
     if standardize or squares:
         raw = NUMPY.column_squares(shifted)[0]
         sums = raw - n_samples * mean * mean
-        if (far := np.flatnonzero(sums < (1 - MOST_EXPLAINED) * raw)).size:  # the first sample is an outlier
+        far = np.flatnonzero(sums < (1 - MOST_EXPLAINED) * raw)
+        if far.size:  # the first sample is an outlier
             shifted[:, far] -= mean[far]
             sums[far] = NUMPY.column_squares(shifted[:, far])[0]
         rounding = n_samples * (resolution * reference) ** 2

@@ -39,9 +39,14 @@ class Residuals:
         memory: Memory | None = None,
         sums: Sums | None = None,
     ) -> None:
-        self.storage, self.model, self.request, self.dtype = storage, model, request, model.dtype
-        self.backend, self.xp = storage.backend, storage.backend.xp
-        self._memory, self._sums = memory, sums
+        self.storage = storage
+        self.model = model
+        self.request = request
+        self.dtype = model.dtype
+        self.backend = storage.backend
+        self.xp = storage.backend.xp
+        self._memory = memory
+        self._sums = sums
         self._scanned: Scanned | None = None
         self._gram: Array | None = None
         self._fetched: dict[str, Array | None] | None = None

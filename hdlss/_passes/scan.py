@@ -64,7 +64,8 @@ def _without_regressing(
     checks the digits there, once.
     """
     backend = backend_of(centred)
-    xp, n_samples = backend.xp, centred.shape[-2]
+    xp = backend.xp
+    n_samples = centred.shape[-2]
     coefficients = column_sums(centred) / n_samples if estimator is None else estimator @ centred
     columns = {"mean": reference + coefficients[..., :1, :]}
     if coefficients.shape[-2] > 1:
@@ -96,8 +97,12 @@ def scan(
 ) -> Partial:
     """A column that varies by at most `resolution` of its size is constant, and gets an infinite scale."""
     backend = backend_of(block)
-    xp, fixed, n_samples = backend.xp, backend.stop_gradient, block.shape[-2]
-    n_terms, totals, columns = 1 if design is None else design.shape[-2], {}, {}
+    xp = backend.xp
+    fixed = backend.stop_gradient
+    n_samples = block.shape[-2]
+    n_terms = 1 if design is None else design.shape[-2]
+    totals = {}
+    columns = {}
     if shortcut == "quick":
         on_host = isinstance(block, np.ndarray)  # unless a tensor's type has no view in NumPy
         if on_host and (partial := quick_scan(block, bool(standardize), missing, gram, squares, resolution)):
@@ -106,10 +111,14 @@ def scan(
     if shortcut == "raw" and (partial := _without_regressing(block, 0.0, gram, estimator)) is not None:
         return partial
     reference = reference_row(block, bool(missing))
-    centred, observed, counts, degrees = block - reference, None, n_samples, n_samples - n_terms
+    centred = block - reference
+    observed = None
+    counts = n_samples
+    degrees = n_samples - n_terms
     if missing:
         seen = block == block
-        centred, observed = zero_unless(seen, centred), xp.astype(seen, block.dtype)
+        centred = zero_unless(seen, centred)
+        observed = xp.astype(seen, block.dtype)
         counts = column_sums(observed)
     if shortcut and (partial := _without_regressing(centred, reference, gram, estimator)) is not None:
         if squares:

@@ -16,7 +16,8 @@ def _gram(block: Any, design: np.ndarray, coefficients: np.ndarray, scale: np.nd
     """Implicit centring cancels digits when a mean is large beside the spread. Only a mostly filled column
     can have such a mean, so those columns lose it explicitly.
     """
-    filled, sparse = np.diff(block.indptr) > block.shape[0] / 2, type(block)
+    filled = np.diff(block.indptr) > block.shape[0] / 2
+    sparse = type(block)
     block = sparse(
         (block.data / np.repeat(scale, np.diff(block.indptr)), block.indices, block.indptr), block.shape
     )
@@ -71,10 +72,13 @@ def _scan(
     n_samples, width = block.shape
     design = np.ones((1, n_samples)) if design is None else design.astype(float)
     precision = np.ones(n_samples) if root is None else root[0].astype(float) ** 2
-    normal, degrees = design * precision @ design.T, n_samples - len(design)
+    normal = design * precision @ design.T
+    degrees = n_samples - len(design)
     # Solved again in float64, since implicit centring magnifies the rounding of `estimator`.
     coefficients = np.linalg.solve(normal, times(block.T, design * precision))
-    totals, columns, scale = {}, {"mean": coefficients[:1]}, np.ones(width)
+    totals = {}
+    columns = {"mean": coefficients[:1]}
+    scale = np.ones(width)
     if len(design) > 1:
         columns["coefficients"] = coefficients[1:]
     if missing:
@@ -104,7 +108,8 @@ def _scan(
 
 def _combine_samples(block: Any, *, mean: Array, weights: Array, raw: bool = False, **_: Any) -> Partial:
     """Large means cancel afterwards, which takes float64."""
-    dtype, weights = weights.dtype if raw else float, weights.astype(float)
+    dtype = weights.dtype if raw else float
+    weights = weights.astype(float)
     product = times(block.T, weights - weights.mean(axis=1, keepdims=True), dtype).astype(dtype)
     return Partial({}, {"product": kernels.without_rounding(product, weights, mean)})
 

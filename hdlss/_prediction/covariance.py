@@ -85,12 +85,14 @@ def _left_out_noise(
 
     `n_varying` is given if there are gaps. They hold zeros, and their errors are not those of a value.
     """
-    xp, squares = namespace(block), (precision @ block) ** 2
+    xp = namespace(block)
+    squares = (precision @ block) ** 2
     errors = squares / xp.maximum(sums - squares * inverse_diagonal, least)
     totals = {"with": squares @ (1 / sums).mT}
     if n_varying is not None:
         seen = xp.astype(block != 0, block.dtype)
-        errors, totals["share"] = errors * seen, xp.sum(seen, axis=-1, keepdims=True) / n_varying
+        errors = errors * seen
+        totals["share"] = xp.sum(seen, axis=-1, keepdims=True) / n_varying
     return Partial({**totals, "without": xp.sum(errors, axis=-1, keepdims=True)}, {})
 
 

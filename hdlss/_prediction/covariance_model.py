@@ -48,7 +48,8 @@ def _products(block: Array, *, directions: Array, **centring: Any) -> Partial:
 
 def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, **centring: Any) -> Partial:
     """By subtracting the fit, and not its squares, which would cancel most digits of float32."""
-    xp, rest = namespace(block), residuals(block, **centring) / scale - scores @ components
+    xp = namespace(block)
+    rest = residuals(block, **centring) / scale - scores @ components
     seen = block == block
     is_modelled = xp.isfinite(scale)
     per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
@@ -115,9 +116,11 @@ class CovarianceModel(Provenance, Result):
 
     @contextmanager
     def _opened(self, X: Data, options: NewOptions) -> Iterator[NewSamples]:
-        if unknown := options.keys() - NewOptions.__optional_keys__:
+        unknown = options.keys() - NewOptions.__optional_keys__
+        if unknown:
             raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
-        scale, features = self._scale, Names(self.feature_names, self.feature_keys)
+        scale = self._scale
+        features = Names(self.feature_names, self.feature_keys)
         fit = Fitted(
             self.components / scale[..., None, :],
             self.mean,
@@ -134,8 +137,10 @@ class CovarianceModel(Provenance, Result):
             yield new
 
     def _posterior(self, new: NewSamples) -> _Posterior:
-        backend, count = backend_of(new.components), self.components.shape[-2]
-        xp, precisions = backend.xp, 1 + backend.xp.astype(self.strengths[..., None, :], new.dtype)
+        backend = backend_of(new.components)
+        count = self.components.shape[-2]
+        xp = backend.xp
+        precisions = 1 + backend.xp.astype(self.strengths[..., None, :], new.dtype)
         complete = xp.sum(xp.log(precisions), axis=-1)
         if not new.missing:
             return _Posterior(new.sweep(_products, ("directions",))["product"].mT / precisions, complete)
@@ -155,7 +160,8 @@ class CovarianceModel(Provenance, Result):
         with self._opened(X, options) as new:
             scores, log_determinant = self._posterior(new)
             found = new.sweep(_left_over, ("components", "scale"), scores=scores)
-            distances, counts = (found["product"] + squared_norms(scores))[..., 0], found["counted"][..., 0]
+            distances = (found["product"] + squared_norms(scores))[..., 0]
+            counts = found["counted"][..., 0]
             if happens(counts == 0):
                 raise ValueError("A sample of X has none of the features; remove it.")
             return distances, counts, log_determinant + 2 * found["counted"][..., 1]
@@ -196,7 +202,9 @@ class CovarianceModel(Provenance, Result):
         order of the model's features.
         """
         with self._opened(X, {**options, "missing": "mean"}) as new:
-            xp, scores, values = namespace(new.components), self._posterior(new).scores, new.values()
+            xp = namespace(new.components)
+            scores = self._posterior(new).scores
+            values = new.values()
             mean = self.mean if self.mean_remainder is None else self.mean + self.mean_remainder
             likeliest = scores @ xp.astype(self.components, new.dtype) + mean[..., None, :]
             if self.coefficients is not None:

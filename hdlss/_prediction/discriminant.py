@@ -33,7 +33,8 @@ class _Model(NamedTuple):
 
 def _sums_of_squares(block: Array, *, contrasts: Array, fitted: Array) -> Partial:
     """Between the classes and within them, among the samples of each fit."""
-    xp, count = namespace(block), fitted.shape[0]
+    xp = namespace(block)
+    count = fitted.shape[0]
     parts = xp.reshape((contrasts @ block) ** 2, (count, -1, block.shape[-1]))
     between = xp.sum(parts[:, 1:, :], axis=1)
     return Partial({}, {"between": between, "within": fitted @ (block * block) - between - parts[:, 0, :]})
@@ -47,10 +48,12 @@ def _rankings(data: CentredMatrix, members: np.ndarray, fits: np.ndarray, count:
         "contrasts": data.cohort.asarray(np.concatenate(contrasts)),
         "fitted": data.cohort.asarray(fits.astype(float)),
     }
-    found, varies = data.for_each_centred(_sums_of_squares, shared), to_host(data.variances) > 0
+    found = data.for_each_centred(_sums_of_squares, shared)
+    varies = to_host(data.variances) > 0
 
     def best(sums: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        between, within = sums[0], np.maximum(sums[1], 0)
+        between = sums[0]
+        within = np.maximum(sums[1], 0)
         # The median keeps a feature that hardly varies from ranking high by chance.
         merit = -between / (within + (np.median(within[varies]) or between.max() or 1))
         top = np.argpartition(merit, count)[:count]
@@ -62,7 +65,8 @@ def _rankings(data: CentredMatrix, members: np.ndarray, fits: np.ndarray, count:
 
 
 def _screened(data: CentredMatrix, members: np.ndarray) -> list[_Model]:
-    (n_samples, n_classes), codes = members.shape, members.argmax(axis=1)
+    n_samples, n_classes = members.shape
+    codes = members.argmax(axis=1)
     sizes = [size for size in np.multiply(_SCREENS, n_classes - 1) if size < data.n_features / 2]
     if not sizes:
         return []
@@ -70,9 +74,11 @@ def _screened(data: CentredMatrix, members: np.ndarray) -> list[_Model]:
     fits = np.array([folds != fold for fold in (-1, *range(folds.max() + 1))])
     rankings = _rankings(data, members, fits, sizes[-1])
     read = np.unique(rankings)
-    values, models = to_host(data.columns(read)).astype(float).T, []
+    values = to_host(data.columns(read)).astype(float).T
+    models = []
     for size in sizes:
-        held_out, rules = np.zeros(members.shape), []
+        held_out = np.zeros(members.shape)
+        rules = []
         for used, ranking in zip(fits, rankings, strict=True):
             chosen = values[:, np.searchsorted(read, ranking[:size])]
             chosen -= chosen[used].mean(axis=0)
@@ -89,7 +95,8 @@ def fit_discriminant(
     data: CentredMatrix, codes: np.ndarray, screen: bool
 ) -> tuple[Discriminant, np.ndarray, Array]:
     """Also each sample's probabilities when it is held out, and each feature's importance."""
-    xp, members = data.xp, np.eye(codes.max() + 1)[codes]
+    xp = data.xp
+    members = np.eye(codes.max() + 1)[codes]
     gram = to_host(data.gram()).astype(float)
     rule = fit_rule(gram, members)
     within = np.linalg.qr(members, mode="complete")[0][:, members.shape[1] :]
@@ -104,7 +111,8 @@ def fit_discriminant(
     logs = -losses / 2 + _FAVOUR_OF_ALL * (np.arange(len(models)) == 0)
     shares = np.exp(log_probabilities(-logs, 1.0))
 
-    rows, spreads = [], xp.sqrt(data.variances)
+    rows = []
+    spreads = xp.sqrt(data.variances)
     importances = xp.zeros_like(spreads)
     for model, sharpness, share in zip(models, sharpnesses, shares.tolist(), strict=True):
         # Only the differences between the classes count, and they need the fewest digits.

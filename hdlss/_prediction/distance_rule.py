@@ -19,9 +19,12 @@ class Rule(NamedTuple):
 def _class_noise(noise: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Each class's mean noise, shrunken toward the overall one. A class of one sample shows none."""
     shown = members[:, members.sum(axis=0) > 1].any(axis=1)
-    noise, members = noise[shown], members[shown]
-    sizes, overall = members.sum(axis=0), noise.mean() if len(noise) else 0.0
-    if (count := np.count_nonzero(sizes)) < 2:
+    noise = noise[shown]
+    members = members[shown]
+    sizes = members.sum(axis=0)
+    overall = noise.mean() if len(noise) else 0.0
+    count = np.count_nonzero(sizes)
+    if count < 2:
         return np.full(len(sizes), overall)
     means = np.where(sizes > 0, noise @ members / np.maximum(sizes, 1), overall)
     within = np.sum((noise - members @ means) ** 2) / (len(noise) - count)
@@ -35,14 +38,16 @@ def _class_noise(noise: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 def fit_rule(gram: np.ndarray, members: np.ndarray, share: float = RIDGE) -> Rule:
     """`members` (n, g) are the classes' indicators."""
-    (n_samples, n_classes), sizes = members.shape, members.sum(axis=0)
+    n_samples, n_classes = members.shape
+    sizes = members.sum(axis=0)
     means = members / sizes
     remove = np.eye(n_samples) - means @ members.T
     within = remove @ gram @ remove
     ridge = max(share * np.trace(within) / max(1, n_samples - n_classes), 1e-9 * np.trace(gram)) or 1.0
     precision = remove @ np.linalg.solve(within + ridge * np.eye(n_samples), remove)
     hat = precision @ gram
-    weights, own_size = means - hat @ means, members @ sizes
+    weights = means - hat @ means
+    own_size = members @ sizes
     inverse = 1 / np.where(own_size > 1, np.diag(precision), np.inf)
     noise = _class_noise(np.diag(remove) * inverse - ridge, members)
     products = gram @ weights
@@ -61,7 +66,8 @@ def log_probabilities(distances: np.ndarray, sharpness: np.ndarray | float) -> n
 
 def calibrate(distances: np.ndarray, members: np.ndarray) -> tuple[float, float]:
     """The sharpness of least cross-entropy for held-out distances, with equal priors; and that loss."""
-    (n_samples, n_classes), centred = members.shape, distances - distances.mean(axis=1, keepdims=True)
+    n_samples, n_classes = members.shape
+    centred = distances - distances.mean(axis=1, keepdims=True)
     # Never quite certain, so that classes that separate get a finite sharpness.
     targets = np.where(members > 0, n_samples + 1, 1 / (n_classes - 1)) / (n_samples + 2)
     weights = members @ (n_samples / n_classes / members.sum(axis=0))

@@ -29,7 +29,8 @@ def squared_distances(X: Data, fit: Fitted, options: dict[str, Any]) -> Array:
 def criterion(distances: Array, sizes: Array, traces: Array, rule: str) -> Array:
     """The class with the least is chosen."""
     xp = namespace(distances)
-    sizes, traces = xp.astype(sizes, distances.dtype), xp.astype(traces, distances.dtype)
+    sizes = xp.astype(sizes, distances.dtype)
+    traces = xp.astype(traces, distances.dtype)
     return (
         distances - traces / sizes if rule == "distance" else distances / traces + xp.log(traces) - 1 / sizes
     )
@@ -47,7 +48,8 @@ def fit_classes(
     data: CentredMatrix, X: Data, options: dict[str, Any], codes: np.ndarray, rule: str
 ) -> tuple[Classes, Array]:
     """Also the class that each sample gets from the others alone, which takes no refit."""
-    xp, members = data.xp, data.cohort.asarray(codes[:, None] == np.arange(codes.max() + 1))
+    xp = data.xp
+    members = data.cohort.asarray(codes[:, None] == np.arange(codes.max() + 1))
     sizes = xp.sum(members, axis=0)
     offsets = data.combine_samples((members / sizes).mT) * data.unit
     fit = fitted(data, offsets)

@@ -33,7 +33,8 @@ def nearest_centre(points: Array, centres: Array) -> Array:
 def k_means(points: Array, n_clusters: int) -> Array:
     """The best centres (..., k, m) from several starts, in order of their first coordinate."""
     backend = backend_of(points)
-    xp, n_points = backend.xp, points.shape[-2]
+    xp = backend.xp
+    n_points = points.shape[-2]
     size = xp.max(xp.abs(points), axis=(-2, -1), keepdims=True)
     points = points / size
     # Starts are spread along the first coordinate, so that the order of the points does not matter.

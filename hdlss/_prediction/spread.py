@@ -24,7 +24,8 @@ def fit_spread(data: CentredMatrix, fewest: int, n_components: int | None) -> PC
         raise ValueError(
             "method='spread' counts each problem's spikes; for a stack or under tracing, pass n_components."
         )
-    xp, whole = data.xp, _decomposed(data)
+    xp = data.xp
+    whole = _decomposed(data)
 
     def count_spikes() -> Array:
         values = zero_unless(whole[1] > spectrum.rounding_level(whole[1]), whole[1])
@@ -34,7 +35,8 @@ def fit_spread(data: CentredMatrix, fewest: int, n_components: int | None) -> PC
 
     def find_axes(some: CentredMatrix) -> Axes:
         weights, every, vectors = whole if some is data else _decomposed(some)
-        values, vectors = every[..., :count], vectors[..., :count, :]
+        values = every[..., :count]
+        vectors = vectors[..., :count, :]
         check_rank(some.cohort, values, "the centred data")
         signal = values - xp.sum(every[..., count:], axis=-1, keepdims=True) / (some.degrees - count)
         scores = sqrt_or_zero(signal)[..., None] * vectors

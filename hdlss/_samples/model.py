@@ -144,6 +144,7 @@ class SampleModel:
 
 def with_zeros(vectors: Array, rows: Rows, length: int) -> Array:
     """Vectors of this length, with these entries at `rows`."""
-    backend, place = backend_of(vectors), {row: index for index, row in enumerate(rows)}
+    backend = backend_of(vectors)
+    place = {row: index for index, row in enumerate(rows)}
     padded = backend.xp.concat([vectors, backend.xp.zeros_like(vectors[..., :1])], axis=-1)
     return backend.take_columns(padded, tuple(place.get(row, len(rows)) for row in range(length)))

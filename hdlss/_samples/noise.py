@@ -27,7 +27,9 @@ class NoiseGram(NamedTuple):
 def noise_gram(gram: Array, rank: int, definite: bool = True) -> NoiseGram:
     """A pairwise matrix is not `definite`, and loses its negative eigenvalues."""
     backend = backend_of(gram)
-    xp, widest, n_samples = backend.xp, backend.widest_float(gram), gram.shape[-1]
+    xp = backend.xp
+    widest = backend.widest_float(gram)
+    n_samples = gram.shape[-1]
     rounding = spectrum.rounding_level(xp.ones_like(gram[..., 0, :1]), n_samples)
     gram = xp.astype(gram, widest)
     if definite:

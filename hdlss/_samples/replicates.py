@@ -70,7 +70,8 @@ def _closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int
     free = np.flatnonzero(np.sum(vectors**2, axis=0) > 1e-4)  # a sample of leverage one has no residual
     if len(free) < _FEWEST_SAMPLES or values.max() <= 0:
         return []
-    values, vectors = np.maximum(values, 0), vectors[:, free]
+    values = np.maximum(values, 0)
+    vectors = vectors[:, free]
     closeness = _closeness(values, vectors, n_features)
     if not (_have_close_neighbours(closeness) and _neighbours_stand_apart(values, vectors)):
         return []

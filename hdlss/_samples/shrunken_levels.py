@@ -109,7 +109,8 @@ def shrunken_levels(
         solved = backend.linalg(
             "solve", prior_precision + information, xp.concat([slope, sensitivity], axis=-1)
         )
-        step, response = solved[..., :1], solved[..., 1:]
+        step = solved[..., :1]
+        response = solved[..., 1:]
         # This is half of Satterthwaite's allowance, since the whole costs too much power.
         allowance = (response.mT @ information @ response)[..., 0] / 4
         log_levels = log_levels + xp.clip(step, -1.0, 1.0)

@@ -29,7 +29,8 @@ class Study(NamedTuple):
 
     def fitted_exactly(self) -> tuple[int, ...]:
         """The kept samples that the covariates explain whole, as the only sample of a batch."""
-        if (basis := self.kept_basis()) is None:
+        basis = self.kept_basis()
+        if basis is None:
             return ()
         return tuple(np.flatnonzero(1 + np.sum(basis**2, axis=1) > (1 - 1e-8) * len(basis)).tolist())
 
@@ -56,7 +57,8 @@ def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np
             raise TypeError("weights must be 'auto', or one real number for each sample.")
         values = np.array(given, float)
     flat = values.reshape(-1, shape[-1])
-    if (rows := np.flatnonzero((~np.isfinite(flat) | (flat < 0)).any(axis=0))).size:
+    rows = np.flatnonzero((~np.isfinite(flat) | (flat < 0)).any(axis=0))
+    if rows.size:
         raise ValueError(
             f"weights must be finite and not negative, but are not for {samples.describe(rows.tolist())}."
         )
@@ -81,7 +83,8 @@ def _check_freedom(terms: tuple[Term, ...], rank: int, n_samples: int) -> None:
 
 def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int, ...]) -> Study:
     """`shape` is that of the data without its features."""
-    n_samples, kept = shape[-1], None
+    n_samples = shape[-1]
+    kept = None
     if weights is not None:
         weights = _checked_weights(weights, samples, shape)
         if not weights.all():
@@ -90,7 +93,8 @@ def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int
     if not columns:
         return Study(weights=weights, kept=kept)
     rows = list(kept or range(n_samples))
-    used, names = [column.some(rows) for column in columns], samples.some(rows) if kept else samples
+    used = [column.some(rows) for column in columns]
+    names = samples.some(rows) if kept else samples
     terms = learn_terms(used, names, "covariates")
     # A column of IDs is refused before its n x n design is decomposed.
     _check_freedom(terms, max(term.rank for term in terms), len(rows))

@@ -69,7 +69,8 @@ class Exports(Provenance, Result):
             raise ValueError(
                 "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
             )
-        scores, fitted = to_host(self.scores).astype(float), self._fitted_rows
+        scores = to_host(self.scores).astype(float)
+        fitted = self._fitted_rows
         scores /= np.linalg.norm(scores[fitted], axis=0)
         lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
         lines += [

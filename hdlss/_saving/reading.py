@@ -152,13 +152,16 @@ def _of_sources(metadata: dict[str, Any], n_samples: int, n_features: int) -> di
         return tuple(map(kind, values))
 
     fields: dict[str, Any] = {}
-    if places := metadata.get("places"):
+    places = metadata.get("places")
+    if places:
         fields["places"] = Places(
             sized(places["chromosomes"], str, n_features), sized(places["positions"], int, n_features)
         )
-    if people := metadata.get("people"):
+    people = metadata.get("people")
+    if people:
         fields["people"] = sized(people, lambda person: sized(person, str, 2), n_samples)
-    if counts := metadata.get("normalization"):
+    counts = metadata.get("normalization")
+    if counts:
         numbers = float(counts["mean_log_factor"]), float(counts["mean_size"])
         fields["normalization"] = Normalization(sized(counts["reference"], float, n_features), *numbers)
     if metadata["result"] == "AncestryResult":

@@ -29,7 +29,8 @@ def _plain(value: Any) -> Any:
 
 
 def write_fit(fit: Any, path: str | os.PathLike[str]) -> None:
-    arrays, metadata = {}, dict[str, Any](result=type(fit).__name__)
+    arrays = {}
+    metadata = dict[str, Any](result=type(fit).__name__)
     for field in dataclasses.fields(fit):
         value = getattr(fit, field.name)
         if field.metadata.get("static"):

@@ -17,7 +17,8 @@ def is_on_device(X: Data) -> bool:
 
 
 def open_on_device(X: Array, request: Request) -> Storage:
-    backend, like = backend_of(X), request.like
+    backend = backend_of(X)
+    like = request.like
     if like is not None and (backend_of(like).name, backend_of(like).device(like)) != (
         backend.name,
         backend.device(X),

@@ -32,12 +32,14 @@ class Decode:
     def _matches(self, floats: Array) -> Array:
         # A float is compared in its own type, which rounds the code as it rounded the data. Float64 data
         # may have been float32 before, as are some columns of a mixed frame.
-        found, narrow = floats == self.code, backend_of(floats).constant(_as_float32, self.code)
+        found = floats == self.code
+        narrow = backend_of(floats).constant(_as_float32, self.code)
         return found | (floats == narrow) if narrow != self.code and "64" in str(floats.dtype) else found
 
     def __call__(self, block: Array, dtype: DType) -> Array:
         backend = backend_of(block)
-        values, is_integer = backend.xp.astype(block, dtype, copy=False), backend.holds_integers(block)
+        values = backend.xp.astype(block, dtype, copy=False)
+        is_integer = backend.holds_integers(block)
         if is_integer and isinstance(block, np.ndarray):  # `values` is a copy already
             np.copyto(
                 values, np.nan, where=block == (int(self.code) if self.code.is_integer() else self.code)

@@ -16,14 +16,17 @@ def _view(
 ) -> Any:
     """SciPy's constructor would copy a part of a larger array."""
     view = kind(shape, dtype=data.dtype)
-    view.data, view.indices, view.indptr = data, indices, indptr
+    view.data = data
+    view.indices = indices
+    view.indptr = indptr
     return view
 
 
 def lines(matrix: Any, span: slice) -> Any:
     """Some rows of a CSR matrix or columns of a CSC one. SciPy's own slicing would inspect every entry."""
     starts = matrix.indptr[span.start : span.stop + 1]
-    entries, count = slice(starts[0], starts[-1]), len(starts) - 1
+    entries = slice(starts[0], starts[-1])
+    count = len(starts) - 1
     shape = (count, matrix.shape[1]) if matrix.format == "csr" else (matrix.shape[0], count)
     return _view(type(matrix), shape, matrix.data[entries], matrix.indices[entries], starts - starts[0])
 

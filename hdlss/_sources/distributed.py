@@ -38,7 +38,8 @@ class SentChunks(Streamed):
     """A Dask array that is computed here and sent to a device, in whole chunks, each once a pass."""
 
     def slabs(self) -> list[slice]:
-        lengths, width = self.source.chunks[-2 if self.is_transposed else -1], self.slab_width()
+        lengths = self.source.chunks[-2 if self.is_transposed else -1]
+        width = self.slab_width()
         edges = [0]
         for edge in np.cumsum(lengths).tolist():
             if edge - edges[-1] >= width or (edge == self.shape[-1] and edge > edges[-1]):

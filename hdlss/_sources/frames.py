@@ -50,7 +50,9 @@ def open_frame(native: Any, request: Request) -> Named:
     if is_instance(native, "pandas", "DataFrame"):
         if not native.columns.is_unique:
             raise _repeated(native.columns)
-        index, columns, (values, unreadable) = native.index, native.columns, _pandas_values(native)
+        index = native.index
+        columns = native.columns
+        values, unreadable = _pandas_values(native)
         if (
             request.missing_value is not None
             and isinstance(values, np.ndarray)
@@ -59,7 +61,8 @@ def open_frame(native: Any, request: Request) -> Named:
             values = _without_half_code(values, native.dtypes == np.float16, request.missing_value)
     else:
         frame, index = as_narwhals(native)
-        columns, (values, unreadable) = frame.columns, _narwhals_values(frame)
+        columns = frame.columns
+        values, unreadable = _narwhals_values(frame)
     messages = {
         place: f"Column {columns[place]!r} of X holds {kind} values, not numbers; drop it or encode it. "
         "If it names the rows, make it the index, or pass it as sample_names."
@@ -96,12 +99,14 @@ def _pandas_values(frame: Any) -> tuple[Any, Unreadable]:
         hasattr(dtype, "fill_value") and dtype.kind in "biuf" and dtype.fill_value == 0 for dtype in places
     ):
         return frame.sparse.to_coo(), {}
-    values, unreadable = _blank(frame.shape, [getattr(dtype, "numpy_dtype", dtype) for dtype in places]), {}
+    values = _blank(frame.shape, [getattr(dtype, "numpy_dtype", dtype) for dtype in places])
+    unreadable = {}
     for dtype, some in places.items():
         if dtype.kind in "biuf":
             values[:, some] = frame.iloc[:, some].to_numpy(values.dtype, na_value=np.nan)
             continue
-        objects, is_categorical = frame.iloc[:, some].to_numpy(object), hasattr(dtype, "categories")
+        objects = frame.iloc[:, some].to_numpy(object)
+        is_categorical = hasattr(dtype, "categories")
         for place, column in zip(some, objects.T, strict=True):
             try:
                 values[:, place] = real_numbers(column)
@@ -119,7 +124,8 @@ def _narwhals_values(frame: Any) -> tuple[np.ndarray, Unreadable]:
     kinds = set(map(str, set(native.dtypes))) if is_instance(native, "polars", "DataFrame") else set()
     if kinds and all(kind.startswith(("Float", "Int", "UInt")) and "128" not in kind for kind in kinds):
         return native.to_numpy().astype(_blank((0, 0), kinds).dtype, copy=False), {}
-    values, unreadable = _blank(frame.shape, frame.schema.values()), {}
+    values = _blank(frame.shape, frame.schema.values())
+    unreadable = {}
     for place, column in enumerate(frame.iter_columns()):
         if column.dtype.is_numeric() or column.dtype == nw.Boolean:
             values[:, place] = column.cast(nw.Float64).to_numpy()

@@ -49,12 +49,14 @@ def _warn_of_counters(storage: Storage) -> None:
     names = storage.features.own
     # Saving and joining tables puts such a column at one end.
     ends = sorted({*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)})
-    if (glimpsed := storage.glimpse(ends)) is None:
+    glimpsed = storage.glimpse(ends)
+    if glimpsed is None:
         return
     for place in np.flatnonzero(
         np.isfinite(glimpsed[-1]) & (glimpsed[-1] == np.round(glimpsed[-1].astype(float)))
     ):
-        column, values = ends[place], glimpsed[:, place].astype(float)
+        column = ends[place]
+        values = glimpsed[:, place].astype(float)
         if not np.isfinite(values).all():
             continue
         named = names is not None and _COUNTER.fullmatch(str(names[column]))
@@ -75,7 +77,8 @@ def warn_of_zeros(storage: Storage) -> None:
     if some is None or some.dtype.kind != "f" or some.all() or (some < 0).any():
         return
     measured = (some > 0) & np.isfinite(some)
-    values, share = some[measured].astype(float), np.mean(some == 0)
+    values = some[measured].astype(float)
+    share = np.mean(some == 0)
     if len(values) < _FEWEST_MEASURED or share > _MOST_ZEROS or not (values % 1).any():
         return
     # Counts, however they are transformed, tie at each sample's least value.
@@ -117,7 +120,8 @@ def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:
 
 def _warn_if_transposed(storage: Storage) -> None:
     n_rows, n_columns = storage.shape[-2:]
-    rows, columns = storage.samples.shown or (), storage.features.shown or ()
+    rows = storage.samples.shown or ()
+    columns = storage.features.shown or ()
     if n_rows <= 2 * n_columns or _share(_SAMPLE, rows) > 0.5:
         return
     by_columns = _share(_SAMPLE, columns) > 0.9 and (bool(rows) or len(str(columns[0])) > 3)

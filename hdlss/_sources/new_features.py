@@ -55,7 +55,8 @@ def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarr
     found = locate(features, given, "X", "fit's feature")
     if found is None:
         return None
-    absent, present = np.flatnonzero(found == ABSENT), found[found != ABSENT]
+    absent = np.flatnonzero(found == ABSENT)
+    present = found[found != ABSENT]
     if absent.size and (missing == "raise" or not present.size):
         fix = (
             "Pass missing='mean' to score the samples on the others." if present.size else "Check its names."

@@ -54,7 +54,8 @@ def open_list(X: Data, request: Request) -> Named:
 
 def _stack_tables(tables: list[Named]) -> Named:
     """A stack of problems, with their columns and any shared rows in the order of the first."""
-    first, problems = tables[0], []
+    first = tables[0]
+    problems = []
     shared_samples = first.samples is not None and all(
         len(set(first.samples)) == len(first.samples) and set(table.samples or ()) == set(first.samples)
         for table in tables
@@ -62,7 +63,8 @@ def _stack_tables(tables: list[Named]) -> Named:
     for values, samples, features, _ in tables:
         position = {name: place for place, name in enumerate(map(str, features or ()))}
         wanted = list(map(str, first.features or ()))
-        if differing := sorted(position.keys() ^ set(wanted)):
+        differing = sorted(position.keys() ^ set(wanted))
+        if differing:
             raise ValueError(f"The frames in X differ in their columns: {listed(differing)}.")
         values = (values.toarray() if hasattr(values, "toarray") else values)[
             :, [position[name] for name in wanted]

@@ -48,7 +48,9 @@ class Sharded(Storage):
         own: Storage | None,
     ) -> None:
         super().__init__(shape, dtype, like)
-        self._ranks, self._shares, self._given = ranks, shares, own
+        self._ranks = ranks
+        self._shares = shares
+        self._given = own
         self.may_hold_codes = False
 
     @property
@@ -62,7 +64,9 @@ class Sharded(Storage):
         return self.backend.on_cpu(self.like)
 
     def _run(self, task: Task, own: list[slice], columns: np.ndarray | None, report: Report) -> Partial:
-        xp, ranks, storage = self.backend.xp, self._ranks, self._own
+        xp = self.backend.xp
+        ranks = self._ranks
+        storage = self._own
         sliced, shared = (
             {name: ranks.entering(a) for name, a in part.items()} for part in (task.sliced, task.shared)
         )
@@ -86,7 +90,10 @@ class Sharded(Storage):
         return Partial(totals, {name: array[..., :0] for name, array in found.columns.items()})
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        xp, ranks, shares, local = self.backend.xp, self._ranks, self._shares, None
+        xp = self.backend.xp
+        ranks = self._ranks
+        shares = self._shares
+        local = None
         if columns is not None:  # the task's arrays hold only those
             stored = shares[ranks.own]
             shares = [
@@ -123,7 +130,8 @@ class _ShardedArray(Sharded):
     def __init__(self, ranks: Any, local: Array, lengths: list[int], by_rows: bool) -> None:
         *stack, n_rows, n_columns = local.shape
         shape = (*stack, sum(lengths), n_columns) if by_rows else (*stack, n_rows, sum(lengths))
-        self._lengths, self._by_rows = lengths, by_rows
+        self._lengths = lengths
+        self._by_rows = by_rows
         self._widths = (
             [len(range(rank, n_columns, ranks.count)) for rank in range(ranks.count)] if by_rows else lengths
         )

@@ -36,11 +36,9 @@ class Sparse(Streamed):
     def __init__(self, source: Any, like: Array | None, transposed: bool = False) -> None:
         super().__init__(source, like, transposed)
         density = source.nnz / math.prod(source.shape)
-        self.reading_cost, self.product_cost, self.gram_cost = (
-            0,
-            min(12 * density, 4),
-            min(400 * density**2, 1),
-        )
+        self.reading_cost = 0
+        self.product_cost = min(12 * density, 4)
+        self.gram_cost = min(400 * density**2, 1)
         self.needs_origin = False  # it would fill the zeros in
         self.may_hold_codes |= source.format in ("csr", "csc", "coo") and looks_like_counts(source.data)
         if source.format in ("csr", "csc", "coo") and source.nnz:
@@ -109,7 +107,8 @@ class Sparse(Streamed):
         # A pass with no n x n result takes the matrix as it lies, which saves a copy by columns.
         if task.width is not None:
             block = self._compressed if columns is None else self._compressed[:, columns]
-            if (partial := self._run_sparse(task, block, _DENSEST_THIN)) is not None:
+            partial = self._run_sparse(task, block, _DENSEST_THIN)
+            if partial is not None:
                 yield partial
                 report(1.0)
                 return
@@ -117,7 +116,8 @@ class Sparse(Streamed):
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         n_rows, width = slab.shape
-        if (partial := self._run_sparse(task, slab, _DENSEST)) is not None:
+        partial = self._run_sparse(task, slab, _DENSEST)
+        if partial is not None:
             yield partial
             report(width / total_columns)
             return

@@ -43,7 +43,8 @@ class Storage:
     # For choosing a solver, beside an array in memory: what reading an entry adds, in the units of
     # `_matrix/solvers.py`, and the factors on a product with a few vectors and on the Gram product.
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
-    samples, features = Names(), Names()
+    samples = Names()
+    features = Names()
     specifics = Specifics()
     unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
     missing_value: float | None = None  # the code that has been decoded

@@ -27,7 +27,8 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     """Whole numbers in the smallest type that holds them, so that the fewest bytes travel."""
     if values.dtype.itemsize == 1 or not values.size:
         return values
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     for kind in (np.int8, np.int16, np.int32):
         if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
             narrow = values.astype(kind, copy=False)
@@ -199,7 +200,8 @@ class Streamed(Storage):
                 )
                 yield from blocks_of(part, slab, total_columns, report)
             return
-        keeps, kept = columns is None and self._fits_on_device(task), []
+        keeps = columns is None and self._fits_on_device(task)
+        kept = []
         for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(task, columns)):
             if not isinstance(slab, _Staged):
                 yield from self.run(part, slab, total_columns, report)

@@ -53,7 +53,9 @@ class Renamed(Wrapper):
         self, source: Storage, samples: Names, features: Names, unreadable: Mapping[int, str] | None = None
     ) -> None:
         super().__init__(source)
-        self.samples, self.features, self.unreadable = samples, features, unreadable or source.unreadable
+        self.samples = samples
+        self.features = features
+        self.unreadable = unreadable or source.unreadable
 
     def transposed(self) -> Storage:
         return self.source.transposed()

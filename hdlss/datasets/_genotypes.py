@@ -66,14 +66,15 @@ def write_genotypes(
         Balding and Nichols (1995), Genetica 96, doi:10.1007/BF01441146.
     """
     n_populations = check_integer("n_populations", n_populations, 2)
-    n_people, n_markers = (
-        check_integer("n_people", n_people, 4 * n_populations),
-        check_integer("n_markers", n_markers, 200),
-    )
-    rng, nature, stem = generator(rng), np.random.default_rng(species), os.fspath(path).removesuffix(".bed")
+    n_people = check_integer("n_people", n_people, 4 * n_populations)
+    n_markers = check_integer("n_markers", n_markers, 200)
+    rng = generator(rng)
+    nature = np.random.default_rng(species)
+    stem = os.fspath(path).removesuffix(".bed")
     n_autosomal = n_markers - int(_X_SHARE * n_markers)
     chromosomes = np.minimum(_AUTOSOMES * np.arange(n_markers) // n_autosomal, _AUTOSOMES)
-    populations, is_male = np.arange(n_people) % n_populations, rng.random(n_people) < 0.5
+    populations = np.arange(n_people) % n_populations
+    is_male = rng.random(n_people) < 0.5
     children = np.arange(n_people - int(_CHILDREN_SHARE * n_people), n_people)
     # Each child has two parents of its own, from its own population.
     order = np.arange(len(children))
@@ -93,10 +94,8 @@ def write_genotypes(
                 copies,
             )
             if chromosome == 2:
-                shows, part = (
-                    rng.random((2, n_people, len(inverted))) < _INVERSION,
-                    copies[..., : len(inverted)],
-                )
+                shows = rng.random((2, n_people, len(inverted))) < _INVERSION
+                part = copies[..., : len(inverted)]
                 part[...] = np.where(shows, rng.random((2, n_people, 1)) < 0.4, part)
             for side, parents in enumerate((mothers, mothers + n_populations)):
                 copies[side, children] = copies[rng.integers(2, size=len(children)), parents]
@@ -106,7 +105,8 @@ def write_genotypes(
             counts[rng.random(shape[1:], np.float32) < _GAP_SHARE] = -1
             file.write(pack(codes_of_counts(counts.T)).tobytes())
     positions = _SPACING * (1 + np.arange(n_markers) - np.searchsorted(chromosomes, chromosomes))
-    codes, name = [*map(str, range(1, _AUTOSOMES + 1)), "X"], Path(stem).name.replace(" ", "_")
+    codes = [*map(str, range(1, _AUTOSOMES + 1)), "X"]
+    name = Path(stem).name.replace(" ", "_")
     markers = zip(chromosomes, positions, strict=True)
     Path(f"{stem}.bim").write_text(
         "".join(f"{codes[c]}\trs{i}\t0\t{p}\tA\tG\n" for i, (c, p) in enumerate(markers))

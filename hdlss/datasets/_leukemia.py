@@ -53,13 +53,15 @@ def load_leukemia(*, balanced: bool = False) -> Leukemia:
     References:
         Chiaretti et al. (2004), Blood 103, doi:10.1182/blood-2003-09-3243.
     """
-    folder, rows = resources.files(__package__), np.r_[:33, 95:128] if balanced else slice(None)
+    folder = resources.files(__package__)
+    rows = np.r_[:33, 95:128] if balanced else slice(None)
     header, *lines = csv.reader(folder.joinpath("leukemia_samples.csv").read_text("utf-8").splitlines())
     sheet = {
         name: np.array([text or None for text in column], object)[rows]
         for name, column in zip(header, zip(*lines, strict=True), strict=True)
     }
-    names, sheet["age"] = sheet.pop("sample").astype(str), sheet["age"].astype(float)
+    names = sheet.pop("sample").astype(str)
+    sheet["age"] = sheet["age"].astype(float)
     with folder.joinpath("leukemia.npz").open("rb") as file, np.load(file) as stored:
         return Leukemia(
             stored["thousandths"][rows] / 1000, stored["y"][rows], stored["feature_names"], names, sheet

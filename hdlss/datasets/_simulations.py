@@ -63,10 +63,8 @@ def make_spiked(
     References:
         Ma (2013), Annals of Statistics 41, doi:10.1214/13-AOS1097.
     """
-    components, spikes = (
-        np.atleast_2d(np.asarray(components, float)),
-        np.atleast_1d(np.asarray(spikes, float)),
-    )
+    components = np.atleast_2d(np.asarray(components, float))
+    spikes = np.atleast_1d(np.asarray(spikes, float))
     if components.ndim != 2 or spikes.shape != components.shape[:1] or not (spikes >= 0).all():
         raise ValueError(
             f"Give one non-negative spike for each row of components, whose shape is {components.shape}."
@@ -74,7 +72,8 @@ def make_spiked(
     if not np.isfinite(components).all() or np.linalg.matrix_rank(components) < len(components):
         raise ValueError("The rows of components must be finite and linearly independent.")
     components = np.linalg.solve(np.linalg.cholesky(components @ components.T), components)
-    rng, n_samples = generator(rng), check_integer("n_samples", n_samples, 1)
+    rng = generator(rng)
+    n_samples = check_integer("n_samples", n_samples, 1)
     X = rng.standard_normal((n_samples, components.shape[1]))
     X *= math.sqrt(check_number("noise_variance", noise_variance, 0, ends="[)"))
     X += rng.standard_normal((n_samples, len(spikes))) * np.sqrt(spikes) @ components
@@ -128,7 +127,8 @@ def make_block_spikes(
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     n_samples, n_features = _shape(n_samples, n_features)
-    first, second = _power(n_features, 2 / 3), _power(n_features, 1 / 2)
+    first = _power(n_features, 2 / 3)
+    second = _power(n_features, 1 / 2)
     blocks = np.zeros((2, n_features))
     blocks[0, :first] = blocks[1, first : first + second] = 1
     return make_spiked(n_samples, blocks, [first, second], rng=rng)

@@ -167,7 +167,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         if self.missing == "mean" and self._rescores_gaps:
             # So that incomplete samples are scored as new ones will be.
             rescored = self.result_.transform(conventional(X), covariates=covariates, adjust=False)
-        scores, given = self.result_.scores, self.result_.weights
+        scores = self.result_.scores
+        given = self.result_.weights
         with backend_of(scores).on_device(scores):
             if rescored is None:
                 rescored = 1 * scores  # a copy, which a later step may overwrite

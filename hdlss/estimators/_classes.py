@@ -53,7 +53,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Data, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions. `y` and the weights are matched to the samples by name."""
-        found, samples = to_host(self.predict(X)).tolist(), sample_names_of(conventional(X, True))
+        found = to_host(self.predict(X)).tolist()
+        samples = sample_names_of(conventional(X, True))
         truth = aligned(_flat(y), samples, len(found), "y")
         right = [label_key(a) == label_key(b) for a, b in zip(found, truth, strict=True)]
         if sample_weight is not None:

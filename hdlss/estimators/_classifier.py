@@ -56,7 +56,8 @@ class DistanceClassifier(Classifier):
             codes, classes = self._read_classes(data, y)
             fitted, left_out = fit_classes(data, X, self._options(), codes, self.rule)
         validate_data(self, X, skip_check_array=True)
-        self.classes_, self._fitted = classes, fitted
+        self.classes_ = classes
+        self._fitted = fitted
         with self._device():
             self.means_ = fitted.fit.mean + fitted.fit.components
             self.leave_one_out_predictions_ = self._labels(left_out)

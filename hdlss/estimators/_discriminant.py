@@ -52,14 +52,17 @@ class DiscriminantClassifier(Classifier):
         X = conventional(X)
         with centred(X, self._options(), Needs(SCALING, variances=True)) as data:
             codes, classes = self._read_classes(data, y)
-            if alone := classes[np.bincount(codes) == 1].tolist():
+            alone = classes[np.bincount(codes) == 1].tolist()
+            if alone:
                 raise ValueError(
                     f"y has only 1 sample of {listed(alone)}, so its noise cannot be told from its mean. Add "
                     "samples of that class, or remove it."
                 )
             found, held_out, importances = fit_discriminant(data, codes, self.screen)
             validate_data(self, X, skip_check_array=True)
-            self.classes_, self._fitted, self.feature_importances_ = classes, found, importances
+            self.classes_ = classes
+            self._fitted = found
+            self.feature_importances_ = importances
             self.leave_one_out_predictions_ = self._labels(
                 data.backend.asarray(held_out.argmax(axis=1), importances)
             )
@@ -69,7 +72,8 @@ class DiscriminantClassifier(Classifier):
     def predict_proba(self, X: Data) -> Array:
         """The probabilities (n, k) of the classes. They are cautious."""
         check_is_fitted(self)
-        fit, fills = self._fitted.fit, self.missing != "raise"
+        fit = self._fitted.fit
+        fills = self.missing != "raise"
         with backend_of(fit.mean).on_device(fit.mean):
             scores = project_new_samples(
                 conventional_new_samples(self, X, fit.features), fit, self._options(), fills

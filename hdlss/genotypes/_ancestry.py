@@ -44,7 +44,8 @@ def _fit_without_regions(
             marked, found, _ = high_regions(directions, remembered(data)["places"])
             if not found or marked.all():
                 break
-            data, regions = data.on_features(~marked), regions + found
+            data = data.on_features(~marked)
+            regions = regions + found
         with holding_warnings() as said:
             fit = fit_bias_adjusted(data, n_components, "jackknife", None, minds_mixing=False)
     for category, message in said:
@@ -64,7 +65,8 @@ def _scores_of_everybody(
 ) -> Array:
     """A relative of fitted people has shrunken less than a stranger, in proportion to the kinship."""
     unrelated = to_host(family.unrelated)
-    scores, shrinkage = np.zeros((len(unrelated), fit.n_components)), to_host(fit.shrinkage)
+    scores = np.zeros((len(unrelated), fit.n_components))
+    shrinkage = to_host(fit.shrinkage)
     scores[unrelated] = to_host(fit.scores)
     if not unrelated.all():
         kin = to_host(family.matrix)[np.ix_(~unrelated, unrelated)]
@@ -107,7 +109,8 @@ def ancestry(
     with progress_bar(progress):
         filtered = filter_markers(panel, min_frequency, min_call_rate, autosomes=autosomes, like=like)
         family = kinship(filtered, cutoff, like=like)
-        if (unrelated := to_host(family.unrelated)).sum() < _FEWEST_PEOPLE:
+        unrelated = to_host(family.unrelated)
+        if unrelated.sum() < _FEWEST_PEOPLE:
             raise ValueError(
                 f"Only {unrelated.sum()} of {len(unrelated)} people are unrelated at cutoff={cutoff:.3g}; "
                 "raise it."

@@ -23,7 +23,8 @@ _SLAB_ENTRIES = 2**22
 
 
 def _unit_columns(block: Array, *, mean: Array) -> Partial:
-    backend, centred = backend_of(block), zero_unless(block == block, block - mean)
+    backend = backend_of(block)
+    centred = zero_unless(block == block, block - mean)
     return Partial(
         {}, {"units": centred * divide_or_zero(1.0, backend.xp.sqrt(backend.column_squares(centred)))}
     )
@@ -50,7 +51,8 @@ def _links(
         units = storage.sweep(
             Task(_unit_columns, storage.dtype, sliced={"mean": mean}), "Linkage", read, True
         )["units"]
-        ends, found = reach[slab] - slab.start, []
+        ends = reach[slab] - slab.start
+        found = []
         for tile in spans(slab.stop - slab.start, _TILE):
             cosines = units[:, tile].mT @ units[:, tile.start : int(ends[tile.stop - 1])]
             first, second = np.array(np.nonzero(to_host(cosines * cosines > max_r2))) + tile.start
@@ -70,7 +72,8 @@ def _survivors(links: np.ndarray, minor_counts: np.ndarray) -> np.ndarray:
     graph = csr_array(
         (np.ones(2 * links.shape[1], bool), np.hstack([links, links[::-1]])), (len(minor_counts),) * 2
     )
-    kept, order = minor_counts > 0, np.argsort(-minor_counts, kind="stable")
+    kept = minor_counts > 0
+    order = np.argsort(-minor_counts, kind="stable")
     for marker in order[np.diff(graph.indptr)[order] > 0].tolist():
         if kept[marker]:
             kept[graph.indices[graph.indptr[marker] : graph.indptr[marker + 1]]] = False
@@ -97,12 +100,14 @@ def clump(
     References:
         Prive et al. (2018), Bioinformatics 34, doi:10.1093/bioinformatics/bty185.
     """
-    window, max_r2 = check_number("window", window, 0, ends="[)"), check_number("max_r2", max_r2, 0, 1, "(]")
+    window = check_number("window", window, 0, ends="[)")
+    max_r2 = check_number("max_r2", max_r2, 0, 1, "(]")
     if not any(checked(panel).places.positions):
         raise ValueError("clump needs the markers' positions, and these are all 0.")
     with opened(panel.hard_calls(), like, progress) as storage, threads.for_data(storage.shape, thin=True):
         calls, copies, _ = count_alleles(storage)
-        kept, minor_counts = np.zeros(panel.shape[1], bool), np.minimum(copies, 2 * calls - copies)
+        kept = np.zeros(panel.shape[1], bool)
+        minor_counts = np.minimum(copies, 2 * calls - copies)
         with stage("Clumping") as report:
             for _, columns, positions in panel.places.by_chromosome():
                 reach = np.searchsorted(positions, positions + window, side="right")

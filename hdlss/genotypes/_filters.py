@@ -28,7 +28,8 @@ def _on_autosomes(panel: Genotypes, autosomes: int) -> np.ndarray:
     places = panel.places
     names = chromosome_names(places.chromosomes, autosomes)
     numbers = {code: int(name) for code, name in names.items() if name.isdigit()}
-    if beyond := sorted(code for code, number in numbers.items() if number > autosomes):
+    beyond = sorted(code for code, number in numbers.items() if number > autosomes)
+    if beyond:
         warn(
             ChromosomeWarning,
             f"The chromosomes {listed(beyond)} lie beyond the {autosomes} autosomes, and are left out. For "
@@ -68,7 +69,8 @@ def filter_markers(
         calls, copies, _ = count_alleles(storage)
     common = np.minimum(copies, 2 * calls - copies) / np.maximum(2 * calls, 1) >= min_frequency - _ROUNDING
     called = calls / panel.shape[0] >= min_call_rate - _ROUNDING
-    if not (kept := placed & common & called).any():
+    kept = placed & common & called
+    if not kept.any():
         raise ValueError(
             f"No marker passes: of {len(kept):,}, {placed.sum():,} are on autosomes, {common.sum():,} reach "
             f"min_frequency, and {called.sum():,} reach min_call_rate."

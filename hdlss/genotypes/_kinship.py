@@ -46,7 +46,8 @@ class Kinship(Summarised):
 
         IDs are text, with `as_given` or without.
         """
-        matrix, names = to_host(self.matrix), np.array(self.sample_names, object)
+        matrix = to_host(self.matrix)
+        names = np.array(self.sample_names, object)
         first, second = np.nonzero(np.triu(matrix > self.cutoff, 1))
         values = matrix[first, second]
         degrees = _DEGREES[np.digitize(values, 2 ** -np.array([1.5, 2.5, 3.5]))]
@@ -58,10 +59,8 @@ class Kinship(Summarised):
         )
 
     def _findings(self) -> list[tuple[str, str]]:
-        pairs, kept = (
-            np.count_nonzero(np.triu(to_host(self.matrix) > self.cutoff, 1)),
-            to_host(self.unrelated),
-        )
+        pairs = np.count_nonzero(np.triu(to_host(self.matrix) > self.cutoff, 1))
+        kept = to_host(self.unrelated)
         return [
             ("Related pairs", f"{pairs:,} above {self.cutoff:.3g}"),
             ("Unrelated", f"{kept.sum():,} of {len(kept):,}"),
@@ -71,7 +70,8 @@ class Kinship(Summarised):
 def _unrelated(related: np.ndarray) -> np.ndarray:
     """As PLINK: drop the partner of the first person with one relative, or else the first with most."""
     np.fill_diagonal(related, False)
-    kept, counts = np.ones(len(related), bool), related.sum(axis=1)
+    kept = np.ones(len(related), bool)
+    counts = related.sum(axis=1)
     while counts.any():
         single = np.flatnonzero(counts == 1)
         dropped = np.argmax(related[single[0]] & kept) if single.size else np.argmax(counts)
@@ -97,7 +97,8 @@ def kinship(
     References:
         Manichaikul et al. (2010), Bioinformatics 26, doi:10.1093/bioinformatics/btq559.
     """
-    cutoff, linked = check_number("cutoff", cutoff, 0, 0.5), checked(panel).places.sex_linked(panel.autosomes)
+    cutoff = check_number("cutoff", cutoff, 0, 0.5)
+    linked = checked(panel).places.sex_linked(panel.autosomes)
     if linked.all():
         raise ValueError("Kinship needs markers on autosomes, and these are all on X, Y or MT.")
     with opened(

@@ -32,12 +32,15 @@ def _scan(
     if (design is not None and len(design) > 1) or (root is not None and np.ptp(root)):
         return None
     none, one, two = block.tallies()
-    calls, n_people = none + one + two, block.shape[0]
+    calls = none + one + two
+    n_people = block.shape[0]
     if not missing and calls.min() < n_people:
         return None  # the dense kernel finds the gap
     mean = (one + 2 * two) / np.maximum(calls, 1)
-    sums, degrees = none * mean**2 + one * (1 - mean) ** 2 + two * (2 - mean) ** 2, np.maximum(calls - 1, 1)
-    totals, columns = {}, {"mean": mean}
+    sums = none * mean**2 + one * (1 - mean) ** 2 + two * (2 - mean) ** 2
+    degrees = np.maximum(calls - 1, 1)
+    totals = {}
+    columns = {"mean": mean}
     if standardize:
         variances = mean * (1 - mean / 2) if standardize == "binomial" else sums / degrees
         columns["scale"] = np.where(variances > 0, np.sqrt(variances), np.inf)
@@ -47,7 +50,8 @@ def _scan(
     if missing:
         markers, rows = block.gaps()
         lacking = np.bincount(rows[calls[markers] > 0], minlength=n_people)
-        columns["degrees"], totals["features"] = degrees, np.full((1, 1), np.count_nonzero(calls))
+        columns["degrees"] = degrees
+        totals["features"] = np.full((1, 1), np.count_nonzero(calls))
         totals["observed"] = totals["features"] - lacking[:, None]
     columns = {name: values[None].astype(block.dtype) for name, values in columns.items()}
     if standardize == "binomial":  # they are allele counts

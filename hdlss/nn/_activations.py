@@ -17,7 +17,8 @@ from .._sources.networks.trees import Tree, from_batches
 
 def _modules(model: Any, layers: str | Sequence[str]) -> dict[str, Any]:
     """In a pattern, * stands for one part of a name."""
-    every, found = dict(model.named_modules(remove_duplicate=False)), dict[str, Any]()
+    every = dict(model.named_modules(remove_duplicate=False))
+    found = dict[str, Any]()
     for pattern in [layers] if isinstance(layers, str) else layers:
         depth = str(pattern).count(".")
         names = [
@@ -87,12 +88,14 @@ def collect_activations(
     torch = import_extra("torch", "torch")
     if is_array(batches) or isinstance(batches, Mapping):
         raise TypeError("batches must be an iterable of batches; pass [batch], or X.split(64).")
-    modules, home = _modules(model, layers), next(iter(model.parameters()), None)
+    modules = _modules(model, layers)
+    home = next(iter(model.parameters()), None)
     kept: dict[str, list[Any]] = {name: [] for name in modules}
 
     def hook(name: str) -> Callable[..., None]:
         def keep(module: Any, inputs: Any, output: Any) -> None:
-            if (values := _first_array(output)) is None:
+            values = _first_array(output)
+            if values is None:
                 raise TypeError(f"The layer {name!r} gives no tensor.")
             given = _first_array(batch)
             if reduce is None and given is not None and values.shape[:1] != given.shape[:1]:

@@ -46,7 +46,8 @@ class Projection(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_choice("missing", missing, Missing)
-        self.missing, self.missing_value = missing, checked_code(missing_value)
+        self.missing = missing
+        self.missing_value = checked_code(missing_value)
         self.register_buffer("components", torch.zeros(n_components, n_features))
         self.register_buffer("mean", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(n_features))
@@ -77,7 +78,8 @@ class Projection(torch.nn.Module):
                 )
         module.shrinkage = module.shrinkage.to(module.components)
         if fit.design is not None:
-            module._design, text = fit.design, json.dumps(dataclasses.asdict(fit.design)).encode()
+            module._design = fit.design
+            text = json.dumps(dataclasses.asdict(fit.design)).encode()
             module.register_buffer(
                 "design", torch.tensor(list(text), dtype=torch.uint8, device=module.mean.device)
             )
@@ -85,7 +87,8 @@ class Projection(torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for name in _OPTIONAL_BUFFERS:
-            if (value := state_dict.get(prefix + name)) is not None:
+            value = state_dict.get(prefix + name)
+            if value is not None:
                 dtype = self.mean.dtype if value.is_floating_point() else value.dtype
                 self.register_buffer(name, torch.empty_like(value, dtype=dtype, device=self.mean.device))
             elif name in self._buffers:

@@ -29,8 +29,10 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
     if not isinstance(result, Diagnosis):
         raise TypeError(f"Pass the result of hdlss.diagnose, not a {type(result).__name__}.")
     result._require_one("Plot")
-    levels, shares = np.maximum(to_host(result.noise_level), _LOWEST_LEVEL), to_host(result.missing_share)
-    ax, rows = axes_or_new(ax), np.arange(len(levels))
+    levels = np.maximum(to_host(result.noise_level), _LOWEST_LEVEL)
+    shares = to_host(result.missing_share)
+    ax = axes_or_new(ax)
+    rows = np.arange(len(levels))
     points = ax.scatter(rows, levels, s=16, c=100 * shares if shares.any() else "0.45")
     if shares.any():
         ax.figure.colorbar(points, ax=ax, label="Missing (%)")
@@ -50,6 +52,7 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Sample", ylabel="Noise variance over the median", yscale="log")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("{x:g}" if levels.max() < 12 * levels.min() else "")
-    named, names = list(dict.fromkeys(named)), result.sample_names or range(len(rows))
+    named = list(dict.fromkeys(named))
+    names = result.sample_names or range(len(rows))
     name_points(ax, [names[row] for row in named], np.c_[rows, levels][named])
     return ax

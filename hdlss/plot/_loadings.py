@@ -11,11 +11,13 @@ from ._shared import Axes, as_text, axes_or_new, check_fit
 
 
 def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: Axes) -> Axes:
-    start, ticks = 0, {}
+    start = 0
+    ticks = {}
     for index, (name, columns, positions) in enumerate(places.by_chromosome()):
         along = start + positions - positions[0]
         ax.scatter(along, values[columns], s=3, color=("C0", "0.6")[index % 2], linewidths=0, rasterized=True)
-        ticks[as_text(name)], start = (start + along[-1]) / 2, along[-1] + 1
+        ticks[as_text(name)] = (start + along[-1]) / 2
+        start = along[-1] + 1
     ax.set_xticks(list(ticks.values()), list(ticks), fontsize="small")
     ax.set(xlabel="Chromosome", ylabel=f"Loading on component {component}")
     return ax

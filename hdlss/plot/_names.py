@@ -20,17 +20,17 @@ def name_points(ax: Axes, labels: Sequence[Any], points: np.ndarray) -> None:
     corner, far_corner = ax.bbox.get_points() * to_points
     taken = np.zeros((0, 2, 2))
     for label, point in zip(labels, points, strict=True):
-        origin, half = (
-            ax.transData.transform(point) * to_points,
-            [_LETTER_WIDTH * len(str(label)) / 2, _LINE_HEIGHT / 2],
-        )
+        origin = ax.transData.transform(point) * to_points
+        half = [_LETTER_WIDTH * len(str(label)) / 2, _LINE_HEIGHT / 2]
         centres = origin + [(side * (_GAP + half[0]), lines * _LINE_HEIGHT) for lines, side in _PLACES]
-        low, high = centres - half, centres + half
+        low = centres - half
+        high = centres + half
         overlaps = np.all(
             (low[:, None] < taken[:, 1] - 0.1) & (high[:, None] > taken[:, 0] + 0.1), axis=-1
         ).sum(axis=1)
         best = np.argmin(overlaps + np.any((low < corner) | (high > far_corner), axis=-1))
-        taken, (lines, side) = np.r_[taken, [[low[best], high[best]]]], _PLACES[best]
+        taken = np.r_[taken, [[low[best], high[best]]]]
+        lines, side = _PLACES[best]
         leader = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "relpos": (side < 0, 0.5)}
         ax.annotate(
             as_text(label),

@@ -53,7 +53,8 @@ def _draw_quantity(ax: Axes | None, layers: list[_Layer], values: np.ndarray) ->
         if any(isinstance(value, str) for value in column.values):
             raise ValueError("groups holds a quantity, so new_groups must hold numbers too.")
         colours.append(np.array(column.values, float))
-    ax, matplotlib = axes_or_new(ax), import_extra("matplotlib", "plot")
+    ax = axes_or_new(ax)
+    matplotlib = import_extra("matplotlib", "plot")
     every = np.ma.masked_invalid(np.concatenate(colours))
     look = {
         "cmap": matplotlib.colormaps["viridis"].with_extremes(bad="0.75"),
@@ -79,7 +80,8 @@ def _draw_groups(ax: Axes | None, layers: list[_Layer]) -> Axes:
     grouped = [(layer.points, _members(layer)) for layer in layers]
     ax = axes_or_new(ax)
     styles: dict[Any, int] = {}
-    handles, texts = [], []
+    handles = []
+    texts = []
     for is_new, (points, members) in enumerate(grouped):
         for label, rows in members.items():
             style = styles.setdefault(label, len(styles))
@@ -158,7 +160,8 @@ def scores(
         source = open_new_samples(new, {})[0]
         points = to_host(fit.transform(new))[:, list(components)]
         layers.append(_Layer(points, new_groups, source.samples, "new_groups"))
-    annotations, quantity = _annotations(fit, labels), _quantity(layers[0])
+    annotations = _annotations(fit, labels)
+    quantity = _quantity(layers[0])
     ax = _draw_groups(ax, layers) if quantity is None else _draw_quantity(ax, layers, quantity)
     name_points(ax, list(annotations.values()), layers[0].points[list(annotations)])
     shares = to_host(fit.explained_variance_ratio)

@@ -29,7 +29,8 @@ def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | 
     """The sample eigenvalues, if the fit holds them, and the edge of white noise with the other variance."""
     n_samples = fit.scores.shape[0] if fit.weights is None else np.count_nonzero(to_host(fit.weights))
     degrees = int(n_samples) - 1 - (fit.design.rank if fit.design else 0)
-    own, explained = to_host(fit.eigenvalues), total * to_host(fit.explained_variance_ratio)
+    own = to_host(fit.eigenvalues)
+    explained = total * to_host(fit.explained_variance_ratio)
     values = None
     if fit.method in _NOISE_REDUCED:
         values = _before_noise_reduction(own, total, degrees)
@@ -54,7 +55,8 @@ def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, flo
         )
     values = values[values > 0]
     count = int(spikes.tracy_widom_count(values / total))
-    noise, shown = values[count:], max(_FEWEST_SHOWN, fit.n_components, count + _NOISE_SHOWN)
+    noise = values[count:]
+    shown = max(_FEWEST_SHOWN, fit.n_components, count + _NOISE_SHOWN)
     if len(noise) < 2 or noise.var() == 0:
         return values[:shown], None
     effective_features = (len(noise) + 2) * noise.mean() ** 2 / noise.var()
@@ -83,7 +85,8 @@ def scree(fit: PCAResult, data: Any = None, *, ax: Axes | None = None) -> Axes:
         Patterson, Price and Reich (2006), PLoS Genetics 2, doi:10.1371/journal.pgen.0020190.
     """
     check_fit(fit)
-    own, places = to_host(fit.eigenvalues), np.arange(fit.n_components)
+    own = to_host(fit.eigenvalues)
+    places = np.arange(fit.n_components)
     total = float(own[0] / to_host(fit.contribution_ratio)[0])
     values, edge = _from_fit(fit, total) if data is None else _from_data(fit, data, total)
     ax = axes_or_new(ax)

@@ -79,7 +79,8 @@ def volcano(
     result._require_one("Plot")
     if check_integer("effect", effect, 0) >= len(result.effect_names):
         raise ValueError(f"effect must be a position in {result.effect_names}, not {effect}.")
-    level, count = check_number("level", level, 0, 1), check_integer("count", count, 0)
+    level = check_number("level", level, 0, 1)
+    count = check_integer("count", count, 0)
     points = np.c_[to_host(result.effect)[effect], -result._log10_pvalues()]
     likely = to_host(result.qvalue) <= level
     certain = (
@@ -96,7 +97,8 @@ def volcano(
             continue
         ax.scatter(*points[rows].T, s=9, color=colour, linewidths=0, rasterized=True, label=label)
     ax.set_ylim(top=1.4 * max(np.nanmax(points[:, 1]), 1))  # room for the legend
-    best, names = np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count], result.feature_names
+    best = np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count]
+    names = result.feature_names
     best = best[np.isfinite(points[best, 0])]
     name_points(ax, [names[index] if names else index for index in best], points[best])
     ax.set(xlabel=f"Effect of {as_text(result.effect_names[effect])}", ylabel=r"$-\log_{10} p$")

@@ -58,7 +58,9 @@ def augmented_pca(
     check_choice("rule", rule, AugmentingRule)
 
     def find_axes(data: CentredMatrix) -> Axes:
-        xp, n_samples, n_features = data.xp, data.cohort.n_effective, data.n_features
+        xp = data.xp
+        n_samples = data.cohort.n_effective
+        n_features = data.n_features
         start = diagonal_start(data, count, n_components, alpha, noise_variance, min_features)
         # Each feature's covariance with each score at unit variance.
         squares = data.combine_samples(unit_rows(start.axes.scores)) ** 2 / (n_samples - 1)

@@ -80,7 +80,8 @@ def reduced_levels(data: CentredMatrix, noise_variance: Array, selected: Array, 
 
 def above_noise(data: CentredMatrix, levels: Array, selected: Array) -> Array:
     """Which levels count as spikes, by (3.12) to (3.14)."""
-    xp, size = data.xp, count_true(selected, data.dtype)
+    xp = data.xp
+    size = count_true(selected, data.dtype)
     margin = xp.sqrt((6 * log_size(data) + 2 * size * (log_size(data) + 1)) / data.cohort.n_effective)
     return levels > (1 + xp.sqrt(size / data.cohort.n_effective) + margin) ** 2
 

@@ -54,7 +54,8 @@ def _theoretical_iterations(data: CentredMatrix, start: Start) -> Array:
     xp = data.xp
     levels = reduced_levels(data, start.noise_variance, start.selected, start.axes.values.shape[-1] + 1)
     levels = data.backend.stop_gradient(levels)
-    first, gap = levels[..., 0], levels[..., -2] - levels[..., -1]
+    first = levels[..., 0]
+    gap = levels[..., -2] - levels[..., -1]
     strength = xp.log(xp.clip((first - 1) ** 2 / first, 1.0, None))
     return (
         1.1
@@ -110,7 +111,8 @@ def iterative_thresholding_pca(
     threshold = THRESHOLDINGS[thresholding] if isinstance(thresholding, str) else thresholding
 
     def find_axes(data: CentredMatrix) -> Axes:
-        xp, fixed = data.xp, data.backend.stop_gradient
+        xp = data.xp
+        fixed = data.backend.stop_gradient
         start = diagonal_start(data, count, n_components, alpha, noise_variance, min_features)
         directions = start.axes.directions
         if init is not None:

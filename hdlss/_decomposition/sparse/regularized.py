@@ -28,7 +28,8 @@ _MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than 
 
 def _nearest_orthonormal(rows: Array) -> Array:
     """U V' of the singular value decomposition, through a small matrix whose condition is not squared."""
-    count, basis = rows.shape[-2], orthonormal_rows(rows)
+    count = rows.shape[-2]
+    basis = orthonormal_rows(rows)
     vectors = singular_pairs(inner_products(rows, basis), count).vectors
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
 

@@ -37,13 +37,17 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
     with centred(X, options, Needs(constant_data="allowed in a loss")) as data:
-        xp, n = data.xp, data.n_samples
+        xp = data.xp
+        n = data.n_samples
         if is_very_tall(data):
             tall = tall_form(data)
-            squares, free, trace = tall.times(tall), float(n * (n - 3)), xp.sum(tall.lengths, axis=(-2, -1))
+            squares = tall.times(tall)
+            free = float(n * (n - 3))
+            trace = xp.sum(tall.lengths, axis=(-2, -1))
         else:
             matrix, free = u_centred(data)
-            squares, trace = xp.sum(matrix**2, axis=(-2, -1)), xp.sum(diagonal(data.gram()), axis=-1)
+            squares = xp.sum(matrix**2, axis=(-2, -1))
+            trace = xp.sum(diagonal(data.gram()), axis=-1)
         trace = trace / data.degrees
         unknown = ((squares <= (n * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)) & (trace > 0)
         if happens(unknown):

@@ -72,7 +72,8 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
         Kornblith, Norouzi, Lee and Hinton (2019), Proceedings of Machine Learning Research 97.
     """
     rows = _named(layers, "layers")
-    columns, read = {} if others is None else _named(others, "others"), list[Layer]()
+    columns = {} if others is None else _named(others, "others")
+    read = list[Layer]()
     with each_warning_once(), progress_bar(options.get("progress", True)), stage("Layers") as report:
         for name, X in (*rows.items(), *columns.items()):
             try:
@@ -85,7 +86,9 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
             report(1 / (len(rows) + len(columns)))
         if sum(layer.is_trajectory for layer in read) > 1:
             warn_of_trajectory("several layers")
-    ours, theirs, backend = read[: len(rows)], read[len(rows) :] or read, backend_of(read[0].like)
+    ours = read[: len(rows)]
+    theirs = read[len(rows) :] or read
+    backend = backend_of(read[0].like)
     xp = backend.xp
     with backend.computing(read[0].like, ()):
         if any(layer.tall is not None for layer in read):

@@ -49,7 +49,9 @@ class SimilarityResult(Result):
 def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
     """The matrix, and twice the number of its free entries: n (n - 3) for plain samples."""
     data.cohort.require_samples(4, "An unbiased sum of squares")
-    xp, gram, n = data.xp, data.gram(), data.n_samples
+    xp = data.xp
+    gram = data.gram()
+    n = data.n_samples
     if not data.model.is_plain:
         remove = data.model.remove(expanded(identity(n, gram), gram))
         constraints = xp.sum(pseudo_inverse(remove**2, margin=30) * remove**2, axis=(-2, -1))
@@ -60,7 +62,8 @@ def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
 
 
 def _without_diagonal(gram: Array) -> Array:
-    xp, n = backend_of(gram).xp, gram.shape[-1]
+    xp = backend_of(gram).xp
+    n = gram.shape[-1]
     outside = 1 - identity(n, gram)
     gram = gram * outside
     sums = xp.sum(gram, axis=-1, keepdims=True)
@@ -81,8 +84,10 @@ class _Tall(NamedTuple):
 
     def times(self, other: "_Tall") -> Array:
         """The inner product of the two U-centred matrices, which are never formed."""
-        backend, n = backend_of(self.lengths), self.lengths.shape[-1]
-        xp, widest = backend.xp, backend.widest_float(self.lengths)
+        backend = backend_of(self.lengths)
+        n = self.lengths.shape[-1]
+        xp = backend.xp
+        widest = backend.widest_float(self.lengths)
         cross = xp.astype(backend.row_products(self.features, other.features), widest)
         ours, theirs = (xp.astype(part.lengths[..., 0, :], widest) for part in (self, other))
         found = (
@@ -106,16 +111,17 @@ class Layer:
     """One set of features, read once, in the form in which it is compared with others."""
 
     def __init__(self, data: CentredMatrix, subject: str, may_be_tall: bool) -> None:
-        self.subject, self.samples, self.stack, self.n_samples = (
-            subject,
-            data.cohort.samples,
-            data.stack,
-            data.n_samples,
-        )
-        self.input_type, self.is_trajectory = data.cohort.input_type, False
-        self.tall, self._matrix = tall_form(data) if may_be_tall and is_very_tall(data) else None, None
+        self.subject = subject
+        self.samples = data.cohort.samples
+        self.stack = data.stack
+        self.n_samples = data.n_samples
+        self.input_type = data.cohort.input_type
+        self.is_trajectory = False
+        self.tall = tall_form(data) if may_be_tall and is_very_tall(data) else None
+        self._matrix = None
         if self.tall is not None:
-            self.like, self.size = self.tall.lengths, sqrt_or_zero(self.tall.times(self.tall))
+            self.like = self.tall.lengths
+            self.size = sqrt_or_zero(self.tall.times(self.tall))
             return
         fix = (
             "Pass n_resamples=0, with which tall data needs no such matrix."
@@ -149,10 +155,8 @@ class Layer:
                 f"{first.subject} has {first.n_samples} samples and {self.subject} has {self.n_samples}; "
                 "they must hold the same ones."
             )
-        backend, order = (
-            backend_of(self.like),
-            order_of(first.samples, first.n_samples, self.samples.own, self.subject),
-        )
+        backend = backend_of(self.like)
+        order = order_of(first.samples, first.n_samples, self.samples.own, self.subject)
 
         def arranged(array: Array) -> Array:
             return backend.xp.astype(
@@ -160,10 +164,8 @@ class Layer:
             )
 
         if self.tall is not None:
-            self.tall, self.size = (
-                _Tall(*map(arranged, self.tall)),
-                backend.xp.astype(self.size, first.like.dtype),
-            )
+            self.tall = _Tall(*map(arranged, self.tall))
+            self.size = backend.xp.astype(self.size, first.like.dtype)
         else:
             self._matrix = arranged(arranged(self._matrix).mT).mT
 
@@ -219,7 +221,9 @@ def similarity(
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
     with centred(X, options, NEEDS) as data:
-        xp, backend, n = data.xp, data.backend, data.n_samples
+        xp = data.xp
+        backend = data.backend
+        n = data.n_samples
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         first = Layer(data, "X", may_be_tall=not asked.number)
         with centred(Y, {**options, "feature_names": None}, NEEDS) as other:

@@ -120,7 +120,9 @@ def pairwise_manova(
         labels = design.terms[0].levels or ()
         codes = np.argmax(expand(design.terms, columns, data.cohort.samples, "groups"), axis=1)
 
-        pairs, layouts, results = [], [], []
+        pairs = []
+        layouts = []
+        results = []
         for first, second in itertools.combinations(range(len(labels)), 2):
             rows = np.flatnonzero((codes == first) | (codes == second)).tolist()
             try:

@@ -130,7 +130,8 @@ def _containing(cohort: Cohort, rows: list[int], contrasts: list[np.ndarray]) ->
 def _hidden(columns: np.ndarray, null: np.ndarray, readout: np.ndarray) -> np.ndarray:
     """Which rows of `readout` change along a combination of the columns that the covariates hold."""
     spreads = np.where(columns.std(axis=0) > 0, columns.std(axis=0), 1)
-    scaled, readout = (columns - columns.mean(axis=0)) / spreads, readout / spreads
+    scaled = (columns - columns.mean(axis=0)) / spreads
+    readout = readout / spreads
     _, singular, right = np.linalg.svd((scaled - null @ (null.T @ scaled)) / np.sqrt(len(null)))
     unseen = right[np.sum(singular > _DEPENDENT) :]
     return np.linalg.norm(readout @ unseen.T, axis=1) > 1e-4 * np.linalg.norm(readout, axis=1)

@@ -149,7 +149,8 @@ def _test_each(
 
 
 def _by_sign_flips(data: CentredMatrix, layout: Layout, kind: str) -> _Test:
-    xp, backend = data.xp, data.backend
+    xp = data.xp
+    backend = data.backend
     widest = backend.widest_float(data.like)
     model = data.model.changed(dtype=widest)
     model = model if len(layout.rows) == data.n_samples else model.subset(tuple(layout.rows))

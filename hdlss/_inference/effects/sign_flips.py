@@ -29,7 +29,8 @@ def _quadratic_forms(terms: Array, signs: Resamples) -> Array:
     """Return s' W s, (..., count), for each pattern s."""
     backend = backend_of(terms)
     xp = backend.xp
-    stack, n_units = terms.shape[:-2], terms.shape[-1]
+    stack = terms.shape[:-2]
+    n_units = terms.shape[-1]
     of_diagonal = trace(terms)
 
     if 2 * math.prod(stack) <= n_units:

@@ -16,7 +16,8 @@ def contrast_weights(sizes: np.ndarray) -> np.ndarray:
     """Weights (k - 1, k) for a sample of each group. Over the samples they give Wang and Xu's JC."""
     weights = np.zeros((len(sizes) - 1, len(sizes)))
     for row, earlier in enumerate(np.cumsum(sizes)[:-1]):
-        weights[row, : row + 1], weights[row, row + 1] = 1 / earlier, -1 / sizes[row + 1]
+        weights[row, : row + 1] = 1 / earlier
+        weights[row, row + 1] = -1 / sizes[row + 1]
         weights[row] /= math.sqrt(1 / earlier + 1 / sizes[row + 1])
     return weights
 

@@ -132,7 +132,9 @@ def _smallest_eigenvalue(data: CentredMatrix, matrices: Array) -> Array:
         return matrices[..., 0, 0]
     if matrices.shape[-1] > 2:
         return data.backend.linalg("eigvalsh", matrices)[..., 0]
-    first, second, between = matrices[..., 0, 0], matrices[..., 1, 1], matrices[..., 0, 1]
+    first = matrices[..., 0, 0]
+    second = matrices[..., 1, 1]
+    between = matrices[..., 0, 1]
     largest = (first + second) / 2 + xp.sqrt(((first - second) / 2) ** 2 + between**2)
     return (first * second - between**2) / largest
 
@@ -141,7 +143,8 @@ def _standardize(
     data: CentredMatrix, groups: Groups, statistic: Array, n_spikes: int | None, min_ratio: float | None
 ) -> tuple[Array, Array]:
     """The paper's Q, and the number of spikes that it uses."""
-    xp, degrees = data.xp, data.n_samples - groups.count
+    xp = data.xp
+    degrees = data.n_samples - groups.count
     basis = groups.within_basis()
     within = basis @ data.gram() @ basis.mT
     values = spectrum.eigenvalues(within)
@@ -153,7 +156,8 @@ def _standardize(
     )
     # The leave-two-out products w_ij, from one inverse.
     inverse = data.backend.linalg("inv", within)
-    lengths, off_diagonal = diagonal(inverse), identity(degrees, inverse) == 0
+    lengths = diagonal(inverse)
+    off_diagonal = identity(degrees, inverse) == 0
     determinants = xp.where(off_diagonal, lengths[..., :, None] * lengths[..., None, :] - inverse**2, 1.0)
     squared_trace = xp.sum(zero_unless(off_diagonal, inverse / determinants) ** 2, axis=(-2, -1)) / (
         degrees * (degrees - 1)
@@ -233,7 +237,8 @@ def lfd_test(
             raise ValueError(
                 f"n_spikes must be below n - k = {data.n_samples - labels.count}, not {n_spikes}."
             )
-        inverse, variance = _inverse_gram(data), data.unit**2
+        inverse = _inverse_gram(data)
+        variance = data.unit**2
 
         def reduced(assignments: Array) -> Array:
             contrasts = labels.contrasts(assignments)

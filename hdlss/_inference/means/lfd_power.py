@@ -89,10 +89,12 @@ def _left_by_projection(variances: np.ndarray, degrees: int) -> tuple[np.ndarray
 
 def _largest_roots(signal: np.ndarray, scale: float, degrees: float, count: int) -> np.ndarray:
     """Draws of the largest eigenvalue of a noncentral Wishart matrix, by Bartlett's decomposition."""
-    rng, size = np.random.default_rng(0), len(signal)
+    rng = np.random.default_rng(0)
+    size = len(signal)
     shifted, rest = rng.standard_normal((2, count, size, size))
     shifted += np.diag(np.sqrt(np.clip(np.linalg.eigvalsh(signal), 0, None) / scale))
-    rest, index = np.tril(rest), np.arange(size)
+    rest = np.tril(rest)
+    index = np.arange(size)
     remaining = np.clip(degrees - size - index, 1e-3, None)
     rest[:, index, index] = np.sqrt(rng.chisquare(remaining, (count, size)))
     return scale * np.linalg.eigvalsh(shifted @ shifted.mT + rest @ rest.mT)[:, -1]
@@ -114,8 +116,11 @@ def _refined_power(differences: np.ndarray, variances: np.ndarray, degrees: int,
 def _simulated_power(
     means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Seed
 ) -> float:
-    rng, groups = generator(rng), np.repeat(np.arange(len(sizes)), sizes)
-    n_resamples, centres, spreads = max(999, math.ceil(10 / alpha)), means[groups], np.sqrt(variances)
+    rng = generator(rng)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    n_resamples = max(999, math.ceil(10 / alpha))
+    centres = means[groups]
+    spreads = np.sqrt(variances)
     rejections = 0
     with progress_bar(True), quietly(), stage("Simulating") as report:
         for _ in range(n_simulations):
@@ -169,7 +174,8 @@ def lfd_power(
         raise ValueError(
             f"means must be finite, with one row for each of at least two groups, not {means.shape}."
         )
-    degrees, n_features = sizes.sum() - len(sizes), means.shape[1]
+    degrees = sizes.sum() - len(sizes)
+    n_features = means.shape[1]
     if n_features < sizes.sum() - 1:
         raise ValueError(f"The test needs at least n - 1 = {sizes.sum() - 1} features, not {n_features}.")
     if check_integer("n_spikes", n_spikes, 0) >= degrees:
@@ -183,7 +189,8 @@ def lfd_power(
             means, variances, sizes, alpha, check_integer("n_simulations", n_simulations, 1), rng
         )
     differences = contrast_weights(sizes) * sizes @ means
-    kept, kept_share = differences[:, n_spikes:], (n_features - degrees) / (n_features - n_spikes)
+    kept = differences[:, n_spikes:]
+    kept_share = (n_features - degrees) / (n_features - n_spikes)
     power = _exceedance(kept_share * kept @ kept.T / np.linalg.norm(variances[n_spikes:]), alpha)
     refined = _refined_power(differences, variances, degrees, alpha)
     if abs(power - refined) > _TOLERATED_ERROR or sizes.sum() < _FEWEST_SAMPLES:

@@ -53,7 +53,8 @@ def srivastava_test(
             contrast = labels.contrasts(assignments)
             coordinates = times(contrast, basis)[..., 0, :, :]
             outside = contrast[0, ...] - coordinates @ basis.mT
-            unexplained, explained = xp.vecdot(outside, outside), xp.vecdot(coordinates, coordinates)
+            unexplained = xp.vecdot(outside, outside)
+            explained = xp.vecdot(coordinates, coordinates)
             # If the data spans the contrast, as wide data does, the pooled scatter loses that rank.
             level = xp.vecdot(coordinates * inverse_values, coordinates)[..., None]
             deviations = coordinates * (divide_or_zero(inverse_values, level) - 1)

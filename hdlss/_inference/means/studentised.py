@@ -45,7 +45,8 @@ Formula = Callable[[Array, Sizes], Statistic]
 
 def _two_group_maximum(columns: Array, sizes: Sizes) -> Statistic:
     """On centred columns of unit length, t rises with the size of one group's sum."""
-    xp, n_samples = namespace(columns), sum(sizes)
+    xp = namespace(columns)
+    n_samples = sum(sizes)
 
     def statistic(indicators: Array) -> Array:
         sums = indicators[0, ...] @ columns
@@ -77,25 +78,28 @@ def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
 
 def _feng(columns: Array, sizes: Sizes) -> Statistic:
     """The distance and the variance are both linear in the first group's squared sum and sum of squares."""
-    xp, (n_first, n_second), squares = namespace(columns), sizes, columns**2
+    xp = namespace(columns)
+    n_first, n_second = sizes
+    squares = columns**2
     others = (
         xp.sum(squares, axis=-2, keepdims=True) / n_first - squares
     )  # the first group's give the second's
 
     def weighing(first: float, second: float) -> tuple[Array, float]:
         """For a sum of the groups' variances: what the first group adds up, and the squared sum's factor."""
-        first, second = first / (n_first - 1), second / (n_second - 1)
+        first = first / (n_first - 1)
+        second = second / (n_second - 1)
         return first * squares + second * others, -first / n_first - second / n_second
 
-    (bias, of_bias), (spread, of_spread) = (
-        weighing(-1 / n_first, -1 / n_second),
-        weighing(1, n_first / n_second),
-    )
+    bias, of_bias = weighing(-1 / n_first, -1 / n_second)
+    spread, of_spread = weighing(1, n_first / n_second)
     of_distance = (1 / n_first + 1 / n_second) ** 2 + of_bias
-    scaled, floor = columns * math.sqrt(of_distance), 16 * epsilon(columns) / (sum(sizes) - 1)
+    scaled = columns * math.sqrt(of_distance)
+    floor = 16 * epsilon(columns) / (sum(sizes) - 1)
 
     def statistic(indicators: Array) -> Array:
-        members, distance = indicators[0, ...], (indicators[0, ...] @ scaled) ** 2
+        members = indicators[0, ...]
+        distance = (indicators[0, ...] @ scaled) ** 2
         variance = xp.clip(members @ spread + of_spread / of_distance * distance, floor, None)
         return xp.sum((distance + members @ bias) / variance, axis=-1)
 
@@ -105,7 +109,8 @@ def _feng(columns: Array, sizes: Sizes) -> Statistic:
 def _in_pieces(columns: Array, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
     """Prepare a block once, and take a few assignments at a time, so that an array has about `entries`."""
     backend = backend_of(columns)
-    xp, per_assignment = backend.xp, len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
+    xp = backend.xp
+    per_assignment = len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
     at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
     # Stacked as rows, so that the groups' axis is not taken for an axis of the stack.
     stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
@@ -118,7 +123,9 @@ def _evaluate(
     data: CentredMatrix, groups: Groups, formula: Formula, combine: str, assignments: Array
 ) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
-    entries, width, problems = _CACHED_ENTRIES, None, math.prod(data.stack)
+    entries = _CACHED_ENTRIES
+    width = None
+    problems = math.prod(data.stack)
     if not data.backend.on_cpu(data.like):
         # On blocks so narrow that the temporaries are smaller than the data.
         # A compiler may hold all the pieces of a block at once, so a trace has one.
@@ -154,7 +161,8 @@ def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
 
 
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
-    xp, statistic = data.xp, functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
+    xp = data.xp
+    statistic = functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
     warn_unless_exchangeable(data, groups.codes, plan.strata)
@@ -162,7 +170,8 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
     if data.cohort.readable:
         _warn_if_limit_is_liberal(data)
-    observed, log_features = statistic(groups.observed())[..., 0], xp.log(data.n_varying[..., 0])
+    observed = statistic(groups.observed())[..., 0]
+    log_features = xp.log(data.n_varying[..., 0])
     expected = xp.exp(-(observed - 2 * log_features + xp.log(log_features)) / 2) / math.sqrt(math.pi)
     return asymptotic_result(data, observed, -xp.expm1(-expected))
 

@@ -30,7 +30,8 @@ def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array, Array],
 
     The statistics ignore that shift, and in wide data it would otherwise cancel most of their digits.
     """
-    xp, gram = data.xp, data.gram()
+    xp = data.xp
+    gram = data.gram()
     level = xp.sum(diagonal(gram), axis=-1)[..., None, None] / (data.n_samples - 1)
     gram = gram - level * demean(identity(data.n_samples, gram))
     floor = epsilon(gram) * (xp.mean(gram**2, axis=(-2, -1))[..., None] + epsilon(gram) ** 0.5)
@@ -45,8 +46,10 @@ def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array, Array],
 
 
 def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
-    xp, (gram, studentized) = data.xp, _levelled_gram(data)
-    between_degrees, degrees = groups.count - 1, data.n_samples - groups.count
+    xp = data.xp
+    gram, studentized = _levelled_gram(data)
+    between_degrees = groups.count - 1
+    degrees = data.n_samples - groups.count
     total_squares = xp.sum(gram**2, axis=(-2, -1))[..., None]
 
     def statistic(assignments: Array) -> Array:
@@ -66,8 +69,11 @@ def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
 
 
 def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
-    xp, (gram, studentized), sizes = data.xp, _levelled_gram(data), groups.sizes
-    own_products, squared_gram = diagonal(gram)[..., None, :], gram**2
+    xp = data.xp
+    gram, studentized = _levelled_gram(data)
+    sizes = groups.sizes
+    own_products = diagonal(gram)[..., None, :]
+    squared_gram = gram**2
 
     def statistic(assignments: Array) -> Array:
         indicators = members(assignments, 2, gram)

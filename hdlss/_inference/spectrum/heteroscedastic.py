@@ -22,10 +22,13 @@ class UnequalNoise(NamedTuple):
 
 def fit_unequal_noise(space: SampleSpace, tolerance: float | None = None) -> UnequalNoise:
     """`tolerance` is the change in the energies, relative to the first eigenvalue, at which to stop."""
-    xp, n_samples, gram = space.xp, space.n_samples, space.gram()
+    xp = space.xp
+    n_samples = space.n_samples
+    gram = space.gram()
     tolerance = tolerance or 4 * epsilon(gram)
 
-    model, unit_matrix = space.model, identity(n_samples, gram)
+    model = space.model
+    unit_matrix = identity(n_samples, gram)
     if not model.is_plain:
         # The diagonal of P D P is (P o P) times that of D. Paired samples show only the mean of their two.
         unmixing = pseudo_inverse(model.remove(expanded(unit_matrix, gram)) ** 2, margin=10)

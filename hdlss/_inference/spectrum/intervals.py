@@ -77,7 +77,8 @@ def _warn_of_doubts(space: SampleSpace, method: str, component: int) -> None:
         warn_if_heavy_tailed(space, component)
     if not component or not space.readable:
         return
-    values, width = space.eigenvalues(), min(component + 2, space.max_rank)
+    values = space.eigenvalues()
+    width = min(component + 2, space.max_rank)
     distances = spikes.separations(values, space.degrees, width)[..., component, :]
     if happens(spikes.tracy_widom_count(values) <= component):
         warn(
@@ -138,7 +139,8 @@ def _space_for(data: CentredMatrix, method: str, component: int) -> SampleSpace:
 
 def _share_interval(space: SampleSpace, level: float, method: str, shortest: bool) -> IntervalResult:
     """Return (3.1): the share is lambda / (lambda + kappa), and the pivot bounds lambda."""
-    xp, spike = space.xp, _spike(space, method)
+    xp = space.xp
+    spike = _spike(space, method)
     eigenvalue, kappa, energies = spike
     if space.n_features < _FEWEST_FOR_SHARE and space.readable:
         warn(

@@ -17,7 +17,8 @@ _HARMLESS = 3.5
 
 
 def score_kurtosis(space: SampleSpace, component: int) -> Array:
-    xp, scores = space.xp, space.eigenpairs(component + 1).vectors[..., component, :]
+    xp = space.xp
+    scores = space.eigenpairs(component + 1).vectors[..., component, :]
     return space.n_samples * xp.sum(scores**4, axis=-1)
 
 
@@ -30,7 +31,8 @@ def _student_point(degrees: int, level: float) -> float:
 
 def kurtosis_bounds(space: SampleSpace, component: int, level: float) -> Bounds:
     """Bounds for the estimated over the true eigenvalue."""
-    xp, n = space.xp, space.n_effective - component
+    xp = space.xp
+    n = space.n_effective - component
     variance = (score_kurtosis(space, component) - 1 + 2 / n) / n
     half_width = _student_point(n - 1, level) * xp.sqrt(variance)
     # A sample that misses the tails understates both the eigenvalue and the kurtosis, so the interval
@@ -40,7 +42,8 @@ def kurtosis_bounds(space: SampleSpace, component: int, level: float) -> Bounds:
 
 def _normal_limit(n: int) -> float:
     """The kurtosis that 1 % of normal samples exceed (Anscombe and Glynn 1983)."""
-    mean, variance = 3 * (n - 1) / (n + 1), 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    mean = 3 * (n - 1) / (n + 1)
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     skewness = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
     skewness *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
     shape = 6 + 8 / skewness * (2 / skewness + math.sqrt(1 + 4 / skewness**2))
@@ -52,7 +55,8 @@ def warn_if_heavy_tailed(space: SampleSpace, component: int) -> None:
     if space.n_effective < 8 or not space.readable:
         return
     kurtosis = score_kurtosis(space, component)[..., None]
-    if happens(heavy := kurtosis > max(_HARMLESS, _normal_limit(space.n_effective))):
+    heavy = kurtosis > max(_HARMLESS, _normal_limit(space.n_effective))
+    if happens(heavy):
         place = first_true(heavy)
         warn(
             HeavyTailsWarning,

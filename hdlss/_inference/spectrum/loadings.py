@@ -58,7 +58,8 @@ class LoadingTestsResult(Result):
 
 def _t_statistics(block: Array, *, vectors: Array, pulls: Array, mixing: Array) -> Partial:
     coordinates = vectors @ block
-    own, squares = coordinates[..., : pulls.shape[-2], :], coordinates * coordinates
+    own = coordinates[..., : pulls.shape[-2], :]
+    squares = coordinates * coordinates
     statistic = divide_or_zero(own, (1 + pulls @ squares) * sqrt_or_zero(mixing @ squares))
     return Partial({}, {"own": own, "statistic": statistic})
 
@@ -66,12 +67,14 @@ def _t_statistics(block: Array, *, vectors: Array, pulls: Array, mixing: Array) 
 def _warn_of_doubts(cohort: Cohort, values: Array, count: int, n_spikes: Array) -> None:
     index = positions(min(count + 1, cohort.max_rank), values)
     close = spikes.separations(values, cohort.degrees, index.shape[0])[..., :count, :] < spikes.MIXING
-    if happens(unseen := index[:count] >= n_spikes):
+    unseen = index[:count] >= n_spikes
+    if happens(unseen):
         warn(
             NoSignalWarning,
             f"Nothing stands out of the noise in {name_components(unseen)}; use fewer components.",
         )
-    if happens(mixed := cohort.xp.any(close & (index != index[:count, None]), axis=-1) & ~unseen):
+    mixed = cohort.xp.any(close & (index != index[:count, None]), axis=-1) & ~unseen
+    if happens(mixed):
         warn(
             MixedComponentsWarning,
             f"Sampling mixes {name_components(mixed)} with a neighbour of nearly the same eigenvalue, so few "

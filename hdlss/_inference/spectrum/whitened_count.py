@@ -50,15 +50,15 @@ def warn_if_features_are_spikes(data: CentredMatrix, space: SampleSpace, counts:
     relative = data.variances[..., None, :] * inverse
     suspects = data.support(relative > _SUSPECT, worth_a_read=True)
     if suspects is None:
-        loadings, suspects = data.combine_samples(vectors), np.arange(data.n_features)
+        loadings = data.combine_samples(vectors)
+        suspects = np.arange(data.n_features)
     else:
-        loadings, relative = (
-            vectors @ data.columns(suspects).mT,
-            data.backend.take_columns(relative, suspects),
-        )
+        loadings = vectors @ data.columns(suspects).mT
+        relative = data.backend.take_columns(relative, suspects)
     shares = loadings**2 * inverse / data.degrees
     own = zero_unless(relative > _SUSPECT, xp.clip(shares, None, 1.0) * relative)
-    if happens(noisy := xp.sum(own, axis=-1) > _OWN_SHARE):
+    noisy = xp.sum(own, axis=-1) > _OWN_SHARE
+    if happens(noisy):
         columns = np.unique(suspects[to_host(xp.argmax(own, axis=-1))[to_host(noisy)]]).tolist()
         warn(
             UnevenFeaturesWarning,

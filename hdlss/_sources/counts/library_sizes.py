@@ -16,7 +16,8 @@ _ENTRIES_AT_ONCE = 2**24  # ranks need whole samples, so some are held at a time
 
 
 def _samples_of(storage: Storage, columns: np.ndarray) -> Iterator[np.ndarray]:
-    n_samples, order = storage.shape[0], np.unique(columns, return_inverse=True)
+    n_samples = storage.shape[0]
+    order = np.unique(columns, return_inverse=True)
     with stage("Library sizes") as report:
         for span in spans(n_samples, max(1, _ENTRIES_AT_ONCE // len(columns))):
             some = (
@@ -30,11 +31,13 @@ def _log_factor(counts: np.ndarray, reference: np.ndarray) -> float:
     from scipy.stats import rankdata
 
     both = (counts > 0) & (reference > 0)
-    ours, theirs = counts[both] / counts.sum(), reference[both] / reference.sum()
+    ours = counts[both] / counts.sum()
+    theirs = reference[both] / reference.sum()
     ratios = np.log2(ours / theirs)
     kept = np.ones(len(ours), bool)
     for values, trim in ((ratios, _RATIO_TRIM), (np.log2(ours) + np.log2(theirs), _ABUNDANCE_TRIM)):
-        ranks, cut = rankdata(values), np.floor(trim * len(values))
+        ranks = rankdata(values)
+        cut = np.floor(trim * len(values))
         kept &= (ranks >= cut + 1) & (ranks <= len(values) - cut)
     if not kept.any() or np.abs(ratios).max() < 1e-6:
         return 0.0
@@ -44,7 +47,8 @@ def _log_factor(counts: np.ndarray, reference: np.ndarray) -> float:
 
 def totals_and_factors(storage: Storage, columns: np.ndarray, reference: np.ndarray) -> np.ndarray:
     found = np.array([(row.sum(), _log_factor(row, reference)) for row in _samples_of(storage, columns)]).T
-    if (empty := np.flatnonzero(found[0] == 0)).size:
+    empty = np.flatnonzero(found[0] == 0)
+    if empty.size:
         raise ValueError(
             f"counts has no reads of the features in use for {storage.describe_rows(empty.tolist())}. Remove "
             "those samples, or pass counts.T if its rows are features."
@@ -70,7 +74,8 @@ def on_scale_of(
     """New counts, sized against the reference of a fit. `column_of_each` is negative for what they lack."""
     wrappers: list[Renamed] = []
     while isinstance(storage, Renamed):
-        wrappers, storage = [storage, *wrappers], storage.source
+        wrappers = [storage, *wrappers]
+        storage = storage.source
     if normalization is not None and isinstance(storage, LogCounts):
         reference = np.array(normalization.reference)
         columns = np.arange(len(reference)) if column_of_each is None else column_of_each

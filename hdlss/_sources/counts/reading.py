@@ -92,7 +92,8 @@ def from_counts(
             f"counts must be one matrix with known values, not a stack or a trace: {storage.shape}."
         )
     storage, (n_samples, n_features) = _named(storage, sample_names, feature_names), storage.shape
-    if summaries := [name for name in storage.samples.shown or () if _SUMMARY.fullmatch(str(name))]:
+    summaries = [name for name in storage.samples.shown or () if _SUMMARY.fullmatch(str(name))]
+    if summaries:
         raise ValueError(
             f"counts has {listed(summaries)} among its rows, which must be samples; pass counts.T."
         )
@@ -103,7 +104,8 @@ def from_counts(
     names = storage.features.shown or tuple(range(n_features))
     with progress_bar(progress), storage.backend.computing(storage.like, storage.shape):
         found = storage.sweep(Task(_survey, storage.dtype, {"least": least}), "Reading")
-        if (wrong := np.flatnonzero(to_host(found["wrong"]))).size:
+        wrong = np.flatnonzero(to_host(found["wrong"]))
+        if wrong.size:
             column = to_host(storage.values(wrong[:1]))[:, 0]
             row = int(np.argmax(~np.isfinite(column) | (column < 0)))
             raise ValueError(

@@ -85,9 +85,14 @@ class Counts:
         sizes: np.ndarray,
         normalization: Normalization,
     ) -> None:
-        self._counts, self._samples, self._features = counts, samples, Names(features)
-        self.kept, self.library_sizes, self._normalization = kept, sizes, normalization
-        self.sample_names, self.shape = samples.shown, (len(sizes), int(kept.sum()))
+        self._counts = counts
+        self._samples = samples
+        self._features = Names(features)
+        self.kept = kept
+        self.library_sizes = sizes
+        self._normalization = normalization
+        self.sample_names = samples.shown
+        self.shape = (len(sizes), int(kept.sum()))
         self.feature_names = self._features.some(np.flatnonzero(kept).tolist()).shown
         self.dropped = self._features.some(np.flatnonzero(~kept).tolist()).shown
 

@@ -36,13 +36,15 @@ def find_markers(
     if (found != ABSENT).all():
         return found
     free: dict[tuple[str, str], list[int]] = {}
-    taken, sites = set(found.tolist()), _sites(fitted)
+    taken = set(found.tolist())
+    sites = _sites(fitted)
     for column, site in enumerate(_sites(new)):
         if site and column not in taken:
             free.setdefault(site, []).append(column)
     for place in np.flatnonzero(found == ABSENT).tolist():
         columns = free.get(sites[place] or ("", ""), [])
-        if alike := [c for c in columns if _compare(alleles[place], new_alleles[c]) != "mismatched"]:
+        alike = [c for c in columns if _compare(alleles[place], new_alleles[c]) != "mismatched"]
+        if alike:
             found[place] = alike[0]
             columns.remove(alike[0])
     return found
@@ -73,7 +75,8 @@ def match_alleles(
     ]
     verdicts = {pair: _compare(*pair) if pair else "absent" for pair in set(pairs)}
     found = np.array([verdicts[pair] for pair in pairs], object)
-    counts, usable = Counter(found.tolist()), (found == "same") | (found == "swapped")
+    counts = Counter(found.tolist())
+    usable = (found == "same") | (found == "swapped")
     mismatched = counts["mismatched"] + counts["other strand"]
     summary = (
         f"Of the fit's {len(fitted):,} markers, {counts['absent']:,} are absent from X, {mismatched:,} have "

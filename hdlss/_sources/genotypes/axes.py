@@ -29,10 +29,12 @@ _ADVICE = "hdlss.genotypes.ancestry takes care of that."
 
 def _high_runs(direction: np.ndarray, chromosomes: list[np.ndarray]) -> list[np.ndarray]:
     """For each chromosome's columns, the runs of markers on which one component is far heavier than usual."""
-    squares, runs = direction.astype(float) ** 2, []
+    squares = direction.astype(float) ** 2
+    runs = []
     heights = np.minimum(squares / squares.mean(), _CAP)
     for columns in chromosomes:
-        sums, length = np.cumsum(np.r_[0, heights[columns]]), min(_RUN, len(columns))
+        sums = np.cumsum(np.r_[0, heights[columns]])
+        length = min(_RUN, len(columns))
         runs.append((sums[length:] - sums[:-length]) / length)
     usual = np.median(np.hstack(runs))
     # The mean of a short chromosome is noisier.
@@ -46,19 +48,23 @@ def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, li
     """The markers on which a component is far heavier than usual, their regions, and those components."""
     chromosomes = list(places.by_chromosome())
     runs = [_high_runs(direction, [columns for _, columns, _ in chromosomes]) for direction in directions]
-    marked, regions, components = np.zeros(directions.shape[1], bool), [], np.zeros(len(directions), bool)
+    marked = np.zeros(directions.shape[1], bool)
+    regions = []
+    components = np.zeros(len(directions), bool)
     for index, (name, columns, positions) in enumerate(chromosomes):
         high = np.array([own[index] for own in runs])
         covered = np.convolve(high.any(axis=0), np.ones(min(_RUN, len(columns)))) > 0
         edges = np.flatnonzero(np.diff(np.r_[False, covered, False])).reshape(-1, 2)
         regions += [(name, int(positions[start]), int(positions[stop - 1])) for start, stop in edges]
-        marked[columns], components = covered, components | high.any(axis=1)
+        marked[columns] = covered
+        components = components | high.any(axis=1)
     return marked, regions, np.flatnonzero(components).tolist()
 
 
 def _warn_of_chromosomes(panel: Genotypes) -> None:
     places = panel.places
-    if (linked := np.flatnonzero(places.sex_linked(panel.autosomes))).size:
+    linked = np.flatnonzero(places.sex_linked(panel.autosomes))
+    if linked.size:
         warn(
             ChromosomeWarning,
             f"{len(linked):,} markers are on the chromosomes "
@@ -66,7 +72,8 @@ def _warn_of_chromosomes(panel: Genotypes) -> None:
             "and can make sex a component. hdlss.genotypes.filter_markers keeps the autosomes, and takes "
             "their number for another species.",
         )
-    if skipped := sum(position < 0 for position in places.positions):
+    skipped = sum(position < 0 for position in places.positions)
+    if skipped:
         warn(
             ChromosomeWarning,
             f"{skipped:,} markers have a negative position, by which PLINK marks those to skip. "
@@ -89,7 +96,8 @@ def _warn_of_families(storage: Storage, scores: np.ndarray) -> None:
     np.fill_diagonal(related, False)
     families = {}
     for component in suspects.tolist():
-        rows, own = leaders[component], np.searchsorted(people, leaders[component])
+        rows = leaders[component]
+        own = np.searchsorted(people, leaders[component])
         alike = np.outer(scores[component, rows], scores[component, rows]) > 0
         members = rows[(related[np.ix_(own, own)] & alike).any(axis=1)]
         if shares[component, members].sum() > _FAMILY_SHARE:

@@ -39,14 +39,16 @@ def _by_position(markers: Markers) -> tuple[str, ...]:
 
 
 def _unusable(names: tuple[str, ...]) -> list[str]:
-    if len(distinct := set(names)) == len(names) and "." not in distinct:
+    distinct = set(names)
+    if len(distinct) == len(names) and "." not in distinct:
         return []
     return [name for name, count in Counter(names).items() if count > 1 or name == "."]
 
 
 def _named(markers: Markers, ids: str, where: str) -> Markers:
     names = markers.names if ids == "name" else _by_position(markers)
-    if bad := _unusable(names):
+    bad = _unusable(names)
+    if bad:
         other, others = ("position", _by_position(markers)) if ids == "name" else ("name", markers.names)
         fix = (
             "Remove the copies, as plink2 --set-all-var-ids and --rm-dup do."

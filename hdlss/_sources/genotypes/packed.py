@@ -67,7 +67,10 @@ class Packed:
     """A block of markers on the host, of which the people in `rows` count."""
 
     def __init__(self, packed: np.ndarray, n_people: int, rows: np.ndarray | None, dtype: DType) -> None:
-        self.bytes, self.n_people, self.rows, self.dtype = packed, n_people, rows, dtype
+        self.bytes = packed
+        self.n_people = n_people
+        self.rows = rows
+        self.dtype = dtype
         self.shape = (n_people if rows is None else len(rows), len(packed))
 
     def _chosen(self, values: np.ndarray) -> np.ndarray:
@@ -86,7 +89,8 @@ class Packed:
         """The marker and the row of each."""
         row_of = np.full(4 * self.bytes.shape[1], -1)
         row_of[slice(self.n_people) if self.rows is None else self.rows] = np.arange(self.shape[0])
-        markers, rows = self._gaps[0], row_of[self._gaps[1]]
+        markers = self._gaps[0]
+        rows = row_of[self._gaps[1]]
         return markers[rows >= 0], rows[rows >= 0]
 
     def tallies(self) -> np.ndarray:
@@ -96,7 +100,8 @@ class Packed:
         counted = np.zeros((1, 32 * words.shape[1]), np.uint8)
         counted[0, slice(self.n_people) if self.rows is None else self.rows] = 1
         mask = pack(counted).view("<u8") & _LOW_BITS
-        low, high = words & mask, words >> np.uint64(1) & mask
+        low = words & mask
+        high = words >> np.uint64(1) & mask
         both, n_low, n_high = (
             np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in (low & high, low, high)
         )

@@ -42,7 +42,8 @@ class Places:
 
     def by_chromosome(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each chromosome, in the order of the file, with its columns and their positions, ascending."""
-        names, positions = chromosome_names(self.chromosomes), np.array(self.positions)
+        names = chromosome_names(self.chromosomes)
+        positions = np.array(self.positions)
         numbers = {
             name: i for i, name in enumerate(dict.fromkeys(map(names.get, dict.fromkeys(self.chromosomes))))
         }

@@ -28,13 +28,15 @@ class _Bed:
     has_dosages = False
 
     def __init__(self, path: Path, n_people: int, n_markers: int) -> None:
-        self._path, self._width = path, -(-n_people // 4)
+        self._path = path
+        self._width = -(-n_people // 4)
         with path.open("rb") as file:
             if file.read(3) != _MAGIC:
                 raise ValueError(
                     f"{path} is not a PLINK 1 .bed file in marker-major order; write it with --make-bed."
                 )
-        found, expected = path.stat().st_size, 3 + self._width * n_markers
+        found = path.stat().st_size
+        expected = 3 + self._width * n_markers
         if found != expected or not n_people * n_markers:
             raise ValueError(
                 f"{path} has {found:,} bytes, but the {n_people:,} samples and {n_markers:,} markers of its "
@@ -74,12 +76,14 @@ class _Bed:
 
     def packed(self, markers: np.ndarray) -> np.ndarray:
         steps = np.diff(markers)
-        found, start = np.empty((len(markers), self._width), np.uint8), 0
+        found = np.empty((len(markers), self._width), np.uint8)
+        start = 0
         with self._path.open("rb") as file:
             for run in np.split(
                 markers, np.flatnonzero((steps < 1) | ((steps - 1) * self._width > _SKIPPED_BYTES)) + 1
             ):
-                target, length = found[start : start + len(run)], run[-1] - run[0] + 1
+                target = found[start : start + len(run)]
+                length = run[-1] - run[0] + 1
                 buffer = target if length == len(run) else np.empty((length, self._width), np.uint8)
                 file.seek(3 + int(run[0]) * self._width)
                 if file.readinto(buffer.data) < buffer.size:
@@ -95,7 +99,8 @@ class _Bed:
 
 class _Pgen:
     def __init__(self, path: Path, n_people: int, allele_counts: np.ndarray) -> None:
-        self._arguments, self._lock = (path, n_people, allele_counts), threading.Lock()
+        self._arguments = (path, n_people, allele_counts)
+        self._lock = threading.Lock()
         offsets = np.r_[0, np.cumsum(allele_counts)].astype(np.uintp)
         try:
             self._reader = import_extra("pgenlib", "pgen").PgenReader(
@@ -143,7 +148,8 @@ def _open(path: Path) -> File:
                 f"{file} does not exist; a PLINK data set is a .{endings[0]}, a .{endings[1]} and a "
                 f".{endings[2]} file.{hint}"
             )
-    people, (markers, filters) = read_people(samples), read_markers(variants)
+    people = read_people(samples)
+    markers, filters = read_markers(variants)
     if not is_pgen:
         count = len(markers.names)
         return File(variants, people, markers, _Bed(calls, len(people), count), np.arange(count), Counter())

@@ -71,7 +71,8 @@ def _refuse(path: Path, row: Row, cause: str) -> ValueError:
 
 
 def _require(path: Path, rows: list[Row], place: int, holds: Callable[[str], object], cause: str) -> None:
-    if wrong := {field for field in {fields[place] for _, fields in rows} if not holds(field)}:
+    wrong = {field for field in {fields[place] for _, fields in rows} if not holds(field)}
+    if wrong:
         raise _refuse(path, next(row for row in rows if row[1][place] in wrong), cause)
 
 
@@ -97,7 +98,8 @@ def read_people(path: Path) -> tuple[Person, ...]:
     rows = list(_rows(path))
     if rows and rows[0][1][0].upper() in ("#FID", "#IID"):
         _require_fields(path, rows, len(rows[0][1]))
-        if longer := [row for row in rows if len(row[1]) > len(rows[0][1]) and path.suffix == ".psam"]:
+        longer = [row for row in rows if len(row[1]) > len(rows[0][1]) and path.suffix == ".psam"]
+        if longer:
             raise _refuse(path, longer[0], "has more fields than the header, as when an ID holds a space")
         if rows[0][1][0].upper() == "#IID":
             return tuple(("0", fields[0]) for _, fields in rows[1:])
@@ -110,12 +112,8 @@ def read_people(path: Path) -> tuple[Person, ...]:
     known = {fields[1] for _, fields in rows} | {"0", "NA", "."}
     for row in rows:
         # Shifted by one, a founder's ID stands for the father, and the mother's 0 for the sex.
-        if (
-            len(fields := row[1]) > 6
-            and fields[2] not in known
-            and fields[4] == "0"
-            and _SEX.fullmatch(fields[5])
-        ):
+        fields = row[1]
+        if len(fields) > 6 and fields[2] not in known and fields[4] == "0" and _SEX.fullmatch(fields[5]):
             raise _refuse(path, row, "has an extra field before the parents, as when an ID holds a space")
     _require(
         path,
@@ -136,7 +134,8 @@ def _read_bim(path: Path, rows: Iterator[Row]) -> Iterator[Markers]:
     has_centimorgans = any(len(fields) != 5 for _, fields in start)
     for piece in _pieces(itertools.chain(start, rows)):
         if not has_centimorgans:
-            if other := [row for row in piece if len(row[1]) != 5]:
+            other = [row for row in piece if len(row[1]) != 5]
+            if other:
                 raise _refuse(path, other[0], f"has {len(other[0][1])} fields, and the lines before it 5")
             piece = [(number, [*fields[:2], "0", *fields[2:]]) for number, fields in piece]
         yield _bim_markers(path, piece)
@@ -164,7 +163,8 @@ def _bim_markers(path: Path, rows: list[Row]) -> Markers:
             "has a field out of place, where an allele should be",
         )
     for row in rows:
-        if len(fields := row[1]) > 6 and (
+        fields = row[1]
+        if len(fields) > 6 and (
             not all(map(_ALLELE.fullmatch, fields[4:6]))
             or (_BASES.fullmatch(fields[6]) and fields[6] != "NA" and not _BASES.fullmatch(fields[4]))
         ):
@@ -195,7 +195,8 @@ def read_markers(path: Path) -> tuple[Markers, list[str]]:
         markers = joined(list(_read_bim(path, itertools.chain(first, rows))))
         return markers, ["."] * len(markers.names)
     header = first[0][1]
-    if absent := [name for name in ("POS", "ID", "REF", "ALT") if name not in header]:
+    absent = [name for name in ("POS", "ID", "REF", "ALT") if name not in header]
+    if absent:
         raise ValueError(f"The header of {path} lacks the columns {absent}.")
     parts = [_pvar_markers(path, piece, header) for piece in _pieces(rows)]
     return joined([markers for markers, _ in parts]), [text for _, filters in parts for text in filters]

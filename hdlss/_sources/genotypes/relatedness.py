@@ -23,7 +23,8 @@ class AlleleCounts(NamedTuple):
 
 
 def _count_alleles(block: Array) -> Partial:
-    xp, seen = backend_of(block).xp, block == block
+    xp = backend_of(block).xp
+    seen = block == block
     called = xp.astype(seen, block.dtype)
     columns = {"calls": xp.sum(called, axis=0), "copies": xp.sum(zero_unless(seen, block), axis=0)}
     return Partial({"gaps": xp.sum(1 - called, axis=1)}, columns)
@@ -42,13 +43,13 @@ def count_alleles(storage: Storage) -> AlleleCounts:
 
 def _sharing(block: Array) -> Partial:
     """With x = count - 1 and G the gaps: x x' - G G', and each person's heterozygotes at another's gaps."""
-    backend, seen = backend_of(block), block == block
-    xp, products = backend.xp, backend.row_products
-    signed, gaps, mixed = (
-        zero_unless(seen, block - 1),
-        xp.astype(~seen, block.dtype),
-        xp.astype(block == 1, block.dtype),
-    )
+    backend = backend_of(block)
+    seen = block == block
+    xp = backend.xp
+    products = backend.row_products
+    signed = zero_unless(seen, block - 1)
+    gaps = xp.astype(~seen, block.dtype)
+    mixed = xp.astype(block == 1, block.dtype)
     totals = {"shared": products(signed, signed) - products(gaps, gaps), "hidden": products(gaps, mixed)}
     return Partial({**totals, "gaps": xp.sum(gaps, axis=1), "mixed": xp.sum(mixed, axis=1)}, {})
 
@@ -59,11 +60,10 @@ def _packed_sharing(block: Packed) -> Partial | None:
     markers, rows = block.gaps()
     if len(rows) > _FEW_GAPS * block.shape[0] * block.shape[1]:
         return None
-    signed, mixed = block.values((1, 0, 0, -1)).T, block.values((0, 0, 1, 0), np.int16)
-    shared, gaps = (
-        NUMPY.row_products(signed, signed),
-        csr_array((np.ones(len(rows), np.int16), (rows, markers)), block.shape),
-    )
+    signed = block.values((1, 0, 0, -1)).T
+    mixed = block.values((0, 0, 1, 0), np.int16)
+    shared = NUMPY.row_products(signed, signed)
+    gaps = csr_array((np.ones(len(rows), np.int16), (rows, markers)), block.shape)
     both = (gaps @ gaps.T).tocoo()
     shared[both.row, both.col] -= both.data
     totals = {
@@ -78,7 +78,8 @@ def _packed_sharing(block: Packed) -> Partial | None:
 
 def kinship_matrix(storage: Storage) -> Array:
     """KING-robust (Manichaikul et al. 2010), equation 11. The sums are exact below 2^24 markers."""
-    (n_people, n_markers), xp = storage.shape, storage.backend.xp
+    n_people, n_markers = storage.shape
+    xp = storage.backend.xp
     check_memory(storage.like, (n_people, n_people), _KINSHIP_COPIES, "Select fewer people.", storage.dtype)
     dtype = storage.dtype if n_markers < 2**22 else storage.backend.widest_float(storage.like)
     found = storage.sweep(Task(_sharing, dtype), "Kinship")

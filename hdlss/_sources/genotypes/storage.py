@@ -26,14 +26,16 @@ _DECODING_COST = 30
 
 
 class _Stored(Storage):
-    reading_cost, missing_value = _DECODING_COST, float(NOT_CALLED)
+    reading_cost = _DECODING_COST
+    missing_value = float(NOT_CALLED)
 
     def __init__(self, panel: Genotypes, like: Array | None) -> None:
         like = np.empty(0) if like is None else like
         super().__init__(panel.shape, backend_of(like).xp.float32, like)
         self.panel = panel
         self.specifics = PanelSpecifics(panel)
-        self.samples, self.features = Names(panel.sample_names), Names(panel.feature_names)
+        self.samples = Names(panel.sample_names)
+        self.features = Names(panel.feature_names)
         self._dosages = panel._uses_dosages and any(file.has_dosages for file in panel._files)
         if self.backend is NUMPY and not self._dosages:
             self.reading_cost, self.product_cost = 0, 0.6  # a raw product needs no centring
@@ -49,7 +51,9 @@ class _Stored(Storage):
             stored = self.panel._read(columns[span], self._dosages)
         except (OSError, EOFError, RuntimeError) as error:
             raise read_failure(slice(columns[span][0], columns[span][-1] + 1), False, error) from error
-        task, rows, n_people = task.cut(span), self.panel._rows, self.panel._n_stored
+        task = task.cut(span)
+        rows = self.panel._rows
+        n_people = self.panel._n_stored
         while task.steps and isinstance(task.steps[0], TakeRows):
             rows = task.steps[0].positions if rows is None else rows[task.steps[0].positions]
             task = task._replace(steps=task.steps[1:])
@@ -62,7 +66,8 @@ class _Stored(Storage):
     def _on_host(self, task: Task, stored: np.ndarray, n_people: int, rows: np.ndarray | None) -> Partial:
         if self._dosages:
             return passes.sweep(task, stored.T)
-        block, form = Packed(stored, n_people, rows, task.dtype), PACKED_FORMS.get(task.kernel)
+        block = Packed(stored, n_people, rows, task.dtype)
+        form = PACKED_FORMS.get(task.kernel)
         unstacked = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
         if form and unstacked and not task.steps and "coefficients" not in task.sliced:
             partial = form(block, **task.options, **task.sliced, **task.shared)
@@ -71,7 +76,8 @@ class _Stored(Storage):
         return passes.sweep(task, block.filled(None).T)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        columns, n_people = np.arange(self.shape[-1]) if columns is None else columns, self.panel._n_stored
+        columns = np.arange(self.shape[-1]) if columns is None else columns
+        n_people = self.panel._n_stored
         fetch = functools.partial(self._fetch, task, columns)
         if self.backend is not NUMPY:  # the bytes travel, and the device decodes them
             for part, stored, count, _ in threads.ahead(

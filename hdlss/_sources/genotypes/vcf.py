@@ -34,10 +34,8 @@ class _Held:
 
 def _counts(alleles: np.ndarray, irregular: Counter[str]) -> np.ndarray:
     """Of the alternative allele, from (people, ploidy). Gaps are negative."""
-    first, second = (
-        alleles[:, 0],
-        alleles[:, 1] if alleles.shape[1] > 1 else np.full(len(alleles), _NO_SECOND),
-    )
+    first = alleles[:, 0]
+    second = alleles[:, 1] if alleles.shape[1] > 1 else np.full(len(alleles), _NO_SECOND)
     if min(first.min(), second.min()) >= 0:
         return first + second
     is_haploid = second == _NO_SECOND
@@ -50,7 +48,10 @@ def _counts(alleles: np.ndarray, irregular: Counter[str]) -> np.ndarray:
 def _open(path: Path) -> File:
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist.")
-    reader, calls, sites, irregular = None, bytearray(), [], Counter[str]()
+    reader = None
+    calls = bytearray()
+    sites = []
+    irregular = Counter[str]()
     library = import_extra("cyvcf2", "vcf")
     try:
         reader = library.VCF(os.fspath(path))

@@ -24,7 +24,9 @@ class Stored:
     """A tensor that stays in its safetensors file until it is sliced."""
 
     def __init__(self, file: Any, name: str, origin: tuple[Path, bool] | None) -> None:
-        self._file, self._name, self._origin = file, name, origin
+        self._file = file
+        self._name = name
+        self._origin = origin
         self.shape = tuple(file.get_slice(name).get_shape())
 
     def __reduce__(self) -> tuple[Any, ...]:

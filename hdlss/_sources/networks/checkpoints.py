@@ -53,7 +53,8 @@ def _chosen(trees: list[Any], include: Patterns, exclude: Patterns) -> list[Any]
     def matching(patterns: Patterns, argument: str) -> set[str]:
         found: set[str] = set()
         for pattern in [patterns] if isinstance(patterns, str) else patterns or ():
-            if not (some := fnmatch.filter(paths, pattern) + fnmatch.filter(paths, f"{pattern}.*")):
+            some = fnmatch.filter(paths, pattern) + fnmatch.filter(paths, f"{pattern}.*")
+            if not some:
                 raise ValueError(f"{argument}={pattern!r} matches no leaf. The leaves are {listed(paths)}.")
             found.update(some)
         return found
@@ -83,7 +84,8 @@ def _warn_of_counters(samples: list[Leaves]) -> None:
 
 
 def _warn_of_ties(leaves: Leaves) -> None:
-    first, tied = dict[Any, str](), dict[str, str]()
+    first = dict[Any, str]()
+    tied = dict[str, str]()
     for path, leaf in leaves.items():
         leaf = leaf.to_local() if is_dtensor(leaf) else leaf
         if is_array(leaf) and math.prod(leaf.shape) > 1:

@@ -74,7 +74,8 @@ class LeafNames(Sequence[str]):
         if isinstance(places, range):
             return tuple(self[place] for place in places)
         leaf = bisect.bisect_right(self._starts, places) - 1
-        path, shape = self._paths[leaf], self.shapes[self._paths[leaf]]
+        path = self._paths[leaf]
+        shape = self.shapes[self._paths[leaf]]
         return (
             f"{path}{list(map(int, np.unravel_index(places - self._starts[leaf], shape)))}" if shape else path
         )

@@ -61,7 +61,8 @@ class Leaves(Storage):
 
     def __init__(self, tree: Tree, dtype: DType, like: Array, transposed: bool = False) -> None:
         super().__init__(tree.shape[::-1] if transposed else tree.shape, dtype, like)
-        self._tree, self._is_transposed = tree, transposed
+        self._tree = tree
+        self._is_transposed = transposed
         self.features = Names() if transposed else Names(tree.feature_names)
 
     def transposed(self) -> Storage:
@@ -80,7 +81,8 @@ class Leaves(Storage):
         return self.backend.asarray(part.astype(NUMPY.float_type(part)), self.like, self.dtype)
 
     def _slabs(self) -> Iterator[tuple[slice, Callable[[], Array]]]:
-        xp, names = self.backend.xp, self._tree.feature_names
+        xp = self.backend.xp
+        names = self._tree.feature_names
         entries = (
             min(_SLAB_ENTRIES, math.prod(self.shape) // 16)
             if self.backend.readable(self.like)

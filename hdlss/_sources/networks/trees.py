@@ -17,7 +17,8 @@ from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
 
 
 def in_one_place(first: Array, second: Array) -> bool:
-    one, other = backend_of(first), backend_of(second)
+    one = backend_of(first)
+    other = backend_of(second)
     return one.name == other.name and one.device(first) == other.device(second)
 
 
@@ -26,7 +27,8 @@ def flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
     leading = () if rows is None else (rows,)
     shape = tuple(leaf.shape[len(leading) :])
     inner = math.prod(shape[1:])
-    first, last = span.start // inner, -(-span.stop // inner)
+    first = span.start // inner
+    last = -(-span.stop // inner)
     part = leaf[(*leading, slice(first, last), ...)] if shape else leaf[(*leading, None, ...)]
     with backend_of(part).on_device(part):
         flat = backend_of(part).xp.reshape(part, (*part.shape[: len(leading)], -1))
@@ -55,7 +57,9 @@ class Tree:
     ) -> None:
         self._shards = shards  # on several processes, this rank's part
         self._structure = map_leaves(lambda path, leaf: path, structure)
-        self.feature_names, self.shape, self._read = names, (n_samples, len(names)), read
+        self.feature_names = names
+        self.shape = (n_samples, len(names))
+        self._read = read
         if 0 in self.shape:
             raise ValueError(f"The tree is empty: it has {n_samples} samples and {len(names)} features.")
 
@@ -66,7 +70,9 @@ class Tree:
                 f"unflatten takes an array whose last axis has the tree's {self.shape[1]} features, such as "
                 "fit.components."
             )
-        xp, parts, shapes = backend_of(rows).xp, dict(self.feature_names.spans()), self.feature_names.shapes
+        xp = backend_of(rows).xp
+        parts = dict(self.feature_names.spans())
+        shapes = self.feature_names.shapes
         with backend_of(rows).on_device(rows):
             return map_leaves(
                 lambda path, _: xp.reshape(rows[..., parts[path]], (*rows.shape[:-1], *shapes[path])),
@@ -200,10 +206,14 @@ def from_batches(batches: Iterable[Any]) -> Tree:
             "batches must be an iterable of batches; pass one array as it is, and one tree to from_tree."
         )
     kept: list[tuple[slice, dict[str, Any]]] = []
-    structure, shapes, addresses, count = None, dict[str, tuple[int, ...]](), set[Any](), 0
+    structure = None
+    shapes = dict[str, tuple[int, ...]]()
+    addresses = set[Any]()
+    count = 0
     for index, batch in enumerate(batches):
         leaves = arrays_of(batch, f"batch {index}")
-        if not (size := _count_samples(leaves, f" This is in batch {index}.")):
+        size = _count_samples(leaves, f" This is in batch {index}.")
+        if not size:
             continue
         own = {path: tuple(leaf.shape[1:]) for path, leaf in leaves.items()}
         structure, shapes = (structure, shapes) if kept else (batch, own)
@@ -214,7 +224,8 @@ def from_batches(batches: Iterable[Any]) -> Tree:
                 f"Batch {index} has overwritten an earlier one in the same memory; yield a copy of each."
             )
         kept.append((slice(count, count + size), leaves))
-        addresses, count = addresses | memory, count + size
+        addresses = addresses | memory
+        count = count + size
     for path, leaf in kept[0][1].items() if len(shapes) > 1 else ():
         if leaf.ndim == 1 and backend_of(leaf).holds_integers(leaf):
             warn(

@@ -88,7 +88,8 @@ def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
     """Warn if the samples that the effect rests on are noisier than the weights allow for."""
     from scipy.special import chdtrc
 
-    basis, degrees = residuals.basis, residuals.degrees
+    basis = residuals.basis
+    degrees = residuals.degrees
     if not residuals.values.size:
         return
     freedom = 1 - np.sum(basis**2, axis=1)

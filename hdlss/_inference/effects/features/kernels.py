@@ -31,7 +31,8 @@ class _Regression:
         self, block: Array, missing: bool, n_null: int, design: Array, basis: Array, root: Array
     ) -> None:
         self.backend = backend_of(block)
-        xp, self.missing = self.backend.xp, missing
+        xp = self.backend.xp
+        self.missing = missing
         self.reference = reference_row(block, missing)
         self.shifted = subtract(block, self.reference, missing)
         values = self.shifted * root.mT
@@ -41,9 +42,12 @@ class _Regression:
         if missing:
             self.observed = observed = xp.astype(block == block, block.dtype)
             design = design[..., None, :, :] * observed.mT[..., None, :]
-            basis, self.counts = orthonormal_rows(design), xp.sum(observed, axis=-2, keepdims=True)
-        self.effect, self.basis = design[..., n_null:, :], basis
-        self.nuisance, self.tested = basis[..., :n_null, :], basis[..., n_null:, :]
+            basis = orthonormal_rows(design)
+            self.counts = xp.sum(observed, axis=-2, keepdims=True)
+        self.effect = design[..., n_null:, :]
+        self.basis = basis
+        self.nuisance = basis[..., :n_null, :]
+        self.tested = basis[..., n_null:, :]
         self.rest = self.without(self.nuisance, values / self.peak)[1]
 
     def without(self, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -69,7 +73,10 @@ def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
     By forward substitution, since Gram-Schmidt makes the effect's columns triangular in its basis. A
     column that a feature's gaps have made dependent has a zero on the diagonal.
     """
-    xp, rest, weights, lacking = namespace(triangle), readout[..., None], [], []
+    xp = namespace(triangle)
+    rest = readout[..., None]
+    weights = []
+    lacking = []
     for index in range(readout.shape[-1]):
         pivot = triangle[..., index, index : index + 1, :]
         weights.append(divide_or_zero(rest[..., index, :], pivot))
@@ -81,11 +88,15 @@ def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
 def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) -> Partial:
     """Each feature's effect, its standard error over the spread, and the parts of its F."""
     fit = _Regression(block, **model)
-    xp, squares, n_samples = fit.backend.xp, fit.backend.column_squares, block.shape[-2]
+    xp = fit.backend.xp
+    squares = fit.backend.column_squares
+    n_samples = block.shape[-2]
     coordinates, rest = fit.without(fit.tested, fit.rest)
-    total, size = squares(fit.rest), xp.abs(fit.reference) + model["n_null"] * fit.peak
+    total = squares(fit.rest)
+    size = xp.abs(fit.reference) + model["n_null"] * fit.peak
     varies = xp.sqrt(fit.backend.stop_gradient(total) / n_samples) * fit.peak > resolution * size
-    between, within = fit.rank(fit.tested), fit.counts - fit.rank(fit.basis)
+    between = fit.rank(fit.tested)
+    within = fit.counts - fit.rank(fit.basis)
     unexplained = xp.maximum(squares(rest), _LEAST_UNEXPLAINED * epsilon(block) * total)
     weights, lacking = _readout_weights(fit.by_feature(fit.effect @ fit.tested.mT), readout)
     effect = zero_unless(varies, xp.sum(weights * coordinates[..., None, :, :], axis=-2) * fit.peak)
@@ -133,8 +144,10 @@ def _of_two_groups(
     fit: _Regression, groups: tuple[tuple[int, ...], ...], rows: Array, gamma: Array, least: float
 ) -> Callable[[Array], Array]:
     """The largest E / (1 - N) at half the cost: both coordinates are sums of the two groups' own sums."""
-    xp, take = fit.backend.xp, fit.backend.take_columns
-    parts, positions = [take(rows.mT, group).mT for group in groups], [np.array(group) for group in groups]
+    xp = fit.backend.xp
+    take = fit.backend.take_columns
+    parts = [take(rows.mT, group).mT for group in groups]
+    positions = [np.array(group) for group in groups]
     ratios = xp.sqrt(xp.max(gamma, axis=-1, keepdims=True)) * fit.nuisance / fit.tested
     factors = [ratios[..., group[0] : group[0] + 1] for group in groups]
 
@@ -170,7 +183,8 @@ def largest_f(
     and N on the nuisance, F is then E / (1 - N - gamma E), with gamma = between * pooling.
     """
     fit = _Regression(backend_of(block).stop_gradient(block), **model)
-    xp, least = fit.backend.xp, _LEAST_UNEXPLAINED * epsilon(block)
+    xp = fit.backend.xp
+    least = _LEAST_UNEXPLAINED * epsilon(block)
     values, tested, nuisance = _flippable(fit, rotation)
     variance = pooling * fit.backend.column_squares(values) + (prior / fit.peak) ** 2
     tested = tested * (values * xp.sqrt(divide_or_zero(1.0, between * variance)))[..., None, :, :]

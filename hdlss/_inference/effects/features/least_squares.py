@@ -87,7 +87,8 @@ class LeastSquares:
 
     def fit(self, moderate: Moderate) -> FeatureFit:
         """Regress each feature, and shrink the variances toward a trend (True) or a constant ("flat")."""
-        data, xp = self.data, self.data.xp
+        data = self.data
+        xp = self.data.xp
         found = data.for_each_feature(
             f_tests.estimates,
             {**self.settings, "resolution": data.cohort.resolution},

@@ -54,7 +54,8 @@ def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> N
 
 def _measure(block: Array, *, sizes: tuple[int, ...], resolution: float, rows: Array) -> Partial:
     backend = backend_of(block)
-    xp, block = backend.xp, backend.stop_gradient(block)
+    xp = backend.xp
+    block = backend.stop_gradient(block)
     shifted = block - block[:1, :]
     peak = xp.max(xp.abs(shifted), axis=0, keepdims=True)
     images = rows @ (shifted / xp.where(peak > 0, peak, 1.0))

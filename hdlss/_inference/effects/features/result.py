@@ -80,7 +80,8 @@ class FeatureTestsResult(Result):
         for name in ("statistic", "pvalue", "qvalue", "adjusted_pvalue"):
             if getattr(self, name) is not None:
                 columns[name] = to_host(getattr(self, name))
-        if (floored := columns["pvalue"] <= np.finfo(columns["pvalue"].dtype).smallest_normal).any():
+        floored = columns["pvalue"] <= np.finfo(columns["pvalue"].dtype).smallest_normal
+        if floored.any():
             columns["pvalue"] = np.where(
                 floored, 10 ** self._log10_pvalues(), columns["pvalue"].astype(float)
             )
