@@ -16,7 +16,8 @@ from .centred import CentredMatrix
 
 
 def _space(data: CentredMatrix, **fields: Any) -> SampleSpace:
-    return SampleSpace(**{**vars(data.cohort), "home": data.like, "is_pairwise": data.is_pairwise, **fields})
+    usual = {"home": data.like, "is_pairwise": data.is_pairwise, "memo": Memo()}
+    return SampleSpace(**{**vars(data.cohort), **usual, **fields})
 
 
 def _beside(model: SampleModel, unit: Array) -> SampleModel:

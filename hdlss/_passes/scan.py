@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hdlss._linalg.vectors import count_true, divide_or_zero
 from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
@@ -82,6 +83,47 @@ def _without_regressing(
     return Partial({}, {**columns, "squares": sums - explained}) if xp.all(precise) else None
 
 
+def _sums_of_squares(residuals: Array, root: Array | None) -> Array:
+    """Return each column's weighted sum of squares, as a row."""
+    return (
+        backend_of(residuals).column_squares(residuals) if root is None else root**2 @ (residuals * residuals)
+    )
+
+
+def _rounded_size(reference: Array, coefficients: Array, n_samples: int, resolution: float) -> Array:
+    """Return the size of each feature that its residuals' rounding is in proportion to."""
+    backend = backend_of(reference)
+    size = backend.xp.abs(reference)
+    n_terms = coefficients.shape[-2]
+    if n_terms == 1:
+        return size
+    # The regression rounds in proportion to what it removes, and to the largest entry of its basis, which is
+    # the root of n for a batch of one sample.
+    removed = backend.xp.sum(backend.xp.abs(backend.stop_gradient(coefficients)), axis=-2, keepdims=True)
+    return size + n_terms * n_samples**0.5 * max(1.0, _BASIS_ERROR / resolution) * removed
+
+
+def _binomial(residuals: Array, frequency: Array) -> tuple[Array, Array]:
+    """Return the residuals over sqrt(2 f (1 - f)), and that scale."""
+    xp = backend_of(residuals).xp
+    spread = sqrt_or_zero(2 * frequency * (1 - frequency))
+    return residuals * divide_or_zero(1.0, spread), xp.where(spread > 0, spread, xp.inf)
+
+
+def _standardised(
+    residuals: Array, root: Array | None, degrees: Array | int, rounding: Array
+) -> tuple[Array, Array]:
+    """Return the residuals over their standard deviation, and that scale. It overwrites `residuals`."""
+    backend = backend_of(residuals)
+    xp = backend.xp
+    # Dividing by the largest entry first keeps the squares in range for a column of any size.
+    peak = xp.max(xp.abs(backend.stop_gradient(residuals)), axis=-2, keepdims=True)
+    is_constant = peak <= rounding
+    residuals /= xp.where(is_constant, xp.inf, peak)
+    spread = xp.where(is_constant, 1.0, sqrt_or_zero(_sums_of_squares(residuals, root) / degrees))
+    return residuals / spread, xp.where(is_constant, xp.inf, peak * spread)
+
+
 def scan(
     block: Array,
     *,
@@ -91,80 +133,76 @@ def scan(
     squares: bool,
     resolution: float,
     shortcut: str | None,
+    center: bool = True,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,
 ) -> Partial:
-    """A column that varies by at most `resolution` of its size is constant, and gets an infinite scale."""
+    """Regress each column of a block (..., n, width) on the design, scale it, and add up its products.
+
+    Without a `design` the model is the mean alone. A column that varies by at most `resolution` of its size
+    is constant, and gets an infinite scale.
+    """
     backend = backend_of(block)
     xp = backend.xp
-    fixed = backend.stop_gradient
     n_samples = block.shape[-2]
     n_terms = 1 if design is None else design.shape[-2]
+    n_estimated = n_terms if center else n_terms - 1
+
+    # Each shortcut declines a block on which it would lose digits.
+    partial = None
+    if shortcut == "quick" and isinstance(block, np.ndarray):
+        partial = quick_scan(block, bool(standardize), missing, gram, squares, resolution)
+    elif shortcut == "raw":
+        partial = _without_regressing(block, 0.0, gram, estimator)
+    if partial is not None:
+        return partial
+
+    # Taking one of its own entries off a column is exact, and leaves the regression no large mean to cancel.
+    reference = reference_row(block, bool(missing)) if center else xp.zeros_like(block[..., :1, :])
+    shifted = block - reference
+    if shortcut in ("raw", "shifted"):
+        partial = _without_regressing(shifted, reference, gram, estimator)
+    if partial is not None:
+        if squares:
+            rounding = resolution * xp.abs(reference)
+            partial.columns["squares"] = _without_rounding(partial.columns["squares"], n_samples, rounding)
+        return partial
+
     totals = {}
     columns = {}
-    if shortcut == "quick":
-        on_host = isinstance(block, np.ndarray)  # unless a tensor's type has no view in NumPy
-        if on_host and (partial := quick_scan(block, bool(standardize), missing, gram, squares, resolution)):
-            return partial
-        shortcut = None
-    if shortcut == "raw" and (partial := _without_regressing(block, 0.0, gram, estimator)) is not None:
-        return partial
-    reference = reference_row(block, bool(missing))
-    centred = block - reference
     observed = None
     counts = n_samples
-    degrees = n_samples - n_terms
+    degrees = n_samples - n_estimated
     if missing:
-        seen = block == block
-        centred = zero_unless(seen, centred)
-        observed = xp.astype(seen, block.dtype)
-        counts = column_sums(observed)
-    if shortcut and (partial := _without_regressing(centred, reference, gram, estimator)) is not None:
-        if squares:
-            partial.columns["squares"] = _without_rounding(
-                partial.columns["squares"], n_samples, resolution * xp.abs(reference)
-            )
-        return partial
-    if observed is not None:
-        degrees = columns["degrees"] = _degrees(observed, counts, n_terms, root)
-        # An empty feature says nothing of any sample.
-        totals["features"] = xp.sum(xp.astype(counts > 0, block.dtype), axis=-1, keepdims=True)
+        is_seen = block == block
+        shifted = zero_unless(is_seen, shifted)
+        observed = xp.astype(is_seen, block.dtype)
+        n_seen = column_sums(observed)
+        counts = xp.clip(n_seen, 1.0, None)
+        degrees = columns["degrees"] = _degrees(observed, n_seen, n_estimated, root)
+        # An empty feature says nothing of any sample, so it is not counted.
+        totals["features"] = count_true(n_seen > 0, block.dtype)
         totals["observed"] = observed @ xp.ones_like(reference).mT
-        counts = xp.clip(counts, 1.0, None)
     if standardize == "binomial":
-        frequency = (reference + column_sums(centred) / counts) / 2
-    coefficients, centred = _regress(centred, observed, counts, design, estimator, root)
+        frequency = (reference + column_sums(shifted) / counts) / 2
+
+    coefficients, residuals = _regress(shifted, observed, counts, design, estimator, root)
     columns["mean"] = reference + coefficients[..., :1, :]
-    size = xp.abs(reference)
     if n_terms > 1:
         columns["coefficients"] = coefficients[..., 1:, :]
-        if standardize or squares:
-            # The regression rounds in proportion to what it removes, and to the largest entry of its
-            # basis, which is the root of n for a batch of one sample.
-            removed = xp.sum(xp.abs(fixed(coefficients)), axis=-2, keepdims=True)
-            size = size + n_terms * n_samples**0.5 * max(1.0, _BASIS_ERROR / resolution) * removed
-
-    def sums_of_squares(centred: Array) -> Array:
-        return backend.column_squares(centred) if root is None else root**2 @ (centred * centred)
-
+    if standardize or squares:
+        rounding = resolution * _rounded_size(reference, coefficients, n_samples, resolution)
     if standardize == "binomial":
-        spread = sqrt_or_zero(2 * frequency * (1 - frequency))
-        columns["scale"] = xp.where(spread > 0, spread, xp.inf)
-        centred = centred * zero_unless(spread > 0, 1 / xp.where(spread > 0, spread, 1.0))
+        residuals, columns["scale"] = _binomial(residuals, frequency)
     elif standardize:
-        # Dividing by the largest entry first keeps the squares in range for a column of any size.
-        peak = xp.max(xp.abs(fixed(centred)), axis=-2, keepdims=True)
-        constant = peak <= resolution * size
-        centred /= xp.where(constant, xp.inf, peak)
-        spread = xp.where(constant, 1.0, sqrt_or_zero(sums_of_squares(centred) / degrees))
-        centred = centred / spread
-        columns["scale"] = xp.where(constant, xp.inf, peak * spread)
+        residuals, columns["scale"] = _standardised(residuals, root, degrees, rounding)
+
     if gram:
-        totals["gram"] = backend.row_products(centred, centred)
+        totals["gram"] = backend.row_products(residuals, residuals)
         if missing == "pairwise":
             totals["pairs"] = backend.row_products(observed, observed)
     if squares:
-        sums = sums_of_squares(centred)
-        columns["squares"] = sums if standardize else _without_rounding(sums, n_samples, resolution * size)
+        sums = _sums_of_squares(residuals, root)
+        columns["squares"] = sums if standardize else _without_rounding(sums, n_samples, rounding)
     return Partial(totals, columns)

@@ -42,6 +42,7 @@ class SampleModel:
         self.basis = basis if basis is not None and basis.shape[1] else None
         self.weights = weights
         self.rows = rows
+        self.has_intercept = True
 
         self.n_samples = n_all if rows is None else len(rows)
         self.n_terms = 1 if self.basis is None else 1 + self.basis.shape[1]  # q, with the intercept

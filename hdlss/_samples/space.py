@@ -5,7 +5,7 @@ need no source, pass or device.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 from hdlss_backends import Array, backend_of
@@ -66,7 +66,7 @@ class SampleSpace(Cohort):
     solution: Solution | None = None
     all_values: Array | None = None  # (..., rank): the whole spectrum of tall data.
     total: Array | None = None  # (..., 1): the total variance, where there are no products to give it.
-    memo: Memo = field(default_factory=Memo)
+    memo: Memo
 
     def apply(self, function: Callable[..., Value], *arguments: Any) -> Value:
         """Return `function(self, *arguments)`, with its arrays on the data's device."""

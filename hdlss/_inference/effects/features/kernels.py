@@ -28,27 +28,30 @@ class _Regression:
     """
 
     def __init__(
-        self, block: Array, missing: bool, n_null: int, design: Array, basis: Array, root: Array
+        self, block: Array, missing: bool, center: bool, n_null: int, design: Array, basis: Array, root: Array
     ) -> None:
         self.backend = backend_of(block)
-        xp = self.backend.xp
         self.missing = missing
-        self.reference = reference_row(block, missing)
+        xp = self.backend.xp
+
+        # An intercept absorbs any shift of a feature, and taking one of its entries off keeps its digits.
+        self.reference = reference_row(block, missing) if center else xp.zeros_like(block[..., :1, :])
         self.shifted = subtract(block, self.reference, missing)
-        values = self.shifted * root.mT
-        peak = xp.max(xp.abs(self.backend.stop_gradient(values)), axis=-2, keepdims=True)
+        weighted = self.shifted * root.mT
+        peak = xp.max(xp.abs(self.backend.stop_gradient(weighted)), axis=-2, keepdims=True)
         self.peak = xp.where(peak > 0, peak, 1.0)
+
         self.counts: Array | int = block.shape[-2]
         if missing:
-            self.observed = observed = xp.astype(block == block, block.dtype)
-            design = design[..., None, :, :] * observed.mT[..., None, :]
+            self.observed = xp.astype(block == block, block.dtype)
+            self.counts = xp.sum(self.observed, axis=-2, keepdims=True)
+            design = design[..., None, :, :] * self.observed.mT[..., None, :]
             basis = orthonormal_rows(design)
-            self.counts = xp.sum(observed, axis=-2, keepdims=True)
         self.effect = design[..., n_null:, :]
         self.basis = basis
         self.nuisance = basis[..., :n_null, :]
         self.tested = basis[..., n_null:, :]
-        self.rest = self.without(self.nuisance, values / self.peak)[1]
+        _, self.rest = self.without(self.nuisance, weighted / self.peak)  # The residuals under the null.
 
     def without(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """The coordinates (..., k, w) of columns on orthonormal rows, and what those leave of them."""
@@ -86,36 +89,45 @@ def _readout_weights(triangle: Array, readout: Array) -> tuple[Array, Array]:
 
 
 def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) -> Partial:
-    """Each feature's effect, its standard error over the spread, and the parts of its F."""
+    """Return each feature's effect, its standard error over the spread, and the parts of its F.
+
+    F is (explained / spread)^2, on `between` and `within` degrees of freedom.
+    """
     fit = _Regression(block, **model)
     xp = fit.backend.xp
     squares = fit.backend.column_squares
-    n_samples = block.shape[-2]
-    coordinates, rest = fit.without(fit.tested, fit.rest)
+    coordinates, residuals = fit.without(fit.tested, fit.rest)
+
+    # A feature varies if the covariates leave more of it than rounding would.
     total = squares(fit.rest)
     size = xp.abs(fit.reference) + model["n_null"] * fit.peak
-    varies = xp.sqrt(fit.backend.stop_gradient(total) / n_samples) * fit.peak > resolution * size
+    varies = xp.sqrt(fit.backend.stop_gradient(total) / block.shape[-2]) * fit.peak > resolution * size
+
+    def in_data_units(values: Array) -> Array:
+        return zero_unless(varies, values * fit.peak)
+
     between = fit.rank(fit.tested)
     within = fit.counts - fit.rank(fit.basis)
-    unexplained = xp.maximum(squares(rest), _LEAST_UNEXPLAINED * epsilon(block) * total)
-    weights, lacking = _readout_weights(fit.by_feature(fit.effect @ fit.tested.mT), readout)
-    effect = zero_unless(varies, xp.sum(weights * coordinates[..., None, :, :], axis=-2) * fit.peak)
+    unexplained = xp.maximum(squares(residuals), _LEAST_UNEXPLAINED * epsilon(block) * total)
+
+    # Each reported effect is a weighted sum of the coordinates, which are independent with one variance.
+    weights, is_lacking = _readout_weights(fit.by_feature(fit.effect @ fit.tested.mT), readout)
+    effect = in_data_units(xp.sum(weights * coordinates[..., None, :, :], axis=-2))
+    error = xp.sqrt(xp.sum(weights**2, axis=-2))
+
     counts = xp.clip(fit.counts, 1.0, None) if fit.missing else fit.counts
-    level = fit.reference + xp.sum(fit.shifted, axis=-2, keepdims=True) / counts
     columns = {
-        "effect": xp.where(lacking, xp.nan, effect),
-        "error": xp.broadcast_to(
-            xp.where(lacking, xp.nan, xp.sqrt(xp.sum(weights**2, axis=-2))), effect.shape
-        ),
-        "explained": zero_unless(
-            varies, sqrt_or_zero(divide_or_zero(squares(coordinates), between)) * fit.peak
-        ),
-        "spread": zero_unless(varies, sqrt_or_zero(divide_or_zero(unexplained, within)) * fit.peak),
+        "effect": xp.where(is_lacking, xp.nan, effect),
+        "error": xp.broadcast_to(xp.where(is_lacking, xp.nan, error), effect.shape),
+        "explained": in_data_units(sqrt_or_zero(divide_or_zero(squares(coordinates), between))),
+        "spread": in_data_units(sqrt_or_zero(divide_or_zero(unexplained, within))),
         "between": xp.broadcast_to(between, total.shape),
         "within": xp.broadcast_to(within, total.shape),
         "varies": varies,
-        "level": level,
+        "level": fit.reference + xp.sum(fit.shifted, axis=-2, keepdims=True) / counts,
     }
+    if fit.missing:
+        columns["counts"] = fit.counts
     return Partial({}, columns)
 
 

@@ -68,7 +68,11 @@ class LeastSquares:
         )
         self.n_regressors = design.shape[-2]
         # Both kernels take these.
-        self.settings = {"missing": weights.has_gaps, "n_null": data.model.n_terms}
+        self.settings = {
+            "missing": weights.has_gaps,
+            "center": data.model.has_intercept,
+            "n_null": data.model.n_terms,
+        }
         self.shared = {
             "design": data.cohort.output(design),
             "basis": data.cohort.output(orthonormal_rows(design)),
