@@ -183,7 +183,9 @@ def test_a_full_device_names_the_way_out(monkeypatch):
         raise torch.OutOfMemoryError("CUDA out of memory.")
 
     data = torch.tensor(X)
-    monkeypatch.setattr(type(hdlss_backends.backend_of(data)), "row_products", full)
+    adapter = type(hdlss_backends.backend_of(data))
+    monkeypatch.setattr(adapter, "prefers_numpy", lambda self, array: False)
+    monkeypatch.setattr(adapter, "row_products", full)
     with pytest.raises(hdlss.TooLargeError, match="like="):
         hdlss.bias_adjusted_pca(data)
 

@@ -336,7 +336,6 @@ class CentredMatrix:
         chosen = xp.take(padded, self.backend.asarray(places.ravel(), rows), axis=0)
         return xp.reshape(chosen, (*members.shape, -1)).mT
 
-    def host_copy(self, positions: np.ndarray) -> np.ndarray:
+    def raw_features(self, positions: np.ndarray) -> Array:
         """Return some features (..., n, k) as they are, with NaN in their gaps, each up to a constant."""
-        values = self.storage.values(positions, new_origin(self.storage))
-        return self.backend.to_host(values).astype(float)
+        return self.storage.values(positions, new_origin(self.storage))

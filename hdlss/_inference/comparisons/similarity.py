@@ -22,6 +22,7 @@ from ..resampling import RNG, null_distribution, rank_among, read_resampling, re
 
 NEEDS = Needs(SCALING, constant_data="allowed in a loss")
 _ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
+_DEVICE_ENTRIES = 2**23  # An accelerator takes more of them, in fewer launches.
 _MOST_FOR_GRAM = 512  # tall data with fewer samples is as fast through its Gram matrix
 _SQUARE_COPIES = 8
 
@@ -240,7 +241,8 @@ def similarity(
         orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
         warn_of_floor(orders, "the p-value", "")
         observed = backend.stop_gradient(estimate)[..., None]
-        at_once = max(1, _ENTRIES_AT_ONCE // math.prod(ours.shape))
+        entries = _DEVICE_ENTRIES if backend.on_accelerator(ours) else _ENTRIES_AT_ONCE
+        at_once = max(1, entries // math.prod(ours.shape))
         null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)
         pvalue = rank_among(observed, null, orders, 1.0)[..., 0]
         return SimilarityResult(

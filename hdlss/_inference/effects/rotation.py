@@ -77,7 +77,7 @@ def warn_of_pooled_noise(data: CentredMatrix, effect: Effect) -> None:
             return
         advice = "The weights allow for that only in part, above all in mixed_pvalue. Prefer kind='lfd'."
     design = WeightedDesign(_given_root(data), effect.null, effect.columns, effect.readout)
-    warn_of_unequal_noise(Residuals(some_features(data), design), advice)
+    warn_of_unequal_noise(Residuals(to_host(some_features(data)).astype(float), design), advice)
 
 
 def _lengths(block: Array, *, rows: Array) -> Partial:

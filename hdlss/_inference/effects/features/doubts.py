@@ -6,6 +6,8 @@ the sweep of levels has found to matter, and the sweep has set their constants.
 
 import numpy as np
 
+from hdlss_backends import Array, to_host
+
 from ...._errors import warn
 from ...._matrix import CentredMatrix
 from ....warnings import HeavyTailsWarning, UnequalNoiseWarning
@@ -21,11 +23,11 @@ _MOST_FINDINGS = 200  # to read again
 _HARMLESS_SHARE = 0.1  # of the findings, that may rest on one sample
 
 
-def some_features(data: CentredMatrix) -> np.ndarray:
+def some_features(data: CentredMatrix) -> Array:
     """Return a few runs of features (..., n, k), from all over the data."""
     starts = np.linspace(0, max(0, data.n_features - _RUN_LENGTH), _RUNS).astype(int)
     positions = np.unique(starts[:, None] + np.arange(min(_RUN_LENGTH, data.n_features)))
-    return data.host_copy(positions)
+    return data.raw_features(positions)
 
 
 def _scaled_to_range(values: np.ndarray) -> np.ndarray:
@@ -133,7 +135,8 @@ def warn_of_outlying_findings(
     if not findings.size or np.sum(on_effect**2, axis=1).max() < _HARMLESS_LEVERAGE:
         return
     findings = findings[:: -(-len(findings) // _MOST_FINDINGS)]
-    weighted = _filled(design.root[:, None] * _scaled_to_range(data.host_copy(findings)[problem]), basis)
+    values = to_host(data.raw_features(findings))[problem].astype(float)
+    weighted = _filled(design.root[:, None] * _scaled_to_range(values), basis)
 
     if maps is None:
         tested = on_effect.T

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from hdlss._host import fetch
 from hdlss_backends import Array, to_host
 
 from ...._docstrings import documented
@@ -35,9 +36,9 @@ _FEW_DEGREES = 10  # below this, moderation gains much power
 _MANY_FINDINGS = 50
 
 
-def _designs(effect: Effect, weights: SampleWeights) -> dict[tuple[int, ...], WeightedDesign]:
+def _designs(effect: Effect, root: Array) -> dict[tuple[int, ...], WeightedDesign]:
     """Return the design of each problem of the stack, on the host. Without a stack, the key is ()."""
-    roots = to_host(weights.root).astype(float)[..., 0, :]
+    roots = to_host(root).astype(float)[..., 0, :]
     return {
         problem: WeightedDesign(roots[problem], effect.null, effect.columns, effect.readout)
         for problem in np.ndindex(roots.shape[:-1])
@@ -127,15 +128,16 @@ def _warn_of_doubts(
     data: CentredMatrix, effect: Effect, weights: SampleWeights, qvalues: Array, is_moderated: bool
 ) -> None:
     samples = Samples(data.n_samples)
-    values = feature_doubts.some_features(data)
-    is_found = to_host(qvalues) <= LEVEL
+    values, root, qvalues = fetch(feature_doubts.some_features(data), weights.root, qvalues)
+    values = values.astype(float)
+    is_found = qvalues <= LEVEL
     advice = "Pass weights='auto'."
     if data.options.estimates_weights:
         feature_doubts.warn_if_trajectory(data, values)
         advice = "The features are too few to estimate weights from. Pass weights, or use hdlss.manova."
     if data.model.root is None:
         warn_if_outnumbered(effect.labels, samples, data.n_features)
-    for problem, design in _designs(effect, weights).items():
+    for problem, design in _designs(effect, root).items():
         residuals = feature_doubts.Residuals(values[problem], design)
         feature_doubts.warn_of_unequal_noise(residuals, advice)
         if is_moderated:
@@ -151,7 +153,7 @@ def _test_with_subjects(
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "subjects", weights.has_gaps)
-    design = _designs(effect, weights)[()]
+    design = _designs(effect, weights.root)[()]
     codes = checked_blocks(read_subjects(data.cohort, subjects) or [], effect.null, effect.columns)
     warn_of_group_of_two(effect, Subjects(codes), lambda: data.n_features)
     tested = with_subjects(data, codes, design, trend=moderate != "flat")
@@ -163,7 +165,7 @@ def _test_beside_hidden_factors(
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "hidden_factors", weights.has_gaps)
-    design = _designs(effect, weights)[()]
+    design = _designs(effect, weights.root)[()]
     is_control = None if controls is None else read_controls(data, controls)
     tested, maps = with_hidden_factors(data, is_control, design, trend=moderate != "flat")
     if controls is None:
