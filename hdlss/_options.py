@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
+from hdlss._errors import check_switch
 from hdlss_backends import Array
 
 from ._errors import check_choice, check_number
@@ -70,8 +71,8 @@ class DataOptions(ScalingOptions, ModelOptions, total=False):
     solver: Solver
 
 
-class FitOptions(DataOptions, total=False):
-    """Keywords of the decompositions.
+class ScoringOptions(DataOptions, total=False):
+    """Keywords of the methods that score new samples.
 
     Attributes:
         calibrate: Whether to measure, by ten refits, how far new samples shrink, so that `transform` can put
@@ -81,9 +82,22 @@ class FitOptions(DataOptions, total=False):
     calibrate: bool
 
 
-READING, SCALING, MODEL, DATA, FIT = (
+class FitOptions(ScoringOptions, total=False):
+    """Keywords of the decompositions.
+
+    Attributes:
+        center: Whether to subtract each feature's mean. Without that, the components are those of the second
+            moments about zero, over n, and `standardize` divides by the root mean square.
+        whiten: Whether to scale the scores so that those of the training samples have variance one.
+    """
+
+    center: bool
+    whiten: bool
+
+
+READING, SCALING, MODEL, DATA, SCORING, FIT = (
     tuple(kind.__annotations__)
-    for kind in (ReadingOptions, ScalingOptions, ModelOptions, DataOptions, FitOptions)
+    for kind in (ReadingOptions, ScalingOptions, ModelOptions, DataOptions, ScoringOptions, FitOptions)
 )
 
 
@@ -98,6 +112,8 @@ class Options:
     missing_value: float | None = None
     solver: Solver = "auto"
     calibrate: bool = False
+    center: bool = True
+    whiten: bool = False
     sample_names: Any = None
     feature_names: Any = None
     like: Array | None = None
@@ -121,6 +137,11 @@ def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
     for keyword, value in given.items():
         if keyword in allowed or keyword == "solver":  # a test needs the Gram matrix, whatever is asked
             continue
+        if keyword == "center":
+            raise TypeError(
+                "This function takes no center, since it is about the samples' spread around their mean. The "
+                "decompositions and eigenvalues take center=False, and the effect 1 tests the mean itself."
+            )
         if keyword not in ("covariates", "weights"):
             raise TypeError(f"Unexpected keyword argument {keyword!r}.")
         if value is not None:
@@ -139,8 +160,8 @@ def read_options(given: Mapping[str, Any]) -> Options:
     if isinstance(weights, str) and weights != "auto":
         raise ValueError(f"weights must be 'auto', or one precision for each sample, not {weights!r}.")
     check_choice("solver", values["solver"], Solver)
-    if values["calibrate"] not in (True, False):
-        raise TypeError(f"calibrate must be True or False, not {values['calibrate']!r}.")
+    for switch in ("calibrate", "center", "whiten"):
+        check_switch(switch, values[switch])
     check_choice("missing", values["missing"], Missing)
     values["standardize"] = standardize if isinstance(standardize, str) else bool(standardize)
     values["missing_value"] = checked_code(values["missing_value"])

@@ -111,7 +111,7 @@ def bias_adjusted_pca(
     descending order. A component below the detection edge gets the noise's variance, and a warning.
 
     Args:
-        n_components: At most n - 2, or `"auto"`.
+        n_components: At most n - 2; or `"auto"`; or a share of the variance, as for `pca`.
         method: `"jackknife"` is the paper's leave-one-out factor, computed exactly with no refit, and
             pooled over components with close eigenvalues.
             `"spiked"` is the paper's formula for white noise. `"general"` is Dey and Lee's, for any noise.

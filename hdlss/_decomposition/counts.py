@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Literal
 
+import numpy as np
+
 from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import happens
@@ -21,10 +23,11 @@ from ..warnings import NoSignalWarning, PrecisionWarning
 from .steps import IMPRECISE
 
 COMPONENTS = """
-    n_components: How many components to fit, or `"auto"` for the count of `count_spikes`.
+    n_components: How many components to fit, or `"auto"` for the count of `count_spikes`. A float between 0
+        and 1 asks for as many as ordinary PCA needs to explain that share of the variance.
 """
 
-Count = int | Literal["auto"]
+Count = int | float | Literal["auto"]
 
 
 def warn_if_unresolved(unresolved: Array) -> None:
@@ -51,6 +54,15 @@ def tracy_widom_count(space: SampleSpace) -> Array:
     return resolved(space, spikes.tracy_widom_count(space.eigenvalues()))
 
 
+def _count_for_share(data: CentredMatrix, share: float) -> int:
+    """Return the fewest principal components that explain more than a share, in every problem."""
+    if not data.cohort.readable:
+        raise ValueError(f"n_components={share} needs the data's values; under tracing, pass an integer.")
+    values = to_host(spectral_space(data).eigenvalues()).astype(float)
+    explained = np.cumsum(values, axis=-1) / values.sum(axis=-1, keepdims=True)
+    return int(np.sum(explained <= share, axis=-1).max()) + 1
+
+
 def choose_count(
     data: CentredMatrix,
     n_components: Count,
@@ -62,7 +74,9 @@ def choose_count(
     maximum = min(limit, data.n_features)
     if isinstance(n_components, str):
         if n_components != "auto":
-            raise ValueError(f"n_components must be an integer or 'auto', not {n_components!r}.")
+            raise ValueError(
+                f"n_components must be an integer, a share of the variance or 'auto', not {n_components!r}."
+            )
         data.cohort.require_samples(4, "n_components='auto'")
         counts = count_spikes() if count_spikes else tracy_widom_count(spectral_space(data))
         if not backend_of(counts).readable(counts):
@@ -74,6 +88,8 @@ def choose_count(
                 "No spike stands out of the noise in X, so n_components='auto' fits one component.",
             )
         count = max(1, min(found, maximum))
+    elif isinstance(n_components, (float, np.floating)) and 0 < n_components < 1:
+        count = max(1, min(_count_for_share(data, float(n_components)), maximum))
     else:
         count = check_integer("n_components", n_components, 1)
     if count > maximum:

@@ -112,7 +112,8 @@ def cross_data_pca(
     variance than `noise_reduced_pca` has.
 
     Args:
-        n_components: At most the size of the smaller half less one, or `"auto"`.
+        n_components: At most the size of the smaller half less one; or `"auto"`; or a share of the variance,
+            as for `pca`.
         bias_correction: Whether to correct the first eigenvalue as Ishii, Yata and Aoshima do. No
             correction is known for the others.
 

@@ -75,7 +75,7 @@ def empirical_bayes_pca(
     The eigenvalues are the noise-reduced ones.
 
     Args:
-        n_components: At most n - 2, or `"auto"`.
+        n_components: At most n - 2; or `"auto"`; or a share of the variance, as for `pca`.
         n_rounds: How often to estimate the directions. Between rounds the scores are refined.
 
     Examples:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from hdlss._linalg.vectors import demean
 from hdlss_backends import Array, fused, is_array
 
 from .._conditions import checks_together
@@ -52,6 +53,16 @@ def _summarise(scores: Array, loadings: Array, cohort: Cohort) -> _Summary:
     return _Summary(signs, divide_or_zero(new_variances, squared_lengths), dominated)
 
 
+def _spreads(data: CentredMatrix, scores: Array) -> Array:
+    """Return the standard deviations (..., m) of weighted scores as they are reported, or 1 for none."""
+    reported = data.model.unweigh(scores)
+    if data.model.has_intercept:
+        variances = squared_norms(demean(reported)) / (data.n_samples - 1)
+    else:
+        variances = squared_norms(reported) / data.n_samples
+    return data.xp.sqrt(data.xp.where(variances > 0, variances, 1.0))[..., 0] * data.unit
+
+
 def decompose(
     data: CentredMatrix, method: str, find_axes: Callable[[CentredMatrix], Axes], result: type[Result]
 ) -> Result:
@@ -77,11 +88,17 @@ def decompose(
         directions = directions * summary.signs
     else:
         directions *= summary.signs  # This is in place, since fresh memory costs more than the product.
+    all_scores = scores_of_all(data, scores * summary.signs, directions, correction)
+    if data.options.whiten:
+        fields["whitening"] = _spreads(data, scores)
+        all_scores = all_scores / fields["whitening"][..., None]
+
     total_variance = data.total_variance
     fields |= {
         "components": directions,
         "eigenvalues": axes.values * data.unit**2,
-        "scores": scores_of_all(data, scores * summary.signs, directions, correction).mT,
+        "scores": all_scores.mT,
+        "center": bool(data.options.center),
         "contribution_ratio": axes.values / total_variance,
         "explained_variance_ratio": summary.added_variance / total_variance,
         **about_the_data(data),

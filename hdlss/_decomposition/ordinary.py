@@ -23,7 +23,8 @@ def pca(
     In wide data its eigenvalues are too large and its directions are noisy. It is the baseline.
 
     Args:
-        n_components: At most min(n - 1, d), or `"auto"` for the count of `count_spikes`.
+        n_components: At most min(n - 1, d), or `"auto"` for the count of `count_spikes`. A float between 0
+            and 1 asks for the fewest components that explain more than that share of the variance.
 
     Examples:
         >>> import hdlss

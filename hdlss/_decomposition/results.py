@@ -54,6 +54,8 @@ class PCAResult(Exports):
         mean_remainder: What float32 rounds off a mean that is very large beside the spread; else None.
         feature_keys: The data's own labels of the features, if those are not `feature_names`.
         sample_keys: The same for the samples.
+        center: Whether the means were subtracted. If not, `mean` holds zeros.
+        whitening: With `whiten=True`, the standard deviations (..., m) that all scores are divided by.
     """
 
     components: Array
@@ -77,6 +79,8 @@ class PCAResult(Exports):
     mean_remainder: Array | None = field(default=None, repr=False)
     feature_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
     sample_keys: Labels | None = field(default=None, repr=False, metadata=STATIC)
+    center: bool = field(default=True, repr=False, metadata=STATIC)
+    whitening: Array | None = None
 
     @property
     def _samples(self) -> Names:
@@ -163,6 +167,8 @@ class PCAResult(Exports):
             provenance=self,
         )
         scores = project_new_samples(X, fitted, options)
+        if self.whitening is not None:
+            scores = scores / namespace(scores).astype(self.whitening[..., None, :], scores.dtype)
         if not adjust or self._correction is None:
             return scores
         if self._knows_its_samples:
@@ -189,9 +195,10 @@ class PCAResult(Exports):
         if backend.float_type(scores) is None or happens(~xp.isfinite(scores)):
             raise ValueError("scores must be finite real numbers.")
         with backend.computing(self.components, ()):
-            coefficients = xp.astype(scores, self.components.dtype) @ pseudo_inverse(
-                inner_products(self.components, self.components)
-            )
+            projections = xp.astype(scores, self.components.dtype)
+            if self.whitening is not None:
+                projections = projections * self.whitening[..., None, :]
+            coefficients = projections @ pseudo_inverse(inner_products(self.components, self.components))
             samples = coefficients @ self.components * self.scale[..., None, :] + self.mean[..., None, :]
         return xp.astype(samples, backend.float_type(scores), copy=False)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from hdlss_backends import backend_of, is_array
@@ -16,7 +17,7 @@ from .._passes.gaps import warn_of_filling, warn_of_pairs
 from .._passes.residuals import Residuals
 from .._passes.shortcuts import Scan
 from .._samples.model import SampleModel
-from .._sources.wrappers import SomeRows
+from .._sources.wrappers import AboutZero, SomeRows
 from .._types import Data
 from .centred import CentredMatrix, Context
 from .levels import with_auto_weights
@@ -45,7 +46,9 @@ def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | 
     weights = study.kept_weights()
     if weights is not None:
         weights = backend.asarray(weights, storage.like, widest)
-    model = SampleModel(n_samples, storage.like, dtype, study.kept_basis(), weights)
+    model = SampleModel(
+        n_samples, storage.like, dtype, study.kept_basis(), weights, has_intercept=options.center
+    )
 
     # The first pass over prepared data makes all that any later call may ask of it.
     gram = options.missing == "pairwise"
@@ -72,6 +75,12 @@ def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
         warn_of_pairs(moments, data.n_samples, data.storage)
 
 
+def _check_uncentred(options: Options, needs: Needs) -> None:
+    """Gaps would hold zeros. That suits a test of whether the mean is zero, and biases an estimate."""
+    if options.missing == "mean" and needs.purpose != "effect":
+        raise ValueError("center=False fits no mean for missing='mean' to fill in. Pass missing='pairwise'.")
+
+
 @contextmanager
 def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredMatrix]:
     """Open `X` with the options that were `given`.
@@ -79,6 +88,8 @@ def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[Centred
     A method does all its work inside this context, which fixes precision and threads.
     """
     check_keywords(given, needs.keywords)
+    if needs.about_zero:
+        given = {**given, "center": False}
     with each_warning_once():
         if isinstance(X, Prepared):
             options = X._options_for(given, needs)
@@ -89,6 +100,12 @@ def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[Centred
         else:
             options = scanned_with = read_options({**needs.defaults, **given})
             opened = open_study(X, options)
+            memory = None
+
+        if not options.center:  # What prepared data remembers is about the mean.
+            _check_uncentred(options, needs)
+            opened = opened._replace(whole=AboutZero(opened.whole))
+            scanned_with = replace(scanned_with, center=False)
             memory = None
 
         with working_on(opened.whole, options.progress):

@@ -22,6 +22,7 @@ class Needs:
         variances: Whether it uses each feature's variance.
         spectrum: Whether it uses all the eigenvalues, which rules an iterative solver out.
         studentized: Whether the features are standardised, whatever the options say.
+        about_zero: Whether the mean stays in the data, whatever the options say.
         constant_data: Whether data with no variance is an error. In a loss it need not be, since a minibatch
             may collapse.
     """
@@ -31,6 +32,7 @@ class Needs:
     variances: bool = False
     spectrum: bool = False
     studentized: bool = False
+    about_zero: bool = False
     constant_data: Literal["refused", "allowed", "allowed in a loss"] = "refused"
 
     @property

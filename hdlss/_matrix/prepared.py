@@ -16,7 +16,7 @@ from .needs import Needs
 from .opening import Opened, open_study
 
 # These change how a call works, and not what the data is.
-_PER_CALL = ("progress", "calibrate", "solver")
+_PER_CALL = ("progress", "calibrate", "solver", "center", "whiten")
 
 
 def _same(first: Any, second: Any) -> bool:

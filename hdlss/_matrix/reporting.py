@@ -94,7 +94,11 @@ def scores_of_all(data: CentredMatrix, scores: Array, directions: Array, correct
         scores = data.xp.where(is_light, data.model.residuals(data.project_plainly(directions)), scores)
 
     # A sample that the covariates explain whole scores zero, where rounding would choose a sign.
-    explained = () if study.design is None else backend.between_graphs(study.fitted_exactly)
+    explained = (
+        ()
+        if study.design is None or not data.model.has_intercept
+        else backend.between_graphs(study.fitted_exactly)
+    )
     if explained:
         is_free = ~np.isin(np.arange(data.n_samples), explained)
         scores = zero_unless(backend.asarray(is_free, data.like), scores)

@@ -75,6 +75,7 @@ def measure(storage: Storage, model: SampleModel, request: Scan, shortcut: Short
         used.dtype,
         options={
             "shortcut": shortcut,
+            "center": model.has_intercept,
             "standardize": request.standardize,
             "missing": None if request.missing == "raise" else request.missing,
             "resolution": storage.resolution,

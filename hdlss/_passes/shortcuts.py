@@ -50,7 +50,7 @@ def _has_small_means(storage: Storage) -> bool:
 
 
 def choose_shortcut(storage: Storage, model: SampleModel, request: Scan) -> Shortcut | None:
-    if math.prod(storage.shape) < _SHORTCUT_ENTRIES or not takes_shortcuts(storage):
+    if math.prod(storage.shape) < _SHORTCUT_ENTRIES or not (model.has_intercept and takes_shortcuts(storage)):
         return None
     on_cpu = storage.backend.on_cpu(storage.like)
     has_few_samples = model.n_samples <= _SHORTCUT_SAMPLES

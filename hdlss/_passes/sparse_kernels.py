@@ -65,6 +65,7 @@ def _scan(
     squares: bool,
     resolution: float,
     shortcut: str | None,
+    center: bool,
     design: Array | None = None,
     estimator: Array | None = None,
     root: Array | None = None,

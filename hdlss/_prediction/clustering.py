@@ -13,7 +13,7 @@ from .._docstrings import documented
 from .._errors import check_choice, check_integer, warn
 from .._linalg.vectors import positions, zero_unless
 from .._matrix import Needs, centred
-from .._options import FIT, FitOptions
+from .._options import SCORING, ScoringOptions
 from .._results import Result, on_its_device
 from .._types import ClusterMethod, Data, Sheet
 from ..warnings import EmptyClusterWarning, FewSamplesWarning
@@ -60,7 +60,7 @@ def cluster(
     omega: Omega | None = 0.1,
     component: int | None = None,
     n_components: int | None = None,
-    **options: Unpack[FitOptions],
+    **options: Unpack[ScoringOptions],
 ) -> ClusterResult:
     """Cluster samples on the scores of `automatic_sparse_pca` (Yata and Aoshima, Section 5).
 
@@ -99,7 +99,7 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with centred(X, options, Needs(FIT, variances=True, spectrum=omega is None)) as data:
+    with centred(X, options, Needs(SCORING, variances=True, spectrum=omega is None)) as data:
         xp = data.xp
         data.cohort.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if method == "spread":

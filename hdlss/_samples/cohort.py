@@ -74,7 +74,7 @@ class Cohort:
         return f"n_samples={self.n_samples}" + (f", of which the covariates take {lost}" if lost > 0 else "")
 
     def require_samples(self, count: int, purpose: str) -> None:
-        if self.n_effective < count:
+        if min(self.n_effective, self.n_samples) < count:
             raise ValueError(
                 f"{purpose} needs at least {count} samples, but X has {self.describe_samples()}."
             )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hdlss._linalg.vectors import identity
 from hdlss_backends import Array, DType, backend_of
 
 from .._labels.designs import orthonormalizer, outside_span
@@ -24,7 +25,11 @@ def _restrict(basis: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 
 class SampleModel:
-    """`basis` (n, r) and `weights` (..., n) cover all the samples, of which `rows` chooses some."""
+    """`basis` (n, r) and `weights` (..., n) cover all the samples, of which `rows` chooses some.
+
+    A model without an intercept keeps its place in the design, as a row of zeros. So every fitted mean is
+    zero, and no array changes its shape.
+    """
 
     def __init__(
         self,
@@ -34,6 +39,7 @@ class SampleModel:
         basis: np.ndarray | None = None,
         weights: Array | None = None,
         rows: Rows | None = None,
+        has_intercept: bool = True,
     ) -> None:
         self.backend = backend_of(like)
         self.n_all = n_all
@@ -42,17 +48,19 @@ class SampleModel:
         self.basis = basis if basis is not None and basis.shape[1] else None
         self.weights = weights
         self.rows = rows
-        self.has_intercept = True
+        self.has_intercept = has_intercept
 
         self.n_samples = n_all if rows is None else len(rows)
         self.n_terms = 1 if self.basis is None else 1 + self.basis.shape[1]  # q, with the intercept
-        self.degrees = self.n_samples - self.n_terms
-        self.is_plain = self.basis is None and weights is None
+        self.degrees = self.n_samples - self.n_terms + (0 if has_intercept else 1)
+        self.is_plain = has_intercept and self.basis is None and weights is None
 
         # The small arrays are prepared in the widest type, and only then rounded to the working one.
         xp = self.backend.xp
         widest = dtype if self.is_plain else self.backend.widest_float(like)
         design_of_all = xp.ones((1, n_all), dtype=widest, device=self.backend.device(like))
+        if not has_intercept:
+            design_of_all = xp.zeros_like(design_of_all)
         if self.basis is not None:
             covariates = self.backend.asarray(self.basis.T, like, widest)
             design_of_all = xp.concat([design_of_all, covariates], axis=0)
@@ -73,14 +81,19 @@ class SampleModel:
         xp = self.backend.xp
         precision = weights[..., None, :] / xp.max(weights, axis=-1, keepdims=True)[..., None]
         weighted_design = design * precision
-        estimator = self.backend.linalg("inv", weighted_design @ design.mT) @ weighted_design
+        normal = weighted_design @ design.mT
+        if not self.has_intercept:  # A one in the empty corner makes the matrix invertible.
+            corner = identity(self.n_terms, normal)[:1, :]
+            normal = normal + corner.mT @ corner
+        estimator = self.backend.linalg("inv", normal) @ weighted_design
         freedom = 1 - xp.sum(design * estimator, axis=-2, keepdims=True)
         scale = self.degrees / xp.sum(precision * freedom, axis=-1, keepdims=True)
         return estimator, xp.sqrt(precision * scale)
 
     def changed(self, **changes: Any) -> "SampleModel":
         """Return the model with some of its constructor's arguments replaced."""
-        present = {name: getattr(self, name) for name in ("like", "dtype", "basis", "weights", "rows")}
+        arguments = ("like", "dtype", "basis", "weights", "rows", "has_intercept")
+        present = {name: getattr(self, name) for name in arguments}
         return SampleModel(self.n_all, **{**present, **changes})
 
     def subset(self, rows: Rows) -> "SampleModel":

@@ -92,15 +92,13 @@ class NoiseFit:
 
 
 def fit_noise(
-    given: NoiseGram, model: SampleModel | Array, floor: Array | float, levels: Array | None = None
+    given: NoiseGram, model: SampleModel, floor: Array | float, levels: Array | None = None
 ) -> NoiseFit:
-    """No sample gets the weight of a level below `floor`. Given `levels` are kept.
-
-    `model` may be the rows of its design.
-    """
+    """No sample gets the weight of a level below `floor`. Given `levels` are kept."""
     gram, _, ridge = given
     xp = backend_of(gram).xp
-    design = model.changed(dtype=gram.dtype, weights=None).design if isinstance(model, SampleModel) else model
+    # Noise is what varies about the mean, also where the analysis does not centre.
+    design = model.changed(dtype=gram.dtype, weights=None, has_intercept=True).design
     if levels is not None:
         return NoiseFit(given, design, expanded(xp.astype(levels, gram.dtype), gram[..., 0, :]), floor)
     fit = NoiseFit(given, design, xp.ones_like(gram[..., 0, :]), floor)

@@ -28,6 +28,8 @@ class Exports(Provenance, Result):
         weights: Array | None
         coefficients: Array | None
         method: str
+        center: bool
+        whitening: Array | None
 
         @property
         def n_components(self) -> int: ...
@@ -50,14 +52,15 @@ class Exports(Provenance, Result):
             adata, to_host(self.scores), self._samples, to_host(self.components), self._features
         )
         adata.uns["pca"] = {
-            "params": {"zero_center": True, "use_highly_variable": False, "method": self.method},
+            "params": {"zero_center": self.center, "use_highly_variable": False, "method": self.method},
             "variance": to_host(self.eigenvalues).copy(),
             "variance_ratio": to_host(self.contribution_ratio).copy(),
         }
-        if self.coefficients is not None or (to_host(self.scale) != 1).any():
+        if self.coefficients is not None or self.whitening is not None or (to_host(self.scale) != 1).any():
             warn(
                 ExportWarning,
-                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling and no covariates, and "
+                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling, whitening or "
+                "covariates, and "
                 "this fit has one of those, so its scores would be off. Score new samples with "
                 "fit.transform.",
             )

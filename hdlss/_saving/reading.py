@@ -23,7 +23,7 @@ from .writing import FORMAT_VERSION, NUMBERED
 Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
 
 _KINDS = {"n_iterations": "i", "converged": "b", "detected": "b", "unrelated": "b"}
-_POSITIVE = ("scale", "shrinkage", "calibration")
+_POSITIVE = ("scale", "shrinkage", "calibration", "whitening")
 # What zipfile, zlib, json and NumPy's header parser raise for damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -132,6 +132,7 @@ def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) ->
     known = isinstance(fields["method"], str) and fields["missing"] in get_args(Missing)
     if not known or not isinstance(fields["missing_value"], (int, float, type(None))):
         raise ValueError("its metadata does not fit its arrays")
+    fields["center"] = bool(metadata.get("center", True))
     for noun, length in (("sample", n_samples), ("feature", n_features)):
         fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}
     for name, kind in metadata.get("kinds", {}).items():

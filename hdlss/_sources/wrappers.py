@@ -145,3 +145,25 @@ class SomeColumns(Wrapper):
 
     def transposed(self) -> Storage:
         return SomeRows(self.source.transposed(), self.columns.tolist())
+
+
+def _unchanged(block: Array, dtype: DType) -> Array:
+    return block
+
+
+class AboutZero(Wrapper):
+    """Data that is not to be centred, so that no feature may be shifted on its way to a kernel."""
+
+    def __init__(self, source: Storage) -> None:
+        super().__init__(source)
+        self.needs_origin = False
+
+    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
+        # The kernels for sparse and packed blocks centre them, and a task with a step gets the dense ones.
+        return self.source.partials(task.after(_unchanged), columns, report)
+
+    def transposed(self) -> Storage:
+        return AboutZero(self.source.transposed())
+
+    def scattered_entries(self) -> np.ndarray | None:
+        return self.source.scattered_entries()

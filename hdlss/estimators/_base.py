@@ -119,10 +119,14 @@ class Estimator(BaseEstimator):
         return tags
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Each field of `result_` is also an attribute with a trailing underscore, such as `components_`."""
 
     _rescores_gaps = True
+
+    center: bool = True
+    whiten: bool = False
 
     def fit(self, X: Data, y: Any = None, *, covariates: Sheet = None, weights: Any = None) -> Self:
         """Fit to the rows of `X`; `y` is ignored. `weights` here replace the estimator's own."""

@@ -24,9 +24,10 @@ _OPTIONAL_BUFFERS = ("design", "coefficients", "mean_remainder")
 class Projection(torch.nn.Module):
     """Maps inputs (..., n_features) to the scores that a fit's `transform` gives them.
 
-    The fit is held in the buffers `components`, `mean`, `scale` and `shrinkage`. The projection is
-    computed in at least float32, also under autocast. Make one with `from_fit`, or with the constructor
-    to receive a `state_dict`. A fit with covariates adds the buffers `design` and `coefficients`.
+    The fit is held in the buffers `components`, `mean`, `scale` and `shrinkage`, which includes any
+    whitening. The projection is computed in at least float32, also under autocast. Make one with `from_fit`,
+    or with the constructor to receive a `state_dict`. A fit with covariates adds the buffers `design` and
+    `coefficients`.
 
     On a GPU it never waits for a value, so a sample that `transform` would refuse gets scores that are not
     finite.
@@ -77,6 +78,8 @@ class Projection(torch.nn.Module):
                     name, value.detach().clone() if torch.is_tensor(value) else torch.tensor(to_host(value))
                 )
         module.shrinkage = module.shrinkage.to(module.components)
+        if fit.whitening is not None:
+            module.shrinkage = module.shrinkage * torch.tensor(to_host(fit.whitening)).to(module.shrinkage)
         if fit.design is not None:
             module._design = fit.design
             text = json.dumps(dataclasses.asdict(fit.design)).encode()

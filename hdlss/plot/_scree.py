@@ -28,7 +28,7 @@ def _before_noise_reduction(reduced: np.ndarray, total: float, degrees: int) -> 
 def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | None]:
     """The sample eigenvalues, if the fit holds them, and the edge of white noise with the other variance."""
     n_samples = fit.scores.shape[0] if fit.weights is None else np.count_nonzero(to_host(fit.weights))
-    degrees = int(n_samples) - 1 - (fit.design.rank if fit.design else 0)
+    degrees = int(n_samples) - int(fit.center) - (fit.design.rank if fit.design else 0)
     own = to_host(fit.eigenvalues)
     explained = total * to_host(fit.explained_variance_ratio)
     values = None
@@ -45,7 +45,7 @@ def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | 
 
 def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, float | None]:
     """The sample eigenvalues, and the edge of the noise that `count_spikes` fits."""
-    with quietly(), centred(data, {}, Needs()) as matrix:
+    with quietly(), centred(data, {}, Needs(about_zero=not fit.center)) as matrix:
         space = spectral_space(matrix)
         values = to_host(space.eigenvalues() * space.unit**2).astype(float)
     if values.ndim != 1 or abs(values.sum() / total - 1) > 0.01:

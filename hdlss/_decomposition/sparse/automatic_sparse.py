@@ -63,7 +63,7 @@ def automatic_sparse_pca(
     that tie with the last are kept too.
 
     Args:
-        n_components: At most n - 2, or `"auto"`.
+        n_components: At most n - 2; or `"auto"`; or a share of the variance, as for `pca`.
         omega: In (0, 1]; one value, or one for each component. At 1 the components estimate the true
             directions. Smaller values keep only their strongest features.
         normalize: Whether to scale the components to unit length. Otherwise their squared length is

@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from hdlss._errors import check_switch
 from hdlss_backends import Array
 
 from ..._docstrings import documented
@@ -27,7 +28,12 @@ def _eigenvalues(space: SampleSpace, n_found: int, count: int, noise_reduced: bo
 
 @documented()
 def eigenvalues(
-    X: Data, n_components: int = 2, *, noise_reduced: bool = True, **options: Unpack[DataOptions]
+    X: Data,
+    n_components: int = 2,
+    *,
+    noise_reduced: bool = True,
+    center: bool = True,
+    **options: Unpack[DataOptions],
 ) -> Array:
     """The leading eigenvalues (..., m), with finite values and gradients whatever the rank and the ties.
 
@@ -37,6 +43,7 @@ def eigenvalues(
     Args:
         n_components: How many to give.
         noise_reduced: Whether to give those of `noise_reduced_pca`, or those of `pca`.
+        center: Whether to subtract each feature's mean. Without that, they are second moments about zero.
 
     Examples:
         >>> import hdlss
@@ -48,6 +55,7 @@ def eigenvalues(
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
     count = check_integer("n_components", n_components, 1)
-    with centred(X, options, Needs(constant_data="allowed")) as data:
+    check_switch("center", center)
+    with centred(X, options, Needs(constant_data="allowed", about_zero=not center)) as data:
         n_found = max(1, min(count, data.cohort.max_rank, data.degrees - noise_reduced))
         return leading_space(data, n_found).apply(_eigenvalues, n_found, count, noise_reduced)
