@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
-from hdlss._errors import check_switch
 from hdlss_backends import Array
 
-from ._errors import check_choice, check_number
+from ._errors import check_choice, check_number, check_switch
 from ._types import Missing, NameList, Sheet, Solver, Standardize
 
 

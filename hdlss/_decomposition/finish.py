@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from hdlss._linalg.vectors import demean
 from hdlss_backends import Array, fused, is_array
 
 from .._conditions import checks_together
 from .._host import is_small, on_host_if
-from .._linalg.vectors import divide_or_zero, new_squares, positive_signs, squared_norms
+from .._linalg.vectors import demean, divide_or_zero, new_squares, positive_signs, squared_norms
 from .._matrix import CentredMatrix
 from .._matrix.reporting import about_the_data, check_fit, scores_of_all
 from .._samples.cohort import Cohort

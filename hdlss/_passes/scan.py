@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from hdlss._linalg.vectors import count_true, divide_or_zero
 from hdlss_backends import Array, Partial, backend_of
 
 from .._linalg.systems import outer_sums, solve_each
-from .._linalg.vectors import diagonal, sqrt_or_zero, zero_unless
+from .._linalg.vectors import count_true, diagonal, divide_or_zero, sqrt_or_zero, zero_unless
 from .._types import Standardize
 from .kernels import column_sums, reference_row
 from .quick_scan import MOST_EXPLAINED, quick_scan

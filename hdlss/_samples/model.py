@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hdlss._linalg.vectors import identity
 from hdlss_backends import Array, DType, backend_of
 
 from .._labels.designs import orthonormalizer, outside_span
-from .._linalg.vectors import demean
+from .._linalg.vectors import demean, identity
 
 Rows = tuple[int, ...]
 

@@ -60,7 +60,8 @@ def _unflattened(gram: Array, degrees: int) -> Array:
 
 def group_projector(effect: np.ndarray) -> np.ndarray:
     """Return the projector on the constant and the effect's columns, which for labels averages in groups."""
-    return np.eye(len(effect)) - residual_projector(np.c_[np.ones(len(effect)), effect])
+    design = np.c_[np.ones(len(effect)), effect]
+    return design @ np.linalg.pinv(design, rtol=1e-10)
 
 
 def shrunken_levels(

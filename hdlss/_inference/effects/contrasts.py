@@ -15,7 +15,7 @@ from ..._names.names import listed
 from ..._samples.cohort import Cohort
 from ..._samples.model import SampleModel
 from ..._types import Sheet
-from .question import Question, adds_to, read_effect, span
+from .question import Question, adds_to, is_the_mean, read_effect, require_residuals, span
 
 CONTRAST = """
     contrast: What to compare, as a weight for each label, such as `{"mutant": 1, "wild": -1}`. The weights
@@ -61,12 +61,16 @@ def _read_contrasts(contrast: Any, columns: list[Column]) -> list[dict[Any, Any]
         raise TypeError(
             "contrast must be a dict of weights, such as {'mutant': 1, 'wild': -1}, or a list of them."
         )
+    undeclared = [column for column in columns if not column.is_categorical]
     quantities = [
-        c.name or "effect" for c in columns if any(isinstance(v, float) and v % 1 for v in c.values)
+        column.name or "effect"
+        for column in undeclared
+        if any(isinstance(value, float) and value % 1 for value in column.values)
     ]
     if quantities:
         raise ValueError(
-            f"contrast compares labels, but {listed(quantities)} is a quantity; make it a covariate."
+            f"contrast compares labels, but {listed(quantities)} is a quantity. Make it a covariate, or "
+            "pass it as categories or as text."
         )
     return [dict(row.items()) for row in rows]
 
@@ -82,6 +86,7 @@ def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tupl
     labels = list(zip(*(column.values for column in columns), strict=True))
     keys = [tuple(map(label_key, cell)) for cell in labels]
     cells = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    require_residuals(cohort.n_samples, 1, len(cells) - 1, {"effect": "labels"})
     members = np.eye(len(cells))[[cells[key] for key in keys]]  # (n, cells)
     shown = {key: cell if len(cell) > 1 else cell[0] for key, cell in zip(keys, labels, strict=True)}
     weights = np.array([_row(row, cells, list(shown.values())) for row in contrasts])  # C, (contrasts, cells)
@@ -120,6 +125,10 @@ def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tupl
 def ask(data: CentredMatrix, effect: Sheet, contrast: Any) -> tuple[CentredMatrix, Question]:
     """Read what is to be tested. Return the data under the null hypothesis, and the question."""
     warn_of_untestable_values(data)
+    if is_the_mean(effect):
+        if contrast is not None:
+            raise ValueError("The effect 1 is the mean itself, which has no labels for a contrast to weigh.")
+        return data, Question([])
     columns = read_effect(data.cohort, effect)
     if contrast is None:
         return data, Question(columns)

@@ -12,7 +12,7 @@ from hdlss_backends import Array, record
 from ..._docstrings import documented
 from ..._errors import check_choice
 from ..._linalg.vectors import epsilon
-from ..._matrix import CentredMatrix, Needs, analyse, sample_space
+from ..._matrix import CentredMatrix, analyse, sample_space
 from ..._matrix.levels import precise_for_noise
 from ..._options import DataOptions
 from ..._results import STATIC
@@ -25,7 +25,7 @@ from ..means.permutation import MeanTestResult
 from ..resampling import read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
-from .question import EFFECT
+from .question import EFFECT, needs_for
 from .sign_flips import Flipped, flip_signs
 from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
@@ -142,4 +142,4 @@ def manova(
         warn_of_floor(layout.signs, "the p-value", f"Add {layout.units.noun}.")
         return space_for(data, layout).apply(_manova, layout, kind)
 
-    return analyse(X, options, Needs(purpose="effect"), test)
+    return analyse(X, options, needs_for(effect), test)

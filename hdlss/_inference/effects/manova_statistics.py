@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of, namespace
 
 from ..._linalg import spectrum
-from ..._linalg.projectors import effect_basis, residual_projector
+from ..._linalg.projectors import effect_basis, normal_inverse, residual_projector
 from ..._linalg.vectors import count_true, divide_or_zero, identity, median, trace
 from .units import Samples, Subjects
 
@@ -23,7 +23,7 @@ class Regression(NamedTuple):
     """All that a statistic is made of."""
 
     gram: Array  # K, (..., n, n)
-    covariates: Array  # Z, (..., n, q), with the intercept
+    covariates: Array  # Z, (..., n, q), with the intercept unless the mean itself is tested
     effect: Array  # D, (..., n, h)
 
     def times(self, units: Samples, own: Array) -> "Regression":
@@ -92,14 +92,14 @@ def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
 
     If the units were uncorrelated, P would be L - L Z (Z' L Z)^-1 Z' L. This solves for the own part of that.
     """
-    backend = backend_of(inverse)
     n_samples, n_covariates = covariates.shape[-2:]
     own_part = units.own_part(inverse)
     precisions = units.own_identity(inverse) * trace(inverse)[..., None] / (n_samples - n_covariates)
     for _ in range(_PRECISION_ROUNDS):
         weighted = units.times(precisions, covariates)
-        normal_inverse = backend.linalg("inv", covariates.mT @ weighted)
-        precisions = own_part + units.own_product(weighted @ normal_inverse, weighted)
+        precisions = own_part + units.own_product(
+            weighted @ normal_inverse(covariates.mT @ weighted), weighted
+        )
     return precisions
 
 

@@ -1,13 +1,16 @@
 """The effect under test, beside the covariates. All of it happens on the host, before any pass."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._errors import warn
-from ..._labels.designs import Design, expand, learn_terms, orthonormalizer
+from ..._labels.designs import Design, Term, expand, learn_terms, orthonormalizer
 from ..._labels.sheets import Column, read_sheet
+from ..._matrix import Needs
 from ..._names.names import Names, listed
+from ..._options import DATA
 from ..._samples.cohort import Cohort
 from ..._types import Sheet
 from ...warnings import FewSamplesWarning, InestimableWarning
@@ -17,7 +20,8 @@ EFFECT = (
     RNG
     + """
     effect: What to test: labels, a quantity, or a table of several columns that are tested together. It is
-        read as `covariates` is, and all problems of a stack share it.
+        read as `covariates` is, and all problems of a stack share it. The number 1 tests whether the mean
+        itself is zero, as for log ratios or paired differences.
     n_resamples: The number of random sign patterns. If no more exist, all are enumerated.
 """
 )
@@ -71,7 +75,8 @@ def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> list[
         return columns
     kept = [column.some(list(cohort.study.kept)) for column in columns]
     for whole, part in zip(columns, kept, strict=True):
-        lost = list(dict.fromkeys(v for v in whole.values if v is not None and v not in part.values))
+        remaining = {None, *part.values}
+        lost = list(dict.fromkeys(value for value in whole.values if value not in remaining))
         if lost and part.holds_labels:
             warn(
                 InestimableWarning,
@@ -79,6 +84,16 @@ def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> list[
                 "that.",
             )
     return kept
+
+
+def is_the_mean(effect: Sheet) -> bool:
+    """Return whether the effect is the number 1, which stands for the intercept as in R's formulas."""
+    return isinstance(effect, numbers.Integral) and not isinstance(effect, bool) and effect == 1
+
+
+def needs_for(effect: Sheet, keywords: tuple[str, ...] = DATA, variances: bool = False) -> Needs:
+    """Return the needs of a test. Under the null hypothesis of the effect 1 there is no intercept."""
+    return Needs(keywords, purpose="effect", variances=variances, about_zero=is_the_mean(effect))
 
 
 def span(columns: np.ndarray) -> np.ndarray:
@@ -176,7 +191,7 @@ def _readings(cohort: Cohort, question: Question, design: Design) -> tuple[tuple
     return tuple(readings.items())
 
 
-def _require_residuals(n_samples: int, n_null: int, n_tested: int, readings: dict[str, str]) -> None:
+def require_residuals(n_samples: int, n_null: int, n_tested: int, readings: dict[str, str]) -> None:
     degrees = n_samples - n_null - n_tested
     if degrees < 2:
         raise ValueError(
@@ -186,12 +201,38 @@ def _require_residuals(n_samples: int, n_null: int, n_tested: int, readings: dic
         )
 
 
+def _describe_mean(cohort: Cohort, rows: list[int]) -> Effect:
+    """Return the regression that tests the mean, at the average of the covariates."""
+    with_mean = span(np.zeros((len(rows), 0)) if cohort.model.basis is None else cohort.model.basis[rows])
+    null = with_mean[:, 1:]
+    require_residuals(len(rows), null.shape[1], 1, {"mean": "quantity"})
+    design = Design((Term("mean", None),), (0.0,), ((1.0,),))
+    return Effect(
+        design=design,
+        null=null,
+        columns=np.ones((len(rows), 1)),
+        names=("mean",),
+        readout=np.ones((1, 1)),
+        hidden=np.zeros(1, bool),
+        readings=_readings(cohort, Question([]), design),
+        leverage=np.c_[np.sum(null**2, axis=1), np.sum(with_mean**2, axis=1)],
+        labels=(),
+    )
+
+
 def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None = None) -> Effect:
     """Turn a question into the columns of a regression. It holds the samples in `rows`, or else all."""
     columns = question.columns
     samples = cohort.samples if rows is None else cohort.samples.some(rows)
     rows = list(range(cohort.n_samples)) if rows is None else rows
-    design = Design.of(learn_terms(columns, samples, "effect"), columns, samples, "effect")
+    if not cohort.model.has_intercept:
+        return _describe_mean(cohort, rows)
+
+    terms = learn_terms(columns, samples, "effect")
+    # A column of IDs is refused before its n x n design is decomposed.
+    widest = max(terms, key=lambda term: term.rank)
+    require_residuals(len(rows), 1, widest.rank, {widest.name or "effect": widest.reading})
+    design = Design.of(terms, columns, samples, "effect")
     contrasts = _contrasts(design, columns, samples)
     null = span(np.zeros((len(rows), 0)) if cohort.model.basis is None else cohort.model.basis[rows])
     _require_variation(cohort, question, rows, design, contrasts, null)
@@ -204,7 +245,7 @@ def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None =
         if added is not None:
             full = np.c_[full, added]
             tested.append(index)
-    _require_residuals(len(rows), null.shape[1], len(tested), design.readings)
+    require_residuals(len(rows), null.shape[1], len(tested), design.readings)
 
     names = question.names or tuple(contrast.name for contrast in contrasts)
     readout = np.eye(len(names)) if question.readout is None else question.readout
@@ -241,6 +282,9 @@ def informative(cohort: Cohort, question: Question, rows: list[int]) -> tuple[Ef
     fitted = effect.leverage > 1 - 1e-8
     if not fitted.any():
         return effect, rows
+    if not cohort.model.has_intercept:  # Only the covariates can have fitted a sample.
+        left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]
+        return _describe_mean(cohort, left), left
     alone = [rows[place] for place in np.flatnonzero(fitted[:, 1] & ~fitted[:, 0])]
     cause = f"The effect has a level that only one sample shows, in {cohort.describe_rows(alone)}"
     left = [row for row, is_fitted in zip(rows, fitted[:, 1], strict=True) if not is_fitted]

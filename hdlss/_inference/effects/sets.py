@@ -14,7 +14,7 @@ from ..._errors import check_choice, check_integer
 from ..._labels import tables
 from ..._linalg.multiplicity import qvalues
 from ..._linalg.vectors import divide_or_zero, epsilon, trace
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, centred
 from ..._names.choices import Axis
 from ..._names.names import listed
 from ..._options import DataOptions
@@ -26,7 +26,7 @@ from ..resampling import LEVEL, read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
 from .manova_statistics import Regression, explained_share
-from .question import EFFECT, Effect, describe_effect
+from .question import EFFECT, Effect, describe_effect, needs_for
 from .rotation import coordinates_for, rotate, warn_of_pooled_noise
 from .sign_flips import flip_signs
 from .small_designs import warn_if_outnumbered, warn_of_small_design
@@ -232,7 +232,7 @@ def set_tests(
             "subjects, test the means of each subject's samples. For one within them, pass them as "
             "covariates."
         )
-    with centred(X, options, Needs(purpose="effect", variances=True)) as data:
+    with centred(X, options, needs_for(effect, variances=True)) as data:
         if data.stack or not data.cohort.readable:
             raise ValueError(
                 "set_tests takes one problem with known values, and no stack or trace; loop over them."

@@ -2,11 +2,10 @@
 
 from typing import Unpack
 
-from hdlss._errors import check_switch
 from hdlss_backends import Array
 
 from ..._docstrings import documented
-from ..._errors import check_integer
+from ..._errors import check_integer, check_switch
 from ..._linalg import spectrum
 from ..._matrix import Needs, centred, leading_space
 from ..._options import DataOptions

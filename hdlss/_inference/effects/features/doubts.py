@@ -30,11 +30,12 @@ def some_features(data: CentredMatrix) -> Array:
     return data.raw_features(positions)
 
 
-def _scaled_to_range(values: np.ndarray) -> np.ndarray:
-    """Return each feature about its first observed value and within [-1, 1], with its gaps."""
-    first = np.take_along_axis(values, np.argmax(values == values, axis=0)[None], axis=0)
-    peak = np.fmax.reduce(np.abs(values - first), axis=0)
-    return (values - first) / np.where(peak > 0, peak, 1.0)
+def _scaled_to_range(values: np.ndarray, center: bool = True) -> np.ndarray:
+    """Return each feature within [-1, 1], with its gaps. With `center`, its first observed value is zero."""
+    if center:
+        values = values - np.take_along_axis(values, np.argmax(values == values, axis=0)[None], axis=0)
+    peak = np.fmax.reduce(np.abs(values), axis=0)
+    return values / np.where(peak > 0, peak, 1.0)
 
 
 def warn_if_trajectory(data: CentredMatrix, values: np.ndarray) -> None:
@@ -136,7 +137,7 @@ def warn_of_outlying_findings(
         return
     findings = findings[:: -(-len(findings) // _MOST_FINDINGS)]
     values = to_host(data.raw_features(findings))[problem].astype(float)
-    weighted = _filled(design.root[:, None] * _scaled_to_range(values), basis)
+    weighted = _filled(design.root[:, None] * _scaled_to_range(values, data.model.has_intercept), basis)
 
     if maps is None:
         tested = on_effect.T

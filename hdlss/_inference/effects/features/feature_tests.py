@@ -6,21 +6,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss._host import fetch
 from hdlss_backends import Array, to_host
 
 from ...._docstrings import documented
 from ...._errors import warn
-from ...._host import in_numpy
+from ...._host import fetch, in_numpy
 from ...._linalg.multiplicity import f_pvalues, holm
-from ...._matrix import CentredMatrix, Needs, centred
+from ...._matrix import CentredMatrix, centred
 from ...._matrix.reporting import remembered
 from ...._options import MODEL, ModelOptions
 from ...._types import Choice, Data, Moderate, Seed, Sheet
 from ....warnings import FewSamplesWarning, HiddenFactorsWarning
 from ...resampling import LEVEL, Resampling, read_resampling
 from ..contrasts import CONTRAST, ask
-from ..question import EFFECT, Effect, describe_effect
+from ..question import EFFECT, Effect, describe_effect, needs_for
 from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
 from ..subjects import SUBJECTS, checked_blocks, read_subjects
 from ..units import Samples, Subjects
@@ -70,6 +69,7 @@ def _result(
     tails = in_numpy(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
     least = float(xp.finfo(tails.dtype).smallest_normal)
     unknown = data.cohort.output(data.cohort.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
+    n_observed = xp.full_like(fit.mean, data.n_samples) if fit.n_observed is None else fit.n_observed
     return FeatureTestsResult(
         effect=fit.effect + unknown,
         statistic=fit.statistic[..., 0, :],
@@ -85,6 +85,8 @@ def _result(
         log10_pvalue=tails[..., 2, :],
         degrees_of_freedom=fit.within[..., 0, :],
         alleles=remembered(data).get("alleles"),
+        mean=fit.mean[..., 0, :],
+        n_observed=xp.astype(n_observed[..., 0, :], xp.int32),
     )
 
 
@@ -235,7 +237,7 @@ def feature_tests(
             "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
         )
     moderate = moderate if moderate == "flat" else bool(moderate)
-    with centred(X, options, Needs(MODEL, purpose="effect")) as data:
+    with centred(X, options, needs_for(effect, MODEL)) as data:
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         data, question = ask(data, effect, contrast)
         described = describe_effect(data.cohort, question)

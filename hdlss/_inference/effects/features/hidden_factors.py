@@ -45,6 +45,7 @@ class _Whitened(NamedTuple):
     directions: np.ndarray  # G, (m, n): residual directions that have equal variance over the features
     spread: np.ndarray  # (d,): each feature's moderated spread along them, or 0 if it is constant
     degrees: float  # f, of that spread
+    mean: np.ndarray  # (d,)
 
 
 def _whiten(data: CentredMatrix, tested: np.ndarray, residual: np.ndarray, trend: bool) -> _Whitened:
@@ -55,7 +56,7 @@ def _whiten(data: CentredMatrix, tested: np.ndarray, residual: np.ndarray, trend
         varies = (lengths > 0) | values.any(axis=0)
         count = len(directions)
         found = moderate(lengths / np.sqrt(count), np.full_like(lengths, count), levels if trend else None)
-        return _Whitened(directions, found.spread * varies, float(found.degrees.max()))
+        return _Whitened(directions, found.spread * varies, float(found.degrees.max()), levels)
 
     whitened = along(residual)
     for _ in range(_WHITENING_ROUNDS):
@@ -205,5 +206,6 @@ def with_hidden_factors(
         statistic=_distances(over(adjusted.values, adjusted.spread), mixture.null_variance) / n_tested,
         between=n_tested * (whitened.spread > 0),
         within=np.full_like(whitened.spread, degrees),
+        mean=whitened.mean,
     )
     return found, (adjusted.contrast, whitened.directions)

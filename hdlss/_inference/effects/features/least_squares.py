@@ -40,6 +40,8 @@ class FeatureFit(NamedTuple):
     statistic: Array
     between: Array  # the numerator's degrees of freedom; 0 for a feature that is not tested
     within: Array  # the denominator's
+    mean: Array
+    n_observed: Array | None = None  # It is None if there are no gaps.
     # The variance of the test is `pooling` times the residual sum of squares, plus the square of `prior`.
     pooling: Array | None = None
     prior: Array | None = None
@@ -123,6 +125,8 @@ class LeastSquares:
             statistic=divide_or_zero(found["explained"], spread) ** 2,
             between=zero_unless(found["varies"] & is_testable, found["between"]),
             within=degrees,
+            mean=found["level"],
+            n_observed=found.get("counts"),
             pooling=pooling,
             prior=prior,
         )
@@ -135,10 +139,10 @@ class LeastSquares:
         """
         from scipy.linalg import qr
 
-        model = self.data.model
-        _, order = qr(np.c_[np.ones(model.n_samples), np.asarray(model.basis)].T, mode="r", pivoting=True)
-        chosen = np.sort(order[model.n_terms :])
-        projector = residual_projector((model.design * self.weights.root).mT)
+        covariates = self.effect.null
+        _, order = qr(covariates.T, mode="r", pivoting=True)
+        chosen = np.sort(order[covariates.shape[1] :])
+        projector = residual_projector(self.data.cohort.asarray(covariates) * self.weights.root.mT)
         rows = self.data.backend.take_columns(projector, chosen).mT
         return inverse_root(rows @ rows.mT) @ rows
 
@@ -154,7 +158,7 @@ class LeastSquares:
         """Return the adjusted p-values, and the largest F of each sign pattern (Westfall and Young 1993)."""
         data = self.data
         fixed = data.backend.stop_gradient
-        rotates = data.model.n_terms > max(1, _HIGH_LEVERAGE * data.n_samples)
+        rotates = self.effect.null.shape[1] > max(1, _HIGH_LEVERAGE * data.n_samples)
         signs = sign_patterns(data.degrees if rotates else data.n_samples, asked)
         way_out = "That does not limit pvalue or qvalue; pass n_resamples=0 to leave adjusted_pvalue out."
         warn_of_floor(signs, "adjusted_pvalue", way_out)

@@ -24,6 +24,7 @@ class Tested(NamedTuple):
     statistic: np.ndarray
     between: np.ndarray
     within: np.ndarray
+    mean: np.ndarray
 
 
 class WeightedDesign(NamedTuple):
@@ -52,44 +53,58 @@ def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> N
         )
 
 
-def _measure(block: Array, *, sizes: tuple[int, ...], resolution: float, rows: Array) -> Partial:
+def _reference(block: Array, center: bool) -> Array:
+    """Return what can be taken off each feature to keep its digits, which takes an intercept."""
+    return block[:1, :] if center else backend_of(block).xp.zeros_like(block[:1, :])
+
+
+def _measure(
+    block: Array, *, center: bool, sizes: tuple[int, ...], resolution: float, rows: Array
+) -> Partial:
     backend = backend_of(block)
     xp = backend.xp
     block = backend.stop_gradient(block)
-    shifted = block - block[:1, :]
+    reference = _reference(block, center)
+    shifted = block - reference
     peak = xp.max(xp.abs(shifted), axis=0, keepdims=True)
     images = rows @ (shifted / xp.where(peak > 0, peak, 1.0))
     ends = list(itertools.accumulate(sizes))
     lengths = [xp.sqrt(backend.column_squares(images[a:b, :])) for a, b in itertools.pairwise(ends)]
     # What is left of a constant feature, or of one that the covariates explain, is rounding.
     left = xp.sqrt(backend.column_squares(images) / xp.sum(rows**2)) * peak
-    peak = xp.where(left > resolution * (xp.abs(block[:1, :]) + 4 * peak), peak, 0.0)
+    peak = xp.where(left > resolution * (xp.abs(reference) + 4 * peak), peak, 0.0)
     found = xp.concat([images[: ends[0], :], *lengths], axis=0) * peak
-    return Partial({}, {"found": found, "level": block[:1, :] + xp.mean(shifted, axis=0, keepdims=True)})
+    return Partial({}, {"found": found, "level": reference + xp.mean(shifted, axis=0, keepdims=True)})
 
 
 def measure(data: CentredMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
-    """One pass. Every row must be orthogonal to the constant."""
+    """Apply maps (k, n) to every feature, in one pass. The rows must be orthogonal to the design."""
     sizes = tuple(len(part) for part in (rows, *maps))
     norms = [np.linalg.norm(part) or 1.0 for part in (rows, *maps)]
     stacked = np.concatenate([part / norm for part, norm in zip((rows, *maps), norms, strict=True)])
     shared = {"rows": data.backend.asarray(stacked, data.like, data.cohort.input_type)}
-    result = data.for_each_feature(_measure, {"sizes": sizes, "resolution": data.cohort.resolution}, shared)
+    result = data.for_each_feature(
+        _measure,
+        {"center": data.model.has_intercept, "sizes": sizes, "resolution": data.cohort.resolution},
+        shared,
+    )
     found = to_host(result["found"]).astype(float)
     lengths = [row * norm for row, norm in zip(found[len(rows) :], norms[1:], strict=True)]
     return Measured(found[: len(rows)] * norms[0], lengths, to_host(result["level"])[0].astype(float))
 
 
-def _scatter(block: Array, *, rows: Array, factors: Array) -> Partial:
+def _scatter(block: Array, *, center: bool, rows: Array, factors: Array) -> Partial:
     block = backend_of(block).stop_gradient(block)
-    images = rows @ ((block - block[:1, :]) * factors)
+    images = rows @ ((block - _reference(block, center)) * factors)
     return Partial({"scatter": backend_of(block).row_products(images, images)}, {})
 
 
 def scatter(data: CentredMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """The sum over the features x of (f rows x)(f rows x)', for their `factors` f. One pass."""
     placed = [data.backend.asarray(part, data.like, data.cohort.input_type) for part in (rows, factors[None])]
-    found = data.for_each_feature(_scatter, {}, {"rows": placed[0]}, {"factors": placed[1]})
+    found = data.for_each_feature(
+        _scatter, {"center": data.model.has_intercept}, {"rows": placed[0]}, {"factors": placed[1]}
+    )
     return to_host(found["scatter"]).astype(float)
 
 

@@ -85,4 +85,5 @@ def with_subjects(data: CentredMatrix, codes: np.ndarray, design: WeightedDesign
         statistic=np.mean(over(values, spread) ** 2, axis=0),
         between=between * varies,
         within=within,
+        mean=levels,
     )

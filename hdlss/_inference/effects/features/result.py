@@ -37,6 +37,8 @@ class FeatureTestsResult(Result):
         log10_pvalue: Which goes on where `pvalue` has left the range of float32.
         degrees_of_freedom: Of each feature's variance (..., d), with those of the prior if it was moderated.
         alleles: For genotypes, the allele that each effect counts and the other, as `"A/G"`.
+        mean: Each feature's plain mean (..., d) over the samples that have it, or 0 if none has.
+        n_observed: How many those are. Samples of weight 0 count in neither.
     """
 
     effect: Array
@@ -53,6 +55,8 @@ class FeatureTestsResult(Result):
     log10_pvalue: Array | None = field(default=None, repr=False)
     degrees_of_freedom: Array | None = None
     alleles: Labels | None = field(default=None, metadata=STATIC)
+    mean: Array | None = None
+    n_observed: Array | None = None
 
     @property
     def _stack(self) -> tuple[int, ...]:
@@ -69,27 +73,50 @@ class FeatureTestsResult(Result):
         order = order[: check_integer("count", count, 1)]
         return [self.feature_names[index] if self.feature_names else index for index in order.tolist()]
 
+    def _by_effect(self, name: str, rows: Array) -> dict[str, np.ndarray]:
+        """Return a column for each row (h, d). Several effects are named in brackets."""
+        marks = [""] if len(self.effect_names) == 1 else [f"[{effect}]" for effect in self.effect_names]
+        return {name + mark: row for mark, row in zip(marks, to_host(rows), strict=True)}
+
+    def _intervals(self) -> dict[str, np.ndarray]:
+        """Return the ends of each effect's 95 % interval, from the t law that its test has."""
+        from scipy.special import stdtrit
+
+        effect = to_host(self.effect)
+        margin = stdtrit(to_host(self.degrees_of_freedom), 0.975) * to_host(self.standard_error)
+        return self._by_effect("low", effect - margin) | self._by_effect("high", effect + margin)
+
     def feature_table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the features' names. Several effects are named in brackets.
 
+        `low` and `high` bound each effect's 95 % interval, which is not adjusted for the number of features.
         With `as_given`, names that were numbers or dates are so again, and not their text.
         """
         self._require_one("A table holds")
-        marks = [""] if len(self.effect_names) == 1 else [f"[{name}]" for name in self.effect_names]
-        columns = {f"effect{mark}": row for mark, row in zip(marks, to_host(self.effect), strict=True)}
+        columns = self._by_effect("effect", self.effect)
         for name in ("statistic", "pvalue", "qvalue", "adjusted_pvalue"):
             if getattr(self, name) is not None:
                 columns[name] = to_host(getattr(self, name))
-        floored = columns["pvalue"] <= np.finfo(columns["pvalue"].dtype).smallest_normal
-        if floored.any():
+
+        # A table holds float64, so p-values that have left the range of float32 can be restored.
+        is_floored = columns["pvalue"] <= np.finfo(columns["pvalue"].dtype).smallest_normal
+        if is_floored.any():
             columns["pvalue"] = np.where(
-                floored, 10 ** self._log10_pvalues(), columns["pvalue"].astype(float)
+                is_floored, 10 ** self._log10_pvalues(), columns["pvalue"].astype(float)
             )
             columns["qvalue"] = qvalues(columns["pvalue"], columns["statistic"] > 0)
+
+        # A result from an earlier release lacks some of these.
         if self.standard_error is not None:
-            errors = zip(marks, to_host(self.standard_error), strict=True)
-            columns |= {f"standard_error{mark}": row for mark, row in errors}
+            columns |= self._by_effect("standard_error", self.standard_error)
         if self.alleles:
             columns["counted_allele"] = np.array([pair.partition("/")[0] for pair in self.alleles], object)
+        if self.mean is not None:
+            n_observed = to_host(self.n_observed)
+            columns["mean"] = np.where(n_observed > 0, to_host(self.mean), np.nan)
+            columns |= {**self._intervals(), "n_observed": n_observed}
+
         table = tables.table(columns, self.feature_names, "feature", None, as_given)
-        return table.rename_axis(columns=f"effect: {self.effect_names[0]}") if len(marks) == 1 else table
+        if len(self.effect_names) > 1:
+            return table
+        return table.rename_axis(columns=f"effect: {self.effect_names[0]}")

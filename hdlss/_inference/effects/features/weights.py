@@ -28,6 +28,8 @@ def standardised_residuals(data: CentredMatrix, effect: Effect, with_gram: bool)
 
     Neither the effect nor a few features of large variance can then decide the samples' levels.
     """
+    if not data.model.has_intercept:  # The effect is the intercept.
+        return data.standardized(data.model.changed(has_intercept=True), with_gram)
     known = effect.columns if data.model.basis is None else np.c_[data.model.basis, effect.columns]
     return data.standardized(data.model.changed(basis=known @ orthonormalizer(known)), with_gram)
 
