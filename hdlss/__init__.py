@@ -23,6 +23,7 @@ from ._inference.comparisons.dimension import effective_dimension
 from ._inference.comparisons.layers import SimilarityMatrix, similarity_matrix
 from ._inference.comparisons.similarity import SimilarityResult, similarity
 from ._inference.diagnosis import Diagnosis, diagnose
+from ._inference.effects.adjusted import adjusted
 from ._inference.effects.features.feature_tests import feature_tests
 from ._inference.effects.features.result import FeatureTestsResult
 from ._inference.effects.manova import ManovaResult, manova
@@ -38,6 +39,7 @@ from ._inference.spectrum.eigenvalues import eigenvalues
 from ._inference.spectrum.intervals import IntervalResult, contribution_ratio_interval, eigenvalue_interval
 from ._inference.spectrum.loadings import LoadingTestsResult, loading_tests
 from ._inference.spectrum.spike_count import count_spikes
+from ._labels.counts import from_counts
 from ._loading import load
 from ._matrix.prepared import Prepared, prepare
 from ._options import DataOptions
@@ -45,7 +47,6 @@ from ._prediction.clustering import ClusterResult, cluster
 from ._prediction.covariance import covariance
 from ._prediction.covariance_model import CovarianceModel
 from ._saving import moved as _moved
-from ._sources.counts.reading import from_counts
 from ._sources.genotypes.plink import open_plink
 from ._sources.genotypes.source import Genotypes
 from ._sources.genotypes.vcf import open_vcf
@@ -85,6 +86,7 @@ __all__ = [
     "SimilarityMatrix",
     "SimilarityResult",
     "TooLargeError",
+    "adjusted",
     "augmented_pca",
     "automatic_sparse_pca",
     "bai_saranadasa_test",

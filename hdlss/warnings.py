@@ -6,6 +6,7 @@
 from ._errors import HdlssWarning
 
 __all__ = [
+    "AbsentMembersWarning",
     "AdjustedDataWarning",
     "ApproximationWarning",
     "AssumptionWarning",
@@ -15,6 +16,7 @@ __all__ = [
     "ColumnReadingWarning",
     "ConvergenceWarning",
     "DamagedFileWarning",
+    "DepthWarning",
     "DominantSampleWarning",
     "DuplicateSampleWarning",
     "EmptyClusterWarning",
@@ -38,6 +40,7 @@ __all__ = [
     "MixedComponentsWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
+    "NotCountsWarning",
     "NoticeWarning",
     "NumericalWarning",
     "PrecisionWarning",
@@ -108,8 +111,16 @@ class FewSharedFeaturesWarning(InputWarning):
     """New samples lack many of a fit's features."""
 
 
+class AbsentMembersWarning(InputWarning):
+    """Most members of the sets are not among the features."""
+
+
 class RawCountsWarning(InputWarning):
-    """Read counts are tested as they are, with no library sizes and no logarithm."""
+    """Read counts or intensities are tested as they are, with no logarithm."""
+
+
+class NotCountsWarning(InputWarning):
+    """What was passed as read counts looks like logarithms, intensities or totals."""
 
 
 class DamagedFileWarning(InputWarning):
@@ -207,6 +218,10 @@ class SmallGroupWarning(AssumptionWarning):
     """A group is too small for its noise to be estimated, so p-values may be too small."""
 
 
+class DepthWarning(AssumptionWarning):
+    """The depth of sequencing follows the effect, and passes for it in weakly expressed features."""
+
+
 class ReplicatesWarning(AssumptionWarning):
     """The training samples include replicates, which flatter every judgement of a left-out sample."""
 
@@ -264,4 +279,4 @@ class ExportWarning(NoticeWarning):
 
 
 class SummaryFeatureWarning(NoticeWarning):
-    """A counter's summary lines were among the features, and are left out."""
+    """Totals or a counter's summary lines were among the features, and are left out."""

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -29,15 +30,26 @@ _MOST_SETTINGS = 6
 _OLDEST = 120  # uneven whole numbers below this look like ages, and larger ones like IDs
 
 
+def _without_punctuation(text: str) -> str:
+    """Drop spaces and punctuation, except where they carry a meaning: as a sign, or between digits."""
+    kept = []
+    for before, letter, following in zip(" " + text, text, text[1:] + " ", strict=False):
+        kind = unicodedata.category(letter)
+        is_sign = kind == "Pd" and not (before.isalnum() and following.isalnum())
+        if kind[0] not in "PZ" or is_sign or (following.isdigit() and not before.isalpha() and letter != "("):
+            kept.append("-" if is_sign else letter)
+    return "".join(kept) or text
+
+
 def _spelling(label: Any) -> tuple[Any, str]:
     """What the spellings of one label share, and the layout that tells a date's spellings apart."""
-    text = " ".join(canonical(label).split())
+    text = " ".join(unicodedata.normalize("NFKC", canonical(label)).split())
     date = _DATE.fullmatch(text)
     if date:
         return tuple(sorted(int(part) % 100 for part in date.groups())), re.sub(r"\d", "0", text)
     if re.fullmatch(r"\d+[.,]0+", text):
         return re.split("[.,]", text)[0], repr(label)
-    return text if _GENOTYPE.fullmatch(text) else text.casefold(), repr(label)
+    return text if _GENOTYPE.fullmatch(text) else _without_punctuation(text).casefold(), repr(label)
 
 
 def _as_float(label: Any) -> float | None:
@@ -108,7 +120,9 @@ def warn_if_quantity(values: list[Any], name: str | None, subject: str) -> None:
         return
     uneven = len(set(np.diff(read).tolist())) > 1 and read.max() < _OLDEST and len(read) < np.ptp(read) / 2
     many = len(read) > _MOST_SETTINGS and (uneven or _names(_SETTING, name))
-    if _names(_MEASURE, name) or many or ((read % 1).any() and len(read) > 3):
+    # Labels are given to several samples each, and few samples share a measured value only by chance.
+    is_scattered = uneven and len(read) > 3 and min(counts.values()) == 1
+    if _names(_MEASURE, name) or is_scattered or many or ((read % 1).any() and len(read) > 3):
         text = [value for value in counts if isinstance(value, str)]
         odd = [value for value in text if _as_float(value) is None] or text
         cause = f"it holds text, such as {odd[0]!r}" if text else "its whole numbers are few or repeat"

@@ -15,7 +15,9 @@ from hdlss_backends import is_instance, to_host
 from .._errors import import_extra
 from .._names.matching import ABSENT, locate, order_of
 from .._names.names import Labels, Names, index_labels, listed
+from .._sources.annotated import is_data_array
 from .._sources.frames import as_narwhals, is_frame
+from .._sources.readable import frame_of
 from .._sources.rows import is_series
 from .._types import Data
 
@@ -106,6 +108,19 @@ def with_columns(frame: Any, values: np.ndarray, places: np.ndarray, names: Labe
         for label, row in zip(labels, values.T, strict=True)
     )
     return table.with_columns(*columns).to_native()
+
+
+def like_input(X: Data, values: np.ndarray, samples: Names, features: Names) -> Any:
+    """Return new values of the shape of `X` in a container that keeps its names, if it has any."""
+    if is_data_array(X):
+        return X.copy(data=values)
+    if is_frame(X):
+        return with_columns(X, values, np.arange(values.shape[-1]), None)
+    # The positions of counts' features and the entries of a tree are no names that a user gave.
+    has_feature_names = isinstance(features.shown, tuple) and isinstance(features.shown[0], str)
+    if values.ndim == 2 and (samples.shown is not None or has_feature_names):
+        return frame_of(values, samples, features)
+    return values
 
 
 def component_columns(rows: np.ndarray) -> dict[str, np.ndarray]:

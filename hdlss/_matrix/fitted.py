@@ -114,9 +114,13 @@ class NewSamples:
         )
         found = storage.sweep(task, "Scores", self._columns, gathered=True)
         if watch is not None:
-            codes.warn_of_code(found["lowest"], found["highest"])
+            codes.warn_of_code(found["lowest"], found["highest"], self._read_columns)
         faults.check_finite(found["product"], storage, self.missing, self._columns)
         return found
+
+    def _read_columns(self, places: np.ndarray) -> Array:
+        """Return the columns at these places among those that a pass reads."""
+        return self.storage.values(places if self._columns is None else self._columns[places])
 
     def values(self) -> Array:
         """A copy (..., n, d) in the order of the fit's features, with NaN for those that are absent."""

@@ -18,7 +18,8 @@ class Needs:
         keywords: The options that it takes.
         purpose: An `"estimate"` is biased by gaps. A `"test"` of means needs a Gram matrix in float64. The
             test of an `"effect"` deals with unequal noise itself, and so with `weights="auto"` and with gaps.
-            A `"diagnosis"` is where gaps are reported, so it accepts them by default.
+            A `"diagnosis"` is where gaps are reported, so it accepts them by default. An `"export"` keeps
+            them.
         variances: Whether it uses each feature's variance.
         spectrum: Whether it uses all the eigenvalues, which rules an iterative solver out.
         studentized: Whether the features are standardised, whatever the options say.
@@ -28,7 +29,7 @@ class Needs:
     """
 
     keywords: tuple[str, ...] = DATA
-    purpose: Literal["estimate", "test", "effect", "diagnosis"] = "estimate"
+    purpose: Literal["estimate", "test", "effect", "diagnosis", "export"] = "estimate"
     variances: bool = False
     spectrum: bool = False
     studentized: bool = False

@@ -8,9 +8,11 @@ import numpy as np
 from hdlss_backends import NUMPY, backend_of, is_array, to_host
 
 from .._docstrings import documented
-from .._errors import each_warning_once, holding_warnings, warn
+from .._errors import each_warning_once, holding_warnings, quietly, warn
 from .._memory import Memory
 from .._options import DATA, DataOptions, Options, check_keywords, read_options
+from .._sources.readable import Readable
+from .._sources.storage import Storage
 from .._types import Data
 from .needs import Needs
 from .opening import Opened, open_study
@@ -29,7 +31,7 @@ def _same(first: Any, second: Any) -> bool:
     return not hasattr(second, "equals") and np.array_equal(to_host(first), to_host(second))
 
 
-class Prepared:
+class Prepared(Readable):
     """What `prepare` returns: data with its options, its moments, its Gram matrix and its spectrum."""
 
     def __init__(self, X: Data, options: Mapping[str, Any]) -> None:
@@ -52,6 +54,11 @@ class Prepared:
 
     def __repr__(self) -> str:
         return f"Prepared(shape={self.shape})"
+
+    def _storage(self) -> Storage:
+        """The values come out as they went in: no option but the names and `missing_value` applies."""
+        with quietly():
+            return self._open()[0].whole
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Prepared, (self.X, self._given)

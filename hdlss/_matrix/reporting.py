@@ -41,6 +41,17 @@ def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:
     data.storage.specifics.check_fit(data.storage, directions, scores)
 
 
+def check_test(
+    data: CentredMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None
+) -> None:
+    """Let the source warn of a nuisance that follows an effect. `null` is an orthonormal basis over `rows`."""
+    kept = data.cohort.study.kept or range(data.n_samples)
+    tested = np.linalg.qr(effect - null @ (null.T @ effect))[0]
+    data.context.whole.specifics.check_test(
+        list(kept) if rows is None else [kept[row] for row in rows], tested
+    )
+
+
 def warn_of_untestable_values(data: CentredMatrix) -> None:
     warn_if_raw_counts(data.context.whole)
 

@@ -140,7 +140,7 @@ def _check(storage: Storage, request: Scan, found: dict[str, Array], summary: Su
     """Refuse data that cannot be analysed. `summary` is on the host."""
     allows_gaps = request.missing != "raise"
     if storage.may_hold_codes and "lowest" in found:
-        codes.warn_of_code(found["lowest"], found["highest"])
+        codes.warn_of_code(found["lowest"], found["highest"], storage.values)
     faults.check_finite(summary.total, storage, allows_gaps)
     if request.standardize == "binomial":
         codes.check_binomial_range(found["lowest"], found["highest"], storage.features)

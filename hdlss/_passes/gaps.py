@@ -14,6 +14,7 @@ from .moments import Moments
 _LARGE_SHARE = 0.05
 _UNEVEN_SHARE = 0.1  # a sample with this much more filled in loses a tenth more of its score
 _FEWEST_COMMON = 20  # a product over fewer features is off by a third or more
+_MOST_COMMON = 0.8  # of the features: with more in common, a pair's product is nearly that of complete data
 
 
 def pair_factors(pairs: Array, n_features: Array, storage: Storage) -> Array:
@@ -61,7 +62,7 @@ def warn_of_pairs(moments: Moments, n_samples: int, storage: Storage) -> None:
             worst = storage.features.describe(np.argsort(by_feature.min(axis=0))[:3].tolist(), "column")
             cause = f"some features, such as {worst}, have far more gaps than others, and so count for less"
             fix = "Drop the features with many gaps."
-        elif common < _FEWEST_COMMON <= storage.shape[-1] / 2:
+        elif common < min(_FEWEST_COMMON, _MOST_COMMON * storage.shape[-1]):
             cause = f"two samples have only about {common:.0f} features in common"
             fix = "Drop the samples with most gaps."
         else:

@@ -164,7 +164,13 @@ def _of_sources(metadata: dict[str, Any], n_samples: int, n_features: int) -> di
     counts = metadata.get("normalization")
     if counts:
         numbers = float(counts["mean_log_factor"]), float(counts["mean_size"])
-        fields["normalization"] = Normalization(sized(counts["reference"], float, n_features), *numbers)
+        width = counts.get("n_columns")
+        fields["normalization"] = Normalization(
+            sized(counts["reference"], float, n_features),
+            *numbers,
+            has_given_sizes=bool(counts.get("has_given_sizes")),
+            n_columns=None if width is None else int(width),
+        )
     if metadata["result"] == "AncestryResult":
         fields["regions"] = tuple(
             (str(name), int(first), int(last)) for name, first, last in metadata["regions"]

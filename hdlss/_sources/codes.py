@@ -1,5 +1,6 @@
 """Codes that stand for gaps: decode them block by block, and notice one that was not declared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,8 +69,12 @@ def extremes(block: Array) -> dict[str, Array]:
     }
 
 
-def warn_of_code(lowest: Array, highest: Array) -> None:
-    """Warn if the values are those of allele counts, but for one that lies outside them."""
+def warn_of_code(lowest: Array, highest: Array, read: Callable[[np.ndarray], Array]) -> None:
+    """Warn if the values are those of allele counts, but for one that lies outside them.
+
+    `lowest` and `highest` (..., d) are the features' extremes, and `read` gives the features at some
+    positions.
+    """
     if not backend_of(lowest).readable(lowest):
         return
     ends = np.concatenate(fetch(lowest, highest), axis=None).astype(float)
@@ -78,7 +83,12 @@ def warn_of_code(lowest: Array, highest: Array) -> None:
         return
     code = int(outside[0])
     # -1, 0 and 1 is a coding of its own.
-    if code < -1 or code in _HIGH_CODES or (code == -1 and (ends == 2).any()):
+    if not (code < -1 or code in _HIGH_CODES or (code == -1 and (ends == 2).any())):
+        return
+    # The extremes hide what lies between them, as in scores from 0 to 9.
+    has_code = np.any(ends.reshape(-1, lowest.shape[-1]) == code, axis=0)
+    some = to_host(read(np.flatnonzero(has_code)[:GLIMPSE]))
+    if np.isin(some[some == some], (0, 1, 2, code)).all():
         warn(
             MissingCodeWarning,
             f"X holds only 0, 1, 2 and {code}, which is analysed as a value. If it marks a gap, pass "

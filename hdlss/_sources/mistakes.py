@@ -20,6 +20,9 @@ _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
 _FEWEST_MEASURED, _MOST_ZEROS = 50, 0.8  # with more zeros, the data is sparse by nature
 _GAP_IN_SPREADS = 2.5  # log intensities lie 5 to 10 spreads above zero, and log counts under 2
 _MANY_READS = 30
+TYPICAL_INTENSITY = (
+    1e5  # A typical gene has far fewer reads than this, and a typical protein far more signal.
+)
 _COUNTER = re.compile(
     r"Unnamed: \d+|index|level_0|__index_level_\d+__|row_?(nr|num|number|id)|id|", re.IGNORECASE
 )
@@ -93,19 +96,21 @@ def warn_of_zeros(storage: Storage) -> None:
         )
 
 
-def looks_like_read_counts(storage: Storage) -> bool:
-    """Whole numbers with a long upper tail, which genotypes, pixels and ratings lack."""
+def warn_if_raw_counts(storage: Storage) -> None:
+    """Counts and intensities have a long upper tail, which genotypes, pixels and ratings lack."""
     can_look = storage.backend.readable(storage.like) and (storage.is_on_host or storage.may_hold_codes)
     some = storage.scattered_entries() if can_look else None
-    if some is None or not (some := some[np.isfinite(some)].astype(float)).size:
-        return False
-    return bool(
-        some.min() >= 0 and some.max() > max(_MANY_READS, 4 * np.median(some)) and not (some % 1).any()
-    )
-
-
-def warn_if_raw_counts(storage: Storage) -> None:
-    if looks_like_read_counts(storage):
+    some = np.empty(0) if some is None else some[np.isfinite(some)].astype(float)
+    if not some.size or some.min() < 0 or some.max() <= max(_MANY_READS, 4 * np.median(some)):
+        return
+    if np.median(some[some > 0]) > TYPICAL_INTENSITY:
+        warn(
+            RawCountsWarning,
+            "X looks like raw intensities, whose noise grows with their size, so much power is lost. Test "
+            "their "
+            "logarithms, with NaN for the zeros and missing='pairwise'.",
+        )
+    elif not (some % 1).any():
         warn(
             RawCountsWarning,
             "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "

@@ -20,3 +20,6 @@ class Specifics:
 
     def check_fit(self, storage: Any, directions: Array, scores: Array) -> None:
         """Warn of components (m, d) of a `Storage`, with scores (m, n), that describe a known nuisance."""
+
+    def check_test(self, rows: list[int], tested: np.ndarray) -> None:
+        """Warn of a known nuisance that follows an effect, given as orthonormal columns over some rows."""

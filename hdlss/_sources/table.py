@@ -11,6 +11,7 @@ from . import annotated, arrays, distributed, frames, refused, rows, sharded, sp
 from .counts import source as counts
 from .genotypes import storage as genotypes
 from .networks import tree_storage
+from .readable import Readable
 from .request import Named, Request, Wrapping
 from .storage import Storage
 from .wrappers import Renamed
@@ -59,3 +60,6 @@ def open_source(X: Data, request: Request) -> Storage:
     samples = storage.samples if opened.samples is None else Names.of(opened.samples)
     features = storage.features if opened.features is None else Names.of(opened.features)
     return Renamed(storage, samples, features, opened.unreadable)
+
+
+Readable._opener = staticmethod(open_source)

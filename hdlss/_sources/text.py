@@ -3,13 +3,18 @@
 import codecs
 import gzip
 import os
+import zlib
 from pathlib import Path
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """With "\\n" for the end of every line. It may be gzipped, and in UTF-8, UTF-16 or Windows' code page."""
     content = Path(path).read_bytes()
-    content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    if content[:2] == b"\x1f\x8b":
+        try:
+            content = gzip.decompress(content)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}") from error
     try:
         text = content.decode(
             "utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"

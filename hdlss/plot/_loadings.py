@@ -6,8 +6,11 @@ from hdlss_backends import to_host
 
 from .._decomposition.results import PCAResult
 from .._errors import check_integer
+from .._names.names import Labels
 from .._sources.genotypes.places import Places
 from ._shared import Axes, as_text, axes_or_new, check_fit
+
+_LETTERS_ON_AXIS = 80
 
 
 def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: Axes) -> Axes:
@@ -18,13 +21,49 @@ def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: A
         ax.scatter(along, values[columns], s=3, color=("C0", "0.6")[index % 2], linewidths=0, rasterized=True)
         ticks[as_text(name)] = (start + along[-1]) / 2
         start = along[-1] + 1
-    ax.set_xticks(list(ticks.values()), list(ticks), fontsize="small")
+    # A label is left out if it would touch the last one.
+    shown: dict[str, float] = {}
+    free_from = -np.inf
+    for name, place in ticks.items():
+        half_width = start * (len(name) + 1) / _LETTERS_ON_AXIS / 2
+        if place - half_width >= free_from:
+            shown[name] = place
+            free_from = place + half_width
+    ax.set_xticks(list(shown.values()), list(shown), fontsize="small")
     ax.set(xlabel="Chromosome", ylabel=f"Loading on component {component}")
     return ax
 
 
+def _as_numbers(names: Labels | None) -> np.ndarray | None:
+    """Return the features' names as numbers, if they are points on one axis, as wavelengths are."""
+    # Positions among the columns of counts are integers, and names are text.
+    if names is None or len(names) < 3 or not isinstance(names[0], str):
+        return None
+    try:
+        numbers = np.array([float(name) for name in names])
+    except ValueError:
+        return None
+    if not np.isfinite(numbers).all():
+        return None
+    # Numeric IDs of genes are whole, and leave gaps of every size.
+    steps = np.diff(np.sort(numbers))
+    is_grid = np.mean(steps == np.median(steps)) > 0.8
+    return numbers if (numbers % 1).any() or is_grid else None
+
+
+def _as_curve(values: np.ndarray, numbers: np.ndarray, component: int, ax: Axes) -> Axes:
+    order = np.argsort(numbers)
+    ax.plot(numbers[order], values[order], linewidth=1)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="Feature", ylabel=f"Loading on component {component}")
+    return ax
+
+
 def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | None = None) -> Axes:
-    """The largest loadings of one component, with their names; for genotypes, all along the chromosomes.
+    """The largest loadings of one component, with their names.
+
+    Genotypes get all their loadings along the chromosomes. Features that are named by numbers, as wavelengths
+    are, get a curve.
 
     Args:
         fit: Any decomposition.
@@ -44,6 +83,10 @@ def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | 
     values = to_host(fit.loadings[component, :])
     if fit.places is not None:
         return _along_chromosomes(values, fit.places, component, axes_or_new(ax))
+    numbers = _as_numbers(fit.feature_names)
+    if numbers is not None:
+        return _as_curve(values, numbers, component, axes_or_new(ax))
+
     shown = np.argsort(-np.abs(values), kind="stable")[
         : min(check_integer("count", count, 1), np.count_nonzero(values))
     ]

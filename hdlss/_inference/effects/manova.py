@@ -14,6 +14,7 @@ from ..._errors import check_choice
 from ..._linalg.vectors import epsilon
 from ..._matrix import CentredMatrix, analyse, sample_space
 from ..._matrix.levels import precise_for_noise
+from ..._matrix.reporting import check_test
 from ..._options import DataOptions
 from ..._results import STATIC
 from ..._samples.levels import gram_for_noise, uncapped_noise
@@ -66,6 +67,7 @@ class ManovaResult(MeanTestResult):
 
 def space_for(data: CentredMatrix, layout: Layout) -> SampleSpace:
     """Return the space of the samples that a test uses, with the digits that it needs."""
+    check_test(data, layout.effect.null, layout.effect.columns, layout.rows)
     rows = tuple(layout.rows)
     return sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows)))
 

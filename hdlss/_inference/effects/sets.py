@@ -1,6 +1,5 @@
 """`manova` for each of many sets of features."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Unpack
@@ -12,15 +11,14 @@ from hdlss_backends import Array, record, threads, to_host
 from ..._docstrings import documented
 from ..._errors import check_choice, check_integer
 from ..._labels import tables
+from ..._labels.sets import read_sets
 from ..._linalg.multiplicity import qvalues
 from ..._linalg.vectors import divide_or_zero, epsilon, trace
 from ..._matrix import CentredMatrix, centred
-from ..._names.choices import Axis
-from ..._names.names import listed
+from ..._matrix.reporting import check_test
 from ..._options import DataOptions
 from ..._progress import stage
 from ..._results import STATIC, Result
-from ..._sources.text import read_gmt
 from ..._types import Data, Frame, Seed, SetKind, Sheet
 from ..resampling import LEVEL, read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
@@ -88,30 +86,13 @@ class SetTestsResult(Result):
 
 
 def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]:
-    """Each set's columns that vary, and the number of its members that have none."""
-    sets = read_gmt(sets) if isinstance(sets, (str, os.PathLike)) else sets
-    if not hasattr(sets, "items") or not len(sets):
-        raise TypeError(
-            "sets must be a dict of features for each name, or the path of a .gmt file, and not empty."
-        )
+    """Return each set's columns that vary, and the number of its members that have none."""
     varies = to_host(data.variances) > 0
-    axis = Axis(data.features, data.n_features, "features")
     found = {}
-    examples: list[Any] = []
-    for name, members in sets.items():
-        if isinstance(members, (str, bytes)) or not hasattr(members, "__len__"):
-            raise TypeError(f"The set {name!r} must be a list of features, not {members!r}.")
-        positions, absent = axis.find(members, in_doubt="names")
+    for name, (positions, absent) in read_sets(sets, data.features, data.n_features).items():
         positions = np.unique(positions)
         n_absent = len(set(absent)) + int(np.sum(~varies[positions]))
         found[name] = (positions[varies[positions]].tolist(), n_absent)
-        examples = examples or absent
-    if not any(places for places, _ in found.values()):
-        raise ValueError(
-            f"No member of any set is a feature of X: the sets have {listed(examples, 3)}, and X has "
-            f"{data.features.describe(range(min(3, data.n_features)), 'column')}. Give both the same kind "
-            "of name."
-        )
     return found
 
 
@@ -208,8 +189,9 @@ def set_tests(
             have no floor, so it suits studies of up to about 14 samples. It assumes normal noise.
         weights: One precision for each sample, of which 0 drops it. With `"auto"`, the rotation test
             estimates them from all the features, and the other kinds need none.
-        sets: The features of each set by its name, or the path of a `.gmt` file. Members are the features'
-            names, or their positions if `X` has no names.
+        sets: A dict with the features of each set, a long table with a column of sets and one of members, a
+            table of zeros and ones, or the path of a `.gmt` file. Members are the features' names, or their
+            positions if `X` has no names.
         min_size: A set with fewer members in the data is not tested.
 
     Examples:
@@ -249,6 +231,7 @@ def set_tests(
 
         if kind == "rotation":
             described = describe_effect(data.cohort, question)
+            check_test(data, described.null, described.columns)
             warn_of_pooled_noise(data, described)
             warn_if_outnumbered(described.labels, Samples(data.n_samples), data.n_features)
             test = _by_rotation(data, described)
@@ -264,6 +247,7 @@ def set_tests(
             data.cohort.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
             layout = layout._replace(signs=layout.signs.remembered())
             described = layout.effect
+            check_test(data, described.null, described.columns, layout.rows)
             warn_of_small_design(layout, min(len(places) for places in members if len(places) >= min_size))
             n_pairs = len(layout.units.pairs[0]) if isinstance(layout.units, Subjects) else 0
             test = _by_sign_flips(data, layout, kind)

@@ -8,11 +8,13 @@ from hdlss_backends import spans, to_host
 
 from ..._progress import stage
 from ..storage import Storage
-from ..wrappers import Renamed, SomeRows
+from ..wrappers import Renamed, SomeRows, Wrapper
 from .source import LogCounts, Normalization
 
 _RATIO_TRIM, _ABUNDANCE_TRIM = 0.3, 0.05  # of each tail; edgeR's
 _ENTRIES_AT_ONCE = 2**24  # ranks need whole samples, so some are held at a time
+_SAMPLED_COLUMNS = 512
+_LARGEST_LOGARITHM = 64  # No logarithm of a count per million comes near this.
 
 
 def _samples_of(storage: Storage, columns: np.ndarray) -> Iterator[np.ndarray]:
@@ -68,20 +70,48 @@ def reference_sample(storage: Storage, columns: np.ndarray) -> np.ndarray:
     return next(_samples_of(SomeRows(storage, [int(row)]), columns))
 
 
-def on_scale_of(
-    storage: Storage, normalization: Normalization | None, column_of_each: np.ndarray | None
-) -> Storage:
-    """New counts, sized against the reference of a fit. `column_of_each` is negative for what they lack."""
-    wrappers: list[Renamed] = []
-    while isinstance(storage, Renamed):
-        wrappers = [storage, *wrappers]
-        storage = storage.source
-    if normalization is not None and isinstance(storage, LogCounts):
-        reference = np.array(normalization.reference)
-        columns = np.arange(len(reference)) if column_of_each is None else column_of_each
-        totals, factors = totals_and_factors(storage.source, columns[columns >= 0], reference[columns >= 0])
-        totals *= reference.sum() / reference[columns >= 0].sum()
-        storage = LogCounts(
-            storage.source, totals * 2 ** (factors - normalization.mean_log_factor), normalization
+def _require_logarithms(storage: Storage) -> None:
+    """A fit of counts also takes their logarithms, as `counts[rows]` gives them, but never raw counts."""
+    if not storage.backend.readable(storage.like):
+        return
+    columns = np.arange(0, storage.shape[-1], 1 + storage.shape[-1] // _SAMPLED_COLUMNS)
+    values = storage.values(columns)
+    some = to_host(values) if storage.backend.readable(values) else np.empty(0)
+    some = some[np.isfinite(some)]
+    if some.size and (some.max() > _LARGEST_LOGARITHM or not (some % 1).any()):
+        raise ValueError(
+            "The fit was made from hdlss.from_counts, and X looks like raw counts, which it would score as "
+            "logarithms. Pass hdlss.from_counts(X)."
         )
-    return Renamed(storage, wrappers[-1].samples, wrappers[-1].features) if wrappers else storage
+
+
+def _new_sizes(new: LogCounts, normalization: Normalization, column_of_each: np.ndarray | None) -> np.ndarray:
+    """Return the library sizes of new counts, against the reference sample of a fit."""
+    if new.normalization.has_given_sizes:
+        return new.sizes
+    if normalization.has_given_sizes:
+        raise ValueError("The fit's counts had given library_sizes, so the new counts need theirs too.")
+    reference = np.array(normalization.reference)
+    columns = np.arange(len(reference)) if column_of_each is None else column_of_each
+    is_there = columns >= 0
+    totals, factors = totals_and_factors(new.source, columns[is_there], reference[is_there])
+    # The reads of absent features are taken to be in the same proportion as the reference's.
+    totals *= reference.sum() / reference[is_there].sum()
+    return totals * 2 ** (factors - normalization.mean_log_factor)
+
+
+def on_scale_of(storage: Storage, normalization: Normalization, column_of_each: np.ndarray | None) -> Storage:
+    """Return new samples on the scale of a fit of counts. `column_of_each` is negative for what they lack."""
+    new = storage
+    while isinstance(new, Wrapper) and not isinstance(new, LogCounts):
+        new = new.source
+    if not isinstance(new, LogCounts):
+        _require_logarithms(storage)
+        return storage
+    if normalization.n_columns not in (None, new.shape[-1]):
+        raise ValueError(
+            f"The new counts have {new.shape[-1]:,} columns, and those of the fit had "
+            f"{normalization.n_columns:,}. Without names they must have the same ones."
+        )
+    scaled = LogCounts(new.source, _new_sizes(new, normalization, column_of_each), normalization, new.depths)
+    return Renamed(scaled, storage.samples, storage.features)

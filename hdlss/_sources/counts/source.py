@@ -10,10 +10,12 @@ from hdlss_backends import Array, DType, Partial, Task, backend_of
 
 from ..._names.names import Labels, Names
 from ..._types import Data
+from ..readable import Readable
 from ..request import Request, Wrapping
 from ..specifics import Specifics
 from ..storage import Report, Storage
 from ..wrappers import Renamed, SomeColumns, Wrapper
+from .depth import warn_if_depth_follows
 
 _PRIOR_COUNT = 2  # for a library of the mean size; edgeR's
 _LOGARITHM_COST = 60
@@ -26,6 +28,8 @@ class Normalization:
     reference: tuple[float, ...]  # the counts of the sample that the others are compared with
     mean_log_factor: float
     mean_size: float
+    has_given_sizes: bool = False  # Whether the user's library sizes replaced TMM.
+    n_columns: int | None = None  # The width of counts that have no names, which new ones must have too.
 
     def __repr__(self) -> str:
         return f"Normalization(mean_size={self.mean_size:.4g})"
@@ -45,18 +49,32 @@ class _LogCounts:
 
 
 class _CountSpecifics(Specifics):
-    def __init__(self, normalization: Normalization) -> None:
+    def __init__(self, normalization: Normalization, sizes: np.ndarray, depths: np.ndarray) -> None:
         self.normalization = normalization
+        self.sizes = sizes
+        self.depths = depths
 
     def remembered(self) -> dict[str, Any]:
         return {"normalization": self.normalization}
 
+    def check_test(self, rows: list[int], tested: np.ndarray) -> None:
+        reference = np.array(self.normalization.reference)
+        priors = _PRIOR_COUNT * self.sizes / self.normalization.mean_size
+        warn_if_depth_follows(reference, self.depths[rows], priors[rows], tested)
+
 
 class LogCounts(Wrapper):
-    def __init__(self, source: Storage, sizes: np.ndarray, normalization: Normalization) -> None:
+    """`sizes` scale the counts. `depths` are the samples' reads, which set how noisy the counts are."""
+
+    def __init__(
+        self, source: Storage, sizes: np.ndarray, normalization: Normalization, depths: np.ndarray
+    ) -> None:
         super().__init__(source)
+        self.sizes = sizes
+        self.depths = depths
+        self.normalization = normalization
         self._step = _LogCounts(tuple(sizes.tolist()), normalization.mean_size)
-        self.specifics = _CountSpecifics(normalization)
+        self.specifics = _CountSpecifics(normalization, sizes, depths)
         self.may_hold_codes = False
         self.reading_cost = source.reading_cost + _LOGARITHM_COST
 
@@ -64,17 +82,21 @@ class LogCounts(Wrapper):
         return self.source.partials(task.after(self._step), columns, report)
 
 
-class Counts:
+class Counts(Readable):
     """What `from_counts` returns: log2 counts per million, to pass in place of `X`.
+
+    `np.asarray(counts)`, `counts[rows]` and `counts.to_frame()` give the values.
 
     Attributes:
         shape: The numbers of samples and of features that are kept.
-        library_sizes: Each sample's total over the kept features, times its TMM factor.
+        library_sizes: Each sample's total over the kept features, times its TMM factor; or as given.
         sample_names: A tuple of names, or None.
         feature_names: Of the kept features; their positions, if the counts have no names.
         kept: Which columns of the counts those are, as a mask.
         dropped: The names of the others.
     """
+
+    _depths: np.ndarray | None = None  # Counts that were pickled without these use their library sizes.
 
     def __init__(
         self,
@@ -84,7 +106,9 @@ class Counts:
         kept: np.ndarray,
         sizes: np.ndarray,
         normalization: Normalization,
+        depths: np.ndarray,
     ) -> None:
+        self._depths = depths
         self._counts = counts
         self._samples = samples
         self._features = Names(features)
@@ -113,6 +137,7 @@ def open_counts(X: Counts, request: Request) -> Wrapping:
         raw = Renamed(raw, X._samples, X._features)
         # New samples keep every feature, since a fit may use one that is rare in them.
         kept = raw if request.new_samples or X.kept.all() else SomeColumns(raw, np.flatnonzero(X.kept))
-        return LogCounts(kept, X.library_sizes, X._normalization)
+        depths = X.library_sizes if X._depths is None else X._depths
+        return LogCounts(kept, X.library_sizes, X._normalization, depths)
 
     return Wrapping(X._counts, wrap)

@@ -150,6 +150,9 @@ def _open(path: Path) -> File:
             )
     people = read_people(samples)
     markers, filters = read_markers(variants)
+    for file, entries in ((variants, markers.names), (samples, people)):
+        if not entries:
+            raise ValueError(f"{file} is empty, or holds only a header. It may be truncated.")
     if not is_pgen:
         count = len(markers.names)
         return File(variants, people, markers, _Bed(calls, len(people), count), np.arange(count), Counter())

@@ -7,11 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hdlss_backends import spans
+from hdlss_backends import DType, spans
 
 from ..._names.choices import read_choice, require_distinct
 from ..._names.names import Names
 from ..._types import Choice
+from ..readable import TOO_LARGE, Readable, read_key
 from .packed import Unpack, codes_of
 from .places import Places
 from .plink_text import Markers, Person
@@ -33,7 +34,7 @@ class Calls(Protocol):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Genotypes:
+class Genotypes(Readable):
     """What `open_plink` and `open_vcf` return: the counts of each marker's first allele, with people in rows.
 
     Attributes:
@@ -123,15 +124,8 @@ class Genotypes:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         """People, or people and markers, as a matrix of int8 with -127 where there is no call."""
-        parts = list(key) if isinstance(key, tuple) else [key]
-        if any(part is Ellipsis for part in parts):
-            at = [part is Ellipsis for part in parts].index(True)
-            parts[at : at + 1] = [slice(None)] * (3 - len(parts))
-        if len(parts) > 2:
-            raise IndexError("Genotypes have two axes: people and markers.")
-        people, markers = [*parts, slice(None)][:2]
-        rows = read_choice(people, Names(self.sample_names), self.shape[0], "samples")
-        columns = read_choice(markers, Names(self.feature_names), self.shape[1], "markers")
+        rows, columns = read_key(key, Names(self.sample_names), Names(self.feature_names), self.shape)
+        check_memory(np.empty(0), (len(rows), -(-len(columns) // 4)), 1, TOO_LARGE, np.float32)
         if self._rows is not None:
             rows = self._rows[rows]
         found = np.empty((len(rows), len(columns)), np.int8)
@@ -140,6 +134,12 @@ class Genotypes:
                 codes_of(self._read(columns[span]), rows)
             ].T
         return found
+
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
+        """The calls as indexing gives them. With a floating `dtype`, any dosages, and NaN for gaps."""
+        if copy is False or (dtype is not None and np.dtype(dtype).kind == "f"):
+            return super().__array__(dtype, copy)
+        return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
         notes = "".join(f"; {count:,} {kind}" for kind, count in self.irregular.items() if count)

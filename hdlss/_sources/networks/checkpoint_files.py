@@ -4,6 +4,7 @@ import json
 import operator
 import os
 import pickle
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +98,18 @@ def open_file(path: Path, as_torch: bool) -> Any:
         is_archive = file.read(2) == b"PK"  # the older format cannot be mapped
     try:
         return import_extra("torch", "torch").load(path, "cpu", weights_only=True, mmap=is_archive)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+    except (
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        LookupError,
+        ValueError,
+        AttributeError,
+        TypeError,
+        struct.error,
+    ) as error:
         raise ValueError(
-            f"{path} is no safetensors file, nor one of torch.save that holds only tensors and plain "
+            f"{path} is damaged, or is no safetensors file, nor one of torch.save that holds only tensors "
+            "and plain "
             "values. Load it yourself, and pass its state_dict."
         ) from error

@@ -8,11 +8,18 @@ from typing import Any
 
 import numpy as np
 
+# Models are nested about ten levels deep. Each level takes a few of Python's thousand frames.
+_DEEPEST = 100
+
 
 def map_leaves(
     function: Callable[[str, Any], Any], tree: Any, path: str = "", above: tuple[int, ...] = ()
 ) -> Any:
     """The same tree with `function(path, leaf)` for each leaf. None is no leaf, and stays."""
+    if len(above) > _DEEPEST:
+        raise ValueError(
+            f"The tree is nested more than {_DEEPEST} levels deep, at {path[:40]!r}...; flatten it."
+        )
     if id(tree) in above:
         raise ValueError(f"The tree holds itself at {path!r}; remove that entry.")
 

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hdlss_backends import Array, backend_of, is_array
 
 from ..._errors import warn
 from ...warnings import BatchesWarning
+from ..readable import Readable
 from ..sharded import is_dtensor
 from .checkpoint_files import Stored
 from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
@@ -35,10 +37,10 @@ def flat_part(leaf: Any, span: slice, rows: slice | None = None) -> Array:
         return flat[..., span.start - first * inner : span.stop - first * inner]
 
 
-class Tree:
+class Tree(Readable):
     """What `from_tree`, `from_samples` and `from_batches` return.
 
-    Its features are the entries of its leaves, in order.
+    Its features are the entries of its leaves, in order. `np.asarray(tree)` and `tree[rows]` give the values.
 
     Attributes:
         shape: The numbers of samples and of features.
@@ -83,6 +85,33 @@ class Tree:
         return f"Tree({self.shape[0]:,} samples x {self.shape[1]:,} features)"
 
 
+@dataclass(frozen=True)
+class _Inner:
+    """One leaf of a `Tree` that is itself a part of a larger tree."""
+
+    tree: Tree
+    path: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.tree.shape[0], *self.tree.feature_names.shapes[self.path])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+
+def _with_inner_leaves(tree: Any) -> Any:
+    """Return a tree in which each `Tree`, such as a collected layer, is replaced by its leaves."""
+
+    def opened(_: str, leaf: Any) -> Any:
+        if not isinstance(leaf, Tree):
+            return leaf
+        return map_leaves(lambda path, _: _Inner(leaf, path), leaf._structure)
+
+    return map_leaves(opened, tree)
+
+
 def arrays_of(tree: Any, subject: str, may_be_sharded: bool = False) -> dict[str, Any]:
     leaves = {
         path: np.asarray(leaf) if isinstance(leaf, (int, float, np.generic)) else leaf
@@ -93,7 +122,7 @@ def arrays_of(tree: Any, subject: str, may_be_sharded: bool = False) -> dict[str
             raise TypeError(
                 f"The leaf {path!r} of {subject} is a DTensor, which only from_samples takes in a tree."
             )
-        if not (is_array(leaf) or isinstance(leaf, Stored)) or np.ma.is_masked(leaf):
+        if not (is_array(leaf) or isinstance(leaf, (Stored, _Inner))) or np.ma.is_masked(leaf):
             raise TypeError(
                 f"The leaf {path!r} of {subject} is a {type(leaf).__name__}, not a plain array; leave it out."
             )
@@ -101,7 +130,8 @@ def arrays_of(tree: Any, subject: str, may_be_sharded: bool = False) -> dict[str
 
 
 def _read_stacked(leaves: dict[str, Any], path: str, span: slice, rows: slice) -> Array:
-    return flat_part(leaves[path], span, rows)
+    leaf = leaves[path]
+    return leaf.tree._read(leaf.path, span, rows) if isinstance(leaf, _Inner) else flat_part(leaf, span, rows)
 
 
 def read_each(samples: list[dict[str, Any]], path: str, span: slice, rows: slice) -> Array:
@@ -159,7 +189,8 @@ def from_tree(tree: Any) -> Tree:
     """Nested arrays that share a first axis of samples, to pass in place of `X` with no copy.
 
     Args:
-        tree: Dicts, lists and tuples of arrays, such as per-sample gradients or the activations of layers.
+        tree: Dicts, lists and tuples of arrays, such as per-sample gradients or the activations of layers,
+            also as `nn.collect_activations` gives them.
 
     Examples:
         >>> import numpy as np
@@ -172,6 +203,7 @@ def from_tree(tree: Any) -> Tree:
     References:
         The manual, under "A study of a network".
     """
+    tree = _with_inner_leaves(tree)
     leaves = arrays_of(tree, "the tree")
     n_samples = _count_samples(
         leaves, " If the list holds batches, use from_batches." * isinstance(tree, list)

@@ -13,7 +13,7 @@ from ...._errors import warn
 from ...._host import fetch, in_numpy
 from ...._linalg.multiplicity import f_pvalues, holm
 from ...._matrix import CentredMatrix, centred
-from ...._matrix.reporting import remembered
+from ...._matrix.reporting import check_test, remembered
 from ...._options import MODEL, ModelOptions
 from ...._types import Choice, Data, Moderate, Seed, Sheet
 from ....warnings import FewSamplesWarning, HiddenFactorsWarning
@@ -241,6 +241,7 @@ def feature_tests(
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         data, question = ask(data, effect, contrast)
         described = describe_effect(data.cohort, question)
+        check_test(data, described.null, described.columns)
         if subjects is not None:
             return _test_with_subjects(data, described, subjects, moderate, asked)
         if hidden_factors:
