@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of
 
 from .._linalg import spectrum
-from .._linalg.vectors import expanded, identity, median
+from .._linalg.vectors import identity, median
 from .model import SampleModel
 
 _ROUNDS = 8  # the levels then change by less than their own sampling error
@@ -91,16 +91,17 @@ class NoiseFit:
         return entries - self._backend.xp.sum(solved * self._explained(solved), axis=-2)
 
 
-def fit_noise(
-    given: NoiseGram, model: SampleModel, floor: Array | float, levels: Array | None = None
-) -> NoiseFit:
-    """No sample gets the weight of a level below `floor`. Given `levels` are kept."""
+def fit_noise(given: NoiseGram, model: SampleModel, floor: Array | float) -> NoiseFit:
+    """Estimate the levels under a model's covariates. No sample gets the weight of a level below `floor`."""
+    # Noise is what varies about the mean, also where the analysis does not centre.
+    about_mean = model.changed(dtype=given.matrix.dtype, weights=None, has_intercept=True)
+    return fit_noise_on(given, about_mean.design, floor)
+
+
+def fit_noise_on(given: NoiseGram, design: Array, floor: Array | float) -> NoiseFit:
+    """Estimate the levels beside the rows of a `design` (..., q, n), by reweighting until they settle."""
     gram, _, ridge = given
     xp = backend_of(gram).xp
-    # Noise is what varies about the mean, also where the analysis does not centre.
-    design = model.changed(dtype=gram.dtype, weights=None, has_intercept=True).design
-    if levels is not None:
-        return NoiseFit(given, design, expanded(xp.astype(levels, gram.dtype), gram[..., 0, :]), floor)
     fit = NoiseFit(given, design, xp.ones_like(gram[..., 0, :]), floor)
     free = fit.freedom > LEAST_FREEDOM
     for _ in range(_ROUNDS):

@@ -12,7 +12,7 @@ from ..._linalg.vectors import divide_or_zero, positions, zero_unless
 from ..._matrix import CentredMatrix, spectral_space
 from ..._matrix.feature_noise import noise_of_features, total_spread
 from ..._samples.levels import require_features_for_levels
-from ..._samples.noise import NoiseFit, fit_noise, noise_gram
+from ..._samples.noise import NoiseFit, fit_noise_on, noise_gram
 from ..._samples.space import SampleSpace
 from ...warnings import UnevenFeaturesWarning
 
@@ -24,7 +24,7 @@ _SUSPECT, _OWN_SHARE = 0.25, 0.5
 def _levelled(data: CentredMatrix, factors: Array) -> NoiseFit:
     gram = noise_gram(data.rescaled_gram(factors), data.cohort.max_rank)
     model = data.model.changed(dtype=gram.matrix.dtype)
-    return fit_noise(gram, model.weigh(model.design), _LEAST_LEVEL)
+    return fit_noise_on(gram, model.weigh(model.design), _LEAST_LEVEL)
 
 
 def whitened_count(data: CentredMatrix) -> Array:
