@@ -44,7 +44,7 @@ def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:
 def check_test(
     data: CentredMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None
 ) -> None:
-    """Let the source warn of a nuisance that follows an effect. `null` is an orthonormal basis over `rows`."""
+    """Let the source warn of a nuisance that follows an effect. `null` is orthonormal over `rows`."""
     kept = data.cohort.study.kept or range(data.n_samples)
     tested = np.linalg.qr(effect - null @ (null.T @ effect))[0]
     data.context.whole.specifics.check_test(

@@ -9,6 +9,7 @@ import numpy as np
 
 from hdlss_backends import DType, spans
 
+from ..._conditions import check_memory
 from ..._names.choices import read_choice, require_distinct
 from ..._names.names import Names
 from ..._types import Choice
