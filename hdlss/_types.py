@@ -18,6 +18,7 @@ NameList: TypeAlias = Collection[Any]
 
 Missing: TypeAlias = Literal["raise", "mean", "pairwise"]
 Standardize: TypeAlias = bool | Literal["binomial"]
+Rescaling: TypeAlias = bool | Literal["auto"]
 Solver: TypeAlias = Literal["auto", "gram", "krylov"]
 Filling: TypeAlias = Literal["raise", "mean"]
 Moderate: TypeAlias = bool | Literal["flat"]
@@ -36,3 +37,5 @@ EigenvalueMethod: TypeAlias = Literal["noise_reduction", "cross_data", "heterosc
 CountMethod: TypeAlias = Literal["tracy_widom", "whitened", "ratio", "cross_data", "diagonal", "spiked"]
 ManovaKind: TypeAlias = Literal["lfd", "sum_of_squares"]
 SetKind: TypeAlias = Literal["lfd", "sum_of_squares", "rotation"]
+Reduction: TypeAlias = Literal["mean", "first", "last", "tokens"]
+Lora: TypeAlias = Literal["update", "factors"]

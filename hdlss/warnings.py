@@ -7,6 +7,7 @@ from ._errors import HdlssWarning
 
 __all__ = [
     "AbsentMembersWarning",
+    "AdapterWarning",
     "AdjustedDataWarning",
     "ApproximationWarning",
     "AssumptionWarning",
@@ -16,6 +17,7 @@ __all__ = [
     "ColumnReadingWarning",
     "ConvergenceWarning",
     "DamagedFileWarning",
+    "DeadLayerWarning",
     "DepthWarning",
     "DominantSampleWarning",
     "DuplicateSampleWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "NotCountsWarning",
     "NoticeWarning",
     "NumericalWarning",
+    "OptimizerStateWarning",
     "PrecisionWarning",
     "RawCountsWarning",
     "RegionWarning",
@@ -50,6 +53,7 @@ __all__ = [
     "ReplicatesWarning",
     "RowCounterWarning",
     "RowNumberWarning",
+    "ShuffledOrderWarning",
     "SmallGroupWarning",
     "StrandWarning",
     "SummaryFeatureWarning",
@@ -58,6 +62,7 @@ __all__ = [
     "TransposedWarning",
     "UnequalNoiseWarning",
     "UnevenFeaturesWarning",
+    "UnitsWarning",
     "ValidityWarning",
     "WeakEvidenceWarning",
 ]
@@ -136,11 +141,23 @@ class FittedSamplesWarning(InputWarning):
 
 
 class BatchesWarning(InputWarning):
-    """Batches, or their labels, seem to have been read as features."""
+    """Batches, or their labels, may have been read as something else than they are."""
 
 
 class TiedWeightsWarning(InputWarning):
-    """One array is in a tree under two names, and counts twice."""
+    """One array, or a copy of it, is in a tree under two names, and counts twice."""
+
+
+class ShuffledOrderWarning(InputWarning):
+    """A loader gives its samples in random order, so the rows match nothing else."""
+
+
+class AdapterWarning(InputWarning):
+    """Low-rank adapters are compared by their factors, or without their scale."""
+
+
+class OptimizerStateWarning(InputWarning):
+    """An optimizer's state is analysed together with the weights."""
 
 
 class AssumptionWarning(ValidityWarning):
@@ -183,7 +200,7 @@ class AdjustedDataWarning(AssumptionWarning):
 
 
 class MixedComponentsWarning(AssumptionWarning):
-    """Two eigenvalues are so close that sampling mixes their components."""
+    """An interval or a test is about one component, and sampling mixes that with a close neighbour."""
 
 
 class HeavyTailsWarning(AssumptionWarning):
@@ -226,6 +243,10 @@ class ReplicatesWarning(AssumptionWarning):
     """The training samples include replicates, which flatter every judgement of a left-out sample."""
 
 
+class UnitsWarning(AssumptionWarning):
+    """Features in large units drown the rest."""
+
+
 class NumericalWarning(ValidityWarning):
     """The computation has lost accuracy. Use float64, or allow more steps."""
 
@@ -260,6 +281,10 @@ class InestimableWarning(WeakEvidenceWarning):
 
 class LowPowerWarning(WeakEvidenceWarning):
     """The effect rests on so few samples or subjects that the test can hardly find it."""
+
+
+class DeadLayerWarning(WeakEvidenceWarning):
+    """A layer gives every sample the same output, so it is like no other."""
 
 
 class NoticeWarning(HdlssWarning):
