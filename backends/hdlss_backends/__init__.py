@@ -3,6 +3,7 @@
 from . import passes, threads
 from ._blocks import Array, DType, Origin, Partial, Step, Task, fold, spans
 from ._numpy import NUMPY
+from ._pytrees import registered_node
 from ._records import record
 from ._registry import (
     BACKEND_NAMES,
@@ -37,6 +38,7 @@ __all__ = [
     "namespace",
     "passes",
     "record",
+    "registered_node",
     "spans",
     "threads",
     "to_host",

@@ -8,7 +8,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
-from hdlss_backends import Array
+from hdlss_backends import Array, backend_of
 
 from ..._errors import import_extra
 
@@ -16,12 +16,27 @@ from ..._errors import import_extra
 _WEIGHTS = (
     "model.safetensors",
     "model.safetensors.index.json",
+    "diffusion_pytorch_model.safetensors",
+    "diffusion_pytorch_model.safetensors.index.json",
     "pytorch_model.bin",
     "pytorch_model.bin.index.json",
 )
 
 
-class Stored:
+class LazyLeaf:
+    """A leaf whose values are read or computed only when some rows are asked for, as `leaf[rows, ...]`."""
+
+    shape: tuple[int, ...]
+
+
+def in_floats(array: Array) -> Array:
+    """Return an array in float32, or in float64 if it needs that."""
+    backend = backend_of(array)
+    with backend.on_device(array):
+        return backend.xp.astype(array, backend.float_type(array), copy=False)
+
+
+class Stored(LazyLeaf):
     """A tensor that stays in its safetensors file until it is sliced."""
 
     def __init__(self, file: Any, name: str, origin: tuple[Path, bool] | None) -> None:
@@ -49,25 +64,35 @@ def tensors_of(file: Any, origin: tuple[Path, bool] | None = None) -> dict[str, 
     return {name: Stored(file, name, origin) for name in file.keys()}  # noqa: SIM118
 
 
+def _weights_in(folder: Path) -> Path:
+    """Return the file or the index that has the usual name, or else the only one that could hold weights."""
+    for name in _WEIGHTS:
+        if (folder / name).is_file():
+            return folder / name
+    for pattern in ("*.safetensors.index*.json", "*.safetensors", "*.bin.index*.json", "*_model*.bin"):
+        found = sorted(folder.glob(pattern))
+        if len(found) == 1:
+            return found[0]
+        if found:
+            break
+    raise ValueError(
+        f"{folder} has no model.safetensors or pytorch_model.bin, nor just one file of weights or index of "
+        "shards; pass the file itself."
+    )
+
+
 def files_of(path: str | os.PathLike[str]) -> list[Path]:
-    """Those that hold the weights: a file, the shards that an index lists, or what a folder has."""
+    """Return the files that hold the weights: one file, the shards that an index lists, or a folder's."""
     found = Path(os.path.abspath(path))
     if found.is_dir():
-        named = [found / name for name in _WEIGHTS if (found / name).is_file()] or list(
-            found.glob("*.safetensors")
-        )
-        if not named or (len(named) > 1 and named[0].name not in _WEIGHTS):
-            raise ValueError(
-                f"{path} has no model.safetensors, pytorch_model.bin or index of shards; pass the file "
-                "itself."
-            )
-        found = named[0]
-    if found.name.endswith(".index.json"):
-        return [
-            found.with_name(name)
-            for name in sorted(set(json.loads(found.read_text("utf-8"))["weight_map"].values()))
-        ]
-    return [found]
+        found = _weights_in(found)
+    if not (found.suffix == ".json" and ".index" in found.suffixes):
+        return [found]
+    try:
+        shards = set(json.loads(found.read_bytes())["weight_map"].values())
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ValueError(f"{found} is damaged, or is no index of shards: {error!r}") from error
+    return [found.with_name(name) for name in sorted(shards)]
 
 
 def _is_safetensors(path: Path) -> bool:

@@ -5,19 +5,22 @@ import functools
 import math
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from hdlss_backends import Array, backend_of, is_array, is_instance, to_host
+from hdlss_backends import Array, is_instance
 
-from ..._errors import warn
+from ..._errors import check_choice, check_number, each_warning_once
 from ..._names.names import listed
-from ...warnings import RowCounterWarning, TiedWeightsWarning
+from ..._types import Lora
 from ..sharded import Shares, consecutive, is_dtensor, ranks_of
+from .adapters import settings_beside, warn_of_factors, with_updates
 from .checkpoint_files import files_of, needs_torch, open_file, tensors_of
+from .doubts import Leaves, check_optimizer, warn_of_counters, warn_of_ties
 from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
-from .trees import Tree, arrays_of, flat_part, read_each
+from .quantised import decoded, refuse_packed
+from .trees import Tree, arrays_of, read_each
 
-Leaves = dict[str, Any]
 Patterns = str | Sequence[str] | None
 
 
@@ -29,11 +32,8 @@ class TreeShards(NamedTuple):
     is_wide: bool  # whether a leaf is in float64
 
 
-def _opened(samples: list[Any]) -> list[Any]:
-    """All in one library, so that one bfloat16 file decides it for the others."""
-    files = {
-        index: files_of(path) for index, path in enumerate(samples) if isinstance(path, (str, os.PathLike))
-    }
+def _opened(samples: list[Any], files: dict[int, list[Path]]) -> list[Any]:
+    """Return the samples' trees, all in one library, so that one bfloat16 file decides it for the others."""
     trees = [tensors_of(sample) if hasattr(sample, "get_slice") else sample for sample in samples]
     as_torch = bool(files) and (
         any(needs_torch(path) for paths in files.values() for path in paths)
@@ -53,7 +53,11 @@ def _chosen(trees: list[Any], include: Patterns, exclude: Patterns) -> list[Any]
     def matching(patterns: Patterns, argument: str) -> set[str]:
         found: set[str] = set()
         for pattern in [patterns] if isinstance(patterns, str) else patterns or ():
-            some = fnmatch.filter(paths, pattern) + fnmatch.filter(paths, f"{pattern}.*")
+            some = [
+                path
+                for path in paths
+                if fnmatch.fnmatchcase(path, pattern) or fnmatch.fnmatchcase(path, f"{pattern}.*")
+            ]
             if not some:
                 raise ValueError(f"{argument}={pattern!r} matches no leaf. The leaves are {listed(paths)}.")
             found.update(some)
@@ -64,39 +68,6 @@ def _chosen(trees: list[Any], include: Patterns, exclude: Patterns) -> list[Any]
     paths = list(dict.fromkeys(path for tree in trees for path in leaves_of(tree)))
     kept = (set(paths) if include is None else matching(include, "include")) - matching(exclude, "exclude")
     return [map_leaves(lambda path, leaf: leaf if path in kept else None, tree) for tree in trees]
-
-
-def _warn_of_counters(samples: list[Leaves]) -> None:
-    """A single whole number that differs between the samples counts steps or epochs."""
-    for path, leaf in samples[0].items():
-        if math.prod(leaf.shape) == 1 and not is_dtensor(leaf):
-            parts = [flat_part(own[path], slice(0, 1)) for own in samples]
-            values = {to_host(part).item() for part in parts if backend_of(part).readable(part)}
-            if len(values) > 1 and all(
-                isinstance(value, (int, float)) and value % 1 == 0 for value in values
-            ):
-                warn(
-                    RowCounterWarning,
-                    f"The leaf {path!r} counts steps, and would outweigh the weights. Leave such leaves "
-                    f"out, as with exclude='*{path.rpartition('.')[2]}'.",
-                )
-                return
-
-
-def _warn_of_ties(leaves: Leaves) -> None:
-    first = dict[Any, str]()
-    tied = dict[str, str]()
-    for path, leaf in leaves.items():
-        leaf = leaf.to_local() if is_dtensor(leaf) else leaf
-        if is_array(leaf) and math.prod(leaf.shape) > 1:
-            earlier = first.setdefault((backend_of(leaf).address(leaf), tuple(leaf.shape)), path)
-            tied |= {path: earlier} if earlier != path else {}
-    if tied:
-        warn(
-            TiedWeightsWarning,
-            f"The leaves {listed(list(tied))} are the same arrays as {listed(list(tied.values()))}, so those "
-            "weights count twice. Pass their names as exclude=.",
-        )
 
 
 def _shards(samples: list[Leaves], names: LeafNames) -> TreeShards | None:
@@ -132,8 +103,44 @@ def _shards(samples: list[Leaves], names: LeafNames) -> TreeShards | None:
     return TreeShards(ranks, list(map(list, zip(*by_leaf, strict=True))), tree, local[0][sharded[0]], is_wide)
 
 
-def from_samples(samples: Sequence[Any], *, include: Patterns = None, exclude: Patterns = None) -> Tree:
+def _weights(
+    samples: list[Any], include: Patterns, exclude: Patterns, lora: Lora | None, lora_alpha: float | None
+) -> list[Any]:
+    """Return each sample's tree of the chosen weights, as its owner means them."""
+    files = {
+        index: files_of(path) for index, path in enumerate(samples) if isinstance(path, (str, os.PathLike))
+    }
+    trees = []
+    for index, tree in enumerate(_opened(samples, files)):
+        tree = decoded(tree, f"sample {index}")
+        if lora == "update":
+            settings = settings_beside(files[index]) if index in files else {}
+            if lora_alpha is not None:
+                settings["lora_alpha"] = lora_alpha
+            tree = with_updates(tree, settings, f"sample {index}")
+        trees.append(tree)
+
+    chosen = _chosen(trees, include, exclude)
+    for index, (whole, part) in enumerate(zip(trees, chosen, strict=True)):
+        refuse_packed(leaves_of(whole), leaves_of(part), f"sample {index}")
+    if chosen:
+        check_optimizer(leaves_of(chosen[0]))
+    if chosen and lora is None:
+        warn_of_factors(leaves_of(chosen[0]))
+    return chosen
+
+
+def from_samples(
+    samples: Sequence[Any],
+    *,
+    include: Patterns = None,
+    exclude: Patterns = None,
+    lora: Lora | None = None,
+    lora_alpha: float | None = None,
+) -> Tree:
     """One tree of arrays for each sample, to pass in place of `X` with no copy.
+
+    Weights in float8 or int8 are multiplied by their scales. Other forms of quantisation are refused.
 
     Args:
         samples: Trees with the same leaves, such as the `state_dict`s of checkpoints, also sharded by FSDP2.
@@ -141,6 +148,10 @@ def from_samples(samples: Sequence[Any], *, include: Patterns = None, exclude: P
             or of a file of `torch.save`, which is then read a part at a time.
         include: The leaves to use, by name, by a parent's name, or by patterns such as `"*.attn.*"`.
         exclude: The same for those to leave out.
+        lora: `"update"` replaces the two factors of each low-rank adapter by alpha / r times B @ A, a part at
+            a time, so that adapters of any basis and rank can be compared. `"factors"` keeps them as they
+            are, and so does None, with a warning.
+        lora_alpha: The adapters' alpha. The default is that of the `adapter_config.json` beside each file.
 
     Examples:
         >>> import numpy as np
@@ -158,12 +169,17 @@ def from_samples(samples: Sequence[Any], *, include: Patterns = None, exclude: P
             "samples must be a list with one tree for each sample; for one tree of stacked arrays, use "
             "from_tree."
         )
-    trees = _chosen(_opened(list(samples)), include, exclude) or [None]
+    if lora is not None:
+        check_choice("lora", lora, Lora)
+    if lora_alpha is not None:
+        lora_alpha = check_number("lora_alpha", lora_alpha, 0)
+    with each_warning_once():
+        trees = _weights(list(samples), include, exclude, lora, lora_alpha) or [None]
     leaves = [arrays_of(tree, f"sample {index}", may_be_sharded=True) for index, tree in enumerate(trees)]
     shapes = [{path: tuple(leaf.shape) for path, leaf in own.items()} for own in leaves]
     for index, own in enumerate(shapes):
         check_same_leaves(shapes[0], own, f"sample {index}", "sample 0")
-    _warn_of_counters(leaves)
-    _warn_of_ties(leaves[0])
+    warn_of_counters(leaves)
+    warn_of_ties(leaves)
     names = LeafNames(shapes[0])
     return Tree(trees[0], names, len(trees), functools.partial(read_each, leaves), _shards(leaves, names))

@@ -1,4 +1,4 @@
-"""The structure of nested dicts, lists and tuples, and names for the entries of their arrays."""
+"""The structure of nested containers, and names for the entries of their arrays."""
 
 import bisect
 import itertools
@@ -8,8 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from hdlss_backends import is_array, registered_node
+
 # Models are nested about ten levels deep. Each level takes a few of Python's thousand frames.
 _DEEPEST = 100
+
+
+def _is_setting(value: Any) -> bool:
+    is_function = callable(value) and registered_node(value) is None
+    return is_function or type(value) in (bool, int, float)
 
 
 def map_leaves(
@@ -32,6 +39,12 @@ def map_leaves(
         return type(tree)(*map(child, tree._fields, tree))
     if isinstance(tree, (list, tuple)):
         return (list if isinstance(tree, list) else tuple)(itertools.starmap(child, enumerate(tree)))
+    node = None if tree is None or isinstance(tree, str) or is_array(tree) else registered_node(tree)
+    if node is not None:
+        # A model's class also holds settings, such as its activation function, which are no data.
+        return node.rebuild(
+            [value if _is_setting(value) else child(key, value) for key, value in node.children]
+        )
     return None if tree is None else function(path, tree)
 
 

@@ -39,7 +39,8 @@ def open_tree(X: Tree, request: Request) -> Storage:
     for path, corner in corners.items():
         if not in_one_place(corner, like):
             raise TypeError(
-                f"The leaves {first!r} and {path!r} are in different libraries or on different devices."
+                f"The leaves {first!r} and {path!r} are in different libraries or on different devices. "
+                "Move them together, or leave one out, as from_samples does with include= or exclude=."
             )
         if backend.float_type(corner) is None:
             raise TypeError(f"The leaf {path!r} must hold real numbers, not {corner.dtype}.")

@@ -14,7 +14,7 @@ from ..._errors import warn
 from ...warnings import BatchesWarning
 from ..readable import Readable
 from ..sharded import is_dtensor
-from .checkpoint_files import Stored
+from .checkpoint_files import LazyLeaf
 from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
 
 
@@ -122,7 +122,7 @@ def arrays_of(tree: Any, subject: str, may_be_sharded: bool = False) -> dict[str
             raise TypeError(
                 f"The leaf {path!r} of {subject} is a DTensor, which only from_samples takes in a tree."
             )
-        if not (is_array(leaf) or isinstance(leaf, (Stored, _Inner))) or np.ma.is_masked(leaf):
+        if not (is_array(leaf) or isinstance(leaf, (LazyLeaf, _Inner))) or np.ma.is_masked(leaf):
             raise TypeError(
                 f"The leaf {path!r} of {subject} is a {type(leaf).__name__}, not a plain array; leave it out."
             )
@@ -189,8 +189,8 @@ def from_tree(tree: Any) -> Tree:
     """Nested arrays that share a first axis of samples, to pass in place of `X` with no copy.
 
     Args:
-        tree: Dicts, lists and tuples of arrays, such as per-sample gradients or the activations of layers,
-            also as `nn.collect_activations` gives them.
+        tree: Dicts, lists and tuples of arrays, or any class that is registered as a pytree of JAX or
+            PyTorch. They may be per-sample gradients, or layers as `nn.collect_activations` gives them.
 
     Examples:
         >>> import numpy as np
