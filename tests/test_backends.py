@@ -60,7 +60,6 @@ def test_libraries_agree_on_data_of_many_blocks(library, name):
     ],
 )
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_libraries_agree_on_tall_standardized_data_with_gaps(library, name):
     X = spiked(60, 20)
     X[::7, ::3] = np.nan

@@ -6,17 +6,15 @@ import pytest
 import hdlss
 import literal
 from hdlss._linalg import leave_one_out
-from hdlss.warnings import MixedComponentsWarning, NoSignalWarning
+from hdlss.warnings import NoSignalWarning
 from hdlss_backends import to_host
 from support import assert_close, assert_same, spiked
 
 METHODS = ("jackknife", "spiked", "general")
 X = spiked(30, 900)
-may_mix = pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 
 
 @pytest.mark.parametrize("data", ["wide", "tall", "duplicates", "zero score", "colon", "srbct", "gasoline"])
-@may_mix
 def test_the_jackknife_equals_real_refits(real_data, data):
     made = {
         "wide": X,
@@ -30,7 +28,6 @@ def test_the_jackknife_equals_real_refits(real_data, data):
     assert_close(hdlss.bias_adjusted_pca(data.astype(np.float32)).raw_shrinkage, expected, 1e-4)
 
 
-@may_mix
 @pytest.mark.parametrize("options", [{}, {"covariates": np.arange(30) % 3}, {"weights": "auto"}])
 def test_the_jackknife_is_the_same_a_few_samples_at_a_time(monkeypatch, options):
     stack = np.stack([X[:, :450], X[::-1, :450] + X[:, 450:]])
@@ -39,7 +36,6 @@ def test_the_jackknife_is_the_same_a_few_samples_at_a_time(monkeypatch, options)
     assert_same(hdlss.bias_adjusted_pca(stack, **options), expected, 1e-10)
 
 
-@may_mix
 def test_reference_factors_on_the_colon_data(real_data, library):
     fit = hdlss.bias_adjusted_pca(library(real_data("colon")[0]), 3)
     assert_close(fit.raw_shrinkage, [0.963713, 0.738186, 1.110555], max(1e-6, library.tolerance))
@@ -51,7 +47,6 @@ def test_reference_factors_on_the_colon_data(real_data, library):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-6, 1e-3])
-@may_mix
 def test_tied_eigenvalues_share_the_factor_of_their_plane(dtype, gap):
     left, singular, right = np.linalg.svd(literal.centre(X), full_matrices=False)
     singular[1] = singular[0] * (1 - gap)
@@ -63,7 +58,6 @@ def test_tied_eigenvalues_share_the_factor_of_their_plane(dtype, gap):
 
 @pytest.mark.parametrize("data", ["spiked", "all_leukemia", "colon", "golub", "srbct", "hapmap3_ceu_tsi"])
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
-@may_mix
 def test_spiked_is_the_literal_formula(real_data, data):
     data = X if data == "spiked" else real_data(data)[0]
     (spikes, noise), gamma = literal.rescaled_spikes(data), data.shape[1] / (len(data) - 1)
@@ -82,7 +76,6 @@ def test_general_is_the_literal_formula():
 
 @pytest.mark.filterwarnings("ignore:Below the detection edge")
 @pytest.mark.parametrize("method", METHODS)
-@may_mix
 def test_published_factors_and_cosines(method):
     """Tables 1 and 2 of Lee, Zou and Wright, at gamma = 20."""
     data = 2 * np.random.default_rng(0).standard_normal((30, 100, 2000))
@@ -94,7 +87,6 @@ def test_published_factors_and_cosines(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@may_mix
 def test_held_out_genotypes_have_the_training_spread(real_data, method):
     data, rng, ratios = real_data("hapmap3_ceu_tsi")[0], np.random.default_rng(0), []
     for _ in range(20):
@@ -135,7 +127,6 @@ def test_a_component_does_not_depend_on_how_many_are_asked_for(method):
         assert_close(getattr(many, name)[:2], getattr(few, name), name=name)
 
 
-@may_mix
 def test_spiked_counts_all_after_n_spikes_as_noise():
     data = hdlss.datasets.load_leukemia().X[:30, :2000]
     spikes, _ = literal.rescaled_spikes(data, most=2)
@@ -156,8 +147,17 @@ def test_pooling_brings_the_factors_of_close_components_nearer_to_new_samples():
     assert pooled < 0.8 * raw
 
 
-def test_close_eigenvalues_draw_a_warning_that_names_them():
-    left, singular, right = np.linalg.svd(literal.centre(X), full_matrices=False)
-    singular[1] = 0.97 * singular[0]
-    with pytest.warns(MixedComponentsWarning, match="components 0, 1"):
-        hdlss.bias_adjusted_pca(left * singular @ right)
+def test_close_eigenvalues_are_marked_and_their_cosines_are_those_with_their_span():
+    cosines, claimed = [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(size=(40, 2000))
+        data[:, :2] *= 15
+        fit = hdlss.bias_adjusted_pca(data)
+        if fit.mixed.all():
+            cosines.append(np.linalg.norm(fit.components[:, :2], axis=1))
+            claimed.append(fit.direction_cosine)
+    assert len(cosines) >= 10
+    assert np.mean(claimed, axis=0) == pytest.approx(np.mean(cosines, axis=0), abs=0.02)
+    assert "mixed=[ True, True]" in repr(fit) or not fit.mixed.all()
+    assert not hdlss.bias_adjusted_pca(X).mixed.any()

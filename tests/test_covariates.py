@@ -337,7 +337,6 @@ def test_new_covariates_may_be_traced_and_the_training_ones_may_not():
     ids=["auto", "calibrated"],
 )
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.NoSignalWarning")
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_gradcheck(name, options):
     def function(data):
         fit = DECOMPOSITIONS[name](data, **options)

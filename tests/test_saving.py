@@ -50,7 +50,6 @@ def test_a_fit_moves_between_libraries(library, name, path):
     assert_close(hdlss.load(path).transform(X), expected.transform(X), library.tolerance)
 
 
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_version_1_still_opens():
     loaded, fit = hdlss.load(VERSION_1), hdlss.bias_adjusted_pca(X, standardize=True)
     assert loaded.feature_names == NAMES

@@ -128,7 +128,6 @@ def test_a_float_is_a_share_of_the_variance(library, share):
 
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("kind", [hdlss.estimators.NoiseReducedPCA, hdlss.estimators.BiasAdjustedPCA])
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.MixedComponentsWarning")
 def test_whitening_is_remembered(kind, center, tmp_path):
     estimator, new = kind(center=center, whiten=True), spiked(seed=1)
     scores, plain = estimator.fit_transform(X), kind(center=center).fit(X)

@@ -11,7 +11,7 @@ from .._matrix import CentredMatrix, Needs, analyse, spectral_space
 from .._options import FIT, FitOptions
 from .._samples.space import SampleSpace
 from .._types import Data, ShrinkageMethod
-from ..warnings import MixedComponentsWarning, NoSignalWarning
+from ..warnings import NoSignalWarning
 from .counts import COMPONENTS, Count, choose_count
 from .finish import decompose
 from .no_signal import warn_if_noise
@@ -20,19 +20,12 @@ from .steps import Axes, ordinary_axes, principal_axes
 
 
 @deferrable
-def _warn_of_doubts(found: Shrinkage, minds_mixing: bool) -> None:
+def _warn_of_undetected(found: Shrinkage) -> None:
     if happens(~found.detected):
         warn(
             NoSignalWarning,
             f"Below the detection edge: {name_components(~found.detected)}. Such a component cannot be told "
             "from noise, so it gets the noise's variance and no correction; use fewer components.",
-        )
-    if minds_mixing and happens(found.mixed):
-        warn(
-            MixedComponentsWarning,
-            f"Sampling mixes {name_components(found.mixed)} with a neighbour of nearly the same eigenvalue, "
-            "so the cosine and correlation are too high, and the factor is less sure. Read close "
-            "components together.",
         )
 
 
@@ -41,7 +34,6 @@ def fit_bias_adjusted(
     n_components: Count,
     method: ShrinkageMethod,
     n_spikes: int | None,
-    minds_mixing: bool = True,
 ) -> BiasAdjustedResult:
     count = choose_count(data, n_components, data.degrees - 1)
     if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= data.degrees:
@@ -49,11 +41,7 @@ def fit_bias_adjusted(
 
     def find_axes(some: CentredMatrix) -> Axes:
         # Calibration needs only the directions of its refits.
-        return (
-            _adjusted_axes(data, count, method, n_spikes, minds_mixing)
-            if some is data
-            else ordinary_axes(some, count)
-        )
+        return _adjusted_axes(data, count, method, n_spikes) if some is data else ordinary_axes(some, count)
 
     return decompose(data, "bias_adjusted_pca", find_axes, BiasAdjustedResult)
 
@@ -64,26 +52,23 @@ def _shrinkage(
     count: int,
     method: ShrinkageMethod,
     n_spikes: int | None,
-    minds_mixing: bool,
 ) -> Shrinkage:
     vectors = space.eigenpairs(n_vectors).vectors
     arrays = (space.eigenvalues(), vectors, space.model.freedom, space.n_varying)
     found = on_host_if(is_small(vectors), estimate_shrinkage, *arrays, space.degrees, count, method, n_spikes)
-    _warn_of_doubts(found, minds_mixing)
+    _warn_of_undetected(found)
     warn_if_noise(space)
     return found
 
 
-def _adjusted_axes(
-    data: CentredMatrix, count: int, method: ShrinkageMethod, n_spikes: int | None, minds_mixing: bool
-) -> Axes:
+def _adjusted_axes(data: CentredMatrix, count: int, method: ShrinkageMethod, n_spikes: int | None) -> Axes:
     n_vectors = (
         data.cohort.max_rank if method == "jackknife" else min(count + NEIGHBOURS, data.cohort.max_rank)
     )
     space = spectral_space(data, n_vectors)
     space.eigenpairs(n_vectors)  # One decomposition then serves the axes too.
     axes = principal_axes(data, space, count)
-    found = space.apply(_shrinkage, n_vectors, count, method, n_spikes, minds_mixing)
+    found = space.apply(_shrinkage, n_vectors, count, method, n_spikes)
     fields = {
         "shrinkage": data.xp.where(
             found.detected, data.xp.clip(found.factors * axes.attenuation, None, 1.0), 1.0
@@ -92,6 +77,7 @@ def _adjusted_axes(
         "direction_cosine": found.cosine * axes.attenuation,
         "score_correlation": found.correlation,
         "detected": found.detected,
+        "mixed": found.mixed,
     }
     return axes._replace(values=found.eigenvalues, fields=fields)
 

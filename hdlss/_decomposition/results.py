@@ -166,14 +166,23 @@ class PCAResult(Exports):
             self.coefficients,
             provenance=self,
         )
-        scores = project_new_samples(X, fitted, options)
-        if self.whitening is not None:
-            scores = scores / namespace(scores).astype(self.whitening[..., None, :], scores.dtype)
-        if not adjust or self._correction is None:
-            return scores
-        if self._knows_its_samples:
+        # A mapping such as jax.vmap hands over one sample at a time, without its axis.
+        is_one_sample = is_array(X) and X.ndim == 1 and not backend_of(X).readable(X)
+        if is_one_sample:
+            X = X[None, :]
+            if is_array(covariates):
+                options["covariates"] = namespace(covariates).reshape(covariates, (1, -1))
+        scores = self._on_training_scale(project_new_samples(X, fitted, options), adjust)
+        if adjust and self._correction is not None and self._knows_its_samples:
             self._warn_if_seen(X, self._fitted_rows)
-        return scores / namespace(scores).astype(self._correction[..., None, :], scores.dtype)
+        return scores[..., 0, :] if is_one_sample else scores
+
+    def _on_training_scale(self, scores: Array, adjust: bool) -> Array:
+        """Whiten plain projections, and with `adjust` undo their shrinkage, as far as the fit does either."""
+        for divisor in (self.whitening, self._correction if adjust else None):
+            if divisor is not None:
+                scores = scores / namespace(scores).astype(divisor[..., None, :], scores.dtype)
+        return scores
 
     @on_its_device
     def inverse_transform(self, scores: Array) -> Array:
@@ -292,9 +301,12 @@ class BiasAdjustedResult(PCAResult):
         shrinkage: The factors (..., m) that `transform` divides by, in (0, 1].
         raw_shrinkage: The method's factors as its formula gives them, before close components are pooled,
             values above one are capped, and undetected components are left alone.
-        direction_cosine: The estimated cosine between each sample and population direction.
-        score_correlation: The estimated correlation between each sample and population score.
+        direction_cosine: The estimated cosine between each sample direction and the population's. For a
+            mixed component, it is the cosine with the span of the directions that it mixes.
+        score_correlation: The same for the correlation between sample and population scores.
         detected: Whether each component is above the detection edge.
+        mixed: Whether sampling mixes each component with a neighbour of nearly the same eigenvalue. Their
+            scores are sound, and their span is, but they should be read together.
     """
 
     shrinkage: Array
@@ -302,6 +314,7 @@ class BiasAdjustedResult(PCAResult):
     direction_cosine: Array
     score_correlation: Array
     detected: Array
+    mixed: Array | None = field(default=None, kw_only=True)
 
     @property
     def _correction(self) -> Array:

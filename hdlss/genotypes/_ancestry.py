@@ -47,7 +47,7 @@ def _fit_without_regions(
             data = data.on_features(~marked)
             regions = regions + found
         with holding_warnings() as said:
-            fit = fit_bias_adjusted(data, n_components, "jackknife", None, minds_mixing=False)
+            fit = fit_bias_adjusted(data, n_components, "jackknife", None)
     for category, message in said:
         # A study of association asks for more components than there are populations.
         if category in (RegionWarning, RelativesWarning):
