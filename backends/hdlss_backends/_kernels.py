@@ -27,7 +27,8 @@ class Kernels(Tracing):
         """Call one of the standard's solvers on small matrices."""
         solve = getattr(self.xp.linalg, name)
         stack = tuple(arrays[0].shape[:-2])
-        if name not in ("eigh", "eigvalsh") or math.prod(stack) <= _MATRICES_AT_ONCE:
+        count = math.prod(stack)  # It is no integer in a graph that is exported for batches of any size.
+        if name not in ("eigh", "eigvalsh") or not isinstance(count, int) or count <= _MATRICES_AT_ONCE:
             return solve(*arrays)
         flat = self.xp.reshape(arrays[0], (-1, *arrays[0].shape[-2:]))
         results = [solve(flat[span, ...]) for span in spans(flat.shape[0], _MATRICES_AT_ONCE)]

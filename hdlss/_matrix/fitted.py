@@ -19,6 +19,7 @@ from .._sources.mistakes import warn_of_zeros
 from .._sources.provenance import PLAIN, Provenance
 from .._sources.rows import is_series
 from .._sources.storage import Storage
+from .._sources.wrappers import SomeRows
 from .._types import Data, Sheet
 from .opening import open_storage, working_on
 from .prepared import Prepared
@@ -117,6 +118,14 @@ class NewSamples:
             codes.warn_of_code(found["lowest"], found["highest"], self._read_columns)
         faults.check_finite(found["product"], storage, self.missing, self._columns)
         return found
+
+    def sweep_rows(
+        self, kernel: Callable[..., Partial], uses: str, rows: np.ndarray | None, width: int | None
+    ) -> dict[str, Array]:
+        """Run a kernel on some samples, or on all, as they are. It gets only the array that it `uses`."""
+        storage = self.storage if rows is None else SomeRows(self.storage, rows.tolist())
+        task = Task(kernel, self.dtype, sliced={uses: self.sliced[uses]}, width=width)
+        return storage.sweep(task, "Gaps", self._columns, gathered=True)
 
     def _read_columns(self, places: np.ndarray) -> Array:
         """Return the columns at these places among those that a pass reads."""

@@ -1,31 +1,30 @@
 """A normal law for wide data, and what it says of new samples."""
 
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, namespace, record, to_host
+from hdlss_backends import Array, namespace, record, to_host
 
 from .._conditions import happens
 from .._errors import warn
 from .._labels import tables
 from .._labels.designs import Design
-from .._linalg.vectors import count_true, identity, sqrt_or_zero, squared_norms, zero_unless
-from .._matrix import Fitted, NewSamples, matched_to, project_observed, residuals
+from .._linalg.vectors import count_true
+from .._matrix import Fitted, NewSamples, matched_to
 from .._names.names import Labels, Names
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
 from .._sources.provenance import Provenance
 from .._types import Data, Missing, NameList, Sheet
 from ..warnings import FewSamplesWarning
+from .posterior import Judged, judge, posterior, whitening_scale
 
 _FEWEST_FOR_5_PERCENT = 19
-_PAIR_ENTRIES = 2**23  # with gaps, a block holds a product for each pair of components
 
 
 class NewOptions(TypedDict, total=False):
@@ -35,32 +34,6 @@ class NewOptions(TypedDict, total=False):
     missing_value: float | None
     like: Array | None
     progress: bool
-
-
-class _Posterior(NamedTuple):
-    scores: Array  # (..., n, m): the likeliest weights of the components
-    log_determinant: Array  # of their precision
-
-
-def _products(block: Array, *, directions: Array, **centring: Any) -> Partial:
-    return Partial({"product": backend_of(block).row_products(directions, residuals(block, **centring))}, {})
-
-
-def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, **centring: Any) -> Partial:
-    """By subtracting the fit, and not its squares, which would cancel most digits of float32."""
-    xp = namespace(block)
-    rest = residuals(block, **centring) / scale - scores @ components
-    seen = block == block
-    is_modelled = xp.isfinite(scale)
-    per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
-    counted = xp.astype(seen, block.dtype) @ xp.concat(per_feature, axis=-2).mT
-    return Partial(
-        {
-            "product": squared_norms(zero_unless(seen, rest) if centring["missing"] else rest),
-            "counted": counted,
-        },
-        {},
-    )
 
 
 @record
@@ -111,8 +84,7 @@ class CovarianceModel(Provenance, Result):
     @property
     def _scale(self) -> Array:
         """What whitens the noise, (..., d). It is infinite for a feature that is left out."""
-        xp = namespace(self.noise_variances)
-        return xp.where(self.noise_variances > 0, sqrt_or_zero(self.noise_variances), xp.inf)
+        return whitening_scale(self.noise_variances)
 
     @contextmanager
     def _opened(self, X: Data, options: NewOptions) -> Iterator[NewSamples]:
@@ -136,46 +108,19 @@ class CovarianceModel(Provenance, Result):
         ) as new:
             yield new
 
-    def _posterior(self, new: NewSamples) -> _Posterior:
-        backend = backend_of(new.components)
-        count = self.components.shape[-2]
-        xp = backend.xp
-        precisions = 1 + backend.xp.astype(self.strengths[..., None, :], new.dtype)
-        complete = xp.sum(xp.log(precisions), axis=-1)
-        if not new.missing:
-            return _Posterior(new.sweep(_products, ("directions",))["product"].mT / precisions, complete)
-        found = new.sweep(project_observed, ("directions", "components"), max(16, _PAIR_ENTRIES // count**2))
-        # Scaled so that a complete sample's system is the identity.
-        roots = xp.sqrt(precisions)
-        systems = xp.moveaxis(found["overlap"], -1, -3) + identity(count, roots)
-        systems = systems / (roots[..., None] * roots[..., None, :])
-        scores = backend.linalg("solve", systems, (found["product"].mT / roots)[..., None])[..., 0] / roots
-        values = backend.linalg("eigvalsh", backend.stop_gradient(systems))
-        return _Posterior(
-            scores, complete + xp.sum(xp.log(xp.maximum(values, 1 / precisions[..., :1])), axis=-1)
-        )
-
-    def _judge(self, X: Data, options: NewOptions) -> tuple[Array, Array, Array]:
-        """Each sample's squared distance, the number of its features, and the log determinant on them."""
+    def _judge(self, X: Data, options: NewOptions, with_determinant: bool = False) -> Judged:
         with self._opened(X, options) as new:
-            scores, log_determinant = self._posterior(new)
-            found = new.sweep(_left_over, ("components", "scale"), scores=scores)
-            distances = (found["product"] + squared_norms(scores))[..., 0]
-            counts = found["counted"][..., 0]
-            if happens(counts == 0):
-                raise ValueError("A sample of X has none of the features; remove it.")
-            return distances, counts, log_determinant + 2 * found["counted"][..., 1]
+            return judge(new, self.strengths, with_determinant)
 
     @on_its_device
     def mahalanobis(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """Each new sample's squared distance (..., n), as scikit-learn gives it. It is differentiable."""
-        return self._judge(X, options)[0]
+        return self._judge(X, options).distances
 
     @on_its_device
     def log_density(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The log density (..., n) of each new sample. It is differentiable."""
-        distances, counts, log_determinant = self._judge(X, options)
-        return -(distances + log_determinant + counts * math.log(2 * math.pi)) / 2
+        return self._judge(X, options, with_determinant=True).log_density
 
     @on_its_device
     def pvalue(self, X: Data, **options: Unpack[NewOptions]) -> Array:
@@ -203,7 +148,7 @@ class CovarianceModel(Provenance, Result):
         """
         with self._opened(X, {**options, "missing": "mean"}) as new:
             xp = namespace(new.components)
-            scores = self._posterior(new).scores
+            scores = posterior(new, self.strengths).scores
             values = new.values()
             mean = self.mean if self.mean_remainder is None else self.mean + self.mean_remainder
             likeliest = scores @ xp.astype(self.components, new.dtype) + mean[..., None, :]

@@ -1,0 +1,162 @@
+"""What the covariance model says of new samples, with gaps or without.
+
+With each feature divided by its noise's spread, a sample is C' z plus white noise, with z standard normal.
+On the features that it has, z has the precision I + C C' and the mean (I + C C')^-1 C x. The rows of C are
+orthogonal over all the features, so a complete sample needs no linear system.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, backend_of, namespace, spans, to_host
+
+from .._conditions import happens
+from .._linalg.vectors import identity, inner_products, squared_norms, zero_unless
+from .._matrix import NewSamples, residuals
+
+_SYSTEM_ENTRIES = 2**21  # of the incomplete samples' systems that are held at once
+_MASKED_ENTRIES = 2**21  # of the components, masked for each of those samples, in one block
+_LEAST_WIDTH = 1024  # A narrower block would spend its time on adding up the systems.
+
+
+class Posterior(NamedTuple):
+    scores: Array  # (..., n, m): the likeliest weights z of the components
+    log_determinant: Array  # (..., n) or (..., 1): of their precision, if it was asked for
+
+
+class Judged(NamedTuple):
+    """Each is (..., n)."""
+
+    distances: Array  # The squared Mahalanobis distances.
+    counts: Array  # Of the features that each sample has.
+    log_determinant: Array  # Of the covariance on those features, if it was asked for.
+
+    @property
+    def log_density(self) -> Array:
+        return -(self.distances + self.log_determinant + self.counts * math.log(2 * math.pi)) / 2
+
+
+def whitening_scale(noise_variances: Array) -> Array:
+    """Return what whitens the noise, (..., d). It is infinite for a feature that the model leaves out."""
+    xp = namespace(noise_variances)
+    is_modelled = noise_variances > 0
+    return xp.where(is_modelled, xp.sqrt(xp.where(is_modelled, noise_variances, 1.0)), xp.inf)
+
+
+def _products(block: Array, *, directions: Array, **centring: Any) -> Partial:
+    xp = namespace(block)
+    totals = {"product": inner_products(directions, residuals(block, **centring))}
+    if centring["missing"]:
+        totals["gaps"] = xp.sum(xp.astype(block != block, block.dtype), axis=-1)
+    return Partial(totals, {})
+
+
+def _overlaps(block: Array, *, components: Array) -> Partial:
+    """Return C C' on the features that each sample has, (..., n, m, m)."""
+    xp = namespace(block)
+    is_seen = xp.astype(block == block, block.dtype)
+    masked = components[..., None, :, :] * is_seen[..., :, None, :]
+    return Partial({"overlaps": inner_products(masked, masked)}, {})
+
+
+def _solved(overlaps: Array, products: Array, precisions: Array, with_determinant: bool) -> Posterior:
+    """Solve for r `products` (..., k, r, m) under each of k `overlaps` (..., k, m, m).
+
+    `precisions` (..., 1, m) are those of a complete sample. The log determinants are relative to that one's.
+    """
+    backend = backend_of(overlaps)
+    xp = backend.xp
+    # In these units a complete sample's system is the identity.
+    roots = xp.sqrt(precisions)[..., None, :]
+    systems = (overlaps + identity(overlaps.shape[-1], overlaps)) / (roots * roots.mT)
+    scores = backend.linalg("solve", systems, (products / roots).mT).mT / roots
+    log_determinant = xp.zeros_like(systems[..., 0, 0])
+    if with_determinant:
+        values = backend.linalg("eigvalsh", backend.stop_gradient(systems))
+        log_determinant = xp.sum(xp.log(xp.maximum(values, 1 / precisions[..., :1])), axis=-1)
+    return Posterior(scores, log_determinant)
+
+
+def _one_by_one(
+    new: NewSamples, rows: np.ndarray | None, products: Array, precisions: Array, with_determinant: bool
+) -> Posterior:
+    """Give each of some samples, or of all, a system of its own."""
+    width = None
+    if rows is not None:
+        products = backend_of(products).take_columns(products.mT, rows).mT
+        width = max(_LEAST_WIDTH, _MASKED_ENTRIES // math.prod(products.shape))
+    overlaps = new.sweep_rows(_overlaps, "components", rows, width)["overlaps"]
+    found = _solved(overlaps, products[..., None, :], precisions, with_determinant)
+    return found._replace(scores=found.scores[..., 0, :])
+
+
+def _without_gaps(new: NewSamples, products: Array, precisions: Array, with_determinant: bool) -> Posterior:
+    """Treat every sample as complete on the features that X has, so that all share one system."""
+    xp = namespace(products)
+    present = new.sliced["components"]
+    if present.shape[-1] == new.components.shape[-1]:
+        return Posterior(products / precisions, xp.zeros_like(products[..., 0]))
+    overlaps = inner_products(present, present)[..., None, :, :]
+    scores, log_determinant = _solved(overlaps, products[..., None, :, :], precisions, with_determinant)
+    return Posterior(scores[..., 0, :, :], log_determinant + xp.zeros_like(products[..., 0]))
+
+
+def _with_gaps(
+    new: NewSamples, gaps: Array, products: Array, precisions: Array, with_determinant: bool
+) -> Posterior:
+    """Solve the incomplete samples a few at a time, and put them in their places among the others."""
+    backend = backend_of(products)
+    *stack, n_samples, count = products.shape
+    incomplete = np.flatnonzero(to_host(gaps).reshape(-1, n_samples).any(axis=0))
+    parts = [_without_gaps(new, products, precisions, with_determinant)]
+    at_once = max(1, _SYSTEM_ENTRIES // (math.prod(stack) * count * max(count, _LEAST_WIDTH)))
+    for span in spans(len(incomplete), at_once):
+        parts.append(_one_by_one(new, incomplete[span], products, precisions, with_determinant))
+
+    places = np.arange(n_samples)
+    places[incomplete] = n_samples + np.arange(len(incomplete))
+    scores = backend.xp.concat([part.scores.mT for part in parts], axis=-1)
+    log_determinants = backend.xp.concat([part.log_determinant for part in parts], axis=-1)
+    return Posterior(backend.take_columns(scores, places).mT, backend.take_columns(log_determinants, places))
+
+
+def posterior(new: NewSamples, strengths: Array, with_determinant: bool = False) -> Posterior:
+    """Return the components' weights in each new sample. `strengths` (..., m) is the diagonal of C C'."""
+    backend = backend_of(new.components)
+    xp = backend.xp
+    precisions = 1 + xp.astype(strengths[..., None, :], new.dtype)
+    found = new.sweep(_products, ("directions",))
+    products = found["product"].mT
+    if not new.missing:
+        solved = _without_gaps(new, products, precisions, with_determinant)
+    elif backend.readable(products):
+        solved = _with_gaps(new, found["gaps"], products, precisions, with_determinant)
+    else:  # Under a trace, any sample may have gaps.
+        solved = _one_by_one(new, None, products, precisions, with_determinant)
+    of_complete = xp.sum(xp.log(precisions), axis=-1)
+    return solved._replace(log_determinant=solved.log_determinant + of_complete)
+
+
+def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, **centring: Any) -> Partial:
+    """Sum the squares of what the components leave. Subtracting their squares would cancel most digits."""
+    xp = namespace(block)
+    rest = residuals(block, **centring) / scale - scores @ components
+    is_seen = block == block
+    is_modelled = xp.isfinite(scale)
+    per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
+    counted = xp.astype(is_seen, block.dtype) @ xp.concat(per_feature, axis=-2).mT
+    squares = squared_norms(zero_unless(is_seen, rest) if centring["missing"] else rest)
+    return Partial({"product": squares, "counted": counted}, {})
+
+
+def judge(new: NewSamples, strengths: Array, with_determinant: bool = False) -> Judged:
+    """Return how far each new sample lies from the model, on the features that it has."""
+    scores, log_determinant = posterior(new, strengths, with_determinant)
+    found = new.sweep(_left_over, ("components", "scale"), scores=scores)
+    counts = found["counted"][..., 0]
+    if happens(counts == 0):
+        raise ValueError("A sample of X has none of the features; remove it.")
+    distances = (found["product"] + squared_norms(scores))[..., 0]
+    return Judged(distances, counts, log_determinant + 2 * found["counted"][..., 1])
