@@ -1,7 +1,7 @@
 """Read a saved fit."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -10,23 +10,56 @@ from hdlss_backends import Array, backend_of, is_array
 from ._decomposition.results import BiasAdjustedResult, IterativeResult, PCAResult
 from ._matrix.reporting import split_mean
 from ._prediction.covariance_model import CovarianceModel
+from ._prediction.saved_classifier import SavedClassifier
 from ._saving.reading import read_fit
 from .genotypes._result import AncestryResult
 
 _RESULTS = {
     result.__name__: result
-    for result in (PCAResult, IterativeResult, BiasAdjustedResult, AncestryResult, CovarianceModel)
+    for result in (
+        PCAResult,
+        IterativeResult,
+        BiasAdjustedResult,
+        AncestryResult,
+        CovarianceModel,
+        SavedClassifier,
+    )
 }
 
 
 if TYPE_CHECKING:
+    from .estimators import DiscriminantClassifier
 
-    class Loaded(AncestryResult, IterativeResult, CovarianceModel):
+    class Loaded(AncestryResult, IterativeResult, CovarianceModel, DiscriminantClassifier):  # type: ignore[misc]
         """Whatever was saved. A type checker accepts the fields of every kind, and catches any other."""
 
 
+def _spread_of(fit: Any) -> tuple[np.ndarray, np.ndarray | float]:
+    """Return the features' scales and the unit by which a fit on the host judges the rounding of a mean."""
+    if isinstance(fit, CovarianceModel):
+        return fit._scale, fit._scale.shape[-1] ** 0.5
+    if isinstance(fit, SavedClassifier):  # Its logits change by about one over this distance.
+        return fit.scale, 1 / max(float(np.linalg.norm(fit.components, axis=-1).max()), 1e-30)
+    return fit.scale, np.sqrt(fit.eigenvalues[..., :1] / fit.contribution_ratio[..., :1])
+
+
+def _placed(fit: Any, arrays: dict[str, np.ndarray], like: Array) -> dict[str, Array]:
+    """Return a fit's arrays beside `like`. On a device with no float64, a large mean keeps its remainder."""
+    backend = backend_of(like)
+    widest = backend.widest_float(like)
+    placed = {
+        name: backend.asarray(array, like, widest if array.dtype == np.float64 else None)
+        for name, array in arrays.items()
+    }
+    if fit.mean.dtype == np.float64 and widest == backend.xp.float32:
+        scale, unit = (backend.asarray(part, like, widest) for part in _spread_of(fit))
+        with backend.on_device(like):
+            placed["mean"], placed["mean_remainder"] = split_mean(fit.mean, 0 * placed["mean"], scale, unit)
+    return placed
+
+
 def load(path: str | os.PathLike[str], like: Array | None = None) -> "Loaded":
-    """Read a decomposition or a covariance model that its `save` wrote on any backend.
+    """Read a decomposition, a covariance model or a classifier that its `save` wrote on any backend.
 
     Args:
         path: The file.
@@ -52,22 +85,10 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> "Loaded":
         )
     result, arrays, static = read_fit(path, _RESULTS)
     if like is not None:
-        backend = backend_of(like)
-        widest = backend.widest_float(like)
-        mean = arrays["mean"]
-        arrays = {
-            name: backend.asarray(array, like, widest if array.dtype == np.float64 else None)
-            for name, array in arrays.items()
-        }
-        if mean.dtype == np.float64 and widest == backend.xp.float32:
-            with backend.on_device(like):
-                if result is CovarianceModel:
-                    scale = result(**arrays, **static)._scale
-                    unit = scale.shape[-1] ** 0.5
-                else:
-                    scale = arrays["scale"]
-                    unit = backend.xp.sqrt(
-                        arrays["eigenvalues"][..., :1] / arrays["contribution_ratio"][..., :1]
-                    )
-                arrays["mean"], arrays["mean_remainder"] = split_mean(mean, 0 * arrays["mean"], scale, unit)
-    return result(**arrays, **static)
+        arrays = _placed(result(**arrays, **static), arrays, like)
+    loaded = result(**arrays, **static)
+    if not isinstance(loaded, SavedClassifier):
+        return loaded
+    from .estimators import DiscriminantClassifier  # Only a classifier needs scikit-learn.
+
+    return cast("Loaded", DiscriminantClassifier._from_saved(loaded))

@@ -8,10 +8,12 @@ from typing import NamedTuple
 from hdlss_backends import Array, Partial, backend_of, namespace
 
 from .._linalg.spectrum import eigenpairs
-from .._linalg.vectors import count_true, diagonal, expanded, identity, zero_unless
+from .._linalg.vectors import count_true, diagonal, expanded, identity, median, zero_unless
 from . import CentredMatrix
 
 _LEAST_EXCESS = 1e-3  # of the logarithms' variance over chance: it bounds the prior's degrees of freedom
+# Of the mean variance over the lower quartile. Log expression and most embeddings stay below 6.
+_DROWNING = 15
 _WEAK_PRIOR = 0.1  # degrees of freedom
 
 
@@ -64,6 +66,25 @@ def moderate(squares: Array, degrees: int, is_standardised: Array | None = None)
 
 def total_spread(data: CentredMatrix, is_standardised: Array | None = None) -> Noise:
     return moderate(data.variances * data.degrees, data.degrees, is_standardised)
+
+
+def evening_factors(data: CentredMatrix) -> Array:
+    """Return 1 / sqrt(v + the median v) for each feature's variance v, (..., d), or 0 for a constant one.
+
+    That brings large features down to the usual size. The median keeps a feature that hardly varies from
+    being blown up.
+    """
+    variances = data.variances
+    varies = variances > 0
+    return zero_unless(varies, (variances + median(variances, varies)) ** -0.5)
+
+
+def are_drowned(variances: Array) -> Array:
+    """Return whether (..., 1) a quarter of the features that vary count for next to nothing in a distance."""
+    varies = variances > 0
+    count = count_true(varies, variances.dtype)
+    mean = namespace(variances).sum(variances, axis=-1, keepdims=True) / count
+    return count_true(varies & (_DROWNING * variances < mean), variances.dtype) > count / 4
 
 
 def _squares(block: Array, *, rows: Array) -> Partial:

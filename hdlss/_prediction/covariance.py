@@ -6,11 +6,14 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, is_array, namespace
 
+from .._conditions import happens
 from .._docstrings import documented
+from .._errors import warn
 from .._linalg.vectors import count_true, divide_or_zero, positive_signs, zero_unless
 from .._matrix import CentredMatrix, Needs, centred
 from .._matrix.feature_noise import (
     Noise,
+    are_drowned,
     looks_standardised,
     noise_of_features,
     residual_eigenpairs,
@@ -21,6 +24,7 @@ from .._options import DataOptions
 from .._samples.noise import LEAST_FREEDOM
 from .._samples.replicates import warn_of_replicates
 from .._types import Data
+from ..warnings import UnitsWarning
 from .covariance_model import CovarianceModel
 
 _RIDGES = 10 ** np.arange(-6, 2.1, 0.25)  # to try, over the mean eigenvalue
@@ -144,6 +148,16 @@ def _model(data: CentredMatrix, noise: Noise, ridge: _Ridge, distances: Array) -
     )
 
 
+def _warn_if_drowned(data: CentredMatrix, spread: Noise) -> None:
+    """Each feature has its own variance, but the prior that they share can dwarf those in small units."""
+    if happens(are_drowned(data.variances / spread.variances)):
+        warn(
+            UnitsWarning,
+            "The features are in such different units that the large ones drown the rest, and a sample that "
+            "is odd in the small ones would pass. Pass standardize=True.",
+        )
+
+
 @documented()
 def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
     """A normal law for the samples, with nothing to tune: to score new ones, flag odd ones, and fill gaps.
@@ -168,7 +182,9 @@ def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
 
         # The features' total spreads whiten them well enough to find what the samples share.
         is_standardised = looks_standardised(data)
-        first_ridge = _best_ridge(data, total_spread(data, is_standardised).factors)
+        spread = total_spread(data, is_standardised)
+        _warn_if_drowned(data, spread)
+        first_ridge = _best_ridge(data, spread.factors)
         if data.cohort.readable:
             harm = "sound new samples get p-values that are far too small"
             warn_of_replicates(

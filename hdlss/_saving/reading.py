@@ -22,7 +22,9 @@ from .writing import FORMAT_VERSION, NUMBERED
 
 Parts = tuple[Any, dict[str, Any], dict[str, Any]]  # the class, its arrays and its other fields
 
-_KINDS = {"n_iterations": "i", "converged": "b", "detected": "b", "unrelated": "b"}
+_KINDS = {"n_iterations": "i", "left_out": "i"} | dict.fromkeys(
+    ("converged", "detected", "mixed", "unrelated"), "b"
+)
 _POSITIVE = ("scale", "shrinkage", "calibration", "whitening")
 # What zipfile, zlib, json and NumPy's header parser raise for damaged bytes.
 _DAMAGE = (
@@ -87,6 +89,8 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     if "noise_variances" in arrays and (arrays["noise_variances"] < 0).any():
         raise ValueError("it holds a negative variance")
     static = _static_fields(metadata, n_samples, n_features) | {"design": design}
+    if "left_out" in arrays:
+        static["classifier"] = _checked_classifier(metadata["classifier"], arrays)
     return (
         result,
         arrays,
@@ -94,9 +98,22 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
     )
 
 
+def _checked_classifier(about: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    n_classes = len(np.array(about["classes"], about["type"]))
+    has_whole_models = n_classes > 1 and len(arrays["offsets"]) % n_classes == 0
+    has_known_codes = np.isin(arrays["left_out"], range(n_classes)).all()
+    has_parameters = set(about["parameters"]) == {"screen", "standardize", "progress"}
+    if not (has_whole_models and has_known_codes and has_parameters and isinstance(about["errors"], int)):
+        raise ValueError("its classes do not fit its arrays")
+    return about
+
+
 def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: int) -> tuple[int, int]:
     (*stack, count, n_features), float_type = headers["components"]
-    n_samples = headers["scores"][0][-2] if "scores" in headers else headers["distances"][0][-1]
+    if "scores" in headers:
+        n_samples = headers["scores"][0][-2]
+    else:
+        n_samples = headers["distances" if "distances" in headers else "left_out"][0][-1]
     tails = {
         "components": (count, n_features),
         "scores": (n_samples, count),
@@ -104,8 +121,10 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: i
         "converged": (),
         "coefficients": (rank, n_features),
     }
-    tails |= dict.fromkeys(("mean", "scale", "mean_remainder", "noise_variances"), (n_features,))
-    tails |= dict.fromkeys(("weights", "unrelated", "distances"), (n_samples,))
+    tails |= dict.fromkeys(
+        ("mean", "scale", "mean_remainder", "noise_variances", "importances"), (n_features,)
+    )
+    tails |= dict.fromkeys(("weights", "unrelated", "distances", "left_out"), (n_samples,))
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")
         if shape != (*stack, *tails.get(name, (count,))) or 0 in shape:

@@ -19,6 +19,8 @@ NUMBERED = "numbered"  # stands for the labels 0, 1, 2, ...
 
 def _plain(value: Any) -> Any:
     """What JSON has no form for."""
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, range):
         return NUMBERED
     if isinstance(value, LeafNames):

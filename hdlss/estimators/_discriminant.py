@@ -1,18 +1,23 @@
 """The classifier for features that are uneven and correlated."""
 
+import os
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, backend_of, namespace, to_host
 
-from .._matrix import Needs, centred, project_new_samples
+from .._errors import check_switch
+from .._matrix import Needs, centred
 from .._names.names import listed
-from .._options import SCALING
-from .._prediction.discriminant import fit_discriminant, probabilities
-from .._types import Data, Filling
+from .._options import SCALING, checked_code
+from .._prediction.discriminant import fit_discriminant, mixed_log_probabilities, model_logits
+from .._prediction.saved_classifier import SavedClassifier, provenance_fields
+from .._results import on_its_device
+from .._saving.writing import write_fit
+from .._types import Data, Filling, Rescaling
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 
@@ -27,6 +32,8 @@ class DiscriminantClassifier(Classifier):
     Args:
         screen: Whether to average it with rules on the features that differ most, which gains much where few
             features tell the classes apart.
+        standardize: Whether to divide each feature by sqrt(v + the median v), where v is its variance.
+            `"auto"` does so where features in large units drown the rest, as in a language model.
         missing: `"raise"`, or `"mean"` to put each feature's overall mean in its gaps.
         missing_value: A code that stands for a gap.
         progress: Whether long work shows a bar.
@@ -41,14 +48,17 @@ class DiscriminantClassifier(Classifier):
 
     screen: bool = True
     _: KW_ONLY
+    standardize: Rescaling = "auto"
     missing: Filling = "raise"
     missing_value: float | None = None
     progress: bool = True
 
     def fit(self, X: Data, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
-        if self.screen not in (True, False):
-            raise TypeError(f"screen must be True or False, not {self.screen!r}.")
+        check_switch("screen", self.screen)
+        if self.standardize not in (True, False, "auto"):
+            raise TypeError(f"standardize must be True, False or 'auto', not {self.standardize!r}.")
+        standardize = self.standardize if self.standardize == "auto" else bool(self.standardize)
         X = conventional(X)
         with centred(X, self._options(), Needs(SCALING, variances=True)) as data:
             codes, classes = self._read_classes(data, y)
@@ -58,7 +68,7 @@ class DiscriminantClassifier(Classifier):
                     f"y has only 1 sample of {listed(alone)}, so its noise cannot be told from its mean. Add "
                     "samples of that class, or remove it."
                 )
-            found, held_out, importances = fit_discriminant(data, codes, self.screen)
+            found, held_out, importances = fit_discriminant(data, codes, self.screen, standardize)
             validate_data(self, X, skip_check_array=True)
             self.classes_ = classes
             self._fitted = found
@@ -69,19 +79,111 @@ class DiscriminantClassifier(Classifier):
         self.leave_one_out_errors_ = int(np.sum(held_out.argmax(axis=1) != codes))
         return self
 
+    @property
+    def _like(self) -> Array:
+        check_is_fitted(self)
+        return self._fitted.fit.mean
+
+    def _logits(self, X: Data) -> Array:
+        X = conventional_new_samples(self, X, self._fitted.fit.features)
+        return model_logits(X, self._fitted, self._options())
+
+    @on_its_device
+    def predict_log_proba(self, X: Data) -> Array:
+        """The log probabilities (n, k) of the classes. They stay finite where a probability underflows."""
+        return mixed_log_probabilities(self._logits(X), self._fitted.shares)
+
+    @on_its_device
     def predict_proba(self, X: Data) -> Array:
         """The probabilities (n, k) of the classes. They are cautious."""
-        check_is_fitted(self)
-        fit = self._fitted.fit
-        fills = self.missing != "raise"
-        with backend_of(fit.mean).on_device(fit.mean):
-            scores = project_new_samples(
-                conventional_new_samples(self, X, fit.features), fit, self._options(), fills
-            )
-            return probabilities(scores[:, : fit.components.shape[0]], self._fitted)
+        logs = self.predict_log_proba(X)
+        return namespace(logs).exp(logs)
 
+    @on_its_device
+    def decision_function(self, X: Data) -> Array:
+        """The log probabilities (n, k) less their mean; for two classes, the log odds (n,) of the second.
+
+        With `screen=False`, that is `X @ coef_.T + intercept_`.
+        """
+        logs = self.predict_log_proba(X)
+        if len(self.classes_) == 2:
+            return logs[:, 1] - logs[:, 0]
+        return logs - namespace(logs).mean(logs, axis=-1, keepdims=True)
+
+    @on_its_device
     def predict(self, X: Data) -> Array:
         """The likeliest class of each new sample."""
-        found = self.predict_proba(X)
-        with backend_of(found).on_device(found):
-            return self._labels(backend_of(found).xp.argmax(found, axis=-1))
+        logs = self.predict_log_proba(X)
+        return self._labels(namespace(logs).argmax(logs, axis=-1))
+
+    def _of_linear_rule(self, rows: Array) -> Array:
+        """Return rows of the classes in scikit-learn's form, which has their difference if they are two."""
+        if self._fitted.shares.shape[0] > 1:
+            raise AttributeError(
+                "A screened classifier averages the probabilities of several linear rules, so it has no "
+                "coef_ or intercept_. Pass screen=False, or see feature_importances_."
+            )
+        return rows[1:, ...] - rows[:1, ...] if len(self.classes_) == 2 else rows
+
+    @property
+    @on_its_device
+    def coef_(self) -> Array:
+        """With `screen=False`, the slopes (k, d) of `decision_function`, or (1, d) for two classes."""
+        fit = self._fitted.fit
+        return self._of_linear_rule(fit.components / fit.scale)
+
+    @property
+    @on_its_device
+    def intercept_(self) -> Array:
+        """With `screen=False`, the constants (k,) of `decision_function`, or (1,) for two classes."""
+        fit = self._fitted.fit
+        at_mean = self._of_linear_rule(-self._fitted.offsets[0, :])
+        return at_mean - namespace(at_mean).sum(self.coef_ * fit.mean, axis=-1)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the classifier to one `.npz` file at exactly this path, atomically. `hdlss.load` reads it."""
+        check_is_fitted(self)
+        fit, offsets, shares = self._fitted
+        about = {
+            "classes": self.classes_.astype(str if self.classes_.dtype.kind in "SMm" else object).tolist(),
+            "type": self.classes_.dtype.str,
+            "errors": self.leave_one_out_errors_,
+            "parameters": {name: getattr(self, name) for name in ("screen", "standardize", "progress")},
+        }
+        code_of = {label: code for code, label in enumerate(self.classes_.tolist())}
+        saved = SavedClassifier(
+            components=fit.components,
+            mean=fit.mean,
+            scale=fit.scale,
+            mean_remainder=fit.mean_remainder,
+            offsets=to_host(offsets).ravel(),
+            shares=to_host(shares).repeat(len(self.classes_)),
+            importances=self.feature_importances_,
+            left_out=np.array(
+                [code_of[label] for label in to_host(self.leave_one_out_predictions_).tolist()]
+            ),
+            missing=self.missing,
+            missing_value=checked_code(self.missing_value),
+            feature_names=fit.features.shown,
+            feature_keys=fit.features.keys,
+            classifier=about,
+            **provenance_fields(fit.provenance),
+        )
+        write_fit(saved, path)
+
+    @classmethod
+    def _from_saved(cls, saved: SavedClassifier) -> Self:
+        about = saved.classifier
+        backend = backend_of(saved.mean)
+        settings: dict[str, Any] = {"missing": saved.missing, "missing_value": saved.missing_value}
+        model = cls(**about["parameters"], **settings)
+        model.classes_ = np.array(about["classes"], about["type"])
+        model.n_features_in_ = saved.mean.shape[0]
+        if isinstance(saved.feature_names, tuple) and isinstance(saved.feature_names[0], str):
+            model.feature_names_in_ = np.array(saved.feature_names, object)
+        model.feature_importances_ = saved.importances
+        model.leave_one_out_errors_ = about["errors"]
+        with backend.on_device(saved.mean):
+            model._fitted = saved.discriminant(backend.xp)
+            model.leave_one_out_predictions_ = model._labels(saved.left_out)
+        return model
