@@ -156,7 +156,7 @@ def test_all_lists_every_public_name_and_each_is_documented():
 @pytest.mark.parametrize(
     ("module", "extra", "use"),
     [
-        ("torch", "torch", lambda: importlib.reload(importlib.import_module("hdlss.nn._projection"))),
+        ("torch", "torch", lambda: importlib.reload(importlib.import_module("hdlss.nn"))),
         ("matplotlib.pyplot", "plot", lambda: hdlss.plot.scree(hdlss.pca([[1, 2], [3, 5], [4, 4]]))),
         ("pywt", "wavelets", lambda: hdlss.datasets.make_signal("poly")),
     ],

@@ -1,0 +1,104 @@
+"""A loader's batches: what goes into a model's `forward`, and what stays out."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch.nn.utils.rnn import PackedSequence
+
+from .._errors import warn
+from ..warnings import BatchesWarning, ShuffledOrderWarning
+
+_WRAPPERS = ("DataParallel", "DistributedDataParallel", "OptimizedModule")
+_LABEL_KEYS = ("label", "labels", "target", "targets")
+# An optional argument with such a name is meant to get one number for each sample.
+_TAKES_NUMBERS = re.compile(r"len|size|step|time|class|cond|^[ty]$")
+# And one with such a name never is, or only feeds a loss.
+_TAKES_NO_NUMBERS = re.compile(r"mask|_ids$|label|target|state|past|^hx$|^return|^output")
+
+
+def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
+    """Return those of the model's `forward`, inside any wrappers."""
+    while type(model).__name__ in _WRAPPERS:
+        model = model._orig_mod if hasattr(model, "_orig_mod") else model.module
+    return inspect.signature(model.forward).parameters
+
+
+def moved(batch: Any, device: Any) -> Any:
+    """Return a batch with its tensors on a device."""
+    if isinstance(batch, (torch.Tensor, PackedSequence)):
+        return batch.to(device)
+    if isinstance(batch, Mapping):
+        return {key: moved(part, device) for key, part in batch.items()}
+    if isinstance(batch, (tuple, list)):
+        rebuild = getattr(batch, "_make", list if isinstance(batch, list) else tuple)
+        return rebuild(moved(part, device) for part in batch)
+    return batch
+
+
+def _is_one_for_each_sample(part: Any) -> bool:
+    if torch.is_tensor(part):
+        return part.ndim == 1
+    return isinstance(part, (tuple, list)) and bool(part) and all(isinstance(entry, str) for entry in part)
+
+
+def _keywords(batch: Mapping[str, Any], parameters: Mapping[str, inspect.Parameter]) -> dict[str, Any]:
+    """Return the entries that `forward` takes, without labels that it can do without."""
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    taken = {}
+    for key, part in batch.items():
+        is_required = key in parameters and parameters[key].default is inspect.Parameter.empty
+        is_label = key in _LABEL_KEYS and _is_one_for_each_sample(part)
+        if (takes_any or key in parameters) and (is_required or not is_label):
+            taken[key] = part
+    return taken
+
+
+def _arguments(batch: list[Any], parameters: Mapping[str, inspect.Parameter]) -> list[Any]:
+    """Return the leading parts that `forward` takes. Labels do not fill an optional argument."""
+    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters.values()):
+        return batch
+    positional = [parameter for parameter in parameters.values() if "POSITIONAL" in parameter.kind.name]
+    for place, (part, parameter) in enumerate(zip(batch, positional, strict=False)):
+        is_optional = place > 0 and parameter.default is not parameter.empty
+        if is_optional and _is_one_for_each_sample(part) and not _TAKES_NUMBERS.search(parameter.name):
+            if not _TAKES_NO_NUMBERS.search(parameter.name):
+                warn(
+                    BatchesWarning,
+                    f"Part {place} of each batch looks like labels, so forward's optional argument "
+                    f"{parameter.name!r} does not get it. To say what goes in, pass call=, such as "
+                    "lambda model, batch: model(*batch), or model(batch[0]).",
+                )
+            return batch[:place]
+    return batch[: len(positional)]
+
+
+def run_on(model: Any, batch: Any) -> None:
+    """Call the model with a dict as keywords, a tuple as arguments, and anything else as it is."""
+    if isinstance(batch, Mapping):
+        keywords = _keywords(batch, parameters_of(model))
+        if keywords:
+            model(**keywords)
+            return
+    elif isinstance(batch, (tuple, list)) and not isinstance(batch, PackedSequence):
+        model(*_arguments(list(batch), parameters_of(model)))
+        return
+    model(batch)
+
+
+def warn_if_shuffled(batches: Any) -> None:
+    """Warn of a loader whose sampler draws at random."""
+    samplers = [
+        getattr(owner, "sampler", None) for owner in (batches, getattr(batches, "batch_sampler", None))
+    ]
+    for sampler in samplers:
+        name = type(sampler).__name__
+        if "Random" in name or getattr(sampler, "shuffle", False) is True:
+            warn(
+                ShuffledOrderWarning,
+                f"The loader shuffles, by its {name}, so the rows of the activations are not in the order of "
+                "the data set, of its labels or of another collection. Make the loader with shuffle=False.",
+            )
+            return
