@@ -20,6 +20,7 @@ from ._decomposition.sparse.regularized import regularized_pca
 from ._decomposition.sparse.thresholded import thresholded_pca
 from ._errors import HdlssWarning, TooLargeError
 from ._inference.comparisons.dimension import effective_dimension
+from ._inference.comparisons.distributions import DistributionTestResult, distribution_test
 from ._inference.comparisons.layers import SimilarityMatrix, similarity_matrix
 from ._inference.comparisons.similarity import SimilarityResult, similarity
 from ._inference.diagnosis import Diagnosis, diagnose
@@ -70,6 +71,7 @@ __all__ = [
     "CovarianceModel",
     "DataOptions",
     "Diagnosis",
+    "DistributionTestResult",
     "FeatureTestsResult",
     "Genotypes",
     "HdlssWarning",
@@ -101,6 +103,7 @@ __all__ = [
     "cross_data_pca",
     "diagnose",
     "diagonal_thresholding_pca",
+    "distribution_test",
     "effective_dimension",
     "eigenvalue_interval",
     "eigenvalues",

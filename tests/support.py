@@ -92,6 +92,7 @@ if ON_STUBBED_CUPY:
 
 DECOMPOSITIONS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("pca")}
 MEAN_TESTS = {name: getattr(hdlss, name) for name in hdlss.__all__ if name.endswith("_test")}
+del MEAN_TESTS["distribution_test"]
 EXPRESSION_DATA = ["all_leukemia", "colon", "golub", "srbct"]
 COMPLETE_DATA = [*EXPRESSION_DATA, "gasoline", "hapmap3_ceu_tsi"]
 
@@ -147,6 +148,7 @@ ESTIMATES = {
 ANALYSES = {
     **ESTIMATES,
     **{name: _with_groups(test) for name, test in MEAN_TESTS.items()},
+    "distribution_test": _with_groups(hdlss.distribution_test),
     "manova": _with_groups(hdlss.manova),
     "manova_of_squares": _with_groups(hdlss.manova, kind="sum_of_squares"),
     "pairwise_manova": _with_groups(hdlss.pairwise_manova),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,13 +23,14 @@ RNG = """
 """
 LEVEL = 0.05  # at which a test is expected to be read
 _NULL_COPIES = 6  # of the null distribution, that ranking a statistic in it holds at once
+_UNUSED_GENERATOR = cast("np.random.Generator", None)
 
 
 class Resampling(NamedTuple):
     """What the user asked for."""
 
     number: int
-    rng: np.random.Generator
+    rng: "np.random.Generator"  # It is None if no resample is asked for.
 
 
 class Resamples(NamedTuple):
@@ -48,9 +49,10 @@ class Resamples(NamedTuple):
 
 
 def read_resampling(cohort: Cohort, n_resamples: int, rng: Seed, optional: bool = False) -> Resampling:
-    return Resampling(
-        check_integer("n_resamples", n_resamples, 0 if optional else 1), generator(cohort.shared_rng(rng))
-    )
+    number = check_integer("n_resamples", n_resamples, 0 if optional else 1)
+    if number == 0 and rng is None:  # Making a generator would break a compiled graph.
+        return Resampling(0, _UNUSED_GENERATOR)
+    return Resampling(number, generator(cohort.shared_rng(rng)))
 
 
 def relabellings(

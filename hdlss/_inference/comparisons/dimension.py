@@ -23,8 +23,8 @@ from .similarity import (
 def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
 
-    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2). In a loss,
-    a minibatch that has collapsed to a point has the dimension 0.
+    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2), and is at
+    most the number of features. In a loss, a minibatch that has collapsed to a point has the dimension 0.
 
     Examples:
         >>> import numpy as np
@@ -56,10 +56,7 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
                 "These samples show no covariance at all, so the dimension is given as the number of "
                 "features.",
             )
-        return data.cohort.output(
-            xp.where(
-                unknown,
-                float(data.n_features),
-                trace**2 * free / xp.where(unknown | (trace <= 0), 1.0, squares),
-            )
-        )
+        estimate = trace**2 * free / xp.where(unknown | (trace <= 0), 1.0, squares)
+        # An unbiased tr(S^2) can come out smaller than any covariance of this trace allows.
+        most = float(data.n_features)
+        return data.cohort.output(xp.where(unknown, most, xp.clip(estimate, None, most)))

@@ -1,20 +1,26 @@
 """The similarity of every pair of layers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
+import numpy as np
+
 from hdlss_backends import Array, backend_of, record, to_host
 
+from ..._conditions import happens
 from ..._docstrings import documented
-from ..._errors import each_warning_once, import_extra
-from ..._matrix import centred
-from ..._options import ScalingOptions
+from ..._errors import each_warning_once, import_extra, warn
+from ..._matrix import Needs, centred
+from ..._names.names import listed
+from ..._options import SCALING, ScalingOptions
 from ..._progress import progress_bar, stage
 from ..._results import STATIC, Result
-from ..._types import Frame
+from ..._types import Data, Frame
+from ...warnings import DeadLayerWarning
 from ..assumptions import warn_of_trajectory
-from .similarity import NEEDS, Layer
+from .similarity import Layer
 
 
 @record
@@ -23,7 +29,7 @@ class SimilarityMatrix(Result):
     """The result of `similarity_matrix`.
 
     Attributes:
-        estimate: (..., layers, others), as `similarity` gives each entry.
+        estimate: (..., layers, others), as `similarity` gives each entry; NaN for a layer that does not vary.
         names: Of the layers, which are the rows.
         other_names: Of the columns.
     """
@@ -52,6 +58,44 @@ def _named(layers: Any, subject: str) -> Mapping[Any, Any]:
     return layers if isinstance(layers, Mapping) else dict(enumerate(layers))
 
 
+@contextmanager
+def _naming(layer: Any) -> Iterator[None]:
+    """Put a layer's name in front of any refusal."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (f"In layer {layer!r}: {error}",)
+        raise
+
+
+def _read_layers(named: list[tuple[Any, Data]], options: ScalingOptions) -> list[Layer]:
+    """Read each layer once, and put the samples of all in the order of the first that has names."""
+    read = []
+    with progress_bar(options.get("progress", True)), stage("Layers") as report:
+        for name, X in named:
+            with _naming(name), centred(X, options, Needs(SCALING, constant_data="allowed")) as data:
+                read.append(Layer(data, f"layer {name!r}", may_be_tall=True))
+            report(1 / len(named))
+
+    reference = next((layer for layer in read if layer.samples.shown is not None), read[0])
+    for (name, _), layer in zip(named, read, strict=True):
+        with _naming(name), backend_of(layer.like).on_device(layer.like):
+            layer.align_with(reference)
+    if sum(layer.is_trajectory for layer in read) > 1:
+        warn_of_trajectory("several layers")
+    return read
+
+
+def _warn_of_dead_layers(is_dead: Array, names: list[Any]) -> None:
+    if happens(is_dead):
+        places = np.flatnonzero(to_host(is_dead).reshape(-1, len(names)).any(axis=0))
+        warn(
+            DeadLayerWarning,
+            f"The layers {listed([names[place] for place in places])} give every sample the same output, or "
+            "all but one, so their similarities are NaN. Leave them out, or choose other tokens.",
+        )
+
+
 @documented()
 def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[ScalingOptions]) -> SimilarityMatrix:
     """`similarity` for every pair of layers, within one model or between two, reading each layer once.
@@ -73,28 +117,26 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
     """
     rows = _named(layers, "layers")
     columns = {} if others is None else _named(others, "others")
-    read = list[Layer]()
-    with each_warning_once(), progress_bar(options.get("progress", True)), stage("Layers") as report:
-        for name, X in (*rows.items(), *columns.items()):
-            try:
-                with centred(X, options, NEEDS) as data:
-                    read.append(Layer(data, f"layer {name!r}", may_be_tall=True))
-                    read[-1].align_with(read[0])
-            except ValueError as error:
-                error.args = (f"In layer {name!r}: {error}",)
-                raise
-            report(1 / (len(rows) + len(columns)))
-        if sum(layer.is_trajectory for layer in read) > 1:
-            warn_of_trajectory("several layers")
-    ours = read[: len(rows)]
-    theirs = read[len(rows) :] or read
+    with each_warning_once():
+        read = _read_layers([*rows.items(), *columns.items()], options)
     backend = backend_of(read[0].like)
     xp = backend.xp
+    ours = slice(len(rows))
+    theirs = slice(len(rows), None) if columns else ours
     with backend.computing(read[0].like, ()):
         if any(layer.tall is not None for layer in read):
-            estimate = xp.stack([xp.stack([a.similarity(b) for b in theirs], axis=-1) for a in ours], axis=-2)
+            by_row = [xp.stack([a.similarity(b) for b in read[theirs]], axis=-1) for a in read[ours]]
+            estimate = xp.stack(by_row, axis=-2)
+            sizes = xp.stack(xp.broadcast_arrays(*(layer.similarity(layer) for layer in read)), axis=-1)
         else:
             flat = [xp.reshape(layer.matrix(), (*layer.stack, -1)) for layer in read]
             flat = xp.stack(xp.broadcast_arrays(*flat), axis=-2)
-            estimate = backend.row_products(flat[..., : len(ours), :], flat[..., -len(theirs) :, :])
+            estimate = backend.row_products(flat[..., ours, :], flat[..., theirs, :])
+            sizes = xp.vecdot(flat, flat)
+
+        # A loss must stay finite, so there a layer that has collapsed keeps the similarity 0.
+        if backend.readable(estimate) and not getattr(estimate, "requires_grad", False):
+            is_dead = sizes == 0
+            _warn_of_dead_layers(is_dead, [*rows, *columns])
+            estimate = xp.where(is_dead[..., ours, None] | is_dead[..., None, theirs], xp.nan, estimate)
         return SimilarityMatrix(xp.astype(estimate, read[0].input_type), tuple(rows), tuple(columns or rows))

@@ -59,10 +59,11 @@ def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
         return hollow(gram, remove), data.degrees * (data.degrees + 1) - 2 * data.backend.stop_gradient(
             constraints
         )
-    return _without_diagonal(gram), n * (n - 3)
+    return without_diagonal(gram), n * (n - 3)
 
 
-def _without_diagonal(gram: Array) -> Array:
+def without_diagonal(gram: Array) -> Array:
+    """Return a symmetric matrix (..., n, n) U-centred: its diagonal is zero, and its rows sum to zero."""
     xp = backend_of(gram).xp
     n = gram.shape[-1]
     outside = 1 - identity(n, gram)
@@ -140,7 +141,7 @@ class Layer:
     def matrix(self) -> Array:
         """U-centred, and of unit length."""
         if self._matrix is None and self.tall is not None:
-            self._matrix = _unit(_without_diagonal(self.tall.features.mT @ self.tall.features))
+            self._matrix = _unit(without_diagonal(self.tall.features.mT @ self.tall.features))
         return self._matrix
 
     def align_with(self, first: "Layer") -> None:

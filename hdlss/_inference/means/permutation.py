@@ -77,7 +77,7 @@ class TestPlan(NamedTuple):
     strata: np.ndarray
 
 
-def _warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
+def warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
     table = np.zeros((codes.max() + 1, strata.max() + 1), int)
     np.add.at(table, (codes, strata), 1)
     # Groups that fill the strata alike can swap names, which leaves the statistic as it is.
@@ -96,14 +96,8 @@ def _warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
         )
 
 
-def plan_test(
-    groups: Groups, method: TestMethod, n_resamples: int, rng: Seed, strata: Sheet, has_limit: bool = True
-) -> TestPlan:
-    check_choice("method", method, TestMethod)
-    if method == "asymptotic" and not has_limit:
-        raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
-    if method == "asymptotic" and strata is not None:
-        raise ValueError("strata restricts permutations, so it needs method='permutation'.")
+def read_strata(groups: Groups, strata: Sheet) -> np.ndarray:
+    """Return each sample's stratum as a number."""
     blocks = (
         np.zeros_like(groups.codes)
         if strata is None
@@ -115,8 +109,20 @@ def plan_test(
             "do not leave them out: test the means of each subject's samples, or pass them to hdlss.manova "
             "as subjects=."
         )
+    return blocks
+
+
+def plan_test(
+    groups: Groups, method: TestMethod, n_resamples: int, rng: Seed, strata: Sheet, has_limit: bool = True
+) -> TestPlan:
+    check_choice("method", method, TestMethod)
+    if method == "asymptotic" and not has_limit:
+        raise ValueError("This test has no asymptotic form for these groups; use method='permutation'.")
+    if method == "asymptotic" and strata is not None:
+        raise ValueError("strata restricts permutations, so it needs method='permutation'.")
+    blocks = read_strata(groups, strata)
     if method == "permutation":
-        _warn_if_powerless(groups.codes, blocks)
+        warn_if_powerless(groups.codes, blocks)
     labels = [groups.names[code] for code in groups.codes]
     warn_if_outnumbered([labels], Samples(len(labels)), groups.data.n_features)
     return TestPlan(method == "asymptotic", read_resampling(groups.data.cohort, n_resamples, rng), blocks)
