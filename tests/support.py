@@ -154,7 +154,9 @@ ANALYSES = {
     "pairwise_manova": _with_groups(hdlss.pairwise_manova),
     "feature_tests": _with_groups(hdlss.feature_tests),
     "moderated_feature_tests": _with_groups(hdlss.feature_tests, moderate=True),
-    "mean_itself": lambda X, **options: hdlss.feature_tests(X, 1, n_resamples=49, rng=0, **options),
+    "feature_tests_of_the_mean": lambda X, **options: hdlss.feature_tests(
+        X, 1, n_resamples=49, rng=0, **options
+    ),
     "loading_tests": hdlss.loading_tests,
     "similarity": lambda X, **options: hdlss.similarity(X, X, n_resamples=19, rng=0, **options),
     "lfd_asymptotic": _with_groups(hdlss.lfd_test, method="asymptotic"),

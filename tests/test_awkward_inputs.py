@@ -41,9 +41,9 @@ def test_constant_columns_get_exact_zeros(library, standardize):
     assert_close(fit.scores, hdlss.noise_reduced_pca(X, standardize=standardize).scores, 1e-5)
 
 
-# Ma's thresholds depend on the number of features by definition.
+# Ma's thresholds depend on the number of features by definition, and a constant has a mean to be tested.
 @pytest.mark.parametrize(
-    "name", [n for n in ANALYSES if not any(w in n for w in ("olding", "augm", "corr", "theor"))]
+    "name", [n for n in ANALYSES if not any(w in n for w in ("olding", "augm", "corr", "theor", "the_mean"))]
 )
 def test_constant_features_change_nothing(name):
     padded = arrays_of(ANALYSES[name](np.hstack([X, np.full((30, 50), 0.1)])))

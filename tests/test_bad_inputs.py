@@ -84,7 +84,7 @@ def test_a_component_near_rounding_error_gets_a_warning():
     ("function", "arguments", "error", "message"),
     [
         (hdlss.pca, {"n_components": 0}, ValueError, "at least 1"),
-        (hdlss.pca, {"n_components": 0.9}, TypeError, "integer"),
+        (hdlss.pca, {"n_components": 1.9}, TypeError, "integer"),
         (hdlss.pca, {"n_components": True}, TypeError, "integer"),
         (hdlss.pca, {"n_components": "all"}, ValueError, "'auto'"),
         (hdlss.pca, {"n_components": 30}, ValueError, "maximum for this method is 29"),

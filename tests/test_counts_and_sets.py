@@ -173,7 +173,7 @@ def test_a_column_of_ids_is_refused_before_its_design_is_made(monkeypatch):
 
 
 def test_few_whole_ages_declared_doses_and_scores_from_zero_to_nine():
-    with pytest.warns(said.ColumnReadingWarning, match="quantity"):
+    with pytest.warns(said.SmallGroupWarning), pytest.warns(said.ColumnReadingWarning, match="quantity"):
         hdlss.feature_tests(X[:8], [61, 45, 45, 70, 52, 61, 38, 70], moderate=True, n_resamples=0)
     doses = np.tile([0.1, 0.5, 2.5], 4)
     found = hdlss.feature_tests(

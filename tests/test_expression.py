@@ -87,7 +87,7 @@ def test_contrasts_equal_limma(leukemia):
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array, Watched])
 def test_counts_equal_edger(real_data, container):
-    counts = hdlss.from_counts(container(reads := real_data("covid19")[0][np.r_[:5, 18:23]]))
+    counts = hdlss.from_counts(container(reads := real_data("covid19")[0][np.r_[:5, 18:23]]), min_samples=5)
     assert counts.shape == (10, 14_341)
     assert len(counts.dropped) == 20_460 - 14_341
     factors = counts.library_sizes / reads[:, counts.kept].sum(axis=1)

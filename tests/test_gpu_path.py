@@ -29,6 +29,8 @@ FEW_STEPS = {
 HOST_PVALUES = (
     "feature_tests",
     "moderated_feature_tests",
+    "feature_tests_of_the_mean",
+    "distribution_test",
     "loading_tests",
     "lfd_asymptotic",
     "schott_asymptotic",

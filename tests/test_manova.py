@@ -84,7 +84,7 @@ def test_the_power_is_near_that_of_lfd_test_under_strong_nuisance():
 def test_neither_units_nor_the_covariates_effects_nor_dropped_samples_matter(test):
     options, ignore = (
         {"n_resamples": 99, "rng": 0},
-        ("statistic", "null_distribution", "effect", "standard_error"),
+        ("statistic", "null_distribution", "effect", "standard_error", "mean"),
     )
     expected = test(X, GROUPS, covariates=AGE, **options)
     assert_same(

@@ -103,6 +103,7 @@ PASSES = {
     **dict.fromkeys(["diagnose", "manova", "pairwise_manova"], 1),
     "feature_tests": 3,
     "loading_tests": 2,
+    "distribution_test": 2,
     "count_whitened": 4,
     "covariance": 6,
     "spread_cluster": 3,

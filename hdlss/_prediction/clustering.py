@@ -105,7 +105,7 @@ def cluster(
         if method == "spread":
             fit = fit_spread(data, count, n_components)
         elif omega is None:
-            fit = fit_bias_adjusted(data, count, "jackknife", None, minds_mixing=by_sign)
+            fit = fit_bias_adjusted(data, count, "jackknife", None)
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
         everyone = scores = data.backend.stop_gradient(fit.scores)

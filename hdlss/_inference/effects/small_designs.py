@@ -38,9 +38,10 @@ def _smallest_group(groupings: Sequence[list[Any]], units: Samples) -> _Group | 
 
 
 def _warn_of_unknown_noise(group: _Group, units: Samples, n_features: int, kind: str = "") -> None:
+    noun = units.noun if group.size > 1 else units.noun.removesuffix("s")
     warn(
         SmallGroupWarning,
-        f"Group {group.label!r} has only {group.size} {units.noun}, whose noise cannot be judged from "
+        f"Group {group.label!r} has only {group.size} {noun}, whose noise cannot be judged from "
         f"{n_features} {kind}feature{'s' * (n_features > 1)}, so p-values may be too small. Add {units.noun} "
         "to it, or confirm any finding in new ones.",
     )

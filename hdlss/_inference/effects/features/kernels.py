@@ -109,6 +109,11 @@ def estimates(block: Array, *, resolution: float, readout: Array, **model: Any) 
     between = fit.rank(fit.tested)
     within = fit.counts - fit.rank(fit.basis)
     unexplained = xp.maximum(squares(residuals), _LEAST_UNEXPLAINED * epsilon(block) * total)
+    if not model["center"]:
+        # The effect is the intercept, so a shift changes no residual, and spares it a large mean's rounding.
+        shifted = _Regression(block, **{**model, "center": True})
+        residuals = shifted.without(shifted.tested, shifted.rest)[1] * (shifted.peak / fit.peak)
+        unexplained = xp.maximum(squares(residuals), epsilon(block) ** 2 * total)
 
     # Each reported effect is a weighted sum of the coordinates, which are independent with one variance.
     weights, is_lacking = _readout_weights(fit.by_feature(fit.effect @ fit.tested.mT), readout)
