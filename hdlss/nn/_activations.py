@@ -98,8 +98,10 @@ class _Collector:
 
     def note_sequence(self, module: torch.nn.Module, arguments: Any, output: Any) -> None:
         found = first_output(output)
-        if found is not None and found.is_real is None and found.values.ndim == 3:
-            self.steps_and_samples.add(tuple(found.values.shape[:2]))
+        if found is not None and found.values.ndim == 3:
+            # A packed sequence has been padded with its samples first.
+            first, second = found.values.shape[:2]
+            self.steps_and_samples.add((first, second) if found.is_real is None else (second, first))
 
     def note_output(self, name: str, module: torch.nn.Module, arguments: Any, output: Any) -> None:
         found = first_output(output)
@@ -113,7 +115,10 @@ class _Collector:
 
     def _with_samples_first(self, name: str, output: Output) -> Output:
         shape = tuple(output.values.shape)
-        if output.is_real is not None or len(shape) < 3 or shape[:2] not in self.steps_and_samples:
+        counts = {n_samples for _, n_samples in self.steps_and_samples}
+        if output.is_real is not None or len(shape) < 3 or shape[1] not in counts:
+            return output
+        if shape[0] == shape[1] and shape[:2] not in self.steps_and_samples:
             return output
         is_inside = any(self.modules[name] in outer.modules() for outer in self.sequence_first)
         if shape[0] == shape[1] and shape[0] > 1 and not is_inside:
