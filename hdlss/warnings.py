@@ -24,6 +24,7 @@ __all__ = [
     "EmptyClusterWarning",
     "EmptySelectionWarning",
     "ExportWarning",
+    "FailedSampleWarning",
     "FeatureMapWarning",
     "FewFeaturesWarning",
     "FewPermutationsWarning",
@@ -34,6 +35,7 @@ __all__ = [
     "HiddenFactorsWarning",
     "InestimableWarning",
     "InputWarning",
+    "KinshipWarning",
     "LabelSpellingWarning",
     "LowPowerWarning",
     "MarkerWarning",
@@ -64,6 +66,7 @@ __all__ = [
     "UnevenFeaturesWarning",
     "UnitsWarning",
     "ValidityWarning",
+    "VariantsOnlyWarning",
     "WeakEvidenceWarning",
 ]
 
@@ -133,7 +136,7 @@ class DamagedFileWarning(InputWarning):
 
 
 class ChromosomeWarning(InputWarning):
-    """A fit uses markers that are not on an autosome."""
+    """A fit uses markers that are not on an autosome, or a filter drops some that may be."""
 
 
 class FittedSamplesWarning(InputWarning):
@@ -158,6 +161,10 @@ class AdapterWarning(InputWarning):
 
 class OptimizerStateWarning(InputWarning):
     """An optimizer's state is analysed together with the weights."""
+
+
+class VariantsOnlyWarning(InputWarning):
+    """A VCF seems to list only variants, so its gaps are reference calls and not random."""
 
 
 class AssumptionWarning(ValidityWarning):
@@ -247,6 +254,10 @@ class UnitsWarning(AssumptionWarning):
     """Features in large units drown the rest."""
 
 
+class KinshipWarning(AssumptionWarning):
+    """Kinship cannot be trusted: the people are inbred, their calls are uncertain, or the markers are few."""
+
+
 class NumericalWarning(ValidityWarning):
     """The computation has lost accuracy. Use float64, or allow more steps."""
 
@@ -287,6 +298,10 @@ class DeadLayerWarning(WeakEvidenceWarning):
     """A layer gives every sample the same output, so it is like no other."""
 
 
+class FailedSampleWarning(WeakEvidenceWarning):
+    """A person has too few calls to be scored, and gets NaN."""
+
+
 class NoticeWarning(HdlssWarning):
     """The result is right. Something was done for you, or could be done better."""
 
@@ -296,7 +311,7 @@ class ChunkLayoutWarning(NoticeWarning):
 
 
 class MarkerWarning(NoticeWarning):
-    """Some markers of new genotypes were absent, had other alleles, or had to be turned."""
+    """Some markers were left out, were absent, had other alleles, or had to be turned."""
 
 
 class ExportWarning(NoticeWarning):

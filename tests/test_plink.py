@@ -71,8 +71,10 @@ def test_another_file_is_matched_by_id_and_allele(write, tmp_path):
 def test_other_strands_and_too_little_overlap(write):
     fit, alleles = hdlss.pca(hdlss.open_plink(write("panel")), **OPTIONS), ALLELES.copy()
     alleles[:100] = np.char.translate(alleles[:100], str.maketrans("ACGT", "TGCA"))
-    with pytest.warns(MarkerWarning), pytest.warns(StrandWarning, match="75 markers.*100 A/T and C/G"):
-        fit.transform(hdlss.open_plink(write("flipped", alleles=alleles)))
+    with pytest.warns(StrandWarning, match="75 markers.*100 A/T and C/G"):
+        found = fit.transform(hdlss.open_plink(write("flipped", alleles=alleles)))
+    is_ambiguous = np.isin(fit.alleles, ["A/T", "T/A", "C/G", "G/C"])
+    assert_close(found, fit.transform(np.where(is_ambiguous, np.nan, COUNTS)), 1e-5)
     with pytest.raises(ValueError, match="too little overlap"):
         fit.transform(hdlss.open_plink(write("renamed", ids=np.r_[IDS[:9], np.char.add("x", IDS[9:])])))
 

@@ -1,6 +1,7 @@
 """A decomposition in the forms that other programs read."""
 
 import os
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,29 @@ from hdlss_backends import Array, to_host
 
 from .._errors import warn
 from .._labels import tables
-from .._names.names import Names
+from .._names.names import Names, listed
 from .._results import Result
 from .._sources.provenance import Provenance
 from ..warnings import ExportWarning
 from .archive import write_text
+
+
+def _check_plink_ids(people: tuple[tuple[str, ...], ...]) -> None:
+    """PLINK splits a line at any white space, takes # for a comment, and 0 for nobody."""
+    counts = Counter(people)
+    wrong = [
+        person[1]
+        for person in people
+        if any(len(part.split()) != 1 for part in person)
+        or person[0][0] == "#"
+        or person[1] == "0"
+        or counts[person] > 1
+    ]
+    if wrong:
+        raise ValueError(
+            f"PLINK would misread the IDs {listed(wrong)}, which hold a space, start with #, are 0 or "
+            "repeat. Rename those people in the genotype file, or write sample_table() as you need it."
+        )
 
 
 class Exports(Provenance, Result):
@@ -60,9 +79,8 @@ class Exports(Provenance, Result):
             warn(
                 ExportWarning,
                 "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling, whitening or "
-                "covariates, and "
-                "this fit has one of those, so its scores would be off. Score new samples with "
-                "fit.transform.",
+                "covariates, and this fit has one of those, so its scores would be off. Score new samples "
+                "with fit.transform.",
             )
         return adata
 
@@ -72,13 +90,14 @@ class Exports(Provenance, Result):
             raise ValueError(
                 "to_plink needs a fit of genotypes from open_plink or open_vcf, which has their IDs."
             )
+        _check_plink_ids(self.people)
         scores = to_host(self.scores).astype(float)
         fitted = self._fitted_rows
         scores /= np.linalg.norm(scores[fitted], axis=0)
-        lines = [["#FID", "IID", *(f"PC{index + 1}" for index in range(self.n_components))]]
-        lines += [
-            [*person, *map("{:.6g}".format, row)] for person, row in zip(self.people, scores, strict=True)
-        ]
+        header = ["#FID", "IID", "SID"][: len(self.people[0])]
+        lines = [header + [f"PC{index + 1}" for index in range(self.n_components)]]
+        for person, row in zip(self.people, scores, strict=True):
+            lines.append([*person, *("NA" if np.isnan(score) else f"{score:.6g}" for score in row)])
         values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
         texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
         for ending, rows in texts.items():

@@ -38,7 +38,7 @@ class Provenance:
 
     alleles: Labels | None = field(default=None, metadata=STATIC)
     places: Places | None = field(default=None, metadata=STATIC)
-    people: tuple[tuple[str, str], ...] | None = field(default=None, repr=False, metadata=STATIC)
+    people: tuple[tuple[str, ...], ...] | None = field(default=None, repr=False, metadata=STATIC)
     normalization: Normalization | None = field(default=None, metadata=STATIC)
 
     def _match(self, storage: Storage, features: Names, n_features: int, missing: Missing) -> Matched:
@@ -60,7 +60,7 @@ class Provenance:
             return
         fitted = [person for person, used in zip(self.people, is_fitted, strict=True) if used]
         # Files often differ in their family IDs, which matter only where individuals' IDs repeat.
-        start = 1 if len({own for _, own in fitted}) == len(fitted) else 0
+        start = 1 if len({person[1:] for person in fitted}) == len(fitted) else 0
         known = {person[start:] for person in fitted}
         seen = [person[1] for person in people if person[start:] in known]
         if seen:
@@ -70,6 +70,14 @@ class Provenance:
                 "the same, their scores had not shrunken, and are now too large. Take theirs from "
                 "fit.scores.",
             )
+
+    @property
+    def _spares_failed_samples(self) -> bool:
+        """Whether a new sample with too few features gets NaN.
+
+        In typing, a few failures are to be expected.
+        """
+        return bool(self.alleles)
 
     @property
     def _knows_its_samples(self) -> bool:

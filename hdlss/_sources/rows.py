@@ -11,6 +11,8 @@ from .._types import Data
 from .annotated import is_data_array
 from .arrays import is_on_device
 from .frames import is_frame, open_frame
+from .genotypes.files import JOINING
+from .genotypes.source import Genotypes
 from .request import Named, Request
 
 
@@ -27,6 +29,8 @@ def is_list(X: Data) -> bool:
 
 
 def open_list(X: Data, request: Request) -> Named:
+    if any(isinstance(row, Genotypes) for row in X):
+        raise TypeError(f"X is a list of opened genotype files. {JOINING}")
     if any(map(is_on_device, X)):
         raise TypeError("X is a list of arrays; stack them into one array with their own library.")
     rows = [row.to_pandas() if is_data_array(row) and row.ndim in (1, 2) else row for row in X]

@@ -13,7 +13,7 @@ from ..specifics import Specifics
 from ..storage import Storage
 from ..wrappers import SomeColumns, SomeRows
 from .places import Places
-from .relatedness import RELATED, kinship_matrix
+from .relatedness import RELATED, sharing
 from .source import Genotypes
 
 Region = tuple[str, int, int]  # the chromosome, and the first and last position
@@ -27,37 +27,36 @@ _KINSHIP_MARKERS = 20_000
 _ADVICE = "hdlss.genotypes.ancestry takes care of that."
 
 
-def _high_runs(direction: np.ndarray, chromosomes: list[np.ndarray]) -> list[np.ndarray]:
-    """For each chromosome's columns, the runs of markers on which one component is far heavier than usual."""
-    squares = direction.astype(float) ** 2
-    runs = []
-    heights = np.minimum(squares / squares.mean(), _CAP)
-    for columns in chromosomes:
-        sums = np.cumsum(np.r_[0, heights[columns]])
-        length = min(_RUN, len(columns))
-        runs.append((sums[length:] - sums[:-length]) / length)
-    usual = np.median(np.hstack(runs))
-    # The mean of a short chromosome is noisier.
-    return [
-        means > usual * (1 + (_HIGH - 1) * np.sqrt(_RUN / min(_RUN, len(columns))))
-        for columns, means in zip(chromosomes, runs, strict=True)
-    ]
+def _run_means(heights: np.ndarray) -> np.ndarray:
+    """Return the means (m, k - run + 1) of each run among one chromosome's heights (m, k)."""
+    sums = np.cumsum(np.pad(heights, [(0, 0), (1, 0)]), axis=1)
+    return (sums[:, _RUN:] - sums[:, :-_RUN]) / _RUN
 
 
 def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, list[Region], list[int]]:
-    """The markers on which a component is far heavier than usual, their regions, and those components."""
-    chromosomes = list(places.by_chromosome())
-    runs = [_high_runs(direction, [columns for _, columns, _ in chromosomes]) for direction in directions]
+    """Return the markers on which a component is far heavier than usual, their regions, and those components.
+
+    A contig that is too short to hold a run is never judged, since a few heavy markers are what ancestry
+    gives.
+    """
     marked = np.zeros(directions.shape[1], bool)
+    chromosomes = [chromosome for chromosome in places.by_chromosome() if len(chromosome[1]) >= _RUN]
+    if not chromosomes:
+        return marked, [], []
+    squares = directions.astype(float) ** 2
+    heights = np.minimum(squares / squares.mean(axis=1, keepdims=True), _CAP)
+    runs = [_run_means(heights[:, columns]) for _, columns, _ in chromosomes]
+    usual = np.median(np.hstack(runs), axis=1, keepdims=True)
+
     regions = []
     components = np.zeros(len(directions), bool)
-    for index, (name, columns, positions) in enumerate(chromosomes):
-        high = np.array([own[index] for own in runs])
-        covered = np.convolve(high.any(axis=0), np.ones(min(_RUN, len(columns)))) > 0
+    for (name, columns, positions), means in zip(chromosomes, runs, strict=True):
+        is_high = means > _HIGH * usual
+        covered = np.convolve(is_high.any(axis=0), np.ones(_RUN)) > 0
         edges = np.flatnonzero(np.diff(np.r_[False, covered, False])).reshape(-1, 2)
         regions += [(name, int(positions[start]), int(positions[stop - 1])) for start, stop in edges]
         marked[columns] = covered
-        components = components | high.any(axis=1)
+        components = components | is_high.any(axis=1)
     return marked, regions, np.flatnonzero(components).tolist()
 
 
@@ -90,7 +89,7 @@ def _warn_of_families(storage: Storage, scores: np.ndarray) -> None:
         return
     people = np.unique(leaders[suspects])
     spaced = SomeColumns(storage, np.arange(0, n_markers, 1 + n_markers // _KINSHIP_MARKERS))
-    kinships = to_host(kinship_matrix(SomeRows(spaced, people.tolist())))
+    kinships = to_host(sharing(SomeRows(spaced, people.tolist())).kinship)
     # On few markers, strangers pass the usual cutoff by chance.
     related = kinships > max(RELATED, 4 / np.sqrt(n_markers))
     np.fill_diagonal(related, False)

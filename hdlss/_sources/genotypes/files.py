@@ -15,8 +15,28 @@ from ...warnings import MarkerWarning
 from .plink_text import Markers, Person, joined
 from .source import Calls, Genotypes
 
-MULTIALLELIC, FAILED = "multiallelic sites left out", "sites with a failed filter left out"
-HALF_CALLS, HAPLOID = "half calls read as gaps", "haploid calls read as homozygous"
+MULTIALLELIC = "multiallelic sites left out"
+FAILED = "sites with a failed filter left out"
+UNCALLED = "sites with no GT left out"
+HALF_CALLS = "half calls read as gaps"
+HAPLOID = "haploid calls read as homozygous"
+_ADVICE = {
+    MULTIALLELIC: "To keep multiallelic sites, split them first, as bcftools norm -m- does.",
+    FAILED: "To keep the failed sites, clear their FILTER, as bcftools annotate -x FILTER does.",
+    UNCALLED: "If those have dosages, convert the file with plink2 --vcf FILE dosage=DS --make-pgen.",
+    HALF_CALLS: "To keep half calls, recode them, as plink2 --vcf-half-call does.",
+}
+# Imputation programs mark the markers that were typed in this column, and those have not failed.
+_PASSED = {".", "PASS", "GENOTYPED", "GENOTYPED_ONLY"}
+JOINING = (
+    "To join files of the same people, such as one for each chromosome, open them together: "
+    "hdlss.open_plink([path_1, path_2]), or the same with open_vcf."
+)
+
+
+def has_failed(filters: str | None) -> bool:
+    """Return whether a site's FILTER names a test that it has failed."""
+    return not _PASSED.issuperset((filters or ".").split(";"))
 
 
 class File(NamedTuple):
@@ -62,10 +82,21 @@ def _named(markers: Markers, ids: str, where: str) -> Markers:
     return markers._replace(names=names)
 
 
+def _names_of(people: tuple[Person, ...]) -> tuple[str, ...]:
+    """Return the individuals' IDs, with as much of the rest as it takes to tell them apart."""
+    for parts in (slice(1, 2), slice(1, None)):
+        names = tuple("_".join(person[parts]) for person in people)
+        if len(set(names)) == len(names):
+            return names
+    return tuple(map("_".join, people))
+
+
 def open_files(paths: Any, ids: str, open_one: Callable[[Path], File]) -> Genotypes:
     """A path, or a list of files with the same people."""
     check_choice("ids", ids, MarkerIds)
-    paths = [paths] if isinstance(paths, (str, os.PathLike)) else list(paths)
+    paths = [paths] if isinstance(paths, (str, os.PathLike, Genotypes)) else list(paths)
+    if any(isinstance(path, Genotypes) for path in paths):
+        raise TypeError(f"path must name files, and these are open already. {JOINING}")
     if not paths:
         raise ValueError("The list of files is empty.")
     # Absolute, so that the source stays the same file when the working folder changes.
@@ -81,13 +112,18 @@ def open_files(paths: Any, ids: str, open_one: Callable[[Path], File]) -> Genoty
     markers = _named(joined([file.markers for file in files]), ids, where)
     irregular = dict(sum((file.irregular for file in files), Counter()))
     counted = ", ".join(f"{count:,} {kind}" for kind, count in irregular.items())
+    advice = " ".join(_ADVICE[kind] for kind in irregular if kind in _ADVICE)
     if not markers.names:
-        raise ValueError(f"{where} has no markers to use" + (f": {counted}." if counted else "."))
-    if set(irregular) - {HAPLOID}:
-        warn(MarkerWarning, f"{where} has {counted}. To keep multiallelic sites, split them first.")
-    individuals = tuple(individual for _, individual in people)
-    names = individuals if len(set(individuals)) == len(people) else tuple(map("_".join, people))
+        raise ValueError(f"{where} has no markers to use" + (f": {counted}. {advice}" if counted else "."))
+    if advice:
+        warn(MarkerWarning, f"{where} has {counted}. {advice}")
     origins = np.hstack([[np.full(len(file.places), index), file.places] for index, file in enumerate(files)])
     return Genotypes(
-        names, people, irregular, markers, tuple(file.calls for file in files), origins, len(people)
+        _names_of(people),
+        people,
+        irregular,
+        markers,
+        tuple(file.calls for file in files),
+        origins,
+        len(people),
     )

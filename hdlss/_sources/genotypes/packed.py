@@ -63,6 +63,21 @@ class Unpack:
         return xp.where(codes == GAP, xp.nan, 2 - xp.astype((codes >> 1) + (codes & 1), dtype))
 
 
+class Held:
+    """The calls of a file that was read whole, as a row of bytes for each marker."""
+
+    has_dosages = False
+
+    def __init__(self, packed: np.ndarray) -> None:
+        self._bytes = packed
+
+    def packed(self, markers: np.ndarray) -> np.ndarray:
+        return self._bytes[markers]
+
+    def dosages(self, markers: np.ndarray) -> np.ndarray:
+        raise TypeError("Only the calls of a VCF file are read.")
+
+
 class Packed:
     """A block of markers on the host, of which the people in `rows` count."""
 

@@ -9,7 +9,13 @@ import numpy as np
 HUMAN_AUTOSOMES = 22
 # PLINK numbers these on from the last autosome.
 _AFTER_AUTOSOMES = ("X", "Y", "XY", "MT")
-_ALIASES = {"M": "MT", "PAR1": "XY", "PAR2": "XY"}
+_ALIASES = {"PAR1": "XY", "PAR2": "XY", "XL": "X", "XR": "X"}
+_ALIASES |= dict.fromkeys(("M", "MITO", "MITOCHONDRION", "MITOCHONDRION_GENOME"), "MT")
+_ALIASES |= dict.fromkeys(("PLTD", "CHLOROPLAST"), "PT")
+# Not everybody has two copies of these. Z and W are the sex chromosomes of birds, and PT is a plant's
+# plastid.
+SEX_LINKED = ("X", "Y", "Z", "W", "MT", "PT")
+_MOST_CHROMOSOMES = 100  # Higher numbers count contigs or loci.
 
 
 def plain_chromosome(code: str) -> str:
@@ -18,12 +24,24 @@ def plain_chromosome(code: str) -> str:
     return _ALIASES.get(code, code)
 
 
+def numbers_contigs(codes: Sequence[str]) -> bool:
+    """Return whether the markers' codes number loci or contigs: they run very high, or hardly repeat."""
+    distinct = set(codes)
+    highest = max((int(name) for name in map(plain_chromosome, distinct) if name.isdigit()), default=0)
+    hardly_repeat = len(codes) <= 2 * len(distinct)
+    return highest > (HUMAN_AUTOSOMES + len(_AFTER_AUTOSOMES) if hardly_repeat else _MOST_CHROMOSOMES)
+
+
 def chromosome_names(codes: Sequence[str], autosomes: int | None = None) -> dict[str, str]:
     """One name for each code, with X for 23 and so on. Without `autosomes`, 22 unless the codes deny it."""
     plain = {code: plain_chromosome(code) for code in set(codes)}
     numbered = {str((autosomes or HUMAN_AUTOSOMES) + 1 + i): name for i, name in enumerate(_AFTER_AUTOSOMES)}
     names = set(plain.values())
     other_species = any(name.isdigit() and int(name) > HUMAN_AUTOSOMES + len(numbered) for name in names)
+    if "IX" in names:  # Among Roman numerals, X is the tenth.
+        return {code: "10" if name == "X" else name for code, name in plain.items()}
+    if autosomes in (None, HUMAN_AUTOSOMES) and numbers_contigs(codes):
+        return plain
     if autosomes is None and (other_species or {"23", "X"} <= names):
         return plain
     return {code: numbered.get(name, name) for code, name in plain.items()}
@@ -53,7 +71,10 @@ class Places:
             yield self.chromosomes[columns[0]], columns, positions[columns]
 
     def sex_linked(self, autosomes: int | None) -> np.ndarray:
-        """Which markers are on X, Y or MT. Everybody has two copies of XY, the part that X and Y share."""
+        """Which markers are on X, Y, MT or the like.
+
+        Everybody has two copies of XY, the part that X and Y share.
+        """
         names = chromosome_names(self.chromosomes, autosomes)
-        linked = {code for code, name in names.items() if name in ("X", "Y", "MT")}
+        linked = {code for code, name in names.items() if name in SEX_LINKED}
         return np.fromiter(map(linked.__contains__, self.chromosomes), bool, len(self.chromosomes))

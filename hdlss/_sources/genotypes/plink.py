@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from hdlss_backends import DType
 from ..._errors import import_extra, warn
 from ..._types import MarkerIds
 from ...warnings import DamagedFileWarning
-from .files import FAILED, MULTIALLELIC, File, open_files
+from .files import FAILED, MULTIALLELIC, File, has_failed, open_files
 from .packed import codes_of, codes_of_counts, pack
 from .plink_text import read_markers, read_people
 from .source import Genotypes
@@ -97,20 +97,30 @@ class _Bed:
         raise TypeError("A .bed file has no dosages.")
 
 
+class _Forks:
+    """Counts the times that this process, or one that it descends from, has forked."""
+
+    count = 0
+
+    @classmethod
+    def note(cls) -> None:
+        cls.count += 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_parent=_Forks.note, after_in_child=_Forks.note)
+
+
+class _Opened(NamedTuple):
+    reader: Any
+    lock: threading.Lock
+    n_forks: int  # As they were counted when it was opened.
+
+
 class _Pgen:
     def __init__(self, path: Path, n_people: int, allele_counts: np.ndarray) -> None:
         self._arguments = (path, n_people, allele_counts)
-        self._lock = threading.Lock()
-        offsets = np.r_[0, np.cumsum(allele_counts)].astype(np.uintp)
-        try:
-            self._reader = import_extra("pgenlib", "pgen").PgenReader(
-                os.fsencode(path), n_people, len(allele_counts), allele_idx_offsets=offsets
-            )
-        except RuntimeError as error:
-            raise ValueError(
-                f"{path} does not fit the {n_people:,} samples and {len(allele_counts):,} markers of its "
-                f".psam and .pvar, or is damaged: {error}"
-            ) from None
+        self._opened = self._open()
         with path.open("rb") as file:
             header = file.read(12)
         # By the format's specification: fixed-width dosages, or record types of eight bits.
@@ -119,10 +129,28 @@ class _Pgen:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pgen, self._arguments
 
+    def _open(self) -> _Opened:
+        path, n_people, allele_counts = self._arguments
+        offsets = np.r_[0, np.cumsum(allele_counts)].astype(np.uintp)
+        try:
+            reader = import_extra("pgenlib", "pgen").PgenReader(
+                os.fsencode(path), n_people, len(allele_counts), allele_idx_offsets=offsets
+            )
+        except RuntimeError as error:
+            raise ValueError(
+                f"{path} does not fit the {n_people:,} samples and {len(allele_counts):,} markers of its "
+                f".psam and .pvar, or is damaged: {error}"
+            ) from None
+        return _Opened(reader, threading.Lock(), _Forks.count)
+
     def _read(self, method: str, markers: np.ndarray, dtype: DType) -> np.ndarray:
+        opened = self._opened
+        # After a fork two processes share the open file's offset, so each takes a new one.
+        if opened.n_forks != _Forks.count:
+            opened = self._opened = self._open()
         found = np.empty((len(markers), self._arguments[1]), dtype)
-        with self._lock:
-            getattr(self._reader, method)(markers.astype(np.uint32), found)
+        with opened.lock:
+            getattr(opened.reader, method)(markers.astype(np.uint32), found)
         return found
 
     def packed(self, markers: np.ndarray) -> np.ndarray:
@@ -157,7 +185,7 @@ def _open(path: Path) -> File:
         count = len(markers.names)
         return File(variants, people, markers, _Bed(calls, len(people), count), np.arange(count), Counter())
     allele_counts = np.array([2 + pair.count(",") for pair in markers.alleles])
-    failed = np.array([text not in (".", "PASS") for text in filters])
+    failed = np.array([has_failed(text) for text in filters])
     irregular = Counter({FAILED: int(failed.sum()), MULTIALLELIC: int(np.sum((allele_counts > 2) & ~failed))})
     kept = np.flatnonzero((allele_counts == 2) & ~failed)
     return File(

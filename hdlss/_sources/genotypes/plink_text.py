@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from ..text import read_text, unquoted
 from .places import Places
 
-Person = tuple[str, str]  # the family's ID and the individual's
+# The family's ID and the individual's; and the source's, if only that tells a file's samples apart.
+Person = tuple[str, ...]
 Row = tuple[int, list[str]]  # a line's number and its fields
 
 # Split into fields, a line takes several times the memory of what is kept. Few also spare the collector.
@@ -61,6 +62,17 @@ def _rows(path: Path) -> Iterator[Row]:
             yield number, fields
 
 
+def _from_header(rows: Iterator[Row], first_fields: tuple[str, ...]) -> Iterator[Row]:
+    """Skip the comments above the header, which is the last line of them to start with such a field."""
+    header = []
+    for row in rows:
+        if not row[1][0].startswith("#"):
+            return itertools.chain(header, [row], rows)
+        if row[1][0].upper() in first_fields:
+            header = [row]
+    return iter(header)
+
+
 def _pieces(rows: Iterator[Row]) -> Iterator[list[Row]]:
     while piece := list(itertools.islice(rows, _LINES_AT_ONCE)):
         yield piece
@@ -93,18 +105,28 @@ def _is_numbered(fields: list[str]) -> bool:
     return fields[:5] == ["0", "1", "2", "3", "4"]
 
 
+def _people_by_header(path: Path, rows: list[Row]) -> tuple[Person, ...]:
+    header = [name.upper().removeprefix("#") for name in rows[0][1]]
+    longer = [row for row in rows if len(row[1]) > len(header) and path.suffix == ".psam"]
+    if longer:
+        raise _refuse(path, longer[0], "has more fields than the header, as when an ID holds a space")
+    if "IID" not in header:
+        raise _refuse(path, rows[0], "is a header with no column IID")
+    people = []
+    for _, fields in rows[1:]:
+        named = dict(zip(header, fields, strict=False))
+        people.append((named.get("FID", "0"), named["IID"], named.get("SID", "0")))
+    needs_source = "SID" in header and len({person[:2] for person in people}) < len(people)
+    return tuple(person if needs_source else person[:2] for person in people)
+
+
 def read_people(path: Path) -> tuple[Person, ...]:
-    """From a .fam or a .psam file. A header is skipped."""
-    rows = list(_rows(path))
-    if rows and rows[0][1][0].upper() in ("#FID", "#IID"):
+    """Read a .fam or a .psam file. Comments and a header are skipped."""
+    rows = list(_from_header(_rows(path), ("#FID", "#IID")))
+    if rows and rows[0][1][0].startswith("#"):
         _require_fields(path, rows, len(rows[0][1]))
-        longer = [row for row in rows if len(row[1]) > len(rows[0][1]) and path.suffix == ".psam"]
-        if longer:
-            raise _refuse(path, longer[0], "has more fields than the header, as when an ID holds a space")
-        if rows[0][1][0].upper() == "#IID":
-            return tuple(("0", fields[0]) for _, fields in rows[1:])
-        if path.suffix == ".psam":
-            return tuple((fields[0], fields[1]) for _, fields in rows[1:])
+        if rows[0][1][0].upper() == "#IID" or path.suffix == ".psam":
+            return _people_by_header(path, rows)
     rows = [row for row in rows if not row[1][0].startswith("#")]
     _require_fields(path, rows, 6)
     if rows and (_is_numbered(rows[0][1]) or not any(_SEX.fullmatch(field) for field in rows[0][1][2:6])):
@@ -189,7 +211,7 @@ def _pvar_markers(path: Path, rows: list[Row], header: list[str]) -> tuple[Marke
 
 def read_markers(path: Path) -> tuple[Markers, list[str]]:
     """From a .bim or a .pvar file, with each marker's FILTER. The counted allele of a .pvar is ALT."""
-    rows = _rows(path)
+    rows = _from_header(_rows(path), ("#CHROM",))
     first = list(itertools.islice(rows, 1))
     if path.suffix != ".pvar" or not first or first[0][1][0] != "#CHROM":
         markers = joined(list(_read_bim(path, itertools.chain(first, rows))))

@@ -76,17 +76,36 @@ def _packed_sharing(block: Packed) -> Partial | None:
     )
 
 
-def kinship_matrix(storage: Storage) -> Array:
-    """KING-robust (Manichaikul et al. 2010), equation 11. The sums are exact below 2^24 markers."""
+class Sharing(NamedTuple):
+    """What each pair of people shares at the markers that both have. Each is (n, n)."""
+
+    distances: Array  # The sum of the squared differences of their counts.
+    heterozygotes: Array  # Those of the person who has fewer.
+    kinship: Array
+
+
+def sharing(storage: Storage) -> Sharing:
+    """Compare all pairs, for KING-robust (Manichaikul et al. 2010, equation 11). The sums are exact."""
     n_people, n_markers = storage.shape
     xp = storage.backend.xp
     check_memory(storage.like, (n_people, n_people), _KINSHIP_COPIES, "Select fewer people.", storage.dtype)
     dtype = storage.dtype if n_markers < 2**22 else storage.backend.widest_float(storage.like)
     found = storage.sweep(Task(_sharing, dtype), "Kinship")
-    mixed = found["mixed"] - found["hidden"]  # the column's heterozygotes, at markers that both have
+    mixed = found["mixed"] - found["hidden"]  # The column's heterozygotes, at markers that both have.
     distances = 2 * (n_markers - found["gaps"] - found["gaps"][:, None] - found["shared"]) - mixed - mixed.mT
     fewer = xp.minimum(mixed, mixed.mT)
-    return xp.astype(zero_unless(fewer > 0, 0.5 - divide_or_zero(distances, 4 * fewer)), storage.dtype)
+    kinship = zero_unless(fewer > 0, 0.5 - divide_or_zero(distances, 4 * fewer))
+    return Sharing(distances, fewer, xp.astype(kinship, storage.dtype, copy=False))
+
+
+def _common(block: Array) -> Partial:
+    called = backend_of(block).xp.astype(block == block, block.dtype)
+    return Partial({"common": backend_of(block).row_products(called, called)}, {})
+
+
+def common_calls(storage: Storage) -> Array:
+    """Return the number (n, n) of markers that both people of each pair have."""
+    return storage.sweep(Task(_common, storage.dtype), "Kinship")["common"]
 
 
 PACKED_FORMS.update({_count_alleles: _count_packed_alleles, _sharing: _packed_sharing})

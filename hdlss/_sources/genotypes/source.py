@@ -14,7 +14,7 @@ from ..._names.choices import read_choice, require_distinct
 from ..._names.names import Names
 from ..._types import Choice
 from ..readable import TOO_LARGE, Readable, read_key
-from .packed import Unpack, codes_of
+from .packed import Unpack, codes_of, codes_of_counts, pack
 from .places import Places
 from .plink_text import Markers, Person
 
@@ -40,7 +40,7 @@ class Genotypes(Readable):
 
     Attributes:
         sample_names: The individuals' IDs, after the families' where they repeat.
-        people: For each person, the family's ID and the individual's.
+        people: For each person, the family's ID and the individual's; and the SID, if those repeat.
         irregular: How many sites or calls of each kind were left out or recoded in reading.
         autosomes: Their number, once `filter_markers` has been told it.
     """
@@ -55,6 +55,7 @@ class Genotypes(Readable):
     _rows: np.ndarray | None = None
     _uses_dosages: bool = True
     autosomes: int | None = None
+    _rounds_dosages: bool = False
 
     dtype = np.dtype(np.int8)
 
@@ -81,7 +82,7 @@ class Genotypes(Readable):
     @property
     def family_ids(self) -> tuple[str, ...]:
         """Each person's; "0" where the file has none."""
-        return tuple(family for family, _ in self.people)
+        return tuple(person[0] for person in self.people)
 
     def select(self, samples: Choice = None, markers: Choice = None) -> "Genotypes":
         """Some people and some markers, by names, positions or masks, in the order given. Nothing is read."""
@@ -107,8 +108,8 @@ class Genotypes(Readable):
         return dataclasses.replace(self, **changes)
 
     def hard_calls(self) -> "Genotypes":
-        """The same with whole counts, in place of any dosages."""
-        return dataclasses.replace(self, _uses_dosages=False)
+        """The same with any dosages rounded to the nearest count. An uncertain one does not become a gap."""
+        return dataclasses.replace(self, _uses_dosages=False, _rounds_dosages=True)
 
     def _read(self, columns: np.ndarray, dosages: bool = False) -> np.ndarray:
         """Of all the stored people, with a row for each marker."""
@@ -116,6 +117,10 @@ class Genotypes(Readable):
         def read(file: Calls, places: np.ndarray) -> np.ndarray:
             if dosages and not file.has_dosages:
                 return Unpack(self._n_stored)(file.packed(places).T, np.float32).T
+            if self._rounds_dosages and file.has_dosages:
+                return pack(
+                    codes_of_counts(np.nan_to_num(file.dosages(places).round(), nan=-1).astype(np.int8))
+                )
             return file.dosages(places) if dosages else file.packed(places)
 
         files, places = self._origins[:, columns]

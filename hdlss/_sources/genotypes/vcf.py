@@ -1,35 +1,37 @@
 """VCF and BCF files. Parsing them is slow, so they are read once, and kept at two bits a call."""
 
 import os
+import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..._errors import import_extra
 from ..._progress import progress_bar, stage
 from ..._types import MarkerIds
-from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, File, open_files
-from .packed import codes_of_counts, pack
+from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, UNCALLED, File, has_failed, open_files
+from .packed import Held, codes_of_counts, pack
 from .plink_text import markers_of
 from .source import Genotypes
+from .variants_only import warn_if_variants_only, with_reference_calls
 
-_NO_CALL, _NO_SECOND = -1, -2  # as cyvcf2 gives an allele
+# These are cyvcf2's codes for an allele.
+_NO_CALL = -1
+_NO_SECOND = -2
 _USUAL_MARKERS = 10**5
+_ANY_OTHER_ALLELE = ("<NON_REF>", "<*>", "<X>")  # A gVCF lists one of these at every site.
+_BGZF_START = b"\x1f\x8b\x08\x04"
+# An empty block ends every BGZF file: a gzip header that gives the block's size, and no data.
+_BGZF_END = _BGZF_START + struct.pack("<I2BH2s3H8x", 0, 0, 255, 6, b"BC", 2, 27, 3)
+_HTSLIB_ERRORS = 1
+_HTSLIB_WARNINGS = 3  # This is its default level.
 
 
-class _Held:
-    has_dosages = False
-
-    def __init__(self, packed: np.ndarray) -> None:
-        self._bytes = packed
-
-    def packed(self, markers: np.ndarray) -> np.ndarray:
-        return self._bytes[markers]
-
-    def dosages(self, markers: np.ndarray) -> np.ndarray:
-        raise TypeError("Only the calls of a VCF file are read.")
+_Held = Held  # Released pickles know it by this name.
 
 
 def _counts(alleles: np.ndarray, irregular: Counter[str]) -> np.ndarray:
@@ -45,59 +47,113 @@ def _counts(alleles: np.ndarray, irregular: Counter[str]) -> np.ndarray:
     return np.where((first < 0) | (second < 0), _NO_CALL, first + second)
 
 
-def _open(path: Path) -> File:
+def _check_end(path: Path) -> None:
+    """A writer that was stopped leaves whole blocks, which would read as a shorter panel."""
+    with path.open("rb") as file:
+        start = file.read(14)
+        if not (start.startswith(_BGZF_START) and start.endswith(b"BC")):
+            return
+        file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
+        if file.read() != _BGZF_END:
+            raise ValueError(
+                f"{path} is truncated: it lacks the marker that ends every bgzip file. Copy it again."
+            )
+
+
+@contextmanager
+def _without_htslib_warnings(library: Any) -> Iterator[None]:
+    """htslib would print a line for each contig that the header does not declare, and reads it anyway."""
+    library.cyvcf2.set_htslib_log_level(_HTSLIB_ERRORS)
+    try:
+        yield
+    finally:
+        library.cyvcf2.set_htslib_log_level(_HTSLIB_WARNINGS)
+
+
+class _Sites:
+    """The sites of one file that have been read so far."""
+
+    def __init__(self) -> None:
+        self.calls = bytearray()
+        self.rows: list[tuple[str, str, int, tuple[str, str]]] = []  # The ID, the place and the alleles.
+        self.irregular = Counter[str]()
+        self.n_blocks = 0  # A gVCF has one record for a whole stretch of reference calls.
+
+    def add(self, site: Any) -> None:
+        if not site.CHROM:  # It is a blank line.
+            return
+        alternatives = [allele for allele in site.ALT if allele not in _ANY_OTHER_ALLELE]
+        if has_failed(site.FILTER):
+            self.irregular[FAILED] += 1
+        elif len(alternatives) > 1:
+            self.irregular[MULTIALLELIC] += 1
+        elif "GT" not in site.FORMAT:
+            self.irregular[UNCALLED] += 1
+        else:
+            self.calls += pack(codes_of_counts(self._counts_at(site, len(alternatives)))[None]).tobytes()
+            self.rows.append((site.ID or ".", site.CHROM, site.POS, ((*alternatives, ".")[0], site.REF)))
+            self.n_blocks += not alternatives and site.end > site.POS + len(site.REF) - 1
+
+    def _counts_at(self, site: Any, n_alternatives: int) -> np.ndarray:
+        alleles = site.genotype.array()[:, :-1]
+        if (alleles[:, 2:] >= 0).any():
+            kind = {3: "triploid", 4: "tetraploid"}.get(alleles.shape[1], "polyploid")
+            raise ValueError(
+                f"the site {site.CHROM}:{site.POS} has {kind} calls, and only haploid and diploid ones are "
+                "read. Pass the allele counts as an array to pca, with standardize=True"
+            )
+        if alleles.max() > len(site.ALT):
+            raise ValueError(
+                f"the site {site.CHROM}:{site.POS} has a call of an allele that it does not list"
+            )
+        # A call of "any other allele" says nothing of ours.
+        return _counts(np.where(alleles > n_alternatives, _NO_CALL, alleles), self.irregular)
+
+
+def _open(path: Path, blocks: Counter[Path]) -> File:
+    """Read a file, and note in `blocks` how many stretches of reference calls it has."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist.")
-    reader = None
-    calls = bytearray()
-    sites = []
-    irregular = Counter[str]()
+    _check_end(path)
     library = import_extra("cyvcf2", "vcf")
+    sites = _Sites()
     try:
-        reader = library.VCF(os.fspath(path))
-        people = tuple(("0", name) for name in reader.samples)
-        with stage("Reading") as report:
-            for site in reader if people else ():
-                if site.FILTER is not None or len(site.ALT) > 1:
-                    irregular[MULTIALLELIC if site.FILTER is None else FAILED] += 1
-                    continue
-                alleles = site.genotype.array()[:, :-1] if "GT" in site.FORMAT else None
-                if alleles is None or (alleles[:, 2:] != _NO_SECOND).any() or alleles.max() > len(site.ALT):
-                    raise ValueError(
-                        f"the site {site.CHROM}:{site.POS} has no haploid or diploid calls of its alleles"
-                    )
-                calls += pack(codes_of_counts(_counts(alleles, irregular))[None]).tobytes()
-                sites.append((site.ID or ".", site.CHROM, site.POS, ((site.ALT or ["."])[0], site.REF)))
-                # Its length is not known, so the bar only nears its end.
-                report(_USUAL_MARKERS / (_USUAL_MARKERS + len(sites)) ** 2)
+        with _without_htslib_warnings(library), closing(library.VCF(os.fspath(path))) as reader:
+            people = tuple(("0", name) for name in reader.samples)
+            with stage("Reading") as report:
+                for site in reader if people else ():
+                    sites.add(site)
+                    # Its length is not known, so the bar only nears its end.
+                    report(_USUAL_MARKERS / (_USUAL_MARKERS + len(sites.rows)) ** 2)
     except Exception as error:  # cyvcf2 raises no narrower type
-        raise ValueError(
-            f"{path} cannot be read as VCF or BCF, after {len(sites):,} sites: {error}"
-        ) from error
-    finally:
-        if reader is not None:
-            reader.close()
+        raise ValueError(f"{path} cannot be read, after {len(sites.rows):,} sites: {error}") from error
     if not people:
         raise ValueError(f"{path} lists sites, but holds nobody's genotypes.")
-    packed = np.frombuffer(calls, np.uint8).reshape(len(sites), -(-len(people) // 4))
-    markers = markers_of(*([site[part] for site in sites] for part in range(4)))  # type: ignore[arg-type]
-    return File(path, people, markers, _Held(packed), np.arange(len(sites)), irregular)
+
+    blocks[path] = sites.n_blocks
+    packed = np.frombuffer(sites.calls, np.uint8).reshape(len(sites.rows), -(-len(people) // 4))
+    markers = markers_of(*([row[part] for row in sites.rows] for part in range(4)))  # type: ignore[arg-type]
+    return File(path, people, markers, Held(packed), np.arange(len(sites.rows)), sites.irregular)
 
 
 def open_vcf(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     ids: MarkerIds = "name",
+    absent_as_reference: Any = False,
     progress: bool = True,
 ) -> Genotypes:
     """The counts of the alternative allele, as the source that `open_plink` gives. Needs the extra `vcf`.
 
-    Multiallelic sites and those with a failed filter are left out. A half call is a gap, and a haploid
-    call counts as homozygous. The source's `irregular` counts each kind.
+    Sites that are multiallelic, have failed a filter or have no GT are left out. A half call is a gap, and a
+    haploid call counts as homozygous. The source's `irregular` counts each kind.
 
     Args:
         path: A `.vcf`, `.vcf.gz` or `.bcf` file, or a list of them with the same people.
         ids: What identifies a marker: its `"name"`, or its `"position"`, as `chromosome:position`.
+        absent_as_reference: For a file that lists only people's variants, or for a gVCF. Pass the panel or
+            the fit that it will be scored on: each of its markers that a person has no call for is then read
+            as homozygous for the reference. True does that only at the file's own sites.
         progress: Whether long work shows a bar.
 
     Examples:
@@ -112,5 +168,10 @@ def open_vcf(
     References:
         Danecek et al. (2011), Bioinformatics 27, doi:10.1093/bioinformatics/btr330.
     """
+    blocks = Counter[Path]()
     with progress_bar(progress):
-        return open_files(path, ids, _open)
+        study = open_files(path, ids, lambda file: _open(file, blocks))
+    if absent_as_reference is False:
+        warn_if_variants_only(study, blocks.total())
+        return study
+    return with_reference_calls(study, absent_as_reference)

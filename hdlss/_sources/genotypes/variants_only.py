@@ -1,0 +1,73 @@
+"""Files that list only people's variants. What they leave out is the reference, and not a random gap."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._errors import warn
+from ..._names.matching import ABSENT
+from ...warnings import VariantsOnlyWarning
+from .alleles import compare, find_markers
+from .packed import Held, Packed
+from .plink_text import Markers, joined
+from .source import Genotypes
+
+_FEWEST_CALLS = 100  # Among fewer, the reference homozygotes may be lacking by chance.
+_CHECKED_MARKERS = 4096
+_MOST_SWAPPED = 0.02
+_NO_COPIES = 0xFF  # This byte gives four people no copy of the counted allele.
+
+
+def warn_if_variants_only(study: Genotypes, n_blocks: int) -> None:
+    """Warn if nobody is ever homozygous for the reference, or if such calls come in a gVCF's blocks."""
+    some = np.arange(0, study.shape[1], 1 + study.shape[1] // _CHECKED_MARKERS)
+    none, one, two = Packed(study._read(some), study.shape[0], None, np.float32).tallies().sum(axis=1)
+    if n_blocks:
+        cause = (
+            f"This gVCF has {n_blocks:,} blocks of reference calls, of which only the first sites are read"
+        )
+    elif none == 0 and one + two >= _FEWEST_CALLS:
+        cause = "Nobody in this file is ever homozygous for the reference (0/0), so it lists only variants"
+    else:
+        return
+    warn(
+        VariantsOnlyWarning,
+        f"{cause}. The other markers would count as random gaps, and people would be misplaced. Pass "
+        "absent_as_reference=, with the panel or the fit that they will be scored on.",
+    )
+
+
+def _lacking_markers(study: Genotypes, panel: Any) -> Markers:
+    """Return the markers of a panel or of a fit that the study does not list."""
+    if not getattr(panel, "alleles", None):
+        raise TypeError(
+            f"absent_as_reference must be True, or genotypes or a fit of them, not a {type(panel).__name__}."
+        )
+    columns = find_markers(panel.feature_names, panel.alleles, study.feature_names, study.alleles)
+    shared = np.flatnonzero(columns != ABSENT)
+    swapped = sum(compare(panel.alleles[place], study.alleles[columns[place]]).is_swapped for place in shared)
+    if not shared.size:
+        raise ValueError("The file has none of the panel's markers. Open both with the same ids=.")
+    if swapped > _MOST_SWAPPED * len(shared):
+        raise ValueError(
+            f"At {swapped:,} of {len(shared):,} shared markers the panel counts the reference allele, so it "
+            "cannot tell which allele an absent site has. Write the panel again with plink2 --ref-from-fa."
+        )
+    return Markers(panel.feature_names, panel.places, panel.alleles).some(
+        np.flatnonzero(columns == ABSENT).tolist()
+    )
+
+
+def with_reference_calls(study: Genotypes, panel: Any) -> Genotypes:
+    """Return a study whose gaps are homozygous for the reference, as are the panel's other markers."""
+    packed = study._read(np.arange(study.shape[1]))
+    # The code of a gap is 01, and setting its high bit gives 11, which means no copy.
+    packed = packed | (packed & 0x55) << 1
+    markers = study._markers
+    if panel is not True:
+        lacking = _lacking_markers(study, panel)
+        packed = np.r_[packed, np.full((len(lacking.names), packed.shape[1]), _NO_COPIES, np.uint8)]
+        markers = joined([markers, lacking])
+    origins = np.array([np.zeros(len(packed), int), np.arange(len(packed))])
+    return dataclasses.replace(study, _markers=markers, _files=(Held(packed),), _origins=origins)
