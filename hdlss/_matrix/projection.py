@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hdlss_backends import Array, backend_of
+import numpy as np
+
+from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import first_true, happens, in_problem, may_happen
+from .._errors import warn
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, epsilon, identity, inner_products, sqrt_or_zero
 from .._passes import faults, kernels
 from .._sources.storage import Storage
 from .._types import Data
+from ..warnings import FailedSampleWarning
 from .fitted import (
     Fitted,
     matched_to,
@@ -30,16 +34,30 @@ def project_new_samples(X: Data, fit: Fitted, given: Mapping[str, Any], with_nor
         else:
             found = new.sweep(kernels.project_observed, ("directions", "components"))
             n_read = new.sliced["components"].shape[-1]
-            faults.check_observed(found["absent"] == n_read, storage)
+            spares = fit.provenance._spares_failed_samples
+            if not spares:
+                faults.check_observed(found["absent"] == n_read, storage)
             incomplete = (found["absent"] > 0) | (n_read < new.components.shape[-1])
-            scores = _fitted_on_observed(found, new.components, incomplete, storage)
+            scores = _fitted_on_observed(found, new.components, incomplete, storage, spares)
         return storage.backend.xp.astype(scores, storage.dtype, copy=False)
 
 
+def warn_of_failed(storage: Storage, has_failed: np.ndarray) -> None:
+    rows = np.flatnonzero(has_failed.reshape(-1, storage.shape[-2]).any(axis=0)).tolist()
+    warn(
+        FailedSampleWarning,
+        f"Too little is observed to score {storage.describe_rows(rows)}, so the result has NaN there. Remove "
+        "such samples to avoid this warning.",
+    )
+
+
 def _fitted_on_observed(
-    found: dict[str, Array], components: Array, incomplete: Array, storage: Storage
+    found: dict[str, Array], components: Array, incomplete: Array, storage: Storage, spares_failures: bool
 ) -> Array:
-    """Fit each incomplete sample to the components by least squares, and score that fitted sample."""
+    """Fit each incomplete sample to the components by least squares, and score that fitted sample.
+
+    A sample whose features do not determine its scores is refused, or with `spares_failures` gets NaN.
+    """
     backend = backend_of(components)
     xp = backend.xp
     scores = found["product"].mT
@@ -57,7 +75,11 @@ def _fitted_on_observed(
         return xp.where(incomplete, solved / lengths @ complete, scores)
     values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))
     undetermined = values[..., 0] < least
-    if happens(undetermined):
+    if spares_failures and happens(undetermined):
+        warn_of_failed(storage, to_host(undetermined))
+        overlap = xp.where(undetermined[..., None, None], identity(count, overlap), overlap)
+        scores = xp.where(undetermined[..., None], xp.nan, scores)
+    elif happens(undetermined):
         place = first_true(undetermined)
         component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
         raise ValueError(
