@@ -10,7 +10,7 @@ from .._names.names import Labels
 from .._sources.genotypes.places import Places
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
-_LETTERS_ON_AXIS = 80
+_LETTERS_PER_INCH = 11  # in the labels' font
 
 
 def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: Axes) -> Axes:
@@ -22,10 +22,11 @@ def _along_chromosomes(values: np.ndarray, places: Places, component: int, ax: A
         ticks[as_text(name)] = (start + along[-1]) / 2
         start = along[-1] + 1
     # A label is left out if it would touch the last one.
+    n_letters = _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
     shown: dict[str, float] = {}
     free_from = -np.inf
     for name, place in ticks.items():
-        half_width = start * (len(name) + 1) / _LETTERS_ON_AXIS / 2
+        half_width = start * (len(name) + 1) / n_letters / 2
         if place - half_width >= free_from:
             shown[name] = place
             free_from = place + half_width
