@@ -82,7 +82,13 @@ def _read(reader: ArchiveReader, results: Mapping[str, type]) -> Parts:
         raise ValueError("its design does not fit its arrays")
     n_samples, n_features = _check_headers({name: reader.header(name) for name in names}, rank)
     arrays = {name: reader.array(name) for name in names}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
+    # A person with no calls has NaN for scores.
+    unscored = (
+        {"scores"}
+        if "unrelated" in arrays and np.isfinite(arrays["scores"][arrays["unrelated"]]).all()
+        else set()
+    )
+    if not all(np.isfinite(arrays[name]).all() for name in arrays.keys() - unscored):
         raise ValueError("it holds values that are not finite")
     if any((arrays[name] <= 0).any() for name in _POSITIVE if name in arrays):
         raise ValueError("it holds a scale that is not positive")
@@ -179,7 +185,7 @@ def _of_sources(metadata: dict[str, Any], n_samples: int, n_features: int) -> di
         )
     people = metadata.get("people")
     if people:
-        fields["people"] = sized(people, lambda person: sized(person, str, 2), n_samples)
+        fields["people"] = sized(people, lambda person: sized(person, str, max(2, len(people[0]))), n_samples)
     counts = metadata.get("normalization")
     if counts:
         numbers = float(counts["mean_log_factor"]), float(counts["mean_size"])

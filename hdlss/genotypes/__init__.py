@@ -5,6 +5,16 @@ from ._ancestry import ancestry
 from ._clumping import clump
 from ._filters import filter_markers, filter_people
 from ._kinship import Kinship, kinship
+from ._quality import sample_quality
 from ._result import AncestryResult
 
-__all__ = ["AncestryResult", "Kinship", "ancestry", "clump", "filter_markers", "filter_people", "kinship"]
+__all__ = [
+    "AncestryResult",
+    "Kinship",
+    "ancestry",
+    "clump",
+    "filter_markers",
+    "filter_people",
+    "kinship",
+    "sample_quality",
+]

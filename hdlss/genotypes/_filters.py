@@ -1,6 +1,9 @@
 """Markers and people that are fit for use."""
 
 import dataclasses
+import re
+from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,36 +12,114 @@ from hdlss_backends import Array
 from .._docstrings import documented
 from .._errors import check_integer, check_number, warn
 from .._names.names import listed
-from .._sources.genotypes.places import HUMAN_AUTOSOMES, chromosome_names
+from .._sources.genotypes.places import HUMAN_AUTOSOMES, SEX_LINKED, Places, chromosome_names, numbers_contigs
 from .._sources.genotypes.relatedness import count_alleles
 from .._sources.genotypes.source import Genotypes
-from ..warnings import ChromosomeWarning
+from ..warnings import ChromosomeWarning, MarkerWarning
 from ._opening import PANEL, opened
 
 _ROUNDING = 1e-12  # so that 19 calls of 20 reach 0.95
+_ARM = re.compile(r"\d+[A-Z]{1,2}")  # as in a fly's 2L, or in wheat's 3B
+# With this share of the markers on chromosomes, the other contigs are what an assembly could not place.
+_ASSEMBLED_SHARE = 0.9
+
 FILTERS = """
     min_frequency: Of the minor allele.
     min_call_rate: The share of the people who must have a call.
-    autosomes: How many the species has: 29 for cattle, 38 for dogs. Chromosomes with other codes are left
-        out, as are negative positions. If no chromosome has a number, all but X, Y and MT are kept.
+    autosomes: How many the species has: 29 for cattle, 38 for dogs. Higher numbers are left out, as are sex
+        chromosomes, organelles and negative positions. Arms such as `2L` stay. Scaffolds stay too, unless
+        the chromosomes hold nine tenths of the markers.
 """
 
 
-def _on_autosomes(panel: Genotypes, autosomes: int) -> np.ndarray:
-    places = panel.places
+def _other_chromosomes(places: Places, autosomes: int) -> set[str]:
+    """Return the codes that are not those of autosomes, and warn of any that might be."""
     names = chromosome_names(places.chromosomes, autosomes)
+    sizes = Counter(places.chromosomes)
+    sex_linked = {code for code, name in names.items() if name in (*SEX_LINKED, "XY")}
+    if numbers_contigs(places.chromosomes) and autosomes == HUMAN_AUTOSOMES:
+        return sex_linked
+
     numbers = {code: int(name) for code, name in names.items() if name.isdigit()}
-    beyond = sorted(code for code, number in numbers.items() if number > autosomes)
+    beyond = {code for code, number in numbers.items() if number > autosomes}
     if beyond:
+        most = max(numbers.values())
         warn(
             ChromosomeWarning,
-            f"The chromosomes {listed(beyond)} lie beyond the {autosomes} autosomes, and are left out. For "
-            "another species, pass its number as autosomes=.",
+            f"The chromosomes {listed(sorted(beyond, key=numbers.__getitem__))} lie beyond the {autosomes} "
+            f"autosomes, and are left out. For another species, pass its number, such as autosomes={most}.",
         )
-    kept = {code for code, number in numbers.items() if 0 < number <= autosomes}
-    if not kept:
-        return ~places.sex_linked(autosomes) & (np.array(places.positions) >= 0)
-    return np.array([code in kept for code in places.chromosomes]) & (np.array(places.positions) >= 0)
+    placed = {code for code, name in names.items() if numbers.get(code) or _ARM.fullmatch(name)} | sex_linked
+    unplaced = sizes.keys() - placed
+    n_unplaced = sum(sizes[code] for code in unplaced)
+    if n_unplaced > (1 - _ASSEMBLED_SHARE) * sizes.total():
+        return sex_linked | beyond
+    if unplaced:
+        warn(
+            MarkerWarning,
+            f"{n_unplaced:,} markers on {listed(sorted(unplaced))} are on no chromosome, and are left out. "
+            "To keep such contigs, give them the name of an autosome.",
+        )
+    return sex_linked | beyond | unplaced
+
+
+class Screened(NamedTuple):
+    """Which markers (d,) pass each filter."""
+
+    placed: np.ndarray
+    called: np.ndarray
+    common: np.ndarray
+    other_chromosomes: list[str]
+    expected_heterozygotes: np.ndarray  # (d,): 2 f (1 - f), for the frequency f
+    gaps: np.ndarray  # (n,): each person's, among all the markers
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.placed & self.called & self.common
+
+    def describe(self) -> str:
+        """Return words for what was dropped. A marker counts for the first filter that it fails."""
+        where = f" ({listed(self.other_chromosomes, 4)})" if self.other_chromosomes else ""
+        counts = {
+            f"not on an autosome{where}": np.sum(~self.placed),
+            "below min_call_rate": np.sum(self.placed & ~self.called),
+            "below min_frequency": np.sum(self.placed & self.called & ~self.common),
+        }
+        return ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
+
+
+def screen_markers(
+    panel: Genotypes,
+    min_frequency: float,
+    min_call_rate: float,
+    autosomes: int,
+    like: Array | None,
+    progress: bool,
+) -> Screened:
+    """Apply each filter. A person with no calls at all counts against no marker."""
+    min_frequency = check_number("min_frequency", min_frequency, 0, 0.5, "[]")
+    min_call_rate = check_number("min_call_rate", min_call_rate, 0, 1, "[]")
+    with opened(panel, like, progress) as storage:
+        others = _other_chromosomes(panel.places, check_integer("autosomes", autosomes, 1))
+        calls, copies, gaps = count_alleles(storage)
+    frequencies = copies / np.maximum(2 * calls, 1)
+    is_elsewhere = np.fromiter(map(others.__contains__, panel.places.chromosomes), bool, panel.shape[1])
+    return Screened(
+        placed=~is_elsewhere & (np.array(panel.places.positions) >= 0),
+        called=calls >= (min_call_rate - _ROUNDING) * np.sum(gaps < panel.shape[1]),
+        common=np.minimum(frequencies, 1 - frequencies) >= min_frequency - _ROUNDING,
+        other_chromosomes=sorted(others),
+        expected_heterozygotes=2 * frequencies * (1 - frequencies),
+        gaps=gaps,
+    )
+
+
+def passing(panel: Genotypes, screened: Screened, autosomes: int) -> Genotypes:
+    if not screened.kept.any():
+        raise ValueError(
+            f"No marker passes the filters: of {panel.shape[1]:,}, there are {screened.describe()}."
+        )
+    return dataclasses.replace(panel._at(columns=np.flatnonzero(screened.kept)), autosomes=autosomes)
 
 
 @documented(PANEL, FILTERS)
@@ -62,20 +143,8 @@ def filter_markers(
     References:
         Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
     """
-    min_frequency = check_number("min_frequency", min_frequency, 0, 0.5, "[]")
-    min_call_rate = check_number("min_call_rate", min_call_rate, 0, 1, "[]")
-    with opened(panel, like, progress) as storage:
-        placed = _on_autosomes(panel, check_integer("autosomes", autosomes, 1))
-        calls, copies, _ = count_alleles(storage)
-    common = np.minimum(copies, 2 * calls - copies) / np.maximum(2 * calls, 1) >= min_frequency - _ROUNDING
-    called = calls / panel.shape[0] >= min_call_rate - _ROUNDING
-    kept = placed & common & called
-    if not kept.any():
-        raise ValueError(
-            f"No marker passes: of {len(kept):,}, {placed.sum():,} are on autosomes, {common.sum():,} reach "
-            f"min_frequency, and {called.sum():,} reach min_call_rate."
-        )
-    return dataclasses.replace(panel.select(markers=kept), autosomes=autosomes)
+    screened = screen_markers(panel, min_frequency, min_call_rate, autosomes, like, progress)
+    return passing(panel, screened, autosomes)
 
 
 @documented(PANEL)

@@ -4,15 +4,34 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdlss_backends import Array, record, to_host
+from hdlss_backends import Array, backend_of, record, to_host
 
+from .._conditions import happens
 from .._docstrings import documented
-from .._errors import check_number, import_extra
+from .._errors import check_number, import_extra, warn
+from .._linalg.vectors import diagonal, divide_or_zero
 from .._results import STATIC, Summarised
-from .._sources.genotypes.relatedness import RELATED, kinship_matrix
+from .._sources.genotypes.relatedness import RELATED, Sharing, common_calls, sharing
 from .._sources.genotypes.source import Genotypes
+from .._sources.storage import Storage
+from .._sources.wrappers import SomeColumns, SomeRows
 from .._types import Frame
+from ..warnings import KinshipWarning
 from ._opening import PANEL, checked, opened
+
+_JUDGED_PEOPLE = 512  # The pairs among so many give a median well enough.
+_FEWEST_TO_JUDGE = 10  # Fewer people may well be one family.
+_FEW_HETEROZYGOTES = 0.1  # This is an inbreeding coefficient above 0.8.
+_DUPLICATE_DISTANCE = 0.1  # of the median squared distance
+_NEIGHBOURLY_DISTANCE = 0.25  # of the median squared distance to a neighbour
+_NEIGHBOUR = 3  # Nearer ones may be copies.
+_FEWEST_COMMON = 20  # markers, on which to call two people the same
+# Strangers' kinship has a standard error of at most this, over the root of their number of heterozygotes.
+_ERROR_FACTOR = 0.6
+_SAFETY = 1.25  # times what strangers are expected to reach
+_HIGHEST_CUTOFF = 0.45  # It still finds duplicates.
+_SCREEN_ERRORS = 5  # A screen clears a pair that is so many standard errors below the cutoff.
+_LEAST_STRIDE = 3  # A screen on more of the markers would save little.
 
 CUTOFF = """
     cutoff: People are related above this kinship. The default takes in the second degree.
@@ -80,13 +99,106 @@ def _unrelated(related: np.ndarray) -> np.ndarray:
     return kept
 
 
+def _autosomal_calls(panel: Genotypes) -> Genotypes:
+    linked = checked(panel).places.sex_linked(panel.autosomes)
+    if linked.all():
+        raise ValueError("Kinship needs markers on autosomes, and these are all on X, Y or MT.")
+    return (panel.select(markers=~linked) if linked.any() else panel).hard_calls()
+
+
+def _to_some_others(matrix: Array) -> np.ndarray:
+    """Return each person's entries (n, k) with a few hundred others, on the host. Their own are NaN."""
+    stride = 1 + matrix.shape[0] // _JUDGED_PEOPLE
+    some = to_host(matrix[:, ::stride]).astype(float)
+    np.fill_diagonal(some[::stride], np.nan)
+    return some
+
+
+def _usual(matrix: Array) -> float:
+    """Return the median entry of the pairs."""
+    return float(np.nanmedian(_to_some_others(matrix)))
+
+
+def _are_inbred(shared: Sharing) -> np.ndarray:
+    """Return who (n,) has far fewer heterozygotes than half their usual distance, as the outbred have."""
+    if shared.distances.shape[0] < 3:
+        return np.zeros(shared.distances.shape[0], bool)
+    usual_distances = np.nanmedian(_to_some_others(shared.distances), axis=1)
+    return to_host(diagonal(shared.heterozygotes)) < _FEW_HETEROZYGOTES * usual_distances / 2
+
+
+def _with_copies(storage: Storage, shared: Sharing, is_inbred: np.ndarray) -> Array:
+    """KING divides by the heterozygotes, so among inbred people, duplicates are found by their distance."""
+    xp = storage.backend.xp
+    common = common_calls(storage)
+    distances = divide_or_zero(shared.distances, xp.astype(common, shared.distances.dtype))
+    # The members of an isolated population are close too, but then so are most people to their neighbours.
+    ascending = np.sort(_to_some_others(distances), axis=1)
+    to_neighbours = float(np.median(ascending[:, min(_NEIGHBOUR, (len(ascending) - 1) // 2)]))
+    limit = min(_DUPLICATE_DISTANCE * _usual(distances), _NEIGHBOURLY_DISTANCE * to_neighbours)
+    is_close = (distances <= limit) & (common >= _FEWEST_COMMON)
+    are_inbred = storage.backend.asarray(is_inbred[:, None] & is_inbred, shared.kinship)
+    warn(
+        KinshipWarning,
+        f"{is_inbred.sum():,} of {len(is_inbred):,} people have hardly any heterozygotes, as inbred lines, "
+        "haploids and very isolated populations do, so kinship cannot show their relatives. Duplicates among "
+        "them are found by their distance. Close lines may still make a component.",
+    )
+    return xp.where(is_close & are_inbred, 0.5, shared.kinship)
+
+
+def _warn_of_chance(shared: Sharing, cutoff: float) -> None:
+    """Warn if strangers can be expected to pass the cutoff, and some pair lies where they would."""
+    from scipy.special import ndtri
+
+    n_people = shared.kinship.shape[0]
+    heterozygotes = max(1.0, _usual(shared.heterozygotes))
+    # Among this many pairs of strangers, one is expected to reach this value.
+    reach = -float(ndtri(2 / n_people / (n_people - 1))) * _ERROR_FACTOR / heterozygotes**0.5
+    safe = min(round(_SAFETY * reach, 2), _HIGHEST_CUTOFF)
+    if reach > cutoff and happens((shared.kinship > cutoff) & (shared.kinship <= safe)):
+        warn(
+            KinshipWarning,
+            f"With about {heterozygotes:.0f} heterozygous markers a person, strangers can pass a kinship of "
+            f"{cutoff:.3g} by chance, so many who are taken for relatives are not. Use more markers, or pass "
+            f"cutoff={safe}.",
+        )
+
+
+def _checked_kinship(storage: Storage, shared: Sharing, cutoff: float) -> tuple[Array, bool]:
+    """Return the kinships, and whether anybody may be set aside by them."""
+    is_inbred = _are_inbred(shared)
+    matrix = _with_copies(storage, shared, is_inbred) if is_inbred.sum() > 1 else shared.kinship
+    if len(is_inbred) < _FEWEST_TO_JUDGE:
+        return matrix, True
+    usual = _usual(matrix)
+    if usual > max(cutoff, RELATED) / 2:
+        warn(
+            KinshipWarning,
+            f"The median kinship is {usual:.2f}, so nearly everybody seems related, as with calls from very "
+            "few reads, or with mixed samples. Nobody is set aside. To find duplicates, pass cutoff=0.35.",
+        )
+        return matrix, False
+    if is_inbred.mean() < 0.5:
+        _warn_of_chance(shared, cutoff)
+    return matrix, True
+
+
+def _result(panel: Genotypes, matrix: Array, cutoff: float, is_trusted: bool) -> Kinship:
+    related = np.array(to_host(matrix > cutoff)) & is_trusted
+    return Kinship(
+        matrix, backend_of(matrix).asarray(_unrelated(related), matrix), panel.sample_names, cutoff
+    )
+
+
 @documented(PANEL, CUTOFF)
 def kinship(
     panel: Genotypes, cutoff: float = RELATED, *, like: Array | None = None, progress: bool = True
 ) -> Kinship:
     """KING-robust kinship on the autosomes, as PLINK's `--make-king` and `--king-cutoff` give it.
 
-    It holds in a mix of populations. Run it before `clump`, since it needs many markers.
+    It holds in a mix of populations. Run it before `clump`, since it needs many markers. Dosages are rounded.
+    Among inbred or haploid people it finds only duplicates, and says so.
 
     Examples:
         >>> import hdlss
@@ -98,12 +210,35 @@ def kinship(
         Manichaikul et al. (2010), Bioinformatics 26, doi:10.1093/bioinformatics/btq559.
     """
     cutoff = check_number("cutoff", cutoff, 0, 0.5)
-    linked = checked(panel).places.sex_linked(panel.autosomes)
-    if linked.all():
-        raise ValueError("Kinship needs markers on autosomes, and these are all on X, Y or MT.")
-    with opened(
-        (panel.select(markers=~linked) if linked.any() else panel).hard_calls(), like, progress
-    ) as storage:
-        matrix = kinship_matrix(storage)
-        unrelated = storage.backend.asarray(_unrelated(np.array(to_host(matrix > cutoff))), matrix)
-    return Kinship(matrix, unrelated, panel.sample_names, cutoff)
+    with opened(_autosomal_calls(panel), like, progress) as storage:
+        matrix, is_trusted = _checked_kinship(storage, sharing(storage), cutoff)
+        return _result(panel, matrix, cutoff, is_trusted)
+
+
+def screened_kinship(
+    panel: Genotypes, cutoff: float, heterozygotes: float, like: Array | None, progress: bool
+) -> Kinship:
+    """Return what `kinship` does, except that the strangers' entries of the matrix are only estimates.
+
+    Nearly all pairs are strangers, and a part of the markers shows that. Only the people whom it does not
+    clear are compared on all. `heterozygotes` is how many a person is expected to have.
+    """
+    cutoff = check_number("cutoff", cutoff, 0, 0.5)
+    stride = int(heterozygotes / (_SCREEN_ERRORS * _ERROR_FACTOR / (cutoff / 2)) ** 2)
+    if stride < _LEAST_STRIDE:
+        return kinship(panel, cutoff, like=like, progress=progress)
+    panel = _autosomal_calls(panel)
+    with opened(panel, like, progress) as storage:
+        screen = sharing(SomeColumns(storage, np.arange(0, panel.shape[1], stride)))
+        estimates, counts = (np.array(to_host(part)) for part in (screen.kinship, screen.heterozygotes))
+        # A pair is cleared if its estimate is far enough below the cutoff, for the heterozygotes that it has.
+        is_doubtful = (cutoff - estimates) * np.sqrt(counts) < _SCREEN_ERRORS * _ERROR_FACTOR
+        np.fill_diagonal(is_doubtful, False)
+        people = np.flatnonzero(is_doubtful.any(axis=1))
+        is_usual = len(people) < len(estimates) / 2 and _are_inbred(screen).sum() < 2
+        if is_usual and people.size:
+            exact = sharing(SomeRows(storage, people.tolist())).kinship
+            estimates[np.ix_(people, people)] = to_host(exact)
+        if is_usual:
+            return _result(panel, storage.backend.asarray(estimates, screen.kinship), cutoff, is_trusted=True)
+    return kinship(panel, cutoff, like=like, progress=progress)

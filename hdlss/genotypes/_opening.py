@@ -7,6 +7,7 @@ from typing import Any
 from hdlss_backends import Array
 
 from .._matrix.opening import working_on
+from .._sources.genotypes.files import JOINING
 from .._sources.genotypes.source import Genotypes
 from .._sources.request import Request
 from .._sources.storage import Storage
@@ -20,6 +21,8 @@ PANEL = """
 
 
 def checked(panel: Any) -> Genotypes:
+    if isinstance(panel, (list, tuple)):
+        raise TypeError(f"panel must be one source, and not a list. {JOINING}")
     if not isinstance(panel, Genotypes):
         raise TypeError(
             "panel must come from hdlss.open_plink or hdlss.open_vcf, which know the markers' places, and "

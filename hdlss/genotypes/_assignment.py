@@ -1,0 +1,126 @@
+"""Assign new people to a panel's populations, by a normal law of each population's scores.
+
+A person with few markers has noisier scores. So each population's covariance loses the noise of a complete
+sample, and gains that of the person at hand.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdlss_backends import Array, Partial, to_host
+
+from .._labels import tables
+from .._labels.columns import aligned, number_labels
+from .._linalg.vectors import squared_norms
+from .._matrix import Fitted, matched_to, project_observed, residuals
+from .._matrix.projection import warn_of_failed
+from .._names.names import Labels, Names
+from .._sources.arrays import is_gap
+from .._types import Data, Frame, Sheet
+
+_UNDETERMINED = 1e-5  # A person's markers must hold this much of every combination of the components.
+
+
+class Populations(NamedTuple):
+    labels: list[Any]
+    means: np.ndarray  # (K, m)
+    covariances: np.ndarray  # (K, m, m): of a new member's scores about that mean
+
+
+class People(NamedTuple):
+    """New people's scores on the panel's scale. Those of a person who has too few calls are NaN."""
+
+    scores: np.ndarray  # (n, m)
+    noise: np.ndarray  # (n, m, m): the covariance of the scores' noise
+    complete_spreads: np.ndarray  # (n, m): the noise's standard deviations if there were no gaps
+    names: Labels | None
+
+
+def describe_populations(scores: np.ndarray, samples: Names, populations: Sheet) -> Populations:
+    """Estimate each population's law from the panel's scores (n, m). People with no label are left out."""
+    values = aligned(populations, samples, len(scores), "populations")
+    is_used = np.isfinite(scores).all(axis=1) & ~np.array([is_gap(value) for value in values])
+    codes, labels = number_labels(
+        [value for value, used in zip(values, is_used, strict=True) if used], "populations"
+    )
+    scores = scores[is_used]
+    count = scores.shape[1]
+    if len(scores) - len(labels) < count:
+        raise ValueError(
+            f"populations gives {len(scores):,} people {len(labels):,} labels, which leaves too few to show "
+            f"how {count} components vary within them. Label more people, or use broader populations."
+        )
+
+    members = [scores[codes == code] for code in range(len(labels))]
+    sizes = np.array([len(own) for own in members])[:, None, None]
+    scatters = np.array([len(own) * np.atleast_2d(np.cov(own.T, bias=True)) for own in members])
+    pooled = scatters.sum(axis=0) / (len(scores) - len(labels))
+    # The pooled covariance counts as m more people, and the last factor allows for the error of the mean.
+    covariances = (scatters + count * pooled) / (sizes - 1 + count) * (1 + 1 / sizes)
+    return Populations(labels, np.array([own.mean(axis=0) for own in members]), covariances)
+
+
+def _project(block: Array, *, directions: Array, components: Array, scale: Array, **centring: Any) -> Partial:
+    totals = project_observed(block, directions=directions, components=components, **centring).totals
+    return Partial({**totals, "squares": squared_norms(residuals(block, **centring) / scale)}, {})
+
+
+def score_people(study: Data, fit: Fitted, shrinkage: np.ndarray, options: dict[str, Any]) -> People:
+    """Fit each person to the components on the markers that they have, as `transform` does."""
+    with matched_to(study, fit, options) as new:
+        if len(new.storage.shape) > 2:
+            raise ValueError("assign takes one study at a time, and no stack.")
+        found = new.sweep(_project, ("directions", "components", "scale"))
+    sums = {name: to_host(array).astype(float) for name, array in found.items()}
+    overlaps = np.moveaxis(sums["overlap"], -1, 0)  # V V' on each person's markers, (n, m, m)
+    has_failed = np.linalg.eigvalsh(overlaps)[:, 0] < _UNDETERMINED
+    if has_failed.any():
+        warn_of_failed(new.storage, has_failed)
+        overlaps[has_failed] = np.eye(len(shrinkage))
+
+    inverses = np.linalg.inv(overlaps)
+    scores = (inverses @ sums["product"].T[..., None])[..., 0] / shrinkage
+    n_calls = new.sliced["components"].shape[-1] - sums["absent"]
+    variances = np.where(has_failed[:, None], 1.0, sums["squares"] / np.maximum(n_calls, 1))  # s, (n, 1)
+    return People(
+        scores=np.where(has_failed[:, None], np.nan, scores),
+        noise=variances[..., None] * inverses / np.outer(shrinkage, shrinkage),
+        complete_spreads=np.sqrt(variances) / shrinkage,
+        names=new.storage.samples.shown,
+    )
+
+
+def _with_own_noise(covariance: np.ndarray, people: People) -> np.ndarray:
+    """Return a population's covariance (n, m, m) with each person's noise in place of the panel's."""
+    units = people.complete_spreads[:, :, None] * people.complete_spreads[:, None, :]
+    values, vectors = np.linalg.eigh(covariance / units)
+    without_noise = (vectors * np.maximum(values - 1, 0)[:, None, :]) @ vectors.mT
+    return without_noise * units + people.noise
+
+
+def assignments(people: People, populations: Populations) -> Frame:
+    """Return the table of each person's likeliest population, under equal priors."""
+    from scipy.special import chdtrc, softmax
+
+    is_scored = np.isfinite(people.scores).all(axis=1)
+    distances = np.empty((len(is_scored), len(populations.labels)))
+    log_densities = np.empty_like(distances)
+    for index, (mean, covariance) in enumerate(zip(populations.means, populations.covariances, strict=True)):
+        covariances = _with_own_noise(covariance, people)
+        deviations = np.nan_to_num(people.scores - mean)[..., None]
+        distances[:, index] = (deviations.mT @ np.linalg.solve(covariances, deviations))[:, 0, 0]
+        log_densities[:, index] = -(distances[:, index] + np.linalg.slogdet(covariances)[1]) / 2
+
+    best = log_densities.argmax(axis=1)
+    pvalues = chdtrc(people.scores.shape[1], distances[np.arange(len(best)), best])
+    columns = {
+        "probability": np.where(is_scored, softmax(log_densities, axis=1).max(axis=1), np.nan),
+        "pvalue": np.where(is_scored, np.maximum(pvalues, np.finfo(float).tiny), np.nan),
+    }
+    table = tables.table(columns, people.names, "sample")
+    labels = [
+        populations.labels[code] if scored else None for code, scored in zip(best, is_scored, strict=True)
+    ]
+    table.insert(0, "population", labels)
+    return table
