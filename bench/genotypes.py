@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import hdlss
 
@@ -106,5 +107,37 @@ def close_pair(quick: bool) -> None:
     )
 
 
+def assignment(quick: bool) -> None:
+    """600 people of HapMap 3 are the panel, and the others are assigned."""
+    folder = Path(os.environ.get("HDLSS_DATA", ""), "plink")
+    if not (folder / "hapmap3.bed").is_file():
+        print("(skipped: set HDLSS_DATA to a folder that holds plink/hapmap3.bed)")
+        return
+    people = hdlss.open_plink(folder / "hapmap3.bed")
+    labels = pd.read_csv(folder / "hapmap3_populations.txt", sep="\t", index_col="IID")["population"]
+    found = {share: [] for share in (1, 0.2, 0.03)}
+    for seed in range(1 if quick else 5):
+        rng = np.random.default_rng(seed)
+        in_panel = rng.permutation(people.shape[0]) < 600
+        fit = hdlss.genotypes.ancestry(people.select(in_panel), 6)
+        for share, runs in found.items():
+            assigned = fit.assign(people.select(~in_panel, rng.random(people.shape[1]) < share), labels)
+            is_right = assigned["population"] == labels[assigned.index]
+            runs.append([is_right.mean(), assigned["probability"].mean(), np.mean(assigned["pvalue"] < 0.01)])
+    table(
+        "Held-out people of HapMap 3, in per cent",
+        ["share of the markers", "right", "mean probability", "p under 0.01"],
+        ([f"{share:.0%}", *(100 * np.mean(runs, axis=0))] for share, runs in found.items()),
+    )
+
+    def left_out(population: str) -> list[object]:
+        is_own = (labels[list(people.sample_names)] == population).to_numpy()
+        fit = hdlss.genotypes.ancestry(people.select(~is_own), 6)
+        return [population, 100 * np.mean(fit.assign(people.select(is_own), labels)["pvalue"] < 0.01)]
+
+    populations = sorted(set(labels))[: 1 if quick else None]
+    table("A population that the panel lacks", ["", "% with p under 0.01"], map(left_out, populations))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, plink, more_markers, more_people, close_pair)
+    run_parts(__doc__, plink, more_markers, more_people, close_pair, assignment)

@@ -25,7 +25,7 @@ KNOWN_FAULTS = {74: 0.2, 215: 0.2}
 def test_every_result_with_a_pvalue_or_an_interval_is_in_the_sweep():
     def promises(kind):
         fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        return any(re.search("[pq]value|^low$", name) for name in [*fields, *dir(kind)])
+        return any(re.search("[pq]value|^low$|^assign$", name) for name in [*fields, *dir(kind)])
 
     public = {name: getattr(module, name) for module in (hdlss, hdlss.genotypes) for name in module.__all__}
     results = {name for name, value in public.items() if inspect.isclass(value) and promises(value)}

@@ -1,7 +1,9 @@
 """For each function that gives a p-value, a q-value or an interval: its options, and one trial of it."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +12,13 @@ from scipy.optimize import brentq
 import hdlss
 
 from .designs import Design, group_sizes, log_uniform, one_of
-from .studies import Study, as_stored, noise_rows, simulate, spreads_of
+from .studies import Study, as_panel, as_stored, noise_rows, simulate, spreads_of
 
 LEVEL = 0.05
 N_RESAMPLES = 199
 N_NEW_SAMPLES = 30
 N_SETS = 6
+_UNDRIFTED = 19  # Populations have drifted by F = 1 / (1 + this).
 
 # What one trial shows. "p" is the share of true nulls with p <= 0.05, "q" the share of false findings among
 # those with q <= 0.05, "fw" whether any family-wise p-value is falsely so small, "interval" the share of 95 %
@@ -224,6 +227,33 @@ def _similarity(design: Design, rng: Rng) -> Rates:
     return _rates(np.array(design.responding > 0), result.pvalue)
 
 
+# Distributions and populations
+
+
+def _vary_distributions(design: Design, rng: Rng) -> Design:
+    """Groups of unequal noise do differ, so that is no null hypothesis here."""
+    noise = "unequal samples" if design.noise == "unequal groups" else design.noise
+    design = replace(design, noise=noise, covariates=one_of(rng, None, None, "batches"))
+    return _with_gaps(design, rng, missing="mean")
+
+
+def _assignment(design: Design, rng: Rng) -> Rates:
+    """The groups are populations of twice their size, and the new people are of those too."""
+    sizes = 2 * np.array(design.sizes)
+    n_markers = 500 + 2 * design.n_features
+    common = rng.uniform(0.1, 0.9, n_markers)
+    frequencies = rng.beta(common * _UNDRIFTED, (1 - common) * _UNDRIFTED, (len(sizes), n_markers))
+    populations = np.repeat(np.arange(len(sizes)), sizes)
+    origins = rng.integers(len(sizes), size=N_NEW_SAMPLES)
+    new = rng.binomial(2, frequencies[origins])
+    new[rng.random(new.shape) < 5 * design.gaps] = -1
+    with tempfile.TemporaryDirectory() as folder:
+        panel = as_panel(Path(folder, "panel"), rng.binomial(2, frequencies[populations]))
+        fit = hdlss.genotypes.ancestry(panel, len(sizes) - 1, cutoff=0.25)
+        table = fit.assign(as_panel(Path(folder, "study"), new), populations)
+    return _rates(np.zeros(N_NEW_SAMPLES, bool), table["pvalue"].to_numpy())
+
+
 # One spike
 
 
@@ -288,6 +318,8 @@ METHODS = {
     "set_tests": Method(_vary_sets, _sets, ("SetTestsResult",), frequency=2),
     "covariance": Method(_vary_covariance, _covariance, ("CovarianceModel",)),
     "similarity": Method(_with_gaps, _similarity, ("SimilarityResult",)),
+    "distribution_test": Method(_vary_distributions, _mean_test, ("DistributionTestResult",), frequency=0.5),
+    "assign": Method(lambda design, _: design, _assignment, ("AncestryResult",), 0.25, has_power=False),
     "loading_tests": Method(_vary_loadings, _loadings, ("LoadingTestsResult",)),
     "eigenvalue_interval": _INTERVAL,
     "contribution_ratio_interval": _INTERVAL,

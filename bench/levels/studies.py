@@ -1,11 +1,13 @@
 """Simulate one study of a design."""
 
 import functools
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import hdlss
+from hdlss._sources.genotypes.packed import codes_of_counts, pack
 
 from .designs import Design
 
@@ -111,3 +113,14 @@ def as_stored(design: Design, values: np.ndarray, rng: np.random.Generator) -> o
     gaps = rng.random(values.shape) < design.gaps
     gaps[gaps.all(axis=1)] = False  # a sample with nothing at all would only be refused
     return np.where(gaps, np.nan, values).astype(design.dtype)
+
+
+def as_panel(stem: Path, counts: np.ndarray, chromosomes: Any = None) -> hdlss.Genotypes:
+    """Write allele counts, with -1 for a gap, as a PLINK data set of unlinked markers, and open it."""
+    stem.with_suffix(".bed").write_bytes(b"\x6c\x1b\x01" + pack(codes_of_counts(counts.T)).tobytes())
+    chromosomes = ["1"] * counts.shape[1] if chromosomes is None else chromosomes
+    markers = (f"{name} m{index} 0 {1 + 600_000 * index} A G\n" for index, name in enumerate(chromosomes))
+    stem.with_suffix(".bim").write_text("".join(markers))
+    people = (f"0 {stem.name}{index} 0 0 0 -9\n" for index in range(len(counts)))
+    stem.with_suffix(".fam").write_text("".join(people))
+    return hdlss.open_plink(stem)
