@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdlss
+from genotype_files import write_pgen, write_vcf
 from hdlss import genotypes
 from hdlss import warnings as said
 from hdlss._sources.genotypes import plink_text
@@ -94,38 +95,6 @@ def test_a_choice_stays_a_source(path):
     ):
         with pytest.raises((ValueError, IndexError), match=message):
             panel.select(chosen)
-
-
-def write_vcf(path, panel, extra=()):
-    head = [
-        "##fileformat=VCFv4.2",
-        '##FORMAT=<ID=GT,Number=1,Type=String,Description="">',
-        '##FILTER=<ID=low,Description="">',
-    ]
-    head += [f"##contig=<ID=chr{name}>" for name in dict.fromkeys(panel.places.chromosomes)]
-    rows = [["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *panel.sample_names]]
-    calls = {0: "0/0", 1: "0|1", 2: "1/1", -127: "./."}
-    for name, place, counts in zip(panel.places.chromosomes, panel.places.positions, panel[:].T, strict=True):
-        rows.append(
-            [f"chr{name}", str(place), ".", "G", "A", ".", "PASS", ".", "GT", *map(calls.get, counts)]
-        )
-    path.write_text("\n".join([*head, *map("\t".join, [*rows, *extra])]) + "\n")
-    return path
-
-
-def write_pgen(path, panel, dosages=None):
-    with needs("pgenlib").PgenWriter(
-        bytes(path), *panel.shape, nonref_flags=False, dosage_present=dosages is not None
-    ) as writer:
-        if dosages is None:
-            writer.append_biallelic_batch(np.ascontiguousarray(np.maximum(panel[:], -9).T))
-        else:
-            writer.append_dosages_batch(np.ascontiguousarray(dosages.T))
-    sites = zip(panel.places.chromosomes, panel.places.positions, strict=True)
-    lines = (f"{name.replace('X', '23')}\t{place}\t.\tG\tA\n" for name, place in sites)
-    path.with_suffix(".pvar").write_text("##source=test\n#CHROM\tPOS\tID\tREF\tALT\n" + "".join(lines))
-    path.with_suffix(".psam").write_text("#IID\n" + "\n".join(panel.sample_names))
-    return path
 
 
 @pytest.mark.filterwarnings(

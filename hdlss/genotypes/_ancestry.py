@@ -29,6 +29,7 @@ from ..warnings import (
     DominantSampleWarning,
     FailedSampleWarning,
     MarkerWarning,
+    MissingShareWarning,
     NoSignalWarning,
     RegionWarning,
     RelativesWarning,
@@ -140,8 +141,9 @@ def _pass_on(said: Said) -> None:
         elif category is DominantSampleWarning:
             cause = message.rpartition(" See hdlss.")[0]
             warn(category, f"{cause} Use fewer components, or leave those people out with panel.select.")
-        # A study of association asks for more components than there are populations.
-        elif category is not NoSignalWarning:
+        # A study of association asks for more components than there are populations. And a marker that
+        # counts for less, because of its gaps, moves nobody.
+        elif category not in (NoSignalWarning, MissingShareWarning):
             warn(category, message)
 
 
@@ -217,7 +219,8 @@ def ancestry(
     Args:
         n_components: How many to fit, or `"auto"` for those that stand out.
         study: Genotypes that will be scored later. The fit then uses only markers that they have too.
-        missing: `"mean"` fills gaps in, and suits a few percent. `"pairwise"` suits any share.
+        missing: `"mean"` fills gaps in, and suits a few percent. `"pairwise"` suits any share, and a
+            marker then counts in proportion to its calls.
 
     Examples:
         >>> import hdlss

@@ -1,0 +1,140 @@
+"""Genotype files as the field's programs leave them."""
+
+import multiprocessing
+import struct
+import sys
+import zlib
+
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hdlss
+from genotype_files import draw_populations, write_bed, write_pgen, write_vcf
+from hdlss import warnings as said
+from support import needs
+
+HEADER = [
+    "##fileformat=VCFv4.2",
+    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">',
+    '##FORMAT=<ID=DP,Number=1,Type=Integer,Description="">',
+    '##INFO=<ID=END,Number=1,Type=Integer,Description="">',
+    "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b",
+]
+FIRST = "tig7 5 m0 G A . . . GT 0/0 0/1"
+
+
+@pytest.fixture
+def vcf(tmp_path):
+    needs("cyvcf2")
+
+    def open_sites(*sites, **options):
+        (tmp_path / "a.vcf").write_text("\n".join([*HEADER, *sites, ""]).replace(" ", "\t"))
+        return hdlss.open_vcf(tmp_path / "a.vcf", **options)
+
+    return open_sites
+
+
+@pytest.fixture
+def panel(tmp_path):
+    return write_bed(tmp_path / "panel", draw_populations(0, 12, 80)[0])
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+@pytest.mark.parametrize(
+    ("site", "counts"),
+    [
+        ("tig8 9 m1 G A . PASS;GENOTYPED . GT 1/1 0/1", [[2], [1]]),
+        ("tig8 9 m1 G A . GENOTYPED_ONLY . GT 1/1 0/1", [[2], [1]]),
+        ("tig8 9 m1 G A,<NON_REF> . . . GT 1/1 0/2", [[2], [-127]]),
+        ("tig8 9 m1 G A . LowQual . GT 1/1 0/1", [[], []]),
+        ("tig8 9 m1 G A . . . DP 4 6", [[], []]),
+        ("", [[], []]),
+    ],
+)
+def test_sites_are_read_or_left_out_and_htslib_is_quiet(vcf, capfd, site, counts):
+    assert vcf(FIRST, site)[:][:, 1:].tolist() == counts
+    assert capfd.readouterr().err == ""
+
+
+def test_a_tetraploid_file_is_told_so(vcf):
+    with pytest.raises(ValueError, match="tig7:9 has tetraploid calls"):
+        vcf(FIRST, "tig7 9 m1 G A . . . GT 0/0/1/1 0/1/1/1")
+
+
+def test_the_blocks_of_a_gvcf_are_noticed(vcf):
+    with pytest.warns(said.VariantsOnlyWarning, match="1 blocks"):
+        vcf(FIRST, "tig7 6 . G <NON_REF> . . END=900 GT 0/0 0/0", ids="position")
+
+
+def bgzf_block(data):
+    packer = zlib.compressobj(wbits=-15)
+    packed = packer.compress(data) + packer.flush()
+    header = struct.pack("<4BI2BH2s2H", 31, 139, 8, 4, 0, 0, 255, 6, b"BC", 2, len(packed) + 25)
+    return header + packed + struct.pack("<2I", zlib.crc32(data), len(data))
+
+
+def test_a_file_that_stops_between_two_blocks_is_refused(tmp_path, panel):
+    needs("cyvcf2")
+    lines = write_vcf(tmp_path / "a.vcf", panel).read_bytes().splitlines(keepends=True)
+    blocks = [bgzf_block(b"".join(part)) for part in (lines[:60], lines[60:], [])]
+    file = tmp_path / "a.vcf.gz"
+    file.write_bytes(b"".join(blocks))
+    assert_array_equal(hdlss.open_vcf(file, ids="position")[:], panel[:])
+    file.write_bytes(blocks[0])
+    with pytest.raises(ValueError, match="truncated"):
+        hdlss.open_vcf(file, ids="position")
+
+
+def test_a_list_of_variants_is_noticed_and_can_be_completed(tmp_path):
+    needs("cyvcf2")
+    counts = draw_populations(0, 61, 3000)[0]
+    everybody = write_bed(tmp_path / "all", counts)
+    panel = hdlss.open_vcf(write_vcf(tmp_path / "panel.vcf", everybody.select(range(60))), ids="position")
+    fit = hdlss.genotypes.ancestry(panel, 1)
+    file = write_vcf(tmp_path / "one.vcf", everybody.select([60], counts[60] > 0))
+    with pytest.warns(said.VariantsOnlyWarning, match="absent_as_reference="):
+        hdlss.open_vcf(file, ids="position")
+    person = hdlss.open_vcf(file, ids="position", absent_as_reference=fit)
+    assert_allclose(fit.transform(person), fit.transform(counts[60:]), rtol=1e-5)
+
+
+def test_comments_and_sids_of_a_pgen_reach_plink_s_files(tmp_path, panel):
+    file = write_pgen(tmp_path / "a.pgen", panel)
+    people = "".join(f"f p{i // 2} {'ab'[i % 2]}\n" for i in range(12))
+    file.with_suffix(".psam").write_text(f"# Typed twice.\n#FID IID SID\n{people}\n")
+    file.with_suffix(".pvar").write_text("# A comment.\n" + file.with_suffix(".pvar").read_text())
+    twice = hdlss.open_plink(file, ids="position")
+    assert_array_equal(twice[:], panel[:])
+    assert len(set(twice.sample_names)) == 12
+    hdlss.pca(twice, 3, standardize="binomial").to_plink(tmp_path / "out")
+    rows = [line.split("\t")[:3] for line in (tmp_path / "out.eigenvec").read_text().splitlines()]
+    assert rows[:3] == [["#FID", "IID", "SID"], ["f", "p0", "a"], ["f", "p0", "b"]]
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
+def test_to_plink_refuses_ids_that_plink_would_split(tmp_path, panel):
+    needs("cyvcf2")
+    file = write_vcf(tmp_path / "a.vcf", panel)
+    file.write_text(file.read_text().replace("\tp3\t", "\tsample 3\t"))
+    with pytest.raises(ValueError, match="sample 3"):
+        hdlss.pca(hdlss.open_vcf(file, ids="position"), 1).to_plink(tmp_path / "out")
+    assert not list(tmp_path.glob("out*"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_does_not_move_the_parent_s_place_in_a_pgen(tmp_path):
+    counts = draw_populations(0, 400, 6000)[0]
+    file = write_pgen(tmp_path / "a.pgen", write_bed(tmp_path / "a", counts))
+    panel = hdlss.open_plink(file, ids="position")
+    assert_array_equal(panel[:, :1500], counts[:, :1500])
+    worker = multiprocessing.get_context("fork").Process(target=lambda: panel[:, 300:700])
+    worker.start()
+    worker.join()
+    assert worker.exitcode == 0
+    assert_array_equal(panel[:, 1500:], counts[:, 1500:])
+
+
+def test_a_list_of_opened_files_is_shown_how_to_join_them(panel):
+    with pytest.raises(TypeError, match=r"open_plink\(\["):
+        hdlss.genotypes.ancestry([panel, panel])
