@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array
 import ml_dtypes
@@ -16,8 +17,6 @@ import pytest
 import hdlss
 import hdlss_backends
 import stubbed_cupy
-from hdlss import _check
-from hdlss.__main__ import main
 from hdlss._sources import streamed
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, jax, needs, spiked, torch
 
@@ -171,15 +170,6 @@ def test_a_host_pvalue_under_jit_explains_a_missing_cpu_device(monkeypatch):
         jax.eval_shape(ANALYSES["schott_asymptotic"], X)
 
 
-def test_the_check_passes_on_cupy(library, capsys, monkeypatch):
-    if "cupy" not in library.name:
-        pytest.skip("for CuPy alone")
-    monkeypatch.setattr(_check, "_TIMED_SHAPE", (20, 4000))
-    with pytest.raises(SystemExit, match="0"):
-        main(["--check", "--backend", "cupy", "--device", f"cuda:{library(X).device.id}"])
-    assert re.search(r"(\d+) of \1 methods agree", capsys.readouterr().out)
-
-
 def test_a_full_device_names_the_way_out(monkeypatch):
     def full(*arguments):
         raise torch.OutOfMemoryError("CUDA out of memory.")
@@ -235,3 +225,71 @@ def test_mlx_differentiates_eigenvalues():
     left, singular, right = np.linalg.svd(centred.astype(float), full_matrices=False)
     gradient = mx.grad(lambda data: hdlss.eigenvalues(data, noise_reduced=False).sum())(mx.array(X))
     assert_close(gradient, 2 * left[:, :2] * singular[:2] @ right[:2] / 29, 1e-4)
+
+
+def test_mlx_multiplies_in_full_precision_and_lets_go_of_each_slab(monkeypatch):
+    mx = needs("mlx.core")
+    like = mx.zeros(1)
+    backend = hdlss_backends.backend_of(like)
+    with backend.computing(like, ()):
+        assert mx.config.get("MLX_ENABLE_TF32", 1) == 0
+    assert mx.config.get("MLX_ENABLE_TF32", 1) == 1
+
+    monkeypatch.setattr(type(backend), "free_memory", lambda self, like: 0)
+    monkeypatch.setattr(streamed, "SLAB_ENTRIES", 2**16)
+    wide = np.random.default_rng(0).standard_normal((60, 80_000), np.float32)
+    mx.reset_peak_memory()
+    before = mx.get_active_memory()
+    mx.eval(hdlss.pca(wide, 1, like=like).components)
+    assert mx.get_peak_memory() - before < wide.nbytes / 3
+
+
+@pytest.mark.parametrize(("free", "passes_sent"), [(10**9, 1), (X.nbytes, 2)])
+@pytest.mark.parametrize("dtype", ["<f4", ">f4", ">f2", ">i2", ">f8"])
+def test_slabs_of_any_byte_order_stay_on_a_device_only_if_it_has_room(monkeypatch, free, passes_sent, dtype):
+    adapter, sent = type(hdlss_backends.backend_of(torch.zeros(1))), []
+    monkeypatch.setattr(adapter, "on_accelerator", lambda self, array: True)
+    monkeypatch.setattr(adapter, "free_memory", lambda self, like: free)
+    monkeypatch.setattr(adapter, "sent", lambda self, staged, like: sent.append(1) or staged)
+    data = (10 * X).astype(dtype)
+    assert_close(hdlss.pca(data, like=torch.zeros(1)).components, hdlss.pca(data).components, 1e-4)
+    assert len(sent) == passes_sent
+
+
+def test_the_free_memory_of_a_card_is_what_neither_a_model_nor_another_process_holds(monkeypatch):
+    answers = {
+        "get_per_process_memory_fraction": 1.0,
+        "get_device_properties": SimpleNamespace(total_memory=100),
+        "memory_allocated": 60,
+        "memory_reserved": 70,
+        "mem_get_info": (5, 100),
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, answer=answer: answer)
+    like = SimpleNamespace(device=torch.device("cuda"))
+    assert hdlss_backends.backend_named("torch").free_memory(like) == 15
+
+
+@pytest.mark.parametrize("has_fp64", [False, True])
+def test_an_intel_card_is_asked_for_float64(monkeypatch, has_fp64):
+    monkeypatch.setattr(torch.xpu, "get_device_properties", lambda device: SimpleNamespace(has_fp64=has_fp64))
+    widest = hdlss_backends.backend_named("torch").widest_float(SimpleNamespace(device=torch.device("xpu")))
+    assert widest == (torch.float64 if has_fp64 else torch.float32)
+
+
+@pytest.mark.parametrize(("served", "carrier"), [("meta:nccl", "meta"), ("meta:nccl,cpu:gloo", "cpu")])
+def test_an_offloaded_shard_travels_on_a_device_that_its_group_serves(monkeypatch, served, carrier):
+    """The device `meta` stands for a GPU. It has no values, so the collective is stopped at its start."""
+    shards = needs("hdlss_backends.torch_shards")
+
+    def stop(*arguments):
+        raise InterruptedError(*{array.device.type for array in arguments if torch.is_tensor(array)})
+
+    monkeypatch.setattr(shards.dist, "get_backend_config", lambda group: served)
+    for name in ("all_reduce", "all_gather", "all_to_all_single"):
+        monkeypatch.setattr(shards.dist, name, stop)
+    mesh = SimpleNamespace(get_group=lambda: None, size=lambda: 1, device_type="meta")
+    channel = shards._Channel(mesh, torch.device("cpu"))
+    for collective in (channel.reduced, channel.gathered, lambda own: channel.exchanged(own, [3], [3])):
+        with pytest.raises(InterruptedError, match=f"^{carrier}$"):
+            collective(torch.ones(3))

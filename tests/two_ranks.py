@@ -38,6 +38,8 @@ def check_every_function():
     assert_close(hdlss.automatic_sparse_pca(X).transform(data), hdlss.automatic_sparse_pca(X).transform(X))
     assert_same(*(hdlss.set_tests(each, GROUPS, {"a": range(140, 170)}, rng=0) for each in (data, X)))
     assert_same(*(DiscriminantClassifier().fit(each, GROUPS).predict_proba(each) for each in (data, X)))
+    narrow = (10 * X).to(torch.int16)
+    assert_same(hdlss.pca(sharded(narrow, 0, 19)), hdlss.pca(narrow), 1e-4)
     tall, stack = X.T.contiguous(), torch.stack([X, X**2])
     for whole, axis in ((tall, 0), (tall, 1), (stack, 1), (stack, 2)):
         assert_same(hdlss.pca(sharded(whole, axis, 11)), hdlss.pca(whole))
@@ -62,13 +64,11 @@ def check_traffic():
 
     def counted(name, place):
         real = getattr(dist, name)
-        return mock.patch.object(
-            dist, name, lambda *given: sizes.append(given[place].numel()) or real(*given)
-        )
+        return mock.patch.object(dist, name, lambda *given: sizes.append(given[place].nbytes) or real(*given))
 
     with counted("all_reduce", 0), counted("all_gather", 1), counted("all_to_all_single", 1):
         hdlss.automatic_sparse_pca(data, 5)
-    assert 0 < sum(sizes) <= data.to_local().numel() / 4
+    assert 0 < sum(sizes) <= data.to_local().nbytes / 4
 
 
 def check_seeds_and_faults():

@@ -57,9 +57,18 @@ class CupyBackend(Backend):
     def widest_float(self, like: Array) -> Any:
         return cupy.float64
 
+    def hardware(self, like: Array) -> str:
+        return cupy.cuda.runtime.getDeviceProperties(like.device.id)["name"].decode()
+
     def memory(self, like: Array) -> int:
         with self.on_device(like):
             return cupy.get_default_memory_pool().get_limit() or like.device.mem_info[1]
+
+    def free_memory(self, like: Array) -> int:
+        with self.on_device(like):
+            pool = cupy.get_default_memory_pool()
+            # The driver counts the pool's idle blocks as taken.
+            return min(like.device.mem_info[0] + pool.free_bytes(), self.memory(like) - pool.used_bytes())
 
     def float_type(self, array: Array) -> Any:
         return NUMPY.float_type(array)

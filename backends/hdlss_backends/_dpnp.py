@@ -2,6 +2,7 @@
 
 import dpnp
 import numpy as np
+from dpctl.utils import intel_device_info
 
 from ._blocks import Array
 from ._standard import Backend
@@ -17,8 +18,15 @@ class DpnpBackend(Backend):
     def synchronize(self, array: Array) -> None:
         array.sycl_queue.wait()
 
+    def hardware(self, like: Array) -> str:
+        return like.sycl_device.name
+
     def memory(self, like: Array) -> int:
         return like.sycl_device.global_mem_size
+
+    def free_memory(self, like: Array) -> int:
+        # Only some drivers tell.
+        return intel_device_info(like.sycl_device).get("free_memory", self.memory(like))
 
 
 DPNP = DpnpBackend("dpnp", dpnp)

@@ -176,9 +176,16 @@ class JaxBackend(Backend):
     def widest_float(self, like: Array) -> Any:
         return jax.dtypes.canonicalize_dtype(jnp.float64)
 
+    def hardware(self, like: Array) -> str:
+        return next(iter(like.devices())).device_kind
+
     def memory(self, like: Array) -> int:
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in like.devices()]
         return sum(limits) if all(limits) else super().memory(like)
+
+    def free_memory(self, like: Array) -> int:
+        used = sum((device.memory_stats() or {}).get("bytes_in_use", 0) for device in like.devices())
+        return self.memory(like) - used
 
     def computing(self, like: Array, shape: tuple[int, ...]) -> AbstractContextManager[Any]:
         return jax.default_matmul_precision("highest")

@@ -1,13 +1,14 @@
 """MLX, for Apple's GPUs. Its arrays have no device: all of them live in one memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
 import mlx.core as mx
 import numpy as np
 
-from ._blocks import Array
+from ._blocks import Array, Partial
 from ._standard import Backend, amended
 
 
@@ -35,6 +36,24 @@ class MlxBackend(Backend):
 
     def synchronize(self, array: Array) -> None:
         mx.eval(array)
+
+    def hardware(self, like: Array) -> str:
+        return str(mx.device_info().get("device_name", super().hardware(like)))
+
+    def evaluated(self, partial: Partial) -> Partial:
+        mx.eval(partial.totals, partial.columns)
+        return partial
+
+    def free_memory(self, like: Array) -> int:
+        return self.memory(like) - mx.get_active_memory()
+
+    @contextmanager
+    def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
+        with super().computing(like, shape), ExitStack() as stack:
+            # MLX multiplies in TF32 where the hardware has it. Older versions have no switch at run time.
+            if hasattr(mx, "config"):
+                stack.enter_context(mx.config.scoped_update(MLX_ENABLE_TF32=0))
+            yield
 
     def widest_float(self, like: Array) -> Any:
         return mx.float64 if like.dtype == mx.float64 else mx.float32

@@ -1,11 +1,12 @@
 """Facts about a device that decide where work is cheapest. The defaults describe a plain accelerator."""
 
+import platform
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from ._blocks import Array
+from ._blocks import Array, Partial
 from ._essentials import Essentials
 
 
@@ -13,6 +14,10 @@ class Placement(Essentials):
     """Optional. These change the time that a call takes, and not its result."""
 
     takes_any_shape = True  # It is false if each new shape costs a compilation.
+
+    def hardware(self, like: Array) -> str:
+        """The model of the device, for a report."""
+        return platform.machine()
 
     def on_cpu(self, array: Array) -> bool:
         """Whether blocks should fit a cache, and a few columns are cheaper to read than all of them."""
@@ -32,6 +37,14 @@ class Placement(Essentials):
 
     def sent(self, staged: Any, like: Array) -> Array:
         return self.asarray(staged, like)
+
+    def free_memory(self, like: Array) -> int:
+        """The bytes that the device of `like` can still take, beside what it holds now."""
+        return self.memory(like)
+
+    def evaluated(self, partial: Partial) -> Partial:
+        """Return a block's result once it no longer needs the block. A lazy library computes it now."""
+        return partial
 
     def address(self, array: Array) -> int:
         """Equal for two arrays that start at the same memory."""

@@ -21,8 +21,7 @@ from ._settings import SharedSetting
 from ._standard import Backend, amended
 from ._torch_functions import Once
 
-# Devices with no float64 and no eigensolver, whose small matrices are solved on the host.
-LIMITED_DEVICES = ("mps",)
+LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18
 _NUMPY_TYPES = (
     torch.float32,
@@ -34,6 +33,13 @@ _NUMPY_TYPES = (
     torch.int64,
     torch.bool,
 )
+
+
+def _is_limited(device: torch.device) -> bool:
+    """Return whether a device lacks float64. Its small matrices are then solved on the host."""
+    if device.type == "xpu":  # Intel's Arc cards lack it, and its cards for servers have it.
+        return not torch.xpu.get_device_properties(device).has_fp64
+    return device.type in LIMITED_DEVICES
 
 
 def _reduces(switch: Any) -> bool:
@@ -116,6 +122,11 @@ class TorchBackend(Backend):
         # Under no_grad a Parameter is plain data, but its views would still ask for gradients.
         return array if torch.is_grad_enabled() or not array.requires_grad else array.detach()
 
+    def hardware(self, like: Array) -> str:
+        if like.device.type in ("cuda", "xpu"):
+            return getattr(torch, like.device.type).get_device_name(like.device)
+        return super().hardware(like)
+
     def on_cpu(self, array: Array) -> bool:
         return array.is_cpu and self.readable(array)
 
@@ -171,7 +182,7 @@ class TorchBackend(Backend):
             torch.accelerator.synchronize(array.device)
 
     def widest_float(self, like: Array) -> Any:
-        return torch.float32 if like.device.type in LIMITED_DEVICES else torch.float64
+        return torch.float32 if _is_limited(like.device) else torch.float64
 
     def float_type(self, array: Array) -> Any:
         if array.dtype.is_floating_point:
@@ -184,7 +195,23 @@ class TorchBackend(Backend):
             return int(share * torch.cuda.get_device_properties(like.device).total_memory)
         if like.device.type == "mps":
             return torch.mps.recommended_max_memory()
+        if like.device.type == "xpu":
+            return torch.xpu.get_device_properties(like.device).total_memory
         return super().memory(like)
+
+    def free_memory(self, like: Array) -> int:
+        device = like.device
+        if device.type == "mps":
+            return self.memory(like) - torch.mps.current_allocated_memory()
+        if device.type not in ("cuda", "xpu"):
+            return super().free_memory(like)
+        module = getattr(torch, device.type)
+        used = module.memory_allocated(device)
+        if device.type == "xpu":  # Not every driver tells what is free.
+            return self.memory(like) - used
+        # The driver counts the allocator's idle blocks as taken, and other processes' memory too.
+        idle = module.memory_reserved(device) - used
+        return min(module.mem_get_info(device)[0] + idle, self.memory(like) - used)
 
     @contextmanager
     def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
@@ -282,7 +309,7 @@ class TorchBackend(Backend):
     def linalg(self, name: str, *arrays: Array) -> Any:
         device = arrays[0].device
         dtype = arrays[0].dtype
-        limited = device.type in LIMITED_DEVICES
+        limited = _is_limited(device)
         # On a CPU, the float32 eigensolver fails on a matrix with many rows of zeros.
         fragile = name.startswith("eig") and dtype == torch.float32 and (limited or device.type == "cpu")
         if not (limited or fragile):

@@ -44,7 +44,8 @@ def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
         yield from _on_threads(task, matrix, parts)
         return
     for span in parts:
-        yield task.cut(span).run(backend.xp, matrix[..., span]), span.stop - span.start
+        partial = task.cut(span).run(backend.xp, matrix[..., span])
+        yield backend.evaluated(partial), span.stop - span.start
 
 
 def _beside(matrix: Array, arrays: dict[str, np.ndarray]) -> dict[str, Array]:

@@ -14,16 +14,40 @@ import torch.distributed as dist
 from ._blocks import Array
 
 
-def _reduced(array: Array, group: Any, operation: Any = dist.ReduceOp.SUM) -> Array:
-    array = array.clone(memory_format=torch.contiguous_format)
-    dist.all_reduce(array, operation, group)
-    return array
+class _Channel:
+    """A mesh's collectives. Each gives its result on the device of its input, whichever device carries it."""
 
+    def __init__(self, mesh: Any, device: torch.device) -> None:
+        self._group = mesh.get_group()
+        self._n_ranks = mesh.size()
+        # NCCL takes only CUDA tensors, and a shard may have been offloaded to the CPU.
+        served = [pair.partition(":")[0] for pair in dist.get_backend_config(self._group).split(",")]
+        self._carrier = device if device.type in served else torch.device(mesh.device_type)
 
-def _exchanged(flat: Array, sent: list[int], received: list[int], group: Any) -> Array:
-    found = flat.new_empty(sum(received))
-    dist.all_to_all_single(found, flat.contiguous(), received, sent, group)
-    return found
+    def _bytes(self, array: Array) -> Array:
+        """What is only moved travels as bytes, since neither NCCL nor gloo has 16-bit integers."""
+        return array.to(self._carrier).contiguous().view(torch.uint8)
+
+    def reduced(self, array: Array, operation: Any = dist.ReduceOp.SUM) -> Array:
+        total = array.to(self._carrier, memory_format=torch.contiguous_format, copy=True)
+        dist.all_reduce(total, operation, self._group)
+        return total.to(array.device)
+
+    def gathered(self, array: Array) -> list[Array]:
+        own = self._bytes(array)
+        parts = [torch.empty_like(own) for _ in range(self._n_ranks)]
+        dist.all_gather(parts, own, self._group)
+        return [part.view(array.dtype).to(array.device) for part in parts]
+
+    def exchanged(self, flat: Array, sent: list[int], received: list[int]) -> Array:
+        """Send so many entries to each rank, and return those that come back, in the ranks' order."""
+        size = flat.element_size()
+        own = self._bytes(flat)
+        found = own.new_empty(size * sum(received))
+        bytes_received = [size * count for count in received]
+        bytes_sent = [size * count for count in sent]
+        dist.all_to_all_single(found, own, bytes_received, bytes_sent, self._group)
+        return found.view(flat.dtype).to(flat.device)
 
 
 class _Collective(torch.autograd.Function):
@@ -58,14 +82,10 @@ class Ranks:
         self.axis = placements[0].dim % tensor.ndim
         self.own = mesh.get_local_rank()
         self.count = mesh.size()
-        self._group = mesh.get_group()
-        self._device = tensor.device
+        self._channel = _Channel(mesh, tensor.device)
 
     def from_each(self, numbers: list[int]) -> list[list[int]]:
-        own = torch.tensor(numbers, device=self._device)
-        found = [torch.empty_like(own) for _ in range(self.count)]
-        dist.all_gather(found, own, self._group)
-        return [part.tolist() for part in found]
+        return [part.tolist() for part in self._channel.gathered(torch.tensor(numbers, device="cpu"))]
 
     def common_seed(self) -> list[int]:
         return self.from_each([secrets.randbits(62) for _ in range(2)])[0]
@@ -73,12 +93,12 @@ class Ranks:
     def entering(self, whole: Array) -> Array:
         if not (whole.requires_grad and torch.is_grad_enabled()):
             return whole
-        return _Collective.apply(whole, torch.clone, lambda gradient: _reduced(gradient, self._group))
+        return _Collective.apply(whole, torch.clone, self._channel.reduced)
 
     def merged(self, total: Array, combine: str) -> Array:
         if combine == "maximum":
-            return _reduced(total.detach(), self._group, dist.ReduceOp.MAX)
-        return _Collective.apply(total, lambda part: _reduced(part, self._group), lambda gradient: gradient)
+            return self._channel.reduced(total.detach(), dist.ReduceOp.MAX)
+        return _Collective.apply(total, self._channel.reduced, lambda gradient: gradient)
 
     def joined(self, columns: Array, widths: list[int]) -> Array:
         """The ranks' columns side by side."""
@@ -86,8 +106,7 @@ class Ranks:
         def gather(own: Array) -> Array:
             padded = own.new_zeros((*own.shape[:-1], max(widths)))
             padded[..., : own.shape[-1]] = own
-            parts = [torch.empty_like(padded) for _ in widths]
-            dist.all_gather(parts, padded, self._group)
+            parts = self._channel.gathered(padded)
             return torch.cat([part[..., :width] for part, width in zip(parts, widths, strict=True)], dim=-1)
 
         return _Collective.apply(columns, gather, lambda gradient: gradient.split(widths, dim=-1)[self.own])
@@ -100,8 +119,8 @@ class Ranks:
         received = [math.prod(stack) * height * width for height in heights]
         flat = _Collective.apply(
             torch.cat([part.reshape(-1) for part in rows.split(widths, dim=-1)]),
-            lambda array: _exchanged(array, sent, received, self._group),
-            lambda gradient: _exchanged(gradient, received, sent, self._group),
+            lambda array: self._channel.exchanged(array, sent, received),
+            lambda gradient: self._channel.exchanged(gradient, received, sent),
         )
         parts = zip(flat.split(received), heights, strict=True)
         return torch.cat([part.reshape(*stack, height, width) for part, height in parts], dim=-2)

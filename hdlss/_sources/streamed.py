@@ -15,7 +15,7 @@ from .storage import RESOLUTION, Report, Storage, blocks_of, scattered
 
 SLAB_ENTRIES = 2**23  # enough for several blocks on each thread, in 32 MB of float32
 LARGEST_SLAB_BYTES = 2**30  # for a file whose chunks ask for wider slabs
-_KEPT_SHARE = 0.25  # of a device's memory, which may hold a model too
+_KEPT_SHARE = 0.25  # of a device's free memory; the rest is for the blocks and the results
 FILE_COST = 300  # measured: reading an entry of a file takes as long as a Gram product of 300 samples
 
 
@@ -43,10 +43,11 @@ def plain_array(values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, NUMPY.float_type(values)))
     values = np.asarray(values)
-    if values.dtype.kind in "iu":
-        return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
-    portable = values.dtype.kind in "bf" and values.dtype.itemsize <= 4
-    return values if portable else values.astype(NUMPY.float_type(values), copy=False)
+    kind = values.dtype.kind
+    is_portable = kind in "iu" or (kind in "bf" and values.dtype.itemsize <= 4)
+    # No device takes a foreign byte order, which FITS and NetCDF 3 have.
+    dtype = values.dtype.newbyteorder("=") if is_portable else NUMPY.float_type(values)
+    return values.astype(dtype, copy=False)
 
 
 def read_failure(span: slice | None, transposed: bool, cause: BaseException | None) -> OSError:
@@ -217,6 +218,5 @@ class Streamed(Storage):
         """Whether the slabs can stay for the later passes. They must not depend on this one."""
         if not self._sends or self.needs_origin or task.origin is not None or task.dtype != self.dtype:
             return False
-        return math.prod(self.shape) * self.source.dtype.itemsize <= _KEPT_SHARE * self.backend.memory(
-            self.like
-        )
+        n_bytes = math.prod(self.shape) * self.source.dtype.itemsize
+        return n_bytes <= _KEPT_SHARE * self.backend.free_memory(self.like)
