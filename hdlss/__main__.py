@@ -3,12 +3,13 @@
 import argparse
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from hdlss_backends import BACKEND_NAMES, backend_named, to_host
 
-from ._check import check, device_name
+from ._check import Check, device_name
 from ._decomposition.sparse.automatic_sparse import automatic_sparse_pca
 from .datasets import load_leukemia
 
@@ -27,7 +28,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--check", action="store_true", help="compare every method on that device with NumPy instead"
     )
+    parser.add_argument("--report", type=Path, metavar="FILE", help="also write what --check prints there")
     options = parser.parse_args(arguments)
+    if options.report and not options.check:
+        parser.error("--report goes with --check")
+    if options.report and not options.report.parent.is_dir():
+        parser.error(f"--report: there is no folder {options.report.parent}")
     leukemia = load_leukemia(balanced=True)
     try:
         backend = backend_named(options.backend)
@@ -42,7 +48,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.exit(2, f"{options.backend} cannot use the device {device}: {cause}\n")
 
     if options.check:
-        raise SystemExit(0 if check(backend, options.device) else 1)
+        check = Check(backend, options.device)
+        agrees = check.run()
+        if options.report:
+            check.write(options.report)
+        raise SystemExit(0 if agrees else 1)
 
     for _ in range(2):  # the first fit also loads and compiles
         started = time.perf_counter()

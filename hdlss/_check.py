@@ -1,166 +1,168 @@
-"""`python -m hdlss --check`: every method on a device, against NumPy."""
+"""`python -m hdlss --check`: compare a device with NumPy, time it, and report."""
 
 import dataclasses
+import getpass
 import platform
+import re
 import statistics
 import sys
-import tempfile
 import time
+import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import hdlss
-from hdlss_backends import Array, Backend, backend_of, is_array, to_host
+from hdlss_backends import Array, Backend, is_array, to_host
+
+from . import _check_calls
+from ._check_calls import Call
 
 _TOLERANCE = 2e-3  # of the largest entry, in float32
-_TIMED_SHAPE = (100, 200_000)
-
-
-def _ancestry(like: Array) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        panel = hdlss.open_plink(hdlss.datasets.write_genotypes(Path(folder, "panel"), 60, 2000, rng=0).path)
-        return hdlss.genotypes.ancestry(panel, 1, like=like)
-
-
-def _counts(X: Array) -> Array:
-    # By way of the host, since CuPy does arithmetic only on its current device.
-    reads = backend_of(X).asarray(to_host(X) ** 2 + 10, X)
-    return hdlss.pca(hdlss.from_counts(reads)).eigenvalues
-
-
-def _own_decomposition(backend: Backend, X: Array) -> tuple[str, Callable[[], Array]]:
-    """What a user of this library would otherwise call."""
-    if backend.name == "torch":
-        return "torch.pca_lowrank", lambda: sys.modules["torch"].pca_lowrank(X, 5)[1]
-    return "its own SVD", lambda: backend.thin_svd(X - backend.xp.mean(X, axis=0))[1]
+_TIMED_SHAPES = ((100, 200_000), (1000, 10_000))
+_DIFFERENTIATING = ("torch", "jax", "mlx")
+_NEED_PANDAS = ("assign", "sample_quality")
+# A path starts at a root, a drive or a home folder. It may hold spaces, so a quote or a colon ends it.
+_PATH = re.compile(r"""(?<![\w)\]])(?:[A-Za-z]:|~)?[/\\][^\s'":][^'":]*""")
 
 
 def device_name(X: Array) -> str:
     return str(getattr(X, "device", "its default device"))
 
 
-def _methods() -> dict[str, Callable[[Array], Any]]:
-    groups = np.arange(30) % 2
-    resampling = dict[str, Any](n_resamples=49, rng=0)
+def _anonymous(text: str) -> str:
+    """Return a library's message without paths or the user's name."""
+    text = _PATH.sub("<path>", text)
+    with suppress(KeyError, OSError):  # A container may have no name for its user.
+        text = re.sub(rf"\b{re.escape(getpass.getuser())}\b", "<user>", text)
+    return text
 
-    def with_groups(test: Callable[..., Any]) -> Callable[[Array], Any]:
-        return lambda X: test(X, groups, **resampling)
 
-    public = {name: getattr(hdlss, name) for name in hdlss.__all__}
-    alone = (
-        "pca",
-        "_interval",
-        "cluster",
-        "count_spikes",
-        "diagnose",
-        "effective_dimension",
-        "eigenvalues",
-        "loading_tests",
-    )
-    return {
-        **{name: function for name, function in public.items() if name.endswith(alone)},
-        **{
-            name: with_groups(test)
-            for name, test in public.items()
-            if name.endswith(("_test", "feature_tests", "manova"))
-        },
-        "similarity": lambda X: hdlss.similarity(X[:, :50], X[:, 4:], **resampling),
-        "transform": lambda X: hdlss.bias_adjusted_pca(X).transform(X, missing="mean"),
-        "covariates, weights": lambda X: hdlss.pca(X, covariates=groups, weights="auto", calibrate=True),
-        "krylov": lambda X: hdlss.pca(X.mT, solver="krylov"),
-        "moderate, contrast": lambda X: hdlss.feature_tests(
-            X, groups, moderate=True, contrast={1: 1, 0: -1}, **resampling
-        ),
-        "subjects": lambda X: hdlss.feature_tests(X, groups, subjects=np.arange(30) // 3),
-        "subjects in manova": lambda X: hdlss.manova(X, groups, subjects=np.arange(30) // 3, **resampling),
-        "hidden_factors": lambda X: hdlss.feature_tests(X, groups, hidden_factors=True),
-        "set_tests": lambda X: hdlss.set_tests(
-            X, groups, {"a": range(80), "b": range(99, 200)}, **resampling
-        ),
-        "rotation": lambda X: hdlss.set_tests(X, groups, {"a": range(80), "b": [3]}, kind="rotation"),
-        "from_counts": _counts,
-        "from_batches": lambda X: hdlss.pca(hdlss.from_batches([X[:20, :], X[20:, :]])),
-        "similarity_matrix": lambda X: hdlss.similarity_matrix([X[:, :50], X[:, 4:]]),
-        "whitened": lambda X: hdlss.count_spikes(X, "whitened"),
-        "spread": lambda X: hdlss.cluster(X, method="spread"),
-        "covariance": lambda X: hdlss.covariance(X[:25, :]).log_density(X[25:, :]),
-        "DiscriminantClassifier": lambda X: (
-            hdlss.estimators.DiscriminantClassifier().fit(X, groups).predict_proba(X)
-        ),
-        "ancestry": _ancestry,
-    }
+def _describe(error: Exception) -> str:
+    """Return an error's first line, and the last function of ours that it passed through."""
+    ours = [
+        f"{frame.f_globals['__name__']}.{frame.f_code.co_name}"
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("hdlss")
+    ]
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__} in {ours[-1]}: {_anonymous(first_line)}"
 
 
 def _arrays(result: Any) -> Iterator[np.ndarray]:
     if is_array(result):
         yield to_host(result).astype(float)
+    elif isinstance(result, tuple):
+        for part in result:
+            yield from _arrays(part)
     elif dataclasses.is_dataclass(result):
         for field in dataclasses.fields(result):
             yield from _arrays(getattr(result, field.name))
 
 
 def _difference(found: Any, expected: Any) -> float:
+    """Return the largest error in any array of a result, relative to that array's largest entry."""
     pairs = zip(_arrays(found), _arrays(expected), strict=True)
-    return float(
-        np.max([np.abs(ours - theirs).max() / (np.abs(theirs).max() or 1) for ours, theirs in pairs])
-    )
+    errors = [np.abs(ours - theirs).max() / (np.abs(theirs).max() or 1) for ours, theirs in pairs]
+    return float(np.max(errors))  # Unlike Python's, this maximum keeps a NaN.
 
 
 def _seconds(backend: Backend, call: Callable[[], Array], runs: int = 4) -> float:
     times = []
-    for _ in range(runs):  # the first also loads and compiles
+    for _ in range(runs):
         started = time.perf_counter()
         backend.synchronize(call())
         times.append(time.perf_counter() - started)
-    return statistics.median(times[1:])
+    return statistics.median(times[1:])  # The first run also loads and compiles.
 
 
-def check(backend: Backend, device: str | None) -> bool:
-    """Print a report, and say whether everything agreed."""
-    directions = np.kron(np.eye(2, 25), np.linspace(1, 2, 8))
-    host = (hdlss.datasets.make_spiked(30, directions, [900, 250], rng=0).X + 1).astype(np.float32)
-    X = backend.place(host, device)
-    methods = _methods()
-    failures = 0
-    largest = 0.0
-    version = getattr(sys.modules.get(backend.name.replace("mlx", "mlx.core")), "__version__", "?")
-    print(f"hdlss {hdlss.__version__}, {backend.name} {version} on {device_name(X)}")
-    print(
-        f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.system()} "
-        f"{platform.machine()}"
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hdlss.HdlssWarning)
-        for name, method in methods.items():
-            try:
-                difference = _difference(method(X), method(host))
-                problem = None if difference <= _TOLERANCE else f"differs from NumPy by {difference:.2g}"
-            except Exception as error:  # a report should list every fault, of whatever type
-                problem = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            if problem:
-                print(f"FAILED {name}: {problem}")
-            failures = failures + bool(problem)
-            largest = largest if problem else max(largest, difference)
-        print(
-            f"{len(methods) - failures} of {len(methods)} methods agree with NumPy, to {largest:.1g} of "
+def _own_decomposition(backend: Backend, X: Array) -> tuple[str, Callable[[], Array]]:
+    """Return what a user of this library would otherwise call."""
+    if backend.name == "torch":
+        return "pca_lowrank", lambda: sys.modules["torch"].pca_lowrank(X, 5)[1]
+    return "its own SVD", lambda: backend.thin_svd(X - backend.xp.mean(X, axis=0))[1]
+
+
+class Check:
+    """One run of the check. It prints its report line by line, and keeps the lines."""
+
+    def __init__(self, backend: Backend, device: str | None) -> None:
+        self._backend = backend
+        self._device = device
+        self._lines: list[str] = []
+
+    def _say(self, line: str) -> None:
+        self._lines.append(line)
+        print(line, flush=True)
+
+    def _introduce(self) -> None:
+        name = self._backend.name
+        like = self._backend.place(np.zeros(1, np.float32), self._device)
+        version = getattr(sys.modules.get("mlx.core" if name == "mlx" else name), "__version__", "?")
+        device = f"{device_name(like)} ({self._backend.hardware(like)})"
+        system = f"{platform.system()} {platform.machine()}"
+        self._say(f"hdlss {hdlss.__version__}, {name} {version} on {device}")
+        self._say(f"Python {platform.python_version()}, NumPy {np.__version__}, {system}")
+
+    def _compare(self, name: str, call: Call, host: np.ndarray) -> float | None:
+        """Return how far the device's result is from NumPy's, or report a failure and return None."""
+        try:
+            difference = _difference(call(self._backend.place(host, self._device)), call(host))
+        except Exception as error:  # A report should list every fault, of whatever type.
+            self._say(f"FAILED {name}: {_describe(error)}")
+            return None
+        if difference <= _TOLERANCE:
+            return difference
+        self._say(f"FAILED {name}: differs from NumPy by {difference:.2g}")
+        return None
+
+    def _compare_all(self, subject: str, groups: Iterable[tuple[np.ndarray, dict[str, Call]]]) -> bool:
+        found = [self._compare(name, call, host) for host, calls in groups for name, call in calls.items()]
+        passed = [difference for difference in found if difference is not None]
+        self._say(
+            f"{len(passed)} of {len(found)} {subject} agree with NumPy, to {max(passed, default=0):.1g} of "
             "their largest entry"
         )
-        if failures:
-            return False
-        wide = np.random.default_rng(0).standard_normal(_TIMED_SHAPE, np.float32)
-        wide[:, :2000] += np.repeat(wide[:, -5:] * np.arange(2, 7, dtype=np.float32), 400, axis=1)
-        X = backend.place(wide, device)
+        return len(passed) == len(found)
+
+    def _times(self, shape: tuple[int, int]) -> dict[str, float]:
+        backend = self._backend
+        X = backend.place(_check_calls.large_data(shape), self._device)
+        peer, call = _own_decomposition(backend, X)
+        times = {
+            "main fit": _seconds(backend, lambda: hdlss.automatic_sparse_pca(X, 5).scores),
+            "pca": _seconds(backend, lambda: hdlss.pca(X, 5).components),
+        }
         with backend.computing(X, ()):
-            product = _seconds(backend, lambda: X @ X.mT)
-            peer, call = _own_decomposition(backend, X)
-            theirs = _seconds(backend, call, 2)
-        fit = _seconds(backend, lambda: hdlss.automatic_sparse_pca(X, 5).scores)
-    print(
-        f"Main fit at {_TIMED_SHAPE[0]} x {_TIMED_SHAPE[1]:,}: {1000 * fit:.1f} ms, or {fit / product:.2f} "
-        f"times X @ X.T, and {fit / theirs:.2g} times {peer}"
-    )
-    return True
+            return times | {"X @ X.T": _seconds(backend, lambda: X @ X.mT), peer: _seconds(backend, call, 2)}
+
+    def _show_times(self) -> None:
+        rows = {f"{n:,} x {d:,}": self._times((n, d)) for n, d in _TIMED_SHAPES}
+        names = next(iter(rows.values()))
+        self._say(f"\n{'milliseconds':<16}" + "".join(f"{name:>13}" for name in names))
+        for shape, times in rows.items():
+            self._say(f"{shape:<16}" + "".join(f"{1000 * seconds:>13,.1f}" for seconds in times.values()))
+
+    def run(self) -> bool:
+        """Print the report, and return whether everything agreed."""
+        self._introduce()
+        methods = _check_calls.methods()
+        if find_spec("pandas") is None:
+            self._say(f"Left out, since pandas is not installed: {', '.join(_NEED_PANDAS)}")
+            methods = {name: call for name, call in methods.items() if name not in _NEED_PANDAS}
+        paths = _check_calls.paths(differentiates=self._backend.name in _DIFFERENTIATING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hdlss.HdlssWarning)
+            methods_agree = self._compare_all("methods", [(_check_calls.small_data(), methods)])
+            paths_agree = self._compare_all("paths at full size", paths)
+            if methods_agree and paths_agree:
+                self._show_times()
+        return methods_agree and paths_agree
+
+    def write(self, file: Path) -> None:
+        file.write_text("".join(f"{line}\n" for line in self._lines), encoding="utf-8")

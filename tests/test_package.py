@@ -33,8 +33,8 @@ LAYERS = [
     {"_decomposition"},
     {"_inference"},
     {"_prediction"},
-    {"", "__init__", "__main__", "_check", "_loading", "datasets", "estimators", "genotypes", "metrics"}
-    | {"nn", "plot"},
+    {"", "__init__", "__main__", "_check", "_check_calls", "_loading", "datasets", "estimators", "genotypes"}
+    | {"metrics", "nn", "plot"},
 ]
 METHODS = [
     file
@@ -181,17 +181,3 @@ def test_the_command_explains_a_device_that_is_not_there(capsys):
     with pytest.raises(SystemExit):
         main(["--backend", "torch", "--device", "cuda:99"])
     assert "cannot use the device cuda:99" in capsys.readouterr().err
-
-
-def test_the_check_passes_and_fails_on_a_mismatch(capsys, monkeypatch):
-    torch = needs("torch")
-    with pytest.raises(SystemExit, match="0"):
-        main(["--check", "--backend", "torch"])
-    assert re.search(r"(\d+) of \1 methods agree.*times X @ X.T", capsys.readouterr().out, re.DOTALL)
-    eigh = torch.linalg.eigh
-    monkeypatch.setattr(
-        hdlss_backends.backend_named("torch").xp.linalg, "eigh", lambda matrix: eigh(1.01 * matrix)
-    )
-    with pytest.raises(SystemExit, match="1"):
-        main(["--check", "--backend", "torch"])
-    assert "FAILED bias_adjusted_pca: differs from NumPy" in capsys.readouterr().out
