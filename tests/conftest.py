@@ -9,22 +9,43 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import stubbed_cupy
-from support import LIBRARIES, ON_STUBBED_CUPY
+from support import LIBRARIES, ON_STUBBED_CUPY, libraries_on
 
 if ON_STUBBED_CUPY:
     stubbed_cupy.install()
 
 
 STATUS = pytest.StashKey[int]()
+CHOSEN = pytest.StashKey[list]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the slow tests, and eager JAX")
+    parser.addoption(
+        "--device",
+        help="run only the shared tests, on each library that has this device: cuda, cuda:1, mps, xpu, gpu "
+        "or cpu. Name one library as in torch/cuda or dpnp/gpu.",
+    )
     parser.addoption("--omit-passed", metavar="REPORT", help="leave out what passed in this JUnit XML report")
 
 
+def pytest_generate_tests(metafunc):
+    if "library" in metafunc.fixturenames:
+        libraries = metafunc.config.stash[CHOSEN]
+        marker = metafunc.definition.get_closest_marker("usual_libraries")
+        if marker and not metafunc.config.getoption("device"):
+            libraries = [library for library in libraries if library.name in marker.args]
+        metafunc.parametrize("library", libraries, indirect=True, ids=lambda library: library.name)
+
+
+def pytest_report_header(config):
+    return f"libraries: {', '.join(library.name for library in config.stash[CHOSEN])}"
+
+
 def pytest_collection_modifyitems(config, items):
-    for item in () if config.getoption("slow") else items:
+    if config.getoption("device"):
+        items[:] = [item for item in items if "library" in item.fixturenames]
+    for item in () if config.getoption("slow") or config.getoption("device") else items:
         library = getattr(item, "callspec", None) and item.callspec.params.get("library")
         # Outside jit, JAX compiles each small operation apart.
         if item.get_closest_marker("slow") or getattr(library, "name", None) == "jax":
@@ -47,6 +68,11 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
     # The tests' arrays are small, so JAX spends its time compiling.
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    config.addinivalue_line("markers", "usual_libraries(*names): only on these, unless --device chooses")
+    device = config.getoption("device")
+    # JAX would take most of a card's memory, which the other libraries and workers need too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    config.stash[CHOSEN] = libraries_on(device) if device else LIBRARIES
 
 
 @pytest.hookimpl(trylast=True)
@@ -72,7 +98,7 @@ def two_threads():
         library.set_num_threads(count)
 
 
-@pytest.fixture(params=LIBRARIES, ids=lambda library: library.name)
+@pytest.fixture
 def library(request):
     """Every array library and device, with float64 where it has it."""
     if reason := request.param.unavailable():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hdlss
-from hdlss_backends import backend_named, is_array, to_host
+from hdlss_backends import BACKEND_NAMES, backend_named, is_array, to_host
 
 
 def needs(module):
@@ -84,6 +84,27 @@ LIBRARIES = [
     Library("torch-cuda", _on("torch", "cuda"), _needs_gpu("torch")),
     Library("jax-cuda", _on("jax", "cuda"), _needs_gpu("jax")),
 ]
+
+
+def libraries_on(choice):
+    """Return the libraries that reach a device. If none does, the run must not pass by skipping all."""
+    name, _, device = choice.rpartition("/")
+    found, reasons = [], []
+    for backend in [name] if name else BACKEND_NAMES:
+        try:
+            like = backend_named(backend).place(np.zeros(1, np.float32), device)
+        except Exception as error:
+            reasons.append(f"{backend}: {str(error).strip().partition(chr(10))[0]}")
+            continue
+        adapter = backend_named(backend)
+        # JAX has float64 once the fixture has switched it on.
+        has_float64 = backend == "jax" or adapter.widest_float(like) == adapter.xp.float64
+        dtype = np.float64 if has_float64 else np.float32
+        found.append(Library(f"{backend}-{device}", _on(backend, device), dtype=dtype))
+    if not found:
+        raise pytest.UsageError("\n  ".join([f"No library reaches the device {device}.", *reasons]))
+    return found
+
 
 # Set by `test_gpu_path.py`, for a process of its own.
 ON_STUBBED_CUPY = "HDLSS_STUBBED_CUPY" in os.environ

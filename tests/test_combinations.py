@@ -1,6 +1,5 @@
 """Functions, options, sources, libraries and types, drawn together and held to float64 NumPy."""
 
-import importlib.util
 import tempfile
 import traceback
 import warnings
@@ -17,7 +16,7 @@ from scipy import sparse
 
 import hdlss
 from hdlss_backends import to_host
-from support import ANALYSES, LIBRARIES, Watched, arrays_of, assert_close, spiked
+from support import ANALYSES, Watched, arrays_of, assert_close, spiked
 
 N = 24
 ROWS = np.arange(N)
@@ -47,7 +46,6 @@ DISCRETE = (
     "k_means",
     "sparse",
 )
-ON_HOST = [library for library in LIBRARIES if library.name in ("numpy", "strict-device1", "torch")]
 
 
 def outcome(call):
@@ -101,7 +99,7 @@ def drawn(n_examples, **strategies):
         database=None,
         suppress_health_check=list(HealthCheck),
     )
-    libraries = pytest.mark.parametrize("library", ON_HOST, ids=lambda library: library.name)
+    libraries = pytest.mark.usual_libraries("numpy", "strict-device1", "torch")
     return lambda test: libraries(seeded(given(case=cases(), names=names, **strategies)(test)))
 
 
@@ -127,9 +125,8 @@ def compare(data, X, placed, options, names, tolerance):
 
 
 def on(library, X):
-    if library.name == "torch" and not importlib.util.find_spec("torch"):
-        pytest.skip("needs torch")
-    return library.convert(X)
+    """Place an array in its own type, unless the device has only float32."""
+    return library.convert(X) if library.dtype == np.float64 else library(X)
 
 
 @drawn(120, source=st.sampled_from(sorted(SOURCES)), dtype=st.sampled_from([np.float64, np.float32]))
@@ -137,7 +134,7 @@ def test_a_combination_agrees_with_numpy_or_is_refused(library, case, names, sou
     X, options = case
     placed = on(library, X.astype(dtype))
     data = placed if source == "array" else SOURCES[source](X.astype(dtype))
-    compare(data, X, placed, options, names, 1e-6 if dtype is np.float64 else 5e-3)
+    compare(data, X, placed, options, names, 1e-6 if dtype is library.dtype is np.float64 else 5e-3)
 
 
 def as_counts(X, folder):
