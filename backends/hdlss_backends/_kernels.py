@@ -75,6 +75,14 @@ class Kernels(Tracing):
     def splits_products(self, array: Array) -> bool:
         return True
 
+    def combine_rows(self, weights: Array, block: Array) -> Array:
+        """A few weighted sums of the rows of a wide block."""
+        return weights @ block
+
+    def row_squares(self, rows: Array) -> Array:
+        """The sum of squares of each row, as a column."""
+        return self.xp.sum(rows * rows, axis=-1, keepdims=True)
+
     def column_squares(self, block: Array) -> Array:
         """The sum of squares of each column, as a row."""
         return self.xp.sum(block * block, axis=-2, keepdims=True)

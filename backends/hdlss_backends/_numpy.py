@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import threads
+from . import _small_products, threads
 from ._blocks import Array, spans
 from ._selection import cutoff_by_sorting, keep_mass_by_sampling
 from ._standard import Backend
@@ -17,6 +17,7 @@ _PARTIAL_EIGH_ROWS = 256
 _OWN_TYPE_EIGH_ROWS = 1024
 _TILE_ROWS = 1536
 _LONG_ROW = 8192
+_SUMMED_AT_ONCE = 1024
 _SORTED_AT_ONCE = 2**16
 
 
@@ -99,12 +100,30 @@ class NumpyBackend(Backend):
     def row_products(self, first: Array, second: Array) -> Array:
         if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
             return _tiled_gram(first)
+        if first is second and _small_products.suits(first):
+            return _small_products.gram(first)
         # Unlike `@`, `dot` lets other threads run even when its result is small.
         # But it would copy a block that is cut from a wider matrix.
         return (
             np.dot(first, second.T)
             if first.ndim == second.ndim == 2 and first.flags.forc
             else first @ second.mT
+        )
+
+    def combine_rows(self, weights: Array, block: Array) -> Array:
+        if _small_products.suits(block):
+            return _small_products.combinations(weights, block)
+        return weights @ block
+
+    def row_squares(self, rows: Array) -> Array:
+        length = rows.shape[-1]
+        if length <= _LONG_ROW or rows.strides[-1] != rows.itemsize:
+            return super().row_squares(rows)
+        # Inner products need no array of the squares. They are short, so that their rounding stays small.
+        covered = length - length % _SUMMED_AT_ONCE
+        pieces = rows[..., :covered].reshape(*rows.shape[:-1], length // _SUMMED_AT_ONCE, _SUMMED_AT_ONCE)
+        return np.vecdot(pieces, pieces).sum(axis=-1, keepdims=True) + super().row_squares(
+            rows[..., covered:]
         )
 
     def column_squares(self, block: Array) -> Array:

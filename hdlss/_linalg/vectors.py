@@ -72,7 +72,7 @@ def demean(rows: Array) -> Array:
 
 
 def squared_norms(rows: Array) -> Array:
-    return namespace(rows).sum(rows * rows, axis=-1, keepdims=True)
+    return backend_of(rows).row_squares(rows)
 
 
 def inner_products(first: Array, second: Array) -> Array:

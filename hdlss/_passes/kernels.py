@@ -63,9 +63,10 @@ def without_rounding(product: Array, weights: Array, mean: Array) -> Array:
 
 def combine_samples(block: Array, *, weights: Array, raw: bool = False, **centring: Any) -> Partial:
     """With `raw`, here and below, the means are so small that the block need not be centred first."""
+    combine = backend_of(block).combine_rows
     if raw:
-        return Partial({}, {"product": without_rounding(weights @ block, weights, centring["mean"])})
-    return Partial({}, {"product": weights @ residuals(block, **centring)})
+        return Partial({}, {"product": without_rounding(combine(weights, block), weights, centring["mean"])})
+    return Partial({}, {"product": combine(weights, residuals(block, **centring))})
 
 
 def gram_times(
