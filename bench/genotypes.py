@@ -21,6 +21,7 @@ CALLS = {
     "bias_adjusted_pca": "hdlss.bias_adjusted_pca(panel, 10, standardize='binomial', missing='mean')",
     "ancestry": "hdlss.genotypes.ancestry(panel).to_plink(sys.argv[1])",
 }
+_HEADER = ["", "seconds", "peak GB", "over PLINK"]
 
 
 def measure(*command: object) -> list[float]:
@@ -41,33 +42,47 @@ def _plink(stem: Path, name: str, *flags: object) -> list[float]:
     return measure("plink2", "--bfile", stem, *flags, "--threads", os.cpu_count(), "--out", f"{stem}_{name}")
 
 
+def _three_steps(stem: Path) -> list[float]:
+    king = _plink(stem, "king", "--king-cutoff", 0.0884)
+    prune = _plink(stem, "prune", "--indep-pairwise", "500kb", 0.2)
+    chosen = ["--keep", f"{stem}_king.king.cutoff.in.id", "--extract", f"{stem}_prune.prune.in"]
+    last = _plink(stem, "last", *chosen, "--pca", "meanimpute")
+    return [king[0] + prune[0] + last[0], max(king[1], prune[1], last[1])]
+
+
 def _compare(n_people: int, n_markers: int, calls: list[str], *approximate: str) -> None:
     def rows():
         pca = _plink(stem, "pca", "--pca", "meanimpute", *approximate)
         yield [" ".join(["`plink2 --pca`", *approximate]), *pca, 1.0]
-        peers = dict.fromkeys(calls, pca[0])
-        if "ancestry" in calls:
-            king = _plink(stem, "king", "--king-cutoff", 0.0884)
-            prune = _plink(stem, "prune", "--indep-pairwise", "500kb", 0.2)
-            chosen = ["--keep", f"{stem}_king.king.cutoff.in.id", "--extract", f"{stem}_prune.prune.in"]
-            last = _plink(stem, "last", *chosen, "--pca", "meanimpute")
-            peers["ancestry"] = king[0] + prune[0] + last[0]
-            yield ["`plink2`, three steps", peers["ancestry"], max(king[1], prune[1], last[1]), 1.0]
         for name in calls:
             seconds, peak = measure(sys.executable, "-c", OPEN + CALLS[name], stem)
-            yield [f"hdlss `{name}`", seconds, peak, seconds / peers[name]]
-        if "ancestry" in calls and shutil.which("plink2"):  # it fails unless PLINK takes the file
-            _plink(stem, "covar", "--covar", f"{stem}.eigenvec", "--write-covar")
+            yield [f"hdlss `{name}`", seconds, peak, seconds / pca[0]]
 
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "study"
         hdlss.datasets.write_genotypes(stem, n_people, n_markers, n_populations=12, rng=0)
         title = f"Ten components of {n_people:,} people of 12 populations, at {n_markers:,} markers"
-        table(title, ["", "seconds", "peak GB", "over PLINK"], rows())
+        table(title, _HEADER, rows())
+
+
+def ancestry(quick: bool) -> None:
+    """The two take turns, since single runs of either vary by a fifth."""
+    n_people, n_markers, n_turns = (200, 2000, 1) if quick else (2500, 100_000, 5)
+    with tempfile.TemporaryDirectory() as folder:
+        stem = Path(folder) / "study"
+        hdlss.datasets.write_genotypes(stem, n_people, n_markers, n_populations=12, rng=0)
+        ours = [sys.executable, "-c", OPEN + CALLS["ancestry"], stem]
+        turns = np.array([[measure(*ours), _three_steps(stem)] for _ in range(n_turns)])
+        if shutil.which("plink2"):  # This fails unless PLINK takes our file.
+            _plink(stem, "covar", "--covar", f"{stem}.eigenvec", "--write-covar")
+    found, peer = np.median(turns, axis=0)
+    ratio = np.median(turns[:, 0, 0] / turns[:, 1, 0])
+    rows = [["`plink2`, three steps", *peer, 1.0], ["hdlss `ancestry`", *found, ratio]]
+    table(f"Ancestry of {n_people:,} people at {n_markers:,} markers", _HEADER, rows)
 
 
 def plink(quick: bool) -> None:
-    _compare(*((200, 2000) if quick else (2500, 100_000)), list(CALLS))
+    _compare(*((200, 2000) if quick else (2500, 100_000)), ["pca", "bias_adjusted_pca"])
 
 
 def more_markers(quick: bool) -> None:
@@ -140,4 +155,4 @@ def assignment(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, plink, more_markers, more_people, close_pair, assignment)
+    run_parts(__doc__, ancestry, plink, more_markers, more_people, close_pair, assignment)

@@ -1,8 +1,10 @@
 """Speed with few samples, small minibatches and a thousand samples, as ratios to a peer in the same run."""
 
+import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse.linalg import svds
@@ -75,10 +77,6 @@ def minibatch(bench: Bench) -> Rows:
 
 def thousands(bench: Bench) -> Rows:
     """A thousand samples and more"""
-    if (found := real_data("hapmap3")) is not None:
-        G = np.where(found[0] >= 0, found[0], 0).astype(np.float32)
-        calls = {"`pca` of hapmap3, over `svds`": (partial(hdlss.pca, G, 5), 1.0)}
-        yield from _over(bench, lambda: svds(G - G.mean(axis=0), 5, rng=0), calls)
     scale = 10 if bench.quick else 1
     X = spiked_data((1000 // scale, 5000 // scale))[0]
     calls = {
@@ -93,7 +91,42 @@ def thousands(bench: Bench) -> Rows:
     yield from _over(bench, partial(hdlss.pca, X, 10, solver="gram"), calls)
 
 
-PARTS = {part.__name__: part for part in (wide, few, minibatch, thousands)}
+def real(bench: Bench) -> Rows:
+    """`pca` with five components, over SciPy's `svds`"""
+    sets = {"the leukaemias": hdlss.datasets.load_leukemia().X.astype(np.float32)}
+    if (found := real_data("hapmap3")) is not None:
+        sets["hapmap3"] = np.maximum(found[0], 0).astype(np.float32)
+    bench.repeats *= 5  # These calls are so short that five runs would be too few.
+    for name, X in sets.items():
+        peer = partial(lambda X: svds(X - X.mean(axis=0), 5, rng=0), X)
+        yield from _over(bench, peer, {name: (partial(hdlss.pca, X, 5), 0.9)})
+    bench.repeats //= 5
+
+
+def bed(bench: Bench) -> Rows:
+    """Ten components of a .bed of 2,500 x 40,000, over the Gram product of it in memory"""
+    with tempfile.TemporaryDirectory() as folder:
+        shape = (250, 4000) if bench.quick else (2500, 40_000)
+        path = hdlss.datasets.write_genotypes(Path(folder, "panel"), *shape, n_populations=12, rng=0).path
+        X = np.maximum(hdlss.open_plink(path)[:], 0).astype(np.float32, order="C")
+
+        def fit() -> hdlss.PCAResult:
+            return hdlss.pca(hdlss.open_plink(path), 10, standardize="binomial", missing="mean")
+
+        yield from _over(bench, partial(gram, X), {"`pca`, opening included": (fit, 0.8)})
+
+
+def impute(bench: Bench) -> Rows:
+    """`impute` of 20 samples by a model of 300 x 8,000, in Gram products of the model for each sample"""
+    X = spiked_data((320, bench.features(8000)), np.float64)[0]
+    model = hdlss.covariance(X[:300])
+    calls = {
+        f"{share:.0%} missing": (partial(model.impute, _with_gaps(X[300:], share)), 5) for share in (0.1, 0.5)
+    }
+    return _over(bench, lambda: [gram(model.components) for _ in range(20)], calls)
+
+
+PARTS = {part.__name__: part for part in (wide, few, minibatch, thousands, real, bed, impute)}
 
 if __name__ == "__main__":
     options = parser_with_parts(__doc__, PARTS).parse_args()

@@ -15,6 +15,9 @@ import hdlss
 from genotype_files import draw_populations, write_bed, write_pgen
 from hdlss import genotypes
 from hdlss import warnings as said
+from hdlss._matrix import Needs, centred
+from hdlss._options import FIT
+from hdlss.genotypes._halves import halves_of
 from hdlss.genotypes._kinship import screened_kinship
 
 QUIET = pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
@@ -324,3 +327,15 @@ def test_sample_quality_equals_plink(hapmap):
     assert_allclose(1 - table["call_rate"], [0.000497194, 0.000710278, 0.00326728], rtol=1e-5)
     assert_allclose(1 - table["heterozygosity"], [7709 / 14072, 7718 / 14069, 7546 / 14033])
     assert_allclose(table["inbreeding"], [0.0261223, 0.0277917, 0.00436885], rtol=1e-5)
+
+
+@QUIET
+def test_halves_that_lose_markers_equal_those_made_afresh(tmp_path):
+    counts = draw_populations(0, 30, 800)[0]
+    panel, marked = write_bed(tmp_path / "a", counts), np.arange(800) // 100 == 3
+    with centred(panel, {"standardize": "binomial", "missing": "mean"}, Needs(FIT, variances=True)) as data:
+        halves = halves_of(data, panel.places).without(marked)
+        Z = standardised(counts, counts.mean(axis=0) / 2)[:, ~marked] / halves.data.unit
+        first = Z[:, (np.arange(800) // 40 % 2 == 0)[~marked]]
+        assert_allclose(halves.first_gram, first @ first.T, atol=1e-5)
+        assert_allclose(halves.data.gram(), Z @ Z.T, atol=1e-5)

@@ -245,9 +245,25 @@ class Residuals:
         if self._gram is None:
             key = ("gram", str(self.dtype), self.request.allows_constant)
             gram = self._products() if self._memory is None else self._memory.recall(key, self._products)
-            # Centred again, which cancels the rounding of the stored means.
-            self._gram = self.model.residuals(self.model.residuals(gram).mT)
+            self._gram = self._centred_again(gram)
         return self._gram
+
+    def _centred_again(self, gram: Array) -> Array:
+        """This cancels the rounding of the stored means."""
+        return self.model.residuals(self.model.residuals(gram).mT)
+
+    def partial_gram(self, marked: np.ndarray) -> Array:
+        """Return the part of the Gram matrix that comes from the features marked true. Only they are read."""
+        faults.check_square(self.storage, self.model.n_samples)
+        task = self.task(kernels.weighted_gram, {"factors": self.factors()}, {})
+        return self._centred_again(self.storage.sweep(task, "Gram matrix", np.flatnonzero(marked))["gram"])
+
+    def split_gram(self, marked: np.ndarray) -> Array:
+        """Return `partial_gram`, and add the rest to make the whole, so that no feature is read twice."""
+        part = self.partial_gram(marked)
+        if self._gram is None:
+            self._gram = part + self.partial_gram(~marked)
+        return part
 
     def _products(self, features: Array | None = None) -> Array:
         columns = None if features is None else self.storage.support(features)

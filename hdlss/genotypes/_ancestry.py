@@ -13,7 +13,7 @@ from .._decomposition.counts import COMPONENTS, Count, choose_count
 from .._decomposition.results import BiasAdjustedResult
 from .._docstrings import documented
 from .._errors import Said, check_choice, check_integer, holding_warnings, warn
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import Needs, centred
 from .._matrix.reporting import remembered
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
@@ -36,7 +36,7 @@ from ..warnings import (
 )
 from ._clumping import LINKAGE, clump
 from ._filters import FILTERS, Screened, passing, screen_markers
-from ._halves import confirmation, leading_count, leading_vectors
+from ._halves import Halves, confirmation, halves_of, leading_count, leading_vectors
 from ._kinship import CUTOFF, Kinship, screened_kinship
 from ._opening import PANEL, checked, opened
 from ._result import AncestryResult
@@ -100,17 +100,18 @@ class _Fit(NamedTuple):
     confirmation: np.ndarray
 
 
-def _without_regions(data: CentredMatrix, count: int) -> tuple[CentredMatrix, list[Region]]:
+def _without_regions(halves: Halves, count: int) -> tuple[Halves, list[Region]]:
     """Remove the regions on which a leading component sits, until none does."""
     regions: list[Region] = []
     for _ in range(_MOST_REFITS):
+        data = halves.data
         directions = to_host(data.combine_samples(leading_vectors(data.gram(), count)))
         marked, found, _ = high_regions(directions, remembered(data)["places"])
         if not found or np.sum(~marked) < 2 * count:
             break
-        data = data.on_features(~marked)
+        halves = halves.without(marked)
         regions += found
-    return data, regions
+    return halves, regions
 
 
 def _fit(panel: Genotypes, n_components: Count, missing: Gaps, like: Array | None) -> _Fit:
@@ -120,9 +121,11 @@ def _fit(panel: Genotypes, n_components: Count, missing: Gaps, like: Array | Non
         if missing == "pairwise":  # What is said of filling gaps would not apply to the result.
             stack.enter_context(holding_warnings())
         data = stack.enter_context(centred(panel, options, _NEEDS))
+        halves = halves_of(data, panel.places)
         count = choose_count(data, n_components, data.degrees - 1)
-        data, regions = _without_regions(data, count)
-        confirmations = confirmation(data, remembered(data)["places"], count)
+        halves, regions = _without_regions(halves, count)
+        data = halves.data
+        confirmations = confirmation(halves, count)
         if n_components == "auto":
             count = max(1, leading_count(confirmations))
         if missing == "mean":

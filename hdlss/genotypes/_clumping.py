@@ -18,8 +18,12 @@ LINKAGE = """
     window: The largest distance between linked markers, in base pairs.
     max_r2: Markers are linked above this squared correlation.
 """
-_TILE = 128  # markers that are multiplied by those in their reach, at once
-_SLAB_ENTRIES = 2**22
+# So many markers are multiplied at once by all those in their reach. A tile that is wider than the reach
+# wastes products, and a narrow one costs launches.
+_TILE = 128
+_NARROWEST_TILE_ON_A_CPU = 48
+_MANY_PEOPLE = 500  # With fewer, a narrow tile is too little work for a call.
+_SLAB_ENTRIES = 2**21
 
 
 def _unit_columns(block: Array, *, mean: Array) -> Partial:
@@ -31,8 +35,10 @@ def _unit_columns(block: Array, *, mean: Array) -> Partial:
 
 
 def _packed_unit_columns(block: Packed, *, mean: np.ndarray) -> Partial:
-    centred = block.filled(mean[0]).T
+    # The people who do not count become rows of zeros, which is faster than leaving them out.
+    centred = block.all_filled(mean[0]).T
     centred -= mean
+    centred[block.spread(np.ones((1, block.shape[0]), bool))[0] == 0] = 0
     centred *= divide_or_zero(1.0, np.sqrt(NUMPY.column_squares(centred)))
     return Partial({}, {"units": centred})
 
@@ -45,6 +51,11 @@ def _links(
 ) -> np.ndarray:
     """The linked pairs (2, count) of one chromosome. `reach` ends each marker's window."""
 
+    longest = int(np.max(reach - np.arange(len(reach))))
+    tile_width = _TILE
+    if storage.backend is NUMPY and storage.shape[0] > _MANY_PEOPLE:
+        tile_width = min(_TILE, max(_NARROWEST_TILE_ON_A_CPU, longest))
+
     def in_slab(slab: slice) -> list[np.ndarray]:
         read = columns[slab.start : reach[slab.stop - 1]]
         mean = storage.backend.asarray(means[None, read], storage.like, storage.dtype)
@@ -53,13 +64,12 @@ def _links(
         )["units"]
         ends = reach[slab] - slab.start
         found = []
-        for tile in spans(slab.stop - slab.start, _TILE):
+        for tile in spans(slab.stop - slab.start, tile_width):
             cosines = units[:, tile].mT @ units[:, tile.start : int(ends[tile.stop - 1])]
             first, second = np.array(np.nonzero(to_host(cosines * cosines > max_r2))) + tile.start
             found.append(np.array([first, second])[:, (first < second) & (second < ends[first])] + slab.start)
         return found
 
-    longest = int(np.max(reach - np.arange(len(reach))))
     slabs = spans(len(columns), max(_TILE, longest, _SLAB_ENTRIES // storage.shape[0]))
     each = threads.each if storage.backend is NUMPY else map
     return np.hstack([part for found in each(in_slab, slabs) for part in found])

@@ -4,6 +4,8 @@ Linkage that is too weak to be clumped still lifts eigenvalues above the edge of
 so what it makes in one half is a random direction to the other.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hdlss_backends import Array, backend_of, to_host
@@ -30,11 +32,28 @@ def leading_vectors(gram: Array, count: int) -> Array:
     return pairs.vectors
 
 
-def first_half(places: Places) -> np.ndarray:
-    """Cut the genome into stretches of equally many markers, and mark every other one."""
+class Halves(NamedTuple):
+    """A panel's markers, dealt to two halves of the genome."""
+
+    data: CentredMatrix
+    is_first: np.ndarray  # (d,)
+    first_gram: Array  # (n, n), in the working unit of `data`. The second half has the rest of its matrix.
+
+    def without(self, marked: np.ndarray) -> "Halves":
+        """Return the same less some markers. Only those are read."""
+        first_gram = self.first_gram
+        if np.any(marked & self.is_first):
+            first_gram = first_gram - self.data.residuals.partial_gram(marked & self.is_first)
+        left = self.data.on_features(~marked)
+        return Halves(left, self.is_first[~marked], first_gram * (self.data.unit / left.unit) ** 2)
+
+
+def halves_of(data: CentredMatrix, places: Places) -> Halves:
+    """Cut the genome into stretches of equally many markers, and deal them out in turn."""
     order = np.concatenate([columns for _, columns, _ in places.by_chromosome()])
     stretch_of_each = np.argsort(order) * _STRETCHES // len(order)
-    return stretch_of_each % 2 == 0
+    is_first = stretch_of_each % 2 == 0
+    return Halves(data, is_first, data.residuals.split_gram(is_first))
 
 
 def _standard_scores(vectors: Array, other: Array) -> np.ndarray:
@@ -59,14 +78,13 @@ def _standard_scores(vectors: Array, other: Array) -> np.ndarray:
     return scores
 
 
-def confirmation(data: CentredMatrix, places: Places, count: int) -> np.ndarray:
+def confirmation(halves: Halves, count: int) -> np.ndarray:
     """Return the z (count,) with which the halves confirm each other's components.
 
     Noise gives a mean of 0.
     """
-    half = data.on_features(first_half(places))
-    first = half.gram() * (half.unit / data.unit) ** 2
-    second = data.gram() - first
+    first = halves.first_gram
+    second = halves.data.gram() - first
     by_second = _standard_scores(leading_vectors(first, count), second)
     by_first = _standard_scores(leading_vectors(second, count), first)
     return (by_first + by_second) / 2

@@ -30,7 +30,7 @@ _FEWEST_COMMON = 20  # markers, on which to call two people the same
 _ERROR_FACTOR = 0.6
 _SAFETY = 1.25  # times what strangers are expected to reach
 _HIGHEST_CUTOFF = 0.45  # It still finds duplicates.
-_SCREEN_ERRORS = 5  # A screen clears a pair that is so many standard errors below the cutoff.
+_SCREEN_ERRORS = 4  # A screen clears a pair that is so many standard errors below the cutoff.
 _LEAST_STRIDE = 3  # A screen on more of the markers would save little.
 
 CUTOFF = """

@@ -11,8 +11,8 @@ from .._sources.genotypes.packed import PACKED_FORMS, Packed
 from .._types import Standardize
 
 
-def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray, missing: Any) -> np.ndarray:
-    values = block.filled(mean[0] if missing else None)
+def _centred(block: Packed, mean: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    values = block.chosen(block.all_filled(mean[0]))
     values -= mean.T
     values *= factors.T
     return values.T
@@ -57,7 +57,7 @@ def _scan(
     if standardize == "binomial":  # they are allele counts
         columns |= {"lowest": np.zeros(len(mean), block.dtype), "highest": np.full(len(mean), 2, block.dtype)}
     if gram:
-        values = _centred(block, columns["mean"], factors[None].astype(block.dtype), missing)
+        values = _centred(block, columns["mean"], factors[None].astype(block.dtype))
         totals["gram"] = NUMPY.row_products(values, values)
         if missing == "pairwise":
             observed = block.values((1, 0, 1, 1)).T
@@ -65,29 +65,31 @@ def _scan(
     return Partial({name: total.astype(block.dtype, copy=False) for name, total in totals.items()}, columns)
 
 
-def _combine_samples(
-    block: Packed, *, weights: np.ndarray, mean: np.ndarray, missing: bool, **_: Any
-) -> Partial:
-    product = (block.filled(mean[0] if missing else None) @ weights.T).T
+def _combine_samples(block: Packed, *, weights: np.ndarray, mean: np.ndarray, **_: Any) -> Partial:
+    product = (block.all_filled(mean[0]) @ block.spread(weights).T).T
     return Partial({}, {"product": kernels.without_rounding(product, weights, mean)})
 
 
-def _project(block: Packed, *, directions: np.ndarray, mean: np.ndarray, missing: bool, **_: Any) -> Partial:
+def _project(
+    block: Packed, *, directions: np.ndarray, mean: np.ndarray, missing: bool, **_: Any
+) -> Partial | None:
+    if not missing and len(block.gaps()[0]):
+        return None  # New samples have had no first pass, so the dense kernel must find their gap.
     return Partial(
-        {"product": directions @ block.filled(mean[0] if missing else None) - directions @ mean.T}, {}
+        {"product": block.chosen(directions @ block.all_filled(mean[0])) - directions @ mean.T}, {}
     )
 
 
 def _gram_times(
-    block: Packed, *, vectors: np.ndarray, factors: np.ndarray, mean: np.ndarray, missing: bool, **_: Any
+    block: Packed, *, vectors: np.ndarray, factors: np.ndarray, mean: np.ndarray, **_: Any
 ) -> Partial:
-    values = block.filled(mean[0] if missing else None)
-    directions = (values @ vectors.T - mean.T * vectors.sum(axis=1)).T * factors**2
-    return Partial({"product": directions @ values - directions @ mean.T}, {})
+    values = block.all_filled(mean[0])
+    directions = (values @ block.spread(vectors).T - mean.T * vectors.sum(axis=1)).T * factors**2
+    return Partial({"product": block.chosen(directions @ values) - directions @ mean.T}, {})
 
 
-def _weighted_gram(block: Packed, *, factors: np.ndarray, mean: np.ndarray, missing: bool) -> Partial:
-    values = _centred(block, mean, factors, missing)
+def _weighted_gram(block: Packed, *, factors: np.ndarray, mean: np.ndarray, **_: Any) -> Partial:
+    values = _centred(block, mean, factors)
     return Partial({"gram": NUMPY.row_products(values, values)}, {})
 
 

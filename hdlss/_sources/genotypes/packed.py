@@ -88,8 +88,15 @@ class Packed:
         self.dtype = dtype
         self.shape = (n_people if rows is None else len(rows), len(packed))
 
-    def _chosen(self, values: np.ndarray) -> np.ndarray:
+    def chosen(self, values: np.ndarray) -> np.ndarray:
+        """From columns for all the stored people, to those that count."""
         return values[:, : self.n_people] if self.rows is None else values.take(self.rows, axis=1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `chosen`, with zeros for the others. It spares a product the choosing of a block."""
+        wide = np.zeros((len(values), 4 * self.bytes.shape[1]), values.dtype)
+        wide[:, slice(self.n_people) if self.rows is None else self.rows] = values
+        return wide
 
     @functools.cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -124,11 +131,10 @@ class Packed:
 
     def values(self, values: tuple[float, ...], dtype: DType = None) -> np.ndarray:
         """(markers, rows), with these values for the four codes."""
-        return self._chosen(decode(self.bytes, values, dtype or self.dtype))
+        return self.chosen(decode(self.bytes, values, dtype or self.dtype))
 
-    def filled(self, means: np.ndarray | None) -> np.ndarray:
-        """Counts (markers, rows), with each marker's mean in its gaps, or NaN if there are no means."""
+    def all_filled(self, means: np.ndarray) -> np.ndarray:
+        """Counts (markers, stored people), with each marker's mean in its gaps."""
         values = decode(self.bytes, (2, np.nan, 1, 0), self.dtype)
-        if means is not None:
-            values[self._gaps] = means[self._gaps[0]]
-        return self._chosen(values)
+        values[self._gaps] = means[self._gaps[0]]
+        return values

@@ -56,7 +56,10 @@ class Places:
         return f"Places({len(self.positions):,} markers on {len(set(self.chromosomes))} chromosomes)"
 
     def some(self, columns: Sequence[int]) -> "Places":
-        return Places(tuple(self.chromosomes[i] for i in columns), tuple(self.positions[i] for i in columns))
+        chromosomes, positions = (
+            map(part.__getitem__, columns) for part in (self.chromosomes, self.positions)
+        )
+        return Places(tuple(chromosomes), tuple(positions))
 
     def by_chromosome(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each chromosome, in the order of the file, with its columns and their positions, ascending."""

@@ -23,6 +23,12 @@ _SEX = re.compile(r"-?[0-29](\.0)?|[mfu.]|male|female|unknown|nan?", re.IGNORECA
 _BASES = re.compile(r"[ACGTN]+", re.IGNORECASE)
 _ALLELE = re.compile(r"[ACGTN]+|[0-4ABDIR.*+-]|<.+>|.*[\[\]].*", re.IGNORECASE)
 
+# These are lines of a .bim as PLINK writes them, which pass every check and so need none one by one.
+_PLAIN_LINE = (
+    r"[\w.]++[ \t][\w.:;/<>-]++[ \t]-?\d++(?:\.\d++)?[ \t]\d++(?:[ \t](?:[ACGTN]++|[0-4BDI.*-])){2}\n"
+)
+_PLAIN_LINES = re.compile(f"(?:{_PLAIN_LINE}){{1,4096}}+", re.ASCII)
+
 
 class Markers(NamedTuple):
     names: tuple[str, ...]
@@ -196,6 +202,20 @@ def _bim_markers(path: Path, rows: list[Row]) -> Markers:
     return markers_of(columns[0], columns[1], [int(float(text)) for text in columns[2]], pairs)
 
 
+def _read_plain_bim(path: Path) -> Markers | None:
+    """Read a file of plain lines many at a time, or return None if it has any other."""
+    text = read_text(path)
+    parts = []
+    position = 0
+    while lines := _PLAIN_LINES.match(text, position):
+        fields = lines[0].split()
+        chromosomes, names, _, places, counted, other = (fields[column::6] for column in range(6))
+        pairs = list(zip(counted, other, strict=True))
+        parts.append(markers_of(names, chromosomes, list(map(int, places)), pairs))
+        position = lines.end()
+    return joined(parts) if position == len(text) else None
+
+
 def _pvar_markers(path: Path, rows: list[Row], header: list[str]) -> tuple[Markers, list[str]]:
     _require_fields(path, rows, len(header))
     _require(path, rows, header.index("POS"), _POSITION.fullmatch, "has no whole position")
@@ -211,6 +231,8 @@ def _pvar_markers(path: Path, rows: list[Row], header: list[str]) -> tuple[Marke
 
 def read_markers(path: Path) -> tuple[Markers, list[str]]:
     """From a .bim or a .pvar file, with each marker's FILTER. The counted allele of a .pvar is ALT."""
+    if path.suffix == ".bim" and (plain := _read_plain_bim(path)):
+        return plain, ["."] * len(plain.names)
     rows = _from_header(_rows(path), ("#CHROM",))
     first = list(itertools.islice(rows, 1))
     if path.suffix != ".pvar" or not first or first[0][1][0] != "#CHROM":

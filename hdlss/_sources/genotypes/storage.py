@@ -19,10 +19,20 @@ from .source import NOT_CALLED, Genotypes
 
 # Decoded entries of one block: in cache for a few vectors, and wide enough to outweigh an n x n result.
 _THIN_ENTRIES, _WIDE_ENTRIES, _SENT_ENTRIES = 2**20, 2**23, 2**25
-_FEW_ROWS = 1 / 8  # fewer people are cut from the bytes, and more from the decoded block
-
-
+_WIDE_MARKERS = 5120
+_MOST_MARKERS = 2**14  # Sums over a block must fit 16 bits.
+_FEW_ROWS = 1 / 5  # fewer people are cut from the bytes, and more from the decoded block
 _DECODING_COST = 30
+
+
+def _host_spans(n_markers: int, n_people: int, is_thin: bool) -> list[slice]:
+    """Cut the markers into blocks of one width, of which each thread gets as many."""
+    wide = max(_WIDE_ENTRIES // n_people, min(2 * n_people, _WIDE_MARKERS))
+    widest = max(16, min(_THIN_ENTRIES // n_people if is_thin else wide, _MOST_MARKERS))
+    count = -(-n_markers // widest)
+    if n_markers * n_people > _THIN_ENTRIES:
+        count += -count % threads.count()
+    return spans(n_markers, max(1, -(-n_markers // max(count, 1))))
 
 
 class _Stored(Storage):
@@ -73,7 +83,7 @@ class _Stored(Storage):
             partial = form(block, **task.options, **task.sliced, **task.shared)
             if partial is not None and (task.watch is None or "lowest" in partial.columns):
                 return partial
-        return passes.sweep(task, block.filled(None).T)
+        return passes.sweep(task, block.values((2, np.nan, 1, 0)).T)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         columns = np.arange(self.shape[-1]) if columns is None else columns
@@ -88,12 +98,7 @@ class _Stored(Storage):
                     part if self._dosages else part.after(Unpack(count)), sent, len(columns), report
                 )
             return
-        width = (
-            max(_WIDE_ENTRIES // n_people, min(n_people, 4096))
-            if task.width is None
-            else _THIN_ENTRIES // n_people
-        )
-        parts = spans(len(columns), max(16, min(width, 2**14)))
+        parts = _host_spans(len(columns), n_people, is_thin=task.width is not None)
         for partial in threads.each(lambda span: self._on_host(*fetch(span)), parts):
             yield partial
             report(1 / len(parts))
