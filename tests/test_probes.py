@@ -165,3 +165,14 @@ def test_modules_take_fits_of_any_library_with_their_labels_and_covariates(libra
     assert_close(module(torch.tensor(X[40:]), y[40:]), expected, library.tolerance)
     with pytest.raises(TypeError, match="fitted"):
         hdlss.nn.Classifier.from_fit(DiscriminantClassifier())
+
+
+def test_a_few_huge_units_are_noticed_though_the_others_are_even():
+    """As in the last token of distilgpt2, a hundredth of the units holds three quarters of the variance."""
+    rng, y = np.random.default_rng(0), np.arange(60) % 3
+    X = rng.normal(size=(60, 800)) + 0.2 * rng.normal(size=(3, 800))[y]
+    X[:, :8] *= 17
+    with pytest.warns(hdlss.warnings.UnitsWarning, match="standardize=True"):
+        DiscriminantClassifier(standardize=False).fit(X, y)
+    automatic, standardised = (DiscriminantClassifier(standardize=each).fit(X, y) for each in ("auto", True))
+    np.testing.assert_allclose(automatic.predict_proba(X), standardised.predict_proba(X))

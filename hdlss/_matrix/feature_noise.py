@@ -12,8 +12,10 @@ from .._linalg.vectors import count_true, diagonal, expanded, identity, median, 
 from . import CentredMatrix
 
 _LEAST_EXCESS = 1e-3  # of the logarithms' variance over chance: it bounds the prior's degrees of freedom
-# Of the mean variance over the lower quartile. Log expression and most embeddings stay below 6.
+# Of the mean variance over the lower quartile. Log expression lies between 1.4 and 13.
 _DROWNING = 15
+# A feature with this many times the mean variance is huge. In a language model, a few hold three quarters.
+_HUGE = 25
 _WEAK_PRIOR = 0.1  # degrees of freedom
 
 
@@ -80,11 +82,15 @@ def evening_factors(data: CentredMatrix) -> Array:
 
 
 def are_drowned(variances: Array) -> Array:
-    """Return whether (..., 1) a quarter of the features that vary count for next to nothing in a distance."""
+    """Return whether (..., 1) a few features make most of a distance, or a quarter next to nothing of it."""
+    xp = namespace(variances)
     varies = variances > 0
     count = count_true(varies, variances.dtype)
-    mean = namespace(variances).sum(variances, axis=-1, keepdims=True) / count
-    return count_true(varies & (_DROWNING * variances < mean), variances.dtype) > count / 4
+    total = xp.sum(variances, axis=-1, keepdims=True)
+    mean = total / count
+    n_tiny = count_true(varies & (_DROWNING * variances < mean), variances.dtype)
+    of_the_huge = xp.sum(zero_unless(variances > _HUGE * mean, variances), axis=-1, keepdims=True)
+    return (n_tiny > count / 4) | (of_the_huge > total / 2)
 
 
 def _squares(block: Array, *, rows: Array) -> Partial:
