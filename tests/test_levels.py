@@ -33,7 +33,8 @@ def test_every_result_with_a_pvalue_or_an_interval_is_in_the_sweep():
     assert results <= {name for method in METHODS.values() for name in method.results}
     for name, function in public.items():
         returned = inspect.isfunction(function) and inspect.signature(function).return_annotation
-        assert name in METHODS or not (inspect.isclass(returned) and promises(returned)), name
+        is_swept = name in METHODS or name == "ancestry"  # Its p-values are those of `assign`.
+        assert is_swept or not (inspect.isclass(returned) and promises(returned)), name
 
 
 def test_the_seeds_draw_every_method():

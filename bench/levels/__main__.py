@@ -3,6 +3,7 @@
 import argparse
 import os
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -26,6 +27,24 @@ def _summary(name: str, verdicts: list[Verdict]) -> list[object]:
     ]
 
 
+def _draw(by_method: dict[str, list[Verdict]], file: Path) -> None:
+    """Draw a dot for each design, at its largest rate of errors in runs that gave no warning."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((8, 0.3 * len(by_method) + 1.2), layout="constrained")
+    ax = figure.subplots()
+    rng = np.random.default_rng(0)
+    for row, verdicts in enumerate(by_method.values()):
+        rates = [100 * verdict.worst for verdict in verdicts]
+        colours = ["tab:red" if verdict.is_faulty else "tab:blue" for verdict in verdicts]
+        ax.scatter(rates, row + rng.uniform(-0.3, 0.3, len(rates)), s=12, c=colours, alpha=0.6, linewidths=0)
+    ax.axvline(5, color="black", linewidth=0.8)
+    ax.set_yticks(range(len(by_method)), [f"{name} ({len(own)})" for name, own in by_method.items()])
+    ax.invert_yaxis()
+    ax.set_xlabel("True nulls rejected at 5 %, with no warning, in per cent. Faulty designs are red.")
+    figure.savefig(file, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=600, help="how many seeds to draw")
@@ -40,6 +59,8 @@ def main() -> None:
         verdicts = list(tqdm(pool.map(judge, chosen), total=len(chosen), leave=False, disable=None))
 
     by_method = {name: [v for v in verdicts if v.design.method == name] for name in options.only}
+    if folder := os.environ.get("HDLSS_FIGURES"):
+        _draw({name: own for name, own in by_method.items() if own}, Path(folder, "sweep.png"))
     table(
         "The sweep of levels",
         ["method", "designs", "faulty", "% of true nulls rejected", "% of runs warned or refused"],
