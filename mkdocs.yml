@@ -27,6 +27,17 @@ nav:
       - backends.md
       - storage.md
       - plots.md
+      - upgrading.md
+  - Methods:
+      - methods/notation.md
+      - methods/components.md
+      - methods/noise.md
+      - methods/manova.md
+      - methods/features.md
+      - methods/sets.md
+      - methods/prediction.md
+      - methods/comparisons.md
+      - methods/genotypes.md
   - Reference:
       - api/conventions.md
       - api/decompositions.md
@@ -48,6 +59,7 @@ nav:
       - evidence/estimates.md
       - evidence/tests.md
       - evidence/prediction.md
+      - evidence/embeddings.md
       - evidence/speed.md
       - evidence/devices.md
       - evidence/papers.md
