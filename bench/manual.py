@@ -13,7 +13,7 @@ import hdlss
 from .report import parser_with_parts
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = ("index", "ancestry", "networks", "plots", "new-samples")
+PAGES = ("index", "ancestry", "networks", "plots", "new-samples", "read-counts")
 _BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n.*?^```\n)?", re.DOTALL | re.MULTILINE)
 
 

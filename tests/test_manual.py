@@ -1,8 +1,10 @@
 """The code in the README, the manual, the examples and the benchmarks runs."""
 
+import os
 import re
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -32,7 +34,8 @@ def test_the_blocks_of_a_page_run_in_order(page):
     code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
     for framework in re.findall(r"^import (torch|jax)", code, re.MULTILINE):
         needs(framework)
-    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    with warnings.catch_warnings():  # A page may change the filters.
+        exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize("name", manual.PAGES)
@@ -98,6 +101,8 @@ def test_the_anndata_example_stores_its_fit():
         ("networks", "layers", "36 layers"),
         ("shapes", "few", "standardised"),
         ("accuracy", "clusters", "66 leukaemias"),
+        ("embeddings", "drift", "none"),
+        ("replicates", "spike_ins", "moderate"),
         ("papers", "ishii_yata_aoshima", "Coverage by d"),
     ],
 )
@@ -106,6 +111,8 @@ def test_the_anndata_example_stores_its_fit():
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
     if module == "peers":
         needs("torch")
+    if module in ("embeddings", "replicates") and "HDLSS_DATA" not in os.environ:
+        pytest.skip("set HDLSS_DATA to the folder of real data")
     monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])
     runpy.run_module(f"bench.{module}", run_name="__main__")
     assert re.search(rf"^\|.*{row}.*\| [\d.]+", capsys.readouterr().out, re.MULTILINE)
