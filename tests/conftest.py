@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController
 
+import hdlss
 import stubbed_cupy
 from support import LIBRARIES, ON_STUBBED_CUPY, libraries_on
 
@@ -123,3 +124,11 @@ def real_data():
             return stored["X"].astype(float), stored["y"]
 
     return load
+
+
+@pytest.fixture(scope="session")
+def hapmap():
+    file = Path(os.environ.get("HDLSS_DATA", ""), "plink", "hapmap3.bed")
+    if not file.is_file():
+        pytest.skip("set HDLSS_DATA to a folder that holds plink/hapmap3.bed")
+    return hdlss.open_plink(file)

@@ -23,14 +23,6 @@ from hdlss.genotypes._kinship import screened_kinship
 QUIET = pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
 
 
-@pytest.fixture(scope="module")
-def hapmap():
-    file = Path(os.environ.get("HDLSS_DATA", ""), "plink", "hapmap3.bed")
-    if not file.is_file():
-        pytest.skip("set HDLSS_DATA to a folder that holds plink/hapmap3.bed")
-    return hdlss.open_plink(file)
-
-
 def standardised(counts, frequencies):
     return (counts - 2 * frequencies) / np.sqrt(2 * frequencies * (1 - frequencies))
 

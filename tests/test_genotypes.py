@@ -4,9 +4,7 @@ The pinned values are those of PLINK 2.00a3.5 and bigsnpr 1.12.
 """
 
 import itertools
-import os
 import pickle
-from pathlib import Path
 
 import bed_reader
 import numpy as np
@@ -35,14 +33,6 @@ def path(tmp_path):
 @pytest.fixture(scope="module")
 def simulated(tmp_path_factory):
     return write_genotypes(tmp_path_factory.mktemp("panel") / "panel", 600, 20_000, rng=0)
-
-
-@pytest.fixture(scope="module")
-def hapmap():
-    file = Path(os.environ.get("HDLSS_DATA", ""), "plink", "hapmap3.bed")
-    if not file.is_file():
-        pytest.skip("set HDLSS_DATA to a folder that holds plink/hapmap3.bed")
-    return hdlss.open_plink(file)
 
 
 def counts_of(path):

@@ -46,7 +46,7 @@ def _chosen_modules(model: torch.nn.Module, layers: str | Sequence[str]) -> dict
     # Compiling puts a part into every name, which the user need not know of.
     uncompiled = {name.replace("_orig_mod.", ""): module for name, module in every.items()}
     uncompiled.pop("_orig_mod", None)
-    found = {}
+    found: dict[str, torch.nn.Module] = {}
     for pattern in map(str, [layers] if isinstance(layers, str) else layers):
         among = uncompiled if _matching(uncompiled, pattern) else every
         names = _matching(among, pattern)

@@ -56,10 +56,8 @@ class Places:
         return f"Places({len(self.positions):,} markers on {len(set(self.chromosomes))} chromosomes)"
 
     def some(self, columns: Sequence[int]) -> "Places":
-        chromosomes, positions = (
-            map(part.__getitem__, columns) for part in (self.chromosomes, self.positions)
-        )
-        return Places(tuple(chromosomes), tuple(positions))
+        chromosomes = tuple(map(self.chromosomes.__getitem__, columns))
+        return Places(chromosomes, tuple(map(self.positions.__getitem__, columns)))
 
     def by_chromosome(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each chromosome, in the order of the file, with its columns and their positions, ascending."""

@@ -70,7 +70,7 @@ def _rows(path: Path) -> Iterator[Row]:
 
 def _from_header(rows: Iterator[Row], first_fields: tuple[str, ...]) -> Iterator[Row]:
     """Skip the comments above the header, which is the last line of them to start with such a field."""
-    header = []
+    header: list[Row] = []
     for row in rows:
         if not row[1][0].startswith("#"):
             return itertools.chain(header, [row], rows)
