@@ -1,5 +1,6 @@
 """Genotype files as the field's programs leave them."""
 
+import gzip
 import multiprocessing
 import struct
 import sys
@@ -54,6 +55,19 @@ def panel(tmp_path):
 def test_sites_are_read_or_left_out_and_htslib_is_quiet(vcf, capfd, site, counts):
     assert vcf(FIRST, site)[:][:, 1:].tolist() == counts
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("ending", ["\n", "\n\n\n", "  \n", "\r\n\r\n"])
+def test_blank_lines_may_end_a_file_and_hide_no_site(tmp_path, panel, ending):
+    needs("cyvcf2")
+    text = write_vcf(tmp_path / "a.vcf", panel).read_text()
+    (tmp_path / "a.vcf").write_text(text + ending)
+    (tmp_path / "a.vcf.gz").write_bytes(gzip.compress((text + ending).encode()))
+    for name in ("a.vcf", "a.vcf.gz"):
+        assert_array_equal(hdlss.open_vcf(tmp_path / name, ids="position")[:], panel[:])
+    (tmp_path / "a.vcf").write_text(text + "chr1\t5\t.\tG\tA\t.\tPASS\t.\tGT\t0/1\n" + ending)
+    with pytest.raises(ValueError, match="after 80 sites"):
+        hdlss.open_vcf(tmp_path / "a.vcf", ids="position")
 
 
 def test_a_tetraploid_file_is_told_so(vcf):

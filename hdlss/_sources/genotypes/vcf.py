@@ -1,10 +1,12 @@
 """VCF and BCF files. Parsing them is slow, so they are read once, and kept at two bits a call."""
 
+import gzip
 import os
 import struct
+import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -77,11 +79,13 @@ class _Sites:
         self.calls = bytearray()
         self.rows: list[tuple[str, str, int, tuple[str, str]]] = []  # The ID, the place and the alleles.
         self.irregular = Counter[str]()
+        self.n_records = 0  # These include the sites that were left out.
         self.n_blocks = 0  # A gVCF has one record for a whole stretch of reference calls.
 
     def add(self, site: Any) -> None:
         if not site.CHROM:  # It is a blank line.
             return
+        self.n_records += 1
         alternatives = [allele for allele in site.ALT if allele not in _ANY_OTHER_ALLELE]
         if has_failed(site.FILTER):
             self.irregular[FAILED] += 1
@@ -110,6 +114,25 @@ class _Sites:
         return _counts(np.where(alleles > n_alternatives, _NO_CALL, alleles), self.irregular)
 
 
+def _count_records(path: Path) -> int | None:
+    """Return how many lines of a VCF are neither blank nor of its header, or None if it is damaged."""
+    with path.open("rb") as file:
+        is_compressed = file.read(2) == _BGZF_START[:2]
+    with suppress(OSError, EOFError, zlib.error), (gzip.open if is_compressed else open)(path, "rb") as lines:
+        if next(lines, b"").startswith(b"##fileformat=VCF"):
+            return sum(not line.isspace() and not line.startswith(b"#") for line in lines)
+    return None
+
+
+def _records(reader: Any, path: Path, sites: _Sites) -> Iterator[Any]:
+    """Yield a reader's sites. htslib stumbles over blank lines, which is harmless after the last site."""
+    try:
+        yield from reader
+    except Exception:  # cyvcf2 raises no narrower type
+        if _count_records(path) != sites.n_records:
+            raise
+
+
 def _open(path: Path, blocks: Counter[Path]) -> File:
     """Read a file, and note in `blocks` how many stretches of reference calls it has."""
     if not path.is_file():
@@ -121,7 +144,7 @@ def _open(path: Path, blocks: Counter[Path]) -> File:
         with _without_htslib_warnings(library), closing(library.VCF(os.fspath(path))) as reader:
             people = tuple(("0", name) for name in reader.samples)
             with stage("Reading") as report:
-                for site in reader if people else ():
+                for site in _records(reader, path, sites) if people else ():
                     sites.add(site)
                     # Its length is not known, so the bar only nears its end.
                     report(_USUAL_MARKERS / (_USUAL_MARKERS + len(sites.rows)) ** 2)
