@@ -25,7 +25,6 @@ from ._check_calls import Call
 
 _TOLERANCE = 2e-3  # of the largest entry, in float32
 _TIMED_SHAPES = ((100, 200_000), (1000, 10_000))
-_DIFFERENTIATING = ("torch", "jax", "mlx")
 _NEED_PANDAS = ("assign", "sample_quality")
 # A path starts at a root, a drive or a home folder. It may hold spaces, so a quote or a colon ends it.
 _PATH = re.compile(r"""(?<![\w)\]])(?:[A-Za-z]:|~)?[/\\][^\s'":][^'":]*""")
@@ -155,7 +154,7 @@ class Check:
         if find_spec("pandas") is None:
             self._say(f"Left out, since pandas is not installed: {', '.join(_NEED_PANDAS)}")
             methods = {name: call for name, call in methods.items() if name not in _NEED_PANDAS}
-        paths = _check_calls.paths(differentiates=self._backend.name in _DIFFERENTIATING)
+        paths = _check_calls.paths(self._backend)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hdlss.HdlssWarning)
             methods_agree = self._compare_all("methods", [(_check_calls.small_data(), methods)])

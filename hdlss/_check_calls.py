@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import hdlss
-from hdlss_backends import Array, backend_of, to_host
+from hdlss_backends import Array, Backend, backend_of, to_host
 
 Call = Callable[[Array], Any]
 
@@ -18,6 +18,7 @@ WIDE_SHAPE = (66, 2**20)
 MANY_SAMPLES_SHAPE = (1000, 3000)
 _LONG_ROW = 70_000  # Products are split from 32,767 terms, and CuPy selects by digits from 65,536.
 _PEOPLE = 60
+_DIFFERENTIATING = ("torch", "jax", "mlx")
 
 
 def small_data() -> np.ndarray:
@@ -154,7 +155,7 @@ def _with_many_samples(X: Array) -> tuple[Any, ...]:
     return hdlss.bias_adjusted_pca(X, 3), hdlss.manova(X, groups, n_resamples=19, rng=0).statistic
 
 
-def paths(differentiates: bool) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
+def paths(backend: Backend) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
     """Yield large data, with the calls that reach a path of a device on it."""
     wide = large_data(WIDE_SHAPE)
     yield (
@@ -170,8 +171,8 @@ def paths(differentiates: bool) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
         long,
         {
             "split products": lambda X: hdlss.pca(X, 3).transform(X),
-            "half precision": _in_half_precision,
-            **({"a gradient": _gradient} if differentiates else {}),
+            **({"half precision": _in_half_precision} if hasattr(backend.xp, "float16") else {}),
+            **({"a gradient": _gradient} if backend.name in _DIFFERENTIATING else {}),
         },
     )
     yield (

@@ -95,7 +95,7 @@ def test_a_report_names_no_path_and_no_user(path, monkeypatch, capsys):
 
     monkeypatch.setattr(getpass, "getuser", lambda: "somebody")
     monkeypatch.setattr(_check_calls, "methods", lambda: {"broken": fail})
-    monkeypatch.setattr(_check_calls, "paths", lambda differentiates: [])
+    monkeypatch.setattr(_check_calls, "paths", lambda backend: [])
     with pytest.raises(SystemExit, match="1"):
         main(["--check"])
     report = capsys.readouterr().out
