@@ -77,6 +77,7 @@ def methods(X):
             groups,
             dict(enumerate(np.arange(2000).reshape(40, -1))),
         )
+        yield _row("`adjusted`", hdlss.adjusted, X, groups)
         yield _row("`count_spikes`, whitened", hdlss.count_spikes, X, "whitened")
         yield _row("`cluster`, spread", hdlss.cluster, X, method="spread")
         yield _row("`DiscriminantClassifier`", hdlss.estimators.DiscriminantClassifier().fit, X, groups)

@@ -48,7 +48,7 @@ def through_features(covariance: Array, count: int, project: Callable[[Array], A
 
 
 def affordable_passes(storage: Storage, n_samples: int, count: int, options: Options) -> Passes | None:
-    """None if the direct path is the better one."""
+    """Return how long an iteration for `count` components may go on, or None if the Gram matrix is better."""
     block = krylov.block_size(count)
     is_forced = options.solver == "krylov"
     possible = n_samples >= 4 * block and storage.backend.iterates_without_gradient(storage.like)

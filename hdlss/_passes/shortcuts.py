@@ -50,6 +50,7 @@ def _has_small_means(storage: Storage) -> bool:
 
 
 def choose_shortcut(storage: Storage, model: SampleModel, request: Scan) -> Shortcut | None:
+    """Return the cheapest form of the first pass that serves the request, or None for the plain one."""
     if math.prod(storage.shape) < _SHORTCUT_ENTRIES or not (model.has_intercept and takes_shortcuts(storage)):
         return None
     on_cpu = storage.backend.on_cpu(storage.like)

@@ -83,6 +83,7 @@ class Subjects(Samples):
         return inverse_root(own, margin=1e3)
 
     def hollow(self, matrix: Array, projector: Array) -> Array:
+        """Solve for Y in own_part(P Y P) = own_part(matrix), by least squares, and subtract P Y P."""
         backend = backend_of(matrix)
         take = backend.take_columns
         first, second = self.pairs
