@@ -5,6 +5,7 @@ import inspect
 import re
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -230,3 +231,15 @@ def test_a_standardised_covariance_ignores_every_feature_s_unit(library, tmp_pat
     assert_close(model.pvalue(library(data[40:] * units)), expected.pvalue(data[40:, 1:]), 0.03)
     density = expected.log_density(data[40:, 1:]) - np.log(units[0, 1:]).sum()
     assert_close(model.log_density(library(data[40:] * units)), density, library.tolerance)
+
+
+def test_consecutive_replicates_are_noticed_among_few_features_and_sorted_classes_are_not():
+    def share_warned(size, spread):
+        studies = (
+            spread * np.repeat(noise(30 // size, 10, seed), size, 0) + noise(30, 10, 99 + seed)
+            for seed in range(40)
+        )
+        return np.mean(["Replicates" in messages(partial(hdlss.covariance, study)) for study in studies])
+
+    assert share_warned(3, 1.5) > 0.8
+    assert max(share_warned(3, 0), share_warned(15, 1)) <= 0.05

@@ -19,6 +19,9 @@ _LEAST_CORRELATION = 0.15
 _OVER_CHANCE = 1.1
 _NORMAL_MAD = 0.6745
 _MOST_SIBLINGS = 10
+_FEW_FEATURES = 50
+_LAGS_OF_STRANGERS = (4, 5, 6)
+_LEAST_ERRORS = 2.8  # Independent samples pass so many standard errors in at most 2 % of studies.
 _DAMPING = 3  # times the mean eigenvalue: larger components are flattened before distances are taken
 _LEAST_GAP = 7.5  # over the root of n. On ten real data sets without replicates, few subsets pass it.
 
@@ -65,6 +68,25 @@ def _neighbours_stand_apart(values: np.ndarray, vectors: np.ndarray) -> bool:
     return bool(np.median(steps.max(axis=1) / np.maximum(ranges, 1e-9)) > _LEAST_GAP / np.sqrt(n_samples))
 
 
+def _whitened_correlations(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return the samples' correlations once all directions count alike, less what centring gives them."""
+    whitened = vectors.T * (values / (values + _LEAST_RIDGE * values.mean())) @ vectors
+    return _correlations(whitened) - _correlations(vectors.T @ vectors)
+
+
+def _follow_each_other(correlations: np.ndarray) -> bool:
+    """Return whether consecutive samples are more alike than those a few rows apart.
+
+    Among few features no pair stands out, but a table mostly lists a subject's samples together. Samples that
+    are only sorted by class are just as alike a few rows apart.
+    """
+    consecutive = np.diagonal(correlations, 1)
+    apart = np.concatenate([np.diagonal(correlations, lag) for lag in _LAGS_OF_STRANGERS])
+    excess = consecutive.mean() - apart.mean()
+    error = _off_diagonal(correlations).std() * np.sqrt(1 / len(consecutive) + 1 / len(apart))
+    return bool(excess > max(_LEAST_CORRELATION, _LEAST_ERRORS * error))
+
+
 def _closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int) -> list[int]:
     """Return the closest pair, if the typical sample has a sibling, and else nothing."""
     free = np.flatnonzero(np.sum(vectors**2, axis=0) > 1e-4)  # a sample of leverage one has no residual
@@ -73,9 +95,14 @@ def _closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int
     values = np.maximum(values, 0)
     vectors = vectors[:, free]
     closeness = _closeness(values, vectors, n_features)
-    if not (_have_close_neighbours(closeness) and _neighbours_stand_apart(values, vectors)):
-        return []
-    return free[sorted(divmod(int(np.argmax(closeness)), len(free)))].tolist()
+    if _have_close_neighbours(closeness) and _neighbours_stand_apart(values, vectors):
+        return free[sorted(divmod(int(np.argmax(closeness)), len(free)))].tolist()
+    if n_features <= _FEW_FEATURES:
+        correlations = _whitened_correlations(values, vectors)
+        if _follow_each_other(correlations):
+            first = int(np.argmax(np.diagonal(correlations, 1)))
+            return free[first : first + 2].tolist()
+    return []
 
 
 def warn_of_replicates(
