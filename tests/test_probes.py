@@ -12,7 +12,7 @@ import hdlss
 from hdlss.estimators import DiscriminantClassifier
 from hdlss.warnings import UnitsWarning
 from hdlss_backends import to_host
-from support import assert_close, spiked, torch
+from support import assert_close, needs, spiked, torch
 
 
 def classes(n_classes, n_samples=60, n_features=300, seed=0):
@@ -117,6 +117,7 @@ def test_samples_with_gaps_are_judged_by_the_normal_law_of_what_they_have(librar
 
 @pytest.fixture(params=["Classifier", "Density", "Classifier with gaps", "Density with gaps"])
 def module_and_answer(request):
+    needs("torch")
     X, y = classes(3, n_features=120)
     missing = "mean" if "gaps" in request.param else "raise"
     training, new = X[:40].astype(np.float32), X[40:].astype(np.float32)
@@ -157,6 +158,7 @@ def test_a_module_compiles_exports_and_passes_a_gradient(module_and_answer):
 
 
 def test_modules_take_fits_of_any_library_with_their_labels_and_covariates(library):
+    needs("torch")
     X, y = classes(2)
     probe = DiscriminantClassifier().fit(library(X), np.array(["cat", "dog"])[y])
     assert hdlss.nn.Classifier.from_fit(probe).classes == ["cat", "dog"]
