@@ -1,6 +1,7 @@
 """Read a saved fit."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from ._matrix.reporting import split_mean
 from ._prediction.covariance_model import CovarianceModel
 from ._prediction.saved_classifier import SavedClassifier
 from ._saving.reading import read_fit
+from ._types import Data
 from .genotypes._result import AncestryResult
 
 _RESULTS = {
@@ -28,9 +30,26 @@ _RESULTS = {
 
 
 if TYPE_CHECKING:
-    from .estimators import DiscriminantClassifier
 
-    class Loaded(AncestryResult, IterativeResult, CovarianceModel, DiscriminantClassifier):  # type: ignore[misc]
+    class _Classifier:
+        """A classifier's own members. Its real class is scikit-learn's, and would let any name pass."""
+
+        classes_: np.ndarray
+        coef_: Array
+        intercept_: Array
+        feature_importances_: Array
+        feature_names_in_: np.ndarray
+        n_features_in_: int
+        leave_one_out_errors_: int
+        leave_one_out_predictions_: Array
+        decision_function: Callable[[Data], Array]
+        predict: Callable[[Data], Array]
+        predict_log_proba: Callable[[Data], Array]
+        predict_proba: Callable[[Data], Array]
+        score: Callable[..., float]
+        get_params: Callable[..., dict[str, Any]]
+
+    class Loaded(AncestryResult, IterativeResult, CovarianceModel, _Classifier):
         """Whatever was saved. A type checker accepts the fields of every kind, and catches any other."""
 
 

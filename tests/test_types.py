@@ -19,6 +19,7 @@ data = hdlss.datasets.load_leukemia()
 hdlss.pca(data.X, feature_names=data.feature_names, sample_names=data.sample_names)
 hdlss.manova(data.X, data.samples["lineage"], kind="sum_of_squares", missing="mean")
 print(hdlss.load("fit.npz").eigenvalues, hdlss.load("model.npz").mahalanobis(data.X))
+print(hdlss.load("probe.npz").predict(data.X), hdlss.load("probe.npz").classes_)
 hdlss.pca(data.X, missing="means")  # wrong
 hdlss.manova(data.X, data.y, kind="pillai")  # wrong
 print(hdlss.load("fit.npz").eigenvalue)  # wrong
