@@ -161,7 +161,8 @@ def paths(backend: Backend) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
     yield (
         wide,
         {
-            "several blocks": lambda X: hdlss.pca(X, 3, covariates=np.arange(X.shape[0]) % 2),
+            # Without weights, a device would multiply all the data at once.
+            "several blocks": lambda X: hdlss.pca(X, 3, weights=1.0 + np.arange(X.shape[0]) % 2),
             "selection among a million loadings": lambda X: hdlss.automatic_sparse_pca(X, 2, omega=0.5),
             "streaming with like=": lambda X: hdlss.pca(wide, 3, like=X[:1, :1]),
         },

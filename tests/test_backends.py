@@ -159,7 +159,9 @@ def test_a_fit_on_the_products_for_avx_512(monkeypatch):
 
 def test_the_squares_of_long_rows_keep_their_digits(library):
     rows = 1 + np.random.default_rng(0).random((2, 1, 300_001), np.float32)
-    found = backend_of(library(rows)).row_squares(library.convert(rows))
+    placed = library.convert(rows)
+    with backend_of(placed).computing(placed, ()):
+        found = backend_of(placed).row_squares(placed)
     assert_close(
         found,
         np.sum(rows.astype(float) ** 2, axis=-1, keepdims=True),
