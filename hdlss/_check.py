@@ -2,6 +2,7 @@
 
 import dataclasses
 import getpass
+import os
 import platform
 import re
 import statistics
@@ -9,8 +10,10 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -120,8 +123,19 @@ class Check:
         self._say(f"FAILED {name}: differs from NumPy by {difference:.2g}")
         return None
 
-    def _compare_all(self, subject: str, groups: Iterable[tuple[np.ndarray, dict[str, Call]]]) -> bool:
-        found = [self._compare(name, call, host) for host, calls in groups for name, call in calls.items()]
+    def _compare_methods(self, methods: dict[str, Call]) -> list[float | None]:
+        compare = partial(self._compare, host=_check_calls.small_data())
+        if self._backend.takes_any_shape:
+            return list(map(compare, methods, methods.values()))
+        # Nearly all of such a library's time goes to compiling, which threads can share.
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return list(pool.map(compare, methods, methods.values()))
+
+    def _compare_paths(self) -> list[float | None]:
+        paths = _check_calls.paths(self._backend)
+        return [self._compare(name, call, host) for host, calls in paths for name, call in calls.items()]
+
+    def _sum_up(self, subject: str, found: list[float | None]) -> bool:
         passed = [difference for difference in found if difference is not None]
         self._say(
             f"{len(passed)} of {len(found)} {subject} agree with NumPy, to {max(passed, default=0):.1g} of "
@@ -154,11 +168,10 @@ class Check:
         if find_spec("pandas") is None:
             self._say(f"Left out, since pandas is not installed: {', '.join(_NEED_PANDAS)}")
             methods = {name: call for name, call in methods.items() if name not in _NEED_PANDAS}
-        paths = _check_calls.paths(self._backend)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hdlss.HdlssWarning)
-            methods_agree = self._compare_all("methods", [(_check_calls.small_data(), methods)])
-            paths_agree = self._compare_all("paths at full size", paths)
+            methods_agree = self._sum_up("methods", self._compare_methods(methods))
+            paths_agree = self._sum_up("paths at full size", self._compare_paths())
             if methods_agree and paths_agree:
                 self._show_times()
         return methods_agree and paths_agree

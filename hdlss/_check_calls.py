@@ -47,7 +47,9 @@ def _ancestry(panel: hdlss.Genotypes, like: Array) -> Any:
 
 
 def _assignments(panel: hdlss.Genotypes, like: Array) -> np.ndarray:
-    fit = _ancestry(panel.select(range(48)), like)
+    with tempfile.TemporaryDirectory() as folder:
+        _ancestry(panel.select(range(48)), None).save(Path(folder, "fit"))
+        fit = hdlss.load(Path(folder, "fit"), like)
     table = fit.assign(panel.select(range(48, _PEOPLE)), np.arange(48) % 3)
     return table[["probability", "pvalue"]].to_numpy()
 
@@ -151,8 +153,10 @@ def _in_half_precision(X: Array) -> Any:
 
 
 def _with_many_samples(X: Array) -> tuple[Any, ...]:
-    groups = np.arange(X.shape[0]) % 3
-    return hdlss.bias_adjusted_pca(X, 3), hdlss.manova(X, groups, n_resamples=19, rng=0).statistic
+    # The effect is real. A null statistic is a sum that nearly cancels, whose relative error means nothing.
+    groups = np.arange(X.shape[0]) % 2
+    moved = backend_of(X).asarray(to_host(X) + groups[:, None].astype(np.float32) / 10, X)
+    return hdlss.bias_adjusted_pca(X, 3), hdlss.manova(moved, groups, n_resamples=19, rng=0).statistic
 
 
 def paths(backend: Backend) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
