@@ -3,6 +3,7 @@
 import itertools
 import os
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -331,3 +332,15 @@ def test_halves_that_lose_markers_equal_those_made_afresh(tmp_path):
         first = Z[:, (np.arange(800) // 40 % 2 == 0)[~marked]]
         assert_allclose(halves.first_gram, first @ first.T, atol=1e-5)
         assert_allclose(halves.data.gram(), Z @ Z.T, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
+@pytest.mark.parametrize("size", [2, 4, 5])
+def test_assign_warns_of_a_population_too_small_for_its_pvalues(tmp_path, size):
+    counts, populations = draw_populations(0, 120, 3000, 3)
+    is_panel = (np.arange(120) < 90) & ((populations > 0) | (np.arange(120) < 3 * size))
+    fit = genotypes.ancestry(write_bed(tmp_path / "a", counts[is_panel]), 2, cutoff=0.3)
+    study = write_bed(tmp_path / "b", counts[90:], prefix="n")
+    with pytest.warns(said.SmallGroupWarning, match="populations 0 have") if size < 5 else nullcontext():
+        fit.assign(study, populations[is_panel])
+    fit.assign(study, [label or None for label in populations[is_panel].tolist()])

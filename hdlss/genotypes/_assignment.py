@@ -10,16 +10,20 @@ import numpy as np
 
 from hdlss_backends import Array, Partial, to_host
 
+from .._errors import warn
 from .._labels import tables
 from .._labels.columns import aligned, number_labels
 from .._linalg.vectors import squared_norms
 from .._matrix import Fitted, matched_to, project_observed, residuals
 from .._matrix.projection import warn_of_failed
-from .._names.names import Labels, Names
+from .._names.names import Labels, Names, listed
 from .._sources.arrays import is_gap
 from .._types import Data, Frame, Sheet
+from ..warnings import SmallGroupWarning
 
 _UNDETERMINED = 1e-5  # A person's markers must hold this much of every combination of the components.
+# A component that fewer people make shrinks new members by more than can be estimated from them.
+_FEWEST_MEMBERS = 5
 
 
 class Populations(NamedTuple):
@@ -53,6 +57,13 @@ def describe_populations(scores: np.ndarray, samples: Names, populations: Sheet)
         )
 
     members = [scores[codes == code] for code in range(len(labels))]
+    small = [label for label, own in zip(labels, members, strict=True) if len(own) < _FEWEST_MEMBERS]
+    if small:
+        warn(
+            SmallGroupWarning,
+            f"The populations {listed(small)} have under {_FEWEST_MEMBERS} people in the panel, so their "
+            "true members may get p-values that are far too small. Add people to them, or label them None.",
+        )
     sizes = np.array([len(own) for own in members])[:, None, None]
     scatters = np.array([len(own) * np.atleast_2d(np.cov(own.T, bias=True)) for own in members])
     pooled = scatters.sum(axis=0) / (len(scores) - len(labels))
