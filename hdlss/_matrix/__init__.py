@@ -1,6 +1,6 @@
 """The centred matrix, through which every method sees its data."""
 
-from .._passes.kernels import project_observed, reference_row, residuals, subtract
+from .._passes.kernels import project_observed, reference_row, residuals, squares_of_images, subtract
 from .centred import CentredMatrix
 from .entry import analyse, centred
 from .fitted import Fitted, NewSamples, check_same_place, matched_to, open_new_samples
@@ -25,5 +25,6 @@ __all__ = [
     "residuals",
     "sample_space",
     "spectral_space",
+    "squares_of_images",
     "subtract",
 ]

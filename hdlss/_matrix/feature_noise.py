@@ -5,10 +5,11 @@ Everything here is in closed form, so that it can be traced and needs no host re
 
 from typing import NamedTuple
 
-from hdlss_backends import Array, Partial, backend_of, namespace
+from hdlss_backends import Array, namespace
 
 from .._linalg.spectrum import eigenpairs
 from .._linalg.vectors import count_true, diagonal, expanded, identity, median, zero_unless
+from .._passes.kernels import squares_of_images
 from . import CentredMatrix
 
 _LEAST_EXCESS = 1e-3  # of the logarithms' variance over chance: it bounds the prior's degrees of freedom
@@ -93,14 +94,10 @@ def are_drowned(variances: Array) -> Array:
     return (n_tiny > count / 4) | (of_the_huge > total / 2)
 
 
-def _squares(block: Array, *, rows: Array) -> Partial:
-    return Partial({}, {"squares": backend_of(block).column_squares(rows @ block)})
-
-
 def noise_of_features(data: CentredMatrix, root: Array, is_standardised: Array | None = None) -> Noise:
     """From x' P x for each feature x, where P is `root`' `root`."""
     rows = data.model.adjoint(data.xp.astype(root, data.dtype))
-    squares = data.for_each_centred(_squares, {"rows": rows})["squares"][..., 0, :]
+    squares = data.for_each_centred(squares_of_images, {"rows": rows})["squares"][..., 0, :]
     return moderate(zero_unless(data.variances > 0, squares), data.degrees, is_standardised)
 
 

@@ -187,3 +187,8 @@ def on_centred(
 ) -> Partial:
     centred = residuals(block, missing=missing, mean=mean, coefficients=coefficients, basis=basis)
     return kernel(centred * factors, **arguments)
+
+
+def squares_of_images(block: Array, *, rows: Array) -> Partial:
+    """Each column's sum of squares after a linear map (..., k, n) of the samples."""
+    return Partial({}, {"squares": backend_of(block).column_squares(rows @ block)})

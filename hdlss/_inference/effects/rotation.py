@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, to_host
+from hdlss_backends import to_host
 
 from ..._linalg.moderation import Prior, fit_prior
 from ..._linalg.quadratic_forms import chance_positive
-from ..._matrix import CentredMatrix, sample_space
+from ..._matrix import CentredMatrix, sample_space, squares_of_images
 from ..._matrix.levels import precise_for_noise
 from ..._matrix.reporting import feature_means
 from ..._samples.levels import uncapped_noise
@@ -80,10 +80,6 @@ def warn_of_pooled_noise(data: CentredMatrix, effect: Effect) -> None:
     warn_of_unequal_noise(Residuals(to_host(some_features(data)).astype(float), design), advice)
 
 
-def _lengths(block: Array, *, rows: Array) -> Partial:
-    return Partial({}, {"squares": backend_of(block).column_squares(rows @ block)})
-
-
 def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:
     """Choose the coordinates, and fit the prior to all the features. It takes two passes."""
     residuals = sample_space(precise_for_noise(standardised_residuals(data, effect, with_gram=True)))
@@ -95,7 +91,7 @@ def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:
     orthonormal = tested / root
     tested = np.linalg.eigh(orthonormal * sizes @ orthonormal.T)[1].T @ tested
 
-    squares = data.for_each_centred(_lengths, {"rows": data.cohort.asarray(residual)})["squares"]
+    squares = data.for_each_centred(squares_of_images, {"rows": data.cohort.asarray(residual)})["squares"]
     spread = np.sqrt(to_host(squares)[0].astype(float) / len(residual)) * (to_host(data.variances) > 0)
     means = to_host(feature_means(data)).astype(float)
     prior = fit_prior(spread, np.full_like(spread, len(residual)), means)
