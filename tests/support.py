@@ -228,9 +228,9 @@ def assert_close(actual, expected, tolerance=1e-8, name=""):
     actual, expected = to_host(actual).astype(float), to_host(expected).astype(float)
     assert actual.shape == expected.shape, name
     assert np.isfinite(actual).all(), name
-    # A p-value stops at the least number of its type.
-    allowed = max(tolerance * np.abs(expected).max(), float(np.finfo(np.float32).smallest_normal))
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=allowed, err_msg=name)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=name
+    )
 
 
 def assert_same(actual, expected, tolerance=1e-8, ignore=()):

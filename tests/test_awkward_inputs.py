@@ -1,5 +1,7 @@
 """Ordinary inputs that trip other libraries give the clean result."""
 
+from dataclasses import replace
+
 import ml_dtypes
 import numpy as np
 import pytest
@@ -24,7 +26,11 @@ def test_float32_with_a_huge_mean(library, standardize, shape):
 @pytest.mark.parametrize(("factor", "shift"), [(1e-12, 0), (1e12, 0), (1, 1e4)])
 def test_float32_far_from_unit_size(name, factor, shift):
     narrow = (X * factor + shift).astype(np.float32)
-    assert_same(ANALYSES[name](narrow), ANALYSES[name](narrow.astype(float)), 5e-4)
+    expected = ANALYSES[name](narrow.astype(float))
+    if isinstance(expected, hdlss.FeatureTestsResult):  # A p-value stops at the least number of its type.
+        least = np.finfo(np.float32).smallest_normal
+        expected = replace(expected, pvalue=expected.pvalue.clip(least), qvalue=expected.qvalue.clip(least))
+    assert_same(ANALYSES[name](narrow), expected, 5e-4)
 
 
 def test_standardized_columns_may_have_any_size():
