@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import json
 import pickle
 import pkgutil
@@ -12,10 +13,10 @@ import pytest
 from sklearn.base import clone
 
 import hdlss
-from released import record, record_everything
+from released import record, record_everything, record_models
 from support import arrays_of, assert_close, assert_same, needs
 
-FOLDERS = {version: Path(__file__).parent / "released" / f"format_{version}" for version in (1, 2, 3)}
+FOLDERS = {version: Path(__file__).parent / "released" / f"format_{version}" for version in (1, 2, 3, 4)}
 SIGNATURES = {v: json.loads((folder / "signatures.json").read_text()) for v, folder in FOLDERS.items()}
 SAVED = {v: pickle.loads((folder / "objects.pickle").read_bytes()) for v, folder in FOLDERS.items()}
 X, NEW, *_ = SAVED[1]
@@ -135,7 +136,7 @@ def test_the_released_tests_give_the_released_results():
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(1, "projection"), (2, "projection"), (2, "covariates"), (3, "projection"), (3, "covariates")],
+    [(1, "projection"), *itertools.product((2, 3, 4), ("projection", "covariates"))],
 )
 def test_a_released_projection_opens(version, name):
     torch = needs("torch")
@@ -149,11 +150,40 @@ def test_a_released_projection_opens(version, name):
         assert_close(projection(torch.from_numpy(np.array(NEW)), sheet), expected)
 
 
-@pytest.fixture
-def everything(monkeypatch):
+MODELS, MODELS_ANSWERS, PVALUES, DRIFT = pickle.loads((FOLDERS[4] / "models.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.FewSamplesWarning")
+def test_a_released_model_opens_from_its_pickle_and_its_file(name, tmp_path):
+    for model in (MODELS[name], *reopened(FOLDERS[4] / f"{name}.npz", tmp_path)):
+        assert repr(model)
+        assert_close(record_models.answer(name, model, NEW), MODELS_ANSWERS[name])
+        if name == "density":
+            assert_close(model.pvalue(NEW), PVALUES)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_released_module_opens_whole_and_from_its_state(name):
+    torch = needs("torch")
+    saved = torch.load(FOLDERS[4] / f"{name}.pt", weights_only=False)
+    module = type(saved["module"])(60, 2).double()
+    module.load_state_dict(saved["state"])
+    sheet = (record.NEW,) if name == "adjusted_density" else ()
+    for opened in (module, saved["module"]):
+        assert_close(opened(torch.from_numpy(np.array(NEW)), *sheet), MODELS_ANSWERS[name])
+
+
+def test_a_released_test_of_distributions_opens_whole():
+    assert repr(DRIFT)
+    assert_as_released(hdlss.distribution_test(X, record.GROUPS, n_resamples=99, rng=0), DRIFT)
+
+
+@pytest.fixture(params=[3, 4])
+def everything(request, monkeypatch):
     """The sources of the fixture name their files from the folder that holds them."""
     needs("pgenlib")
-    monkeypatch.chdir(FOLDERS[3])
+    monkeypatch.chdir(FOLDERS[request.param])
     return pickle.loads(Path("everything.pickle").read_bytes())
 
 
@@ -188,7 +218,8 @@ def test_every_other_released_result_opens_whole(everything, tmp_path):
 
 def test_the_fixtures_hold_every_released_class(everything):
     sources, _, results, *_ = everything
-    held = {type(value).__name__ for value in [*sources.values(), *results.values(), *OBJECTS[3].values()]}
-    classes = {name for name in SIGNATURES[3] if name.count(".") == 1 or ".estimators." in name}
+    values = [*sources.values(), *results.values(), *OBJECTS[4].values(), DRIFT]
+    held = {type(value).__name__ for value in values}
+    classes = {name for name in SIGNATURES[4] if name.count(".") == 1 or ".estimators." in name}
     classes = {name.rpartition(".")[2] for name in classes}
     assert {name for name in classes if name[0].isupper()} <= held
