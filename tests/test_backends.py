@@ -5,8 +5,9 @@ import pytest
 
 import hdlss
 from hdlss._linalg.vectors import median
-from hdlss_backends import NUMPY, _small_products, backend_of, is_array, to_host
-from hdlss_backends._selection import cutoff_by_digits, cutoff_by_sorting
+from hdlss_backends import NUMPY, backend_of, is_array, to_host
+from hdlss_backends.tuned import small_products
+from hdlss_backends.tuned.selection import cutoff_by_digits, cutoff_by_sorting
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
 BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
@@ -133,11 +134,11 @@ def test_selection_by_digits_finds_the_cutoff_of_a_sort(dtype):
 @pytest.mark.parametrize("shape", [(16, 4097), (24, 9000), (61, 8193), (100, 5000), (128, 4100)])
 def test_the_products_for_avx_512_equal_the_plain_ones(monkeypatch, shape):
     """They are forced on, since their values do not depend on the processor."""
-    monkeypatch.setattr(_small_products, "has_direct_kernels", lambda: True)
+    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: True)
     rng = np.random.default_rng(0)
     block = rng.standard_normal((shape[0], 3 * shape[1]), np.float32)[:, shape[1] : 2 * shape[1]]
     exact = block.astype(float)
-    assert _small_products.suits(block)
+    assert small_products.suits(block)
     assert_close(NUMPY.row_products(block, block), exact @ exact.T, 1e-6)
     for leading in ((1,), (5,), (70,), (2, 3)):
         weights = rng.standard_normal((*leading, shape[0]), np.float32)
@@ -146,12 +147,12 @@ def test_the_products_for_avx_512_equal_the_plain_ones(monkeypatch, shape):
 
 def test_a_fit_on_the_products_for_avx_512(monkeypatch):
     X, used = spiked(50, 100_000).astype(np.float32), set()
-    monkeypatch.setattr(_small_products, "has_direct_kernels", lambda: False)
+    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: False)
     expected = hdlss.pca(X)
-    monkeypatch.setattr(_small_products, "has_direct_kernels", lambda: True)
-    pieces = _small_products._pieces
+    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: True)
+    pieces = small_products._pieces
     monkeypatch.setattr(
-        _small_products, "_pieces", lambda rows, width: used.add(len(rows)) or pieces(rows, width)
+        small_products, "_pieces", lambda rows, width: used.add(len(rows)) or pieces(rows, width)
     )
     assert_same(hdlss.pca(X), expected, 1e-4)
     assert used == {2, 50}

@@ -1,7 +1,7 @@
 """Adapters that supply what the array API standard lacks or does slowly, and the running of passes."""
 
 from . import passes, threads
-from ._blocks import Array, DType, Origin, Partial, Step, Task, fold, spans
+from ._arrays import Array, DType, spans
 from ._numpy import NUMPY
 from ._pytrees import registered_node
 from ._records import record
@@ -17,6 +17,7 @@ from ._registry import (
     to_host,
 )
 from ._standard import Backend
+from ._tasks import Origin, Partial, Step, Task, fold
 
 __all__ = [
     "BACKEND_NAMES",

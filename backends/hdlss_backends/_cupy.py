@@ -9,11 +9,11 @@ import cupy
 import cupyx
 import numpy as np
 
-from ._blocks import Array
+from ._arrays import Array
 from ._numpy import NUMPY
-from ._selection import N_DIGITS, cutoff_by_digits, cutoff_by_sorting
 from ._settings import SharedSetting
 from ._standard import Backend, amended
+from .tuned.selection import N_DIGITS, cutoff_by_digits, cutoff_by_sorting
 
 _DEFAULT_COMPUTE_TYPE, _PEDANTIC_COMPUTE_TYPE = 1, 2
 

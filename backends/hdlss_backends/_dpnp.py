@@ -4,7 +4,7 @@ import dpnp
 import numpy as np
 from dpctl.utils import intel_device_info
 
-from ._blocks import Array
+from ._arrays import Array
 from ._standard import Backend
 
 

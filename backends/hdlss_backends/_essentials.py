@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, DType
+from ._arrays import Array, DType
 from ._memory import host_memory
 
 # The frameworks raise their own kinds of RuntimeError.

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 
-from ._blocks import Array, Partial, Task, fold
+from ._arrays import Array
 from ._records import announce_records_to
 from ._standard import Backend
+from ._tasks import Partial, Task, fold
 from ._tracing import SECOND_DERIVATIVE
 
 _BLOCK_COLUMNS = 4096

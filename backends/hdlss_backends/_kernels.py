@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, Partial, Task, spans
-from ._selection import cutoff_by_bisection
+from ._arrays import Array, spans
+from ._tasks import Partial, Task
 from ._tracing import Tracing
+from .tuned.selection import cutoff_by_bisection
 
 # cuSOLVER's batched eigensolver fails above about twice this.
 _MATRICES_AT_ONCE = 16_000

@@ -8,8 +8,9 @@ from typing import Any
 import mlx.core as mx
 import numpy as np
 
-from ._blocks import Array, Partial
+from ._arrays import Array
 from ._standard import Backend, amended
+from ._tasks import Partial
 
 
 def _without(keyword: str, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _small_products, threads
-from ._blocks import Array, spans
-from ._selection import cutoff_by_sorting, keep_mass_by_sampling
+from . import threads
+from ._arrays import Array, spans
 from ._standard import Backend
+from .tuned import small_products
+from .tuned.selection import cutoff_by_sorting, keep_mass_by_sampling
 
 _PARTIAL_EIGH_ROWS = 256
 _OWN_TYPE_EIGH_ROWS = 1024
@@ -100,8 +101,8 @@ class NumpyBackend(Backend):
     def row_products(self, first: Array, second: Array) -> Array:
         if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
             return _tiled_gram(first)
-        if first is second and _small_products.suits(first):
-            return _small_products.gram(first)
+        if first is second and small_products.suits(first):
+            return small_products.gram(first)
         # Unlike `@`, `dot` lets other threads run even when its result is small.
         # But it would copy a block that is cut from a wider matrix.
         return (
@@ -111,8 +112,8 @@ class NumpyBackend(Backend):
         )
 
     def combine_rows(self, weights: Array, block: Array) -> Array:
-        if _small_products.suits(block):
-            return _small_products.combinations(weights, block)
+        if small_products.suits(block):
+            return small_products.combinations(weights, block)
         return weights @ block
 
     def row_squares(self, rows: Array) -> Array:

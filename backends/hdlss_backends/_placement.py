@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, Partial
+from ._arrays import Array
 from ._essentials import Essentials
+from ._tasks import Partial
 
 
 class Placement(Essentials):

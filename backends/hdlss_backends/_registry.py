@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import array_api_compat
 import numpy as np
 
-from ._blocks import Array
+from ._arrays import Array
 from ._numpy import NUMPY
 from ._standard import Backend
 

@@ -13,13 +13,14 @@ from torch.autograd import forward_ad
 from torch.utils import _pytree
 
 from . import threads
-from ._blocks import Array, Partial, Task
+from ._arrays import Array
 from ._numpy import NUMPY
 from ._records import announce_records_to
-from ._selection import cutoff_by_sorting
 from ._settings import SharedSetting
 from ._standard import Backend, amended
+from ._tasks import Partial, Task
 from ._torch_functions import Once
+from .tuned.selection import cutoff_by_sorting
 
 LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18

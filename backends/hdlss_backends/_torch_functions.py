@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ._blocks import Array
+from ._arrays import Array
 from ._tracing import SECOND_DERIVATIVE
 
 

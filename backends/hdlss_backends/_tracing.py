@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array
+from ._arrays import Array
 from ._placement import Placement
 
 _STEPS_BETWEEN_READS = 4  # A read empties the queue of an accelerator.

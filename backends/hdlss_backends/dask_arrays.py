@@ -8,7 +8,8 @@ import dask
 import numpy as np
 from dask.callbacks import Callback
 
-from ._blocks import Array, Partial, Task, fold, spans
+from ._arrays import Array, spans
+from ._tasks import Partial, Task, fold
 from .passes import sweep
 
 _FAN_IN = 4

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import threads
-from ._blocks import Array, Partial, Task, fold, spans
+from ._arrays import Array, spans
 from ._registry import backend_of
+from ._tasks import Partial, Task, fold
 
 # Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
 _CACHED_ENTRIES = 2**18

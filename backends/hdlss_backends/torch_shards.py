@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ._blocks import Array
+from ._arrays import Array
 
 
 class _Channel:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hdlss_backends import Array, Partial
+from hdlss_backends.tuned.compressed import column_squares, column_sums, times
 
-from .._sources.compressed import column_squares, column_sums, times
 from .._sources.storage import SPARSE_FORMS
 from .._types import Standardize
 from . import kernels, scan

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, spans
+from hdlss_backends.tuned.compressed import column_extremes, lines
 
 from .._types import Data
 from .codes import looks_like_counts
-from .compressed import column_extremes, lines
 from .request import Request, check_layout
 from .storage import SPARSE_FORMS, Report, Storage
 from .streamed import SLAB_ENTRIES, Streamed

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from ._blocks import spans
+from .._arrays import spans
 
 _KERNELS = ("skylakex", "cooperlake", "sapphirerapids")
 _MOST_MULTIPLICATIONS = 10**6  # OpenBLAS's limit for a small product

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import DType, threads
+from .. import threads
+from .._arrays import DType
 
 _PIECE_ENTRIES = 2**19
 

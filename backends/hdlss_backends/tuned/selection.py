@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array
+from .._arrays import Array
 
 _SAMPLE_SIZE = 2048
 N_DIGITS = 2**16

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-Array = Any  # An array of NumPy or of any library that has an adapter.
-DType = Any  # A type of such an array's entries, as its own library names it.
+from ._arrays import Array
 
 # Totals are added in two levels, so that float32 rounding does not grow with the number of blocks.
 _BLOCKS_PER_SUBTOTAL = 64
@@ -68,11 +67,6 @@ class Task(NamedTuple):
         if self.watch is None:
             return partial
         return Partial(partial.totals, {**partial.columns, **self.watch(block)})
-
-
-def spans(length: int, width: int) -> list[slice]:
-    """Consecutive slices of at most `width` that cover `length`."""
-    return [slice(start, min(start + width, length)) for start in range(0, length, width)]
 
 
 def fold(xp: Any, partials: Iterable[Partial], combine: str) -> Partial:
