@@ -13,8 +13,6 @@ import numpy as np
 
 from hdlss_backends import NUMPY, Array, backend_of, fused, is_array, to_host
 
-from ._conditions import any_of_each, settle, take_waiting_checks
-
 Value = TypeVar("Value")
 
 # NumPy finishes an operation on this many entries in about the time of a few launches.
@@ -46,42 +44,33 @@ def _joined(*arrays: Array) -> Array:
     return xp.concat([xp.reshape(xp.astype(array, dtype, copy=False), (-1,)) for array in arrays])
 
 
-def _read_at_once(arrays: list[Array]) -> list[np.ndarray]:
-    if len(arrays) < 2:
-        return [to_host(array) for array in arrays]
-    xp = backend_of(arrays[0]).xp
-    ends = np.cumsum([math.prod(array.shape) for array in arrays])
-    parts = np.split(to_host(_joined(*arrays)), ends[:-1])
-
-    def restored(part: np.ndarray, array: Array) -> np.ndarray:
-        dtype = "bool" if array.dtype == xp.bool else f"float{max(32, xp.finfo(array.dtype).bits)}"
-        return part.astype(dtype).reshape(array.shape)
-
-    return [restored(part, array) for part, array in zip(parts, arrays, strict=True)]
-
-
-def _can_be_joined(array: Array) -> bool:
-    """Integers are read on their own, since a float might round them."""
-    backend = backend_of(array)
-    return backend.on_accelerator(array) and not backend.holds_integers(array)
-
-
 def fetch(*arrays: Array | None) -> list[Any]:
-    """Return the arrays as NumPy's, and make the checks that are waiting, in one read. None stays None."""
-    waiting = take_waiting_checks()
-    wanted = list(arrays)
-    if waiting:
-        wanted.append(any_of_each(*(check.condition for check in waiting)))
+    """Return the arrays as NumPy's, in one read. None stays None."""
+    found = list(arrays)
+    joinable = {}
+    for place, array in enumerate(arrays):
+        if array is not None and type(array) is not np.ndarray:
+            backend = backend_of(array)
+            # Integers are read on their own, since a float might round them.
+            if backend.on_accelerator(array) and not backend.holds_integers(array):
+                joinable[place] = array
+            else:
+                found[place] = backend.to_host(array)
+    if len(joinable) < 2:
+        return [to_host(array) if place in joinable else array for place, array in enumerate(found)]
 
-    joinable = {place: a for place, a in enumerate(wanted) if a is not None and _can_be_joined(a)}
-    found = dict(zip(joinable, _read_at_once(list(joinable.values())), strict=True))
-    for place, array in enumerate(wanted):
-        if array is not None and place not in found:
-            found[place] = to_host(array)
-
-    if waiting:
-        settle(waiting, found[len(arrays)])
-    return [found.get(place) for place in range(len(arrays))]
+    joined = _joined(*joinable.values())
+    backend = backend_of(joined)
+    entries = backend.to_host(joined)
+    start = 0
+    for place, array in joinable.items():
+        stop = start + math.prod(array.shape)
+        dtype = (
+            bool if array.dtype == backend.xp.bool else float if array.dtype == backend.xp.float64 else "f4"
+        )
+        found[place] = entries[start:stop].astype(dtype).reshape(array.shape)
+        start = stop
+    return found
 
 
 def send(value: Value, like: Array) -> Value:

@@ -24,8 +24,8 @@ def _ignore(share: float) -> None:
 
 
 class _Bar:
-    def __init__(self, enabled: bool) -> None:
-        self.started = time.monotonic() if enabled and _watched() else None
+    def __init__(self) -> None:
+        self.started = time.monotonic()
         self.busy = False
         self._bar: Any = None
 
@@ -53,19 +53,21 @@ def progress_bar(enabled: bool) -> Iterator[None]:
     if is_compiling() or getattr(_state, "bar", None) is not None:
         yield
         return
-    _state.bar = bar = _Bar(enabled)
+    bar = _Bar() if enabled and _watched() else None
+    _state.bar = bar or False
     try:
         yield
     finally:
         _state.bar = None
-        bar.close()
+        if bar:
+            bar.close()
 
 
 @contextmanager
 def stage(description: str) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with each finished share of the work. Inner stages are not shown."""
     bar = None if is_compiling() else getattr(_state, "bar", None)
-    if bar is None or bar.started is None or bar.busy:
+    if not bar or bar.busy:
         yield _ignore
         return
     done = 0.0

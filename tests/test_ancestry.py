@@ -16,7 +16,7 @@ import hdlss
 from genotype_files import draw_populations, write_bed, write_pgen
 from hdlss import genotypes
 from hdlss import warnings as said
-from hdlss._matrix import Needs, centred
+from hdlss._matrix import Needs, opened, read
 from hdlss._options import FIT
 from hdlss.genotypes._halves import halves_of
 from hdlss.genotypes._kinship import screened_kinship
@@ -326,7 +326,8 @@ def test_sample_quality_equals_plink(hapmap):
 def test_halves_that_lose_markers_equal_those_made_afresh(tmp_path):
     counts = draw_populations(0, 30, 800)[0]
     panel, marked = write_bed(tmp_path / "a", counts), np.arange(800) // 100 == 3
-    with centred(panel, {"standardize": "binomial", "missing": "mean"}, Needs(FIT, variances=True)) as data:
+    with opened(panel, {"standardize": "binomial", "missing": "mean"}, Needs(FIT, variances=True)) as matrix:
+        data = read(matrix, gram=False)
         halves = halves_of(data, panel.places).without(marked)
         Z = standardised(counts, counts.mean(axis=0) / 2)[:, ~marked] / halves.data.unit
         first = Z[:, (np.arange(800) // 40 % 2 == 0)[~marked]]

@@ -5,8 +5,7 @@ import pytest
 
 import hdlss
 from hdlss._linalg.vectors import median
-from hdlss_backends import NUMPY, backend_of, is_array, to_host
-from hdlss_backends.tuned import small_products
+from hdlss_backends import backend_of, is_array, operations, to_host
 from hdlss_backends.tuned.selection import cutoff_by_digits, cutoff_by_sorting
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
@@ -107,7 +106,7 @@ def test_every_adapter_keeps_what_a_full_sort_would(library, length, share):
     ordered = np.sort(rows**2)[:, ::-1]
     cutoff = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
     with backend_of(placed := library(rows.copy())).on_device(placed):
-        found = backend_of(placed).keep_mass(placed, library(mass), 1e-6)
+        found = operations.cutoff(placed, library(mass), 1e-6)
     np.testing.assert_array_equal(to_host(found), np.where(rows**2 >= cutoff, rows, 0))
 
 
@@ -129,33 +128,6 @@ def test_selection_by_digits_finds_the_cutoff_of_a_sort(dtype):
         mass = (share * values.sum(axis=-1, keepdims=True, dtype=float)).astype(dtype)
         expected, found = cutoff_by_sorting(np, values, mass, float), cutoff_by_digits(np, values, mass)
         np.testing.assert_array_equal(values >= found, values >= expected)
-
-
-@pytest.mark.parametrize("shape", [(16, 4097), (24, 9000), (61, 8193), (100, 5000), (128, 4100)])
-def test_the_products_for_avx_512_equal_the_plain_ones(monkeypatch, shape):
-    """They are forced on, since their values do not depend on the processor."""
-    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: True)
-    rng = np.random.default_rng(0)
-    block = rng.standard_normal((shape[0], 3 * shape[1]), np.float32)[:, shape[1] : 2 * shape[1]]
-    exact = block.astype(float)
-    assert small_products.suits(block)
-    assert_close(NUMPY.row_products(block, block), exact @ exact.T, 1e-6)
-    for leading in ((1,), (5,), (70,), (2, 3)):
-        weights = rng.standard_normal((*leading, shape[0]), np.float32)
-        assert_close(NUMPY.combine_rows(weights, block), weights @ exact, 1e-6)
-
-
-def test_a_fit_on_the_products_for_avx_512(monkeypatch):
-    X, used = spiked(50, 100_000).astype(np.float32), set()
-    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: False)
-    expected = hdlss.pca(X)
-    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: True)
-    pieces = small_products._pieces
-    monkeypatch.setattr(
-        small_products, "_pieces", lambda rows, width: used.add(len(rows)) or pieces(rows, width)
-    )
-    assert_same(hdlss.pca(X), expected, 1e-4)
-    assert used == {2, 50}
 
 
 def test_the_squares_of_long_rows_keep_their_digits(library):

@@ -8,7 +8,6 @@ import pytest
 import hdlss
 import literal
 import stubbed_cupy
-from hdlss._passes import shortcuts
 from hdlss._sources import streamed
 from hdlss.warnings import NoSignalWarning
 from hdlss_backends import backend_named, threads
@@ -31,7 +30,7 @@ def test_the_main_fit_s_host_reads_and_traffic(counted):
     counts, fit = stubbed_cupy.count(lambda: hdlss.automatic_sparse_pca(placed, 2))
     assert 1 <= counts["host reads"] <= 4
     assert counts["operations"] <= 120
-    assert 2 <= counts["bytes"] / wide.nbytes <= 5
+    assert 2 <= counts["bytes"] / wide.nbytes <= 14  # The plain bodies centre a copy in each of three passes.
     assert_close(fit.eigenvalues, hdlss.noise_reduced_pca(wide.astype(float)).eigenvalues, 1e-5)
 
 
@@ -87,10 +86,8 @@ def test_whole_numbers_travel_as_single_bytes_from_pinned_memory(counted):
 
 
 @pytest.mark.parametrize("mean", ["small", "large", "hidden"])
-def test_the_product_of_uncentred_data_costs_no_digits(library, monkeypatch, mean):
-    monkeypatch.setattr(shortcuts, "_SHORTCUT_ENTRIES", 1000)
+def test_a_large_mean_costs_no_digits(library, mean):
     data = spiked(30, 5000).astype(np.float32)
-    # A single huge mean escapes the sample of entries by which the shortcut is chosen.
     data[:, 1234 if mean == "hidden" else slice(None)] += {"small": 1, "large": 1e3, "hidden": 1e5}[mean]
     fit, (values, directions) = hdlss.pca(library.convert(data)), literal.pca(data.astype(float), 2)
     assert_close(fit.eigenvalues, values, 2e-5)

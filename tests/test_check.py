@@ -9,7 +9,8 @@ import pytest
 
 from hdlss import _check, _check_calls
 from hdlss.__main__ import main
-from hdlss_backends import Partial, backend_named
+from hdlss_backends import Coding, Task, backend_named, passes
+from hdlss_backends.tuned import cutoffs
 from support import needs
 
 
@@ -52,10 +53,10 @@ def test_the_check_passes_on_cupy(library, capsys, monkeypatch):
 
 @pytest.mark.slow
 def test_faults_that_only_large_data_meets_are_each_reported(accelerator, monkeypatch, capsys):
-    cutoff, sent, largest = accelerator._mass_cutoff, accelerator.sent, accelerator.largest_eigh
+    cutoff, sent, largest = cutoffs.cutoff_by_sorting, accelerator.sent, accelerator.largest_eigh
 
-    def wrong_cutoff(self, values, mass):
-        return cutoff(self, values, mass * (0.9 if values.shape[-1] >= 2**16 else 1))
+    def wrong_cutoff(xp, values, mass, dtype):
+        return cutoff(xp, values, mass * (0.9 if values.shape[-1] >= 2**16 else 1), dtype)
 
     def wrong_slab(self, staged, like):
         return sent(self, staged, like) * 1.01 if staged.shape[-1] > 10**5 else sent(self, staged, like)
@@ -63,7 +64,7 @@ def test_faults_that_only_large_data_meets_are_each_reported(accelerator, monkey
     def wrong_eigenvalues(self, matrix, count):
         return largest(self, matrix * (1.01 if matrix.shape[-1] >= 990 else 1), count)
 
-    monkeypatch.setattr(accelerator, "_mass_cutoff", wrong_cutoff)
+    monkeypatch.setattr(cutoffs, "cutoff_by_sorting", wrong_cutoff)
     monkeypatch.setattr(accelerator, "sent", wrong_slab)
     monkeypatch.setattr(accelerator, "largest_eigh", wrong_eigenvalues)
     assert failures(capsys) == [
@@ -75,14 +76,12 @@ def test_faults_that_only_large_data_meets_are_each_reported(accelerator, monkey
 
 @pytest.mark.slow
 def test_a_block_that_is_lost_is_reported(accelerator, monkeypatch, capsys):
-    def without_totals(self, partial):
-        widths = [array.shape[-1] for array in partial.columns.values()]
-        is_part = any(10**5 < width < _check_calls.WIDE_SHAPE[1] for width in widths)
-        halved = {name: total / 2 for name, total in partial.totals.items()}
-        return Partial(halved, partial.columns) if is_part else partial
+    def halve_totals(self, totals, columns):
+        if any(10**5 < array.shape[-1] < _check_calls.WIDE_SHAPE[1] for array in columns.values()):
+            totals.update({name: total / 2 for name, total in totals.items()})
 
     monkeypatch.setattr(_check_calls, "methods", dict)
-    monkeypatch.setattr(accelerator, "evaluated", without_totals)
+    monkeypatch.setattr(accelerator, "evaluate", halve_totals)
     assert "several blocks" in failures(capsys)
 
 
@@ -110,6 +109,5 @@ def test_nan_is_no_agreement():
 
 
 def test_the_wide_data_is_more_than_one_block_of_a_device():
-    from hdlss_backends.passes import _block_spans
-
-    assert len(_block_spans(_check_calls.WIDE_SHAPE, False, None)) > 1
+    task = Task(None, Coding(np.float32), is_square=True)
+    assert passes.block_width(task, _check_calls.WIDE_SHAPE, on_cpu=False) < _check_calls.WIDE_SHAPE[1]

@@ -35,7 +35,7 @@ def test_an_interrupt_stops_a_fit_within_a_few_blocks(monkeypatch):
     blocks, scan, limits = [], kernels.scan, threadpool_info()
 
     def interrupting(block, **options):
-        blocks.append(block.shape)
+        blocks.append(block.stored.shape)
         if len(blocks) == 3:
             signal.raise_signal(signal.SIGINT)
         return scan(block, **options)

@@ -13,7 +13,7 @@ from ._arrays import Array
 from ._numpy import NUMPY
 from ._settings import SharedSetting
 from ._standard import Backend, amended
-from .tuned.selection import N_DIGITS, cutoff_by_digits, cutoff_by_sorting
+from .tuned.cutoffs import ByDigits, BySorting
 
 _DEFAULT_COMPUTE_TYPE, _PEDANTIC_COMPUTE_TYPE = 1, 2
 
@@ -39,6 +39,8 @@ def _vecdot(first: Array, second: Array) -> Array:
 
 
 class CupyBackend(Backend):
+    forms = (ByDigits(), BySorting())
+
     def place(self, values: np.ndarray, device: str | None) -> Array:
         kind, _, index = (device or "cuda").partition(":")
         if kind not in ("cuda", "gpu"):
@@ -94,11 +96,6 @@ class CupyBackend(Backend):
         # Without the error state, a solver that fails returns garbage silently.
         with self.on_device(like), cupyx.errstate(linalg="raise"), _PRECISION.hold():
             yield
-
-    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
-        if values.shape[-1] >= N_DIGITS:  # rows are merge-sorted, which moves them a dozen times
-            return cutoff_by_digits(self.xp, values, mass)
-        return cutoff_by_sorting(self.xp, values, mass, cupy.float64)
 
     def _count(self, indices: Array, size: int) -> Array:
         return cupy.bincount(indices, minlength=size)

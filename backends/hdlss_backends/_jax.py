@@ -17,6 +17,8 @@ from ._records import announce_records_to
 from ._standard import Backend
 from ._tasks import Partial, Task, fold
 from ._tracing import SECOND_DERIVATIVE
+from .forms import SETTINGS, stays_lazy
+from .passes import block_width
 
 _BLOCK_COLUMNS = 4096
 _DEVICE_BLOCKS = 8
@@ -33,16 +35,18 @@ def _device_count(array: Array) -> int:
     return max(1, jax.typeof(array).sharding.mesh.size) if _traced(array) else len(array.devices())
 
 
-def _looped(task: Task, matrix: Array) -> Partial:
+def _looped(task: Task, width: int, matrix: Array) -> Partial:
     """Blocks bound the temporaries, and on a CPU cache-sized ones are several times faster."""
-    count, remainder = divmod(matrix.shape[-1], width := task.width or _BLOCK_COLUMNS)
+    count, remainder = divmod(matrix.shape[-1], width)
+    if count < 2:
+        return task.run(matrix)
 
     def window(array: Array, index: Array) -> Array:
         return lax.dynamic_slice_in_dim(array, index * width, width, axis=-1)
 
     def run(index: Array) -> Partial:
-        sliced = {name: window(array, index) for name, array in task.sliced.items()}
-        return task._replace(sliced=sliced).run(jnp, window(matrix, index))
+        part = task._replace(sliced={name: window(array, index) for name, array in task.sliced.items()})
+        return part.run(window(matrix, index))
 
     def step(totals: dict[str, Array], index: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         partial = run(index)
@@ -54,22 +58,24 @@ def _looped(task: Task, matrix: Array) -> Partial:
     columns = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
     partials = [Partial(totals, columns)]
     if remainder:
-        rest = slice(count * width, None)
-        partials.append(task.cut(rest).run(jnp, matrix[..., rest]))
+        rest = task.cut(slice(count * width, None))
+        partials.append(rest.run(matrix[..., count * width :]))
     return fold(jnp, partials, task.combine)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _sweep(static: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
-    kernel, dtype, options, combine, width, steps, watch, may_loop = static
-    task = Task(kernel, dtype, dict(options), sliced, shared, combine, width, steps, watch)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sweep(bare: Task, facts: tuple[Any, ...], sliced: Any, shared: Any, matrix: Array) -> Partial:
+    """`bare` is the task without its dictionaries. The mode of the forms is among the `facts` as a key."""
+    options, may_loop, _ = facts
+    task = bare._replace(options=dict(options), sliced=sliced, shared=shared)
     if not may_loop:
-        return task.run(jnp, matrix)
-    if width is not None:
-        return _looped(task, matrix)
-    wide = task._replace(width=max(_BLOCK_COLUMNS, matrix.shape[-1] // _DEVICE_BLOCKS))
+        return task.run(matrix)
+    if task.height > matrix.shape[-2]:
+        narrow = wide = block_width(task, matrix.shape, on_cpu=False)
+    else:
+        narrow, wide = _BLOCK_COLUMNS, max(_BLOCK_COLUMNS, matrix.shape[-1] // _DEVICE_BLOCKS)
     return lax.platform_dependent(
-        matrix, cpu=functools.partial(_looped, task), default=functools.partial(_looped, wide)
+        matrix, cpu=functools.partial(_looped, task, narrow), default=functools.partial(_looped, task, wide)
     )
 
 
@@ -253,21 +259,13 @@ class JaxBackend(Backend):
         return lax.scan(guarded, state, length=count)[0] if count else state
 
     def run_whole(self, task: Task, matrix: Array) -> Partial:
+        entries = math.prod(matrix.shape[:-2]) * max(matrix.shape[-2], task.height) * matrix.shape[-1]
         # A loop would gather a sharded array.
-        devices = _device_count(matrix)
-        large = matrix.shape[-1] >= 2 * _BLOCK_COLUMNS and math.prod(matrix.shape) >= _LOOPED_ENTRIES
-        large = large if task.width is None else matrix.shape[-1] > task.width
-        static = (
-            task.kernel,
-            task.dtype,
-            tuple(task.options.items()),
-            task.combine,
-            task.width,
-            task.steps,
-            task.watch,
-            large and devices == 1,
-        )
-        return _sweep(static, task.sliced, task.shared, matrix)
+        may_loop = entries >= _LOOPED_ENTRIES and _device_count(matrix) == 1
+        may_loop = may_loop and not (task.is_lazy and stays_lazy(task.block(matrix)))
+        bare = task._replace(options=None, sliced=None, shared=None, origin=None)  # type: ignore[arg-type]
+        facts = (tuple(task.options.items()), may_loop, SETTINGS.mode)
+        return _sweep(bare, facts, task.sliced, task.shared, matrix)
 
     def seed_from(self, generator: Any) -> list[int]:
         if _traced(generator):

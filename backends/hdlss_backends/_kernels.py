@@ -1,14 +1,16 @@
 """Numerical building blocks, written in the standard alone. An adapter replaces those that it does faster."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._arrays import Array, spans
-from ._tasks import Partial, Task
 from ._tracing import Tracing
-from .tuned.selection import cutoff_by_bisection
+
+if TYPE_CHECKING:
+    from ._tasks import Partial, Task
+    from .forms import Forms
 
 # cuSOLVER's batched eigensolver fails above about twice this.
 _MATRICES_AT_ONCE = 16_000
@@ -20,7 +22,9 @@ _LONGEST_PRODUCT = 2**15 - 1  # From this many terms, Apple's M1 and M2 get some
 class Kernels(Tracing):
     """Optional. Each has a plain default, with which a tuned form must agree to rounding."""
 
-    def run_whole(self, task: Task, matrix: Array) -> Partial | None:
+    forms: "tuple[Forms, ...]" = ()  # The tuned forms of the operations, in the order in which they are asked.
+
+    def run_whole(self, task: "Task", matrix: Array) -> "Partial | None":
         """The result of a pass, if the library must run it as one operation and not block by block."""
         return None
 
@@ -76,9 +80,9 @@ class Kernels(Tracing):
     def splits_products(self, array: Array) -> bool:
         return True
 
-    def combine_rows(self, weights: Array, block: Array) -> Array:
-        """A few weighted sums of the rows of a wide block."""
-        return weights @ block
+    def less_product(self, values: Array, basis: Array, coefficients: Array) -> Array:
+        """Return values - basis @ coefficients."""
+        return values - basis @ coefficients
 
     def row_squares(self, rows: Array) -> Array:
         """The sum of squares of each row, as a column."""
@@ -87,6 +91,15 @@ class Kernels(Tracing):
     def column_squares(self, block: Array) -> Array:
         """The sum of squares of each column, as a row."""
         return self.xp.sum(block * block, axis=-2, keepdims=True)
+
+    def column_lengths(self, block: Array) -> Array:
+        """The length of each column, as a row, whatever its size. At zero, the gradient is zero."""
+        xp = self.xp
+        # Dividing by the largest entry first keeps the squares in range.
+        peak = xp.max(xp.abs(self.stop_gradient(block)), axis=-2, keepdims=True)
+        is_zero = peak == 0
+        squares = self.column_squares(block / xp.where(is_zero, 1.0, peak))
+        return peak * xp.sqrt(xp.where(is_zero, 1.0, squares))
 
     def column_maxima(self, block: Array) -> Array:
         """The largest entry of each column apart from NaN, as a row; not finite if there is none."""
@@ -105,17 +118,6 @@ class Kernels(Tracing):
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         """For each row, the entries at these places of its ascending order."""
         return self.xp.take_along_axis(self.xp.sort(values, axis=-1, stable=False), ranks, axis=-1)
-
-    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
-        """Zero all but the fewest largest entries whose squares sum to `mass`, and their ties.
-
-        It may overwrite `rows`.
-        """
-        squares = self.stop_gradient(rows) ** 2
-        return self.zero_unless(squares >= self._mass_cutoff(squares, mass) * (1 - tolerance), rows)
-
-    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
-        return cutoff_by_bisection(self.xp, values, mass, self.iterate)
 
     def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
         """The inner products (..., P) of one square matrix with the other in each order (P, n)."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from ._arrays import Array
 from ._standard import Backend, amended
-from ._tasks import Partial
 
 
 def _without(keyword: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,9 +40,8 @@ class MlxBackend(Backend):
     def hardware(self, like: Array) -> str:
         return str(mx.device_info().get("device_name", super().hardware(like)))
 
-    def evaluated(self, partial: Partial) -> Partial:
-        mx.eval(partial.totals, partial.columns)
-        return partial
+    def evaluate(self, *arrays: dict[str, Array]) -> None:
+        mx.eval(*arrays)
 
     def free_memory(self, like: Array) -> int:
         return self.memory(like) - mx.get_active_memory()

@@ -11,8 +11,6 @@ import numpy as np
 from . import threads
 from ._arrays import Array, spans
 from ._standard import Backend
-from .tuned import small_products
-from .tuned.selection import cutoff_by_sorting, keep_mass_by_sampling
 
 _PARTIAL_EIGH_ROWS = 256
 _OWN_TYPE_EIGH_ROWS = 1024
@@ -47,6 +45,9 @@ class NumpyBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
+
+    def host_view(self, array: Array) -> np.ndarray:
+        return array
 
     def address(self, array: Array) -> int:
         return array.ctypes.data
@@ -101,8 +102,6 @@ class NumpyBackend(Backend):
     def row_products(self, first: Array, second: Array) -> Array:
         if first is second and first.ndim == 2 and len(first) > 2 * _TILE_ROWS:
             return _tiled_gram(first)
-        if first is second and small_products.suits(first):
-            return small_products.gram(first)
         # Unlike `@`, `dot` lets other threads run even when its result is small.
         # But it would copy a block that is cut from a wider matrix.
         return (
@@ -111,10 +110,10 @@ class NumpyBackend(Backend):
             else first @ second.mT
         )
 
-    def combine_rows(self, weights: Array, block: Array) -> Array:
-        if small_products.suits(block):
-            return small_products.combinations(weights, block)
-        return weights @ block
+    def less_product(self, values: Array, basis: Array, coefficients: Array) -> Array:
+        fitted = basis @ coefficients
+        is_whole = fitted.shape == values.shape and fitted.dtype == values.dtype
+        return np.subtract(values, fitted, out=fitted if is_whole else None)
 
     def row_squares(self, rows: Array) -> Array:
         length = rows.shape[-1]
@@ -129,6 +128,16 @@ class NumpyBackend(Backend):
 
     def column_squares(self, block: Array) -> Array:
         return np.einsum("...ij,...ij->...j", block, block)[..., None, :]
+
+    def column_lengths(self, block: Array) -> Array:
+        found = np.sqrt(self.column_squares(block))
+        # Only the columns whose squares may have left the range of the type take the long way.
+        limit = np.finfo(block.dtype).max ** 0.4
+        is_safe = (found > 1 / limit) & (found < limit)
+        if not is_safe.all():
+            doubtful = np.flatnonzero(~is_safe.reshape(-1, block.shape[-1]).all(axis=0))
+            found[..., doubtful] = super().column_lengths(block[..., doubtful])
+        return found
 
     def column_maxima(self, block: Array) -> Array:
         return np.fmax.reduce(block, axis=-2, keepdims=True)
@@ -166,22 +175,6 @@ class NumpyBackend(Backend):
 
         return np.reshape(list(threads.each(select, np.ndindex(values.shape[:-1]))), ranks.shape)
 
-    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
-        length = rows.shape[-1]
-        keep_by_sorting = super().keep_mass
-        flat = np.ascontiguousarray(rows).reshape(-1, length)
-        mass = mass.reshape(-1, 1)
-
-        def run(span: slice) -> None:
-            if length <= _LONG_ROW:
-                flat[span] = keep_by_sorting(flat[span], mass[span], tolerance)
-            else:
-                for index in range(span.start, span.stop):
-                    keep_mass_by_sampling(flat[index], mass[index], tolerance)
-
-        list(threads.each(run, spans(len(flat), max(1, _SORTED_AT_ONCE // length))))
-        return flat.reshape(rows.shape)
-
     def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
         if first.ndim > 2:
             return super().permuted_products(first, second, orders)
@@ -196,9 +189,6 @@ class NumpyBackend(Backend):
                 for order in orders
             ]
         )
-
-    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
-        return cutoff_by_sorting(np, values, mass, np.float64)
 
     def _count(self, indices: Array, size: int) -> Array:
         return np.bincount(indices, minlength=size)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ._arrays import Array
 from ._essentials import Essentials
-from ._tasks import Partial
 
 
 class Placement(Essentials):
@@ -43,9 +42,8 @@ class Placement(Essentials):
         """The bytes that the device of `like` can still take, beside what it holds now."""
         return self.memory(like)
 
-    def evaluated(self, partial: Partial) -> Partial:
-        """Return a block's result once it no longer needs the block. A lazy library computes it now."""
-        return partial
+    def evaluate(self, *arrays: dict[str, Array]) -> None:
+        """Free a block's results of the block. A lazy library computes them now."""
 
     def address(self, array: Array) -> int:
         """Equal for two arrays that start at the same memory."""
@@ -56,7 +54,7 @@ class Placement(Essentials):
         return False
 
     def host_view(self, array: Array) -> np.ndarray | None:
-        """The same memory as a NumPy array, if NumPy's threads run a pass over it faster."""
+        """The same memory as a NumPy array, if NumPy's threads run a pass over it as fast or faster."""
         return None
 
     def prefers_numpy(self, array: Array) -> bool:

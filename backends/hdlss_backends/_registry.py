@@ -33,11 +33,12 @@ def is_compiling() -> bool:
 
 def is_array(value: object) -> bool:
     """Whether some adapter takes this value."""
+    if value is None or hasattr(value, "__array_namespace__"):
+        return value is not None
     return (
         is_instance(value, "torch", "Tensor")
         or is_instance(value, "jax", "Array")
         or is_instance(value, "cupy", "ndarray")
-        or hasattr(value, "__array_namespace__")
     )
 
 
@@ -45,10 +46,9 @@ def backend_named(name: str) -> Backend:
     """The adapter for one of `BACKEND_NAMES`."""
     # Plain import statements, because `torch.compile` can trace those and not `importlib`.
     if name == "torch":
-        # A third of the time of a relative import, and this runs for every array.
-        import hdlss_backends._torch
+        from ._torch import TORCH
 
-        return hdlss_backends._torch.TORCH
+        return TORCH
     if name == "jax":
         from ._jax import JAX
 
@@ -74,8 +74,13 @@ def backend_of(array: Array) -> Backend:
     """The adapter for an array's library."""
     if type(array) is np.ndarray:
         return NUMPY
-    if is_instance(array, "torch", "Tensor"):
-        return backend_named("torch")
+    # This runs for every array, so the other common case takes no further call either.
+    if "torch" in sys.modules and isinstance(
+        array, sys.modules["torch"].Tensor if sys.modules["torch"] else ()
+    ):
+        import hdlss_backends._torch
+
+        return hdlss_backends._torch.TORCH
     if isinstance(array, (np.ndarray, np.generic)):
         return NUMPY
     if is_instance(array, "jax", "Array"):
@@ -109,6 +114,8 @@ def fused(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*arrays: Any, **settings: Any) -> Any:
+        if type(arrays[0]) is np.ndarray:
+            return function(*arrays, **settings)
         return backend_of(arrays[0]).compiled(function, tuple(settings))(*arrays, **settings)
 
     return cast(Function, run)

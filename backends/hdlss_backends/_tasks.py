@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ._arrays import Array
+from ._block import Block, Coding, Step, decoded
+from .forms import stays_lazy
 
 # Totals are added in two levels, so that float32 rounding does not grow with the number of blocks.
 _BLOCKS_PER_SUBTOTAL = 64
+_OF_THE_BLOCK = ("centre", "factors", "coefficients", "basis")
 
 
 class Partial(NamedTuple):
@@ -30,24 +33,23 @@ class Origin(NamedTuple):
         return Origin(self.values.mT, by_rows=not self.by_rows)
 
 
-# From a block as it is stored, and the task's floating type, to the block that is meant. It is hashable.
-Step = Callable[[Array, Any], Array]
-
-
 class Task(NamedTuple):
-    """A call of `kernel(block, **options, **sliced, **shared)` for each block of columns."""
+    """A call of `kernel(block, **options, **sliced, **shared)` for each `Block` of columns.
+
+    The arrays named centre, factors, coefficients and basis go into the block, and not to the kernel.
+    """
 
     kernel: Callable[..., Partial]
-    dtype: Any  # each block is converted to this
+    coding: Coding
     options: dict[str, Any] = {}  # noqa: RUF012  # hashable Python values
     sliced: dict[str, Array] = {}  # noqa: RUF012  # one entry per column on their last axis
     shared: dict[str, Array] = {}  # noqa: RUF012  # arrays that every block gets whole
     combine: str = "add"  # the standard's function that merges two totals
-    width: int | None = None  # the most columns in a block, if the kernel's arrays are far larger than it
-    steps: tuple[Step, ...] = ()  # what a block goes through first
-    watch: Callable[[Array], dict[str, Array]] | None = None  # more columns, from the unconverted block
     origin: Origin | None = None
-    only_products: bool = False  # the kernel makes no array of the block's size
+    # These three describe the kernel, so that `passes` can choose the size of its blocks.
+    is_lazy: bool = False  # It touches the block through the operations alone.
+    is_square: bool = False  # It makes an n x n result.
+    height: int = 0  # How many numbers it holds for each column, if those are more than the rows.
 
     def cut(self, span: slice) -> "Task":
         """The same task for some of the columns."""
@@ -55,39 +57,47 @@ class Task(NamedTuple):
         origin = None if self.origin is None else self.origin.cut(span)
         return self._replace(sliced=sliced, origin=origin)
 
-    def after(self, step: Step) -> "Task":
-        """The same task for blocks that must first go through `step`."""
-        return self._replace(steps=(step, *self.steps))
+    def with_steps(self, steps: tuple[Step, ...]) -> "Task":
+        return self._replace(coding=self.coding._replace(steps=steps))
 
-    def run(self, xp: Any, block: Array) -> Partial:
-        for step in self.steps:
-            block = step(block, self.dtype)
-        values = xp.astype(block, self.dtype, copy=False)
-        partial = self.kernel(values, **self.options, **self.sliced, **self.shared)
-        if self.watch is None:
-            return partial
-        return Partial(partial.totals, {**partial.columns, **self.watch(block)})
+    def after(self, step: Step) -> "Task":
+        """The same task for stored values that must first go through `step`."""
+        return self.with_steps((step, *self.coding.steps))
+
+    def block(self, stored: Any) -> Block:
+        sliced = self.sliced
+        centring = sliced.get("centre"), sliced.get("factors"), sliced.get("coefficients")
+        return Block(stored, self.coding, *centring, self.shared.get("basis"))
+
+    def run(self, stored: Any) -> Partial:
+        block = self.block(stored)
+        if self.coding.steps and not (self.is_lazy and stays_lazy(block)):
+            # The steps are taken once, and not by each operation.
+            block = block._replace(stored=decoded(block), coding=self.coding._replace(steps=()))
+        arrays = {name: a for name, a in {**self.sliced, **self.shared}.items() if name not in _OF_THE_BLOCK}
+        return self.kernel(block, **self.options, **arrays)
+
+
+def _merged(xp: Any, combine: str, first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    return {name: getattr(xp, combine)(first[name], second[name]) for name in first}
 
 
 def fold(xp: Any, partials: Iterable[Partial], combine: str) -> Partial:
     """Merge the results of consecutive blocks, in order, so that a result never depends on timing."""
-
-    def merge(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
-        if not first or not second:
-            return first or second
-        return {name: getattr(xp, combine)(first[name], second[name]) for name in first}
-
     total: dict[str, Array] = {}
     subtotal: dict[str, Array] = {}
     pieces = []
     for count, partial in enumerate(partials, 1):
-        subtotal = merge(subtotal, partial.totals)
+        if partial.totals:
+            subtotal = _merged(xp, combine, subtotal, partial.totals) if subtotal else partial.totals
         if partial.columns:
             pieces.append(partial.columns)
-        if count % _BLOCKS_PER_SUBTOTAL == 0:
-            total = merge(total, subtotal)
+        if subtotal and count % _BLOCKS_PER_SUBTOTAL == 0:
+            total = _merged(xp, combine, total, subtotal) if total else subtotal
             subtotal = {}
     columns = pieces[0] if pieces else {}
     if len(pieces) > 1:
         columns = {name: xp.concat([piece[name] for piece in pieces], axis=-1) for name in columns}
-    return Partial(merge(total, subtotal), columns)
+    return Partial(
+        _merged(xp, combine, total, subtotal) if total and subtotal else total or subtotal, columns
+    )

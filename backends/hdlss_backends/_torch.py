@@ -20,7 +20,7 @@ from ._settings import SharedSetting
 from ._standard import Backend, amended
 from ._tasks import Partial, Task
 from ._torch_functions import Once
-from .tuned.selection import cutoff_by_sorting
+from .tuned.cutoffs import BySampling, BySorting
 
 LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18
@@ -111,6 +111,8 @@ def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
 
 
 class TorchBackend(Backend):
+    forms = (BySampling(), BySorting())
+
     def adopt(self, array: Array) -> Array:
         if array.is_nested:
             raise TypeError(
@@ -305,7 +307,7 @@ class TorchBackend(Backend):
         # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
         if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
             return None
-        return task.run(self.xp, matrix)
+        return task.run(matrix)
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         device = arrays[0].device
@@ -333,22 +335,12 @@ class TorchBackend(Backend):
             return torch.from_numpy(NUMPY.take_columns(view, columns))
         return super().take_columns(matrix, columns)
 
-    def keep_mass(self, rows: Array, mass: Array, tolerance: float) -> Array:
-        if self.host_view(rows) is not None:
-            return torch.from_numpy(
-                NUMPY.keep_mass(rows.numpy(force=True), mass.numpy(force=True), tolerance)
-            )
-        return super().keep_mass(rows, mass, tolerance)
-
     def permuted_products(self, first: Array, second: Array, orders: Array) -> Array:
         if self.host_view(first) is not None:
             return torch.from_numpy(
                 NUMPY.permuted_products(*(a.numpy(force=True) for a in (first, second, orders)))
             )
         return super().permuted_products(first, second, orders)
-
-    def _mass_cutoff(self, values: Array, mass: Array) -> Array:
-        return cutoff_by_sorting(self.xp, values, mass, self.widest_float(values))
 
     def _count(self, indices: Array, size: int) -> Array:
         return indices.new_zeros(size).scatter_add(0, indices.long(), torch.ones_like(indices))

@@ -1,52 +1,110 @@
 """Run a task over an array of any library, one block of columns at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from . import threads
 from ._arrays import Array, spans
+from ._numpy import NUMPY
 from ._registry import backend_of
 from ._tasks import Partial, Task, fold
+from .forms import stays_lazy
 
-# Measured: a block of this many entries stays in cache, but a Gram product wants thousands of columns.
+# Measured on a CPU: a block of this many entries stays in cache, but a Gram product wants thousands of
+# columns.
 _CACHED_ENTRIES = 2**18
-_CPU_ENTRIES = 2**23
-_CPU_COLUMNS = 8192
+_SQUARE_COLUMNS = 8192
+# For a product with a few rows, narrower blocks read memory slowly, and wider ones leave the cache.
+_THIN_ENTRIES = 2**19
+_THIN_COLUMNS = 512
+_LAZY_WIDENING = 8  # A block of which no copy is made need not fit the cache.
+_MOST_CPU_ENTRIES = 2**23
+# On a device: the usual block, and the range in which a kernel's own arrays are worth a launch.
 _DEVICE_ENTRIES = 2**26
+_FEWEST_HELD, _MOST_HELD = 2**20, 2**25
 
 
 def sweep(task: Task, matrix: Array) -> Partial:
     """The result for all the columns."""
-    return fold(backend_of(matrix).xp, (partial for partial, _ in blocks(task, matrix)), task.combine)
+    return fold(backend_of(matrix).xp, blocks(task, matrix), task.combine)
 
 
-def blocks(task: Task, matrix: Array) -> Iterator[tuple[Partial, int]]:
-    """The result and the width of each block of columns, in order."""
+def blocks(task: Task, matrix: Array, done: Callable[[int], None] | None = None) -> Iterator[Partial]:
+    """Yield the result of each block of columns, in order. `done` is told the width of each."""
     backend = backend_of(matrix)
+    n_columns = matrix.shape[-1]
     whole = backend.run_whole(task, matrix)
-    if whole is not None:
-        yield whole, matrix.shape[-1]
-        return
-    on_views = _on_host(task, matrix) if math.prod(matrix.shape) > _CACHED_ENTRIES else None
-    if on_views is not None:
-        for partial, width in blocks(*on_views):
-            yield Partial(_beside(matrix, partial.totals), _beside(matrix, partial.columns)), width
-        return
-    on_cpu = backend.on_cpu(matrix)
-    if on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and math.prod(matrix.shape) > _CPU_ENTRIES // 4:
-        yield _by_problem(task, matrix), matrix.shape[-1]
-        return
-    parts = _block_spans(matrix.shape, on_cpu, task.width)
-    if task.only_products and not on_cpu and not task.steps and matrix.dtype == task.dtype:
-        parts = [slice(0, matrix.shape[-1])]  # a device's product would copy a slice
-    if isinstance(matrix, np.ndarray) and len(parts) > 1:
-        yield from _on_threads(task, matrix, parts)
-        return
-    for span in parts:
-        partial = task.cut(span).run(backend.xp, matrix[..., span])
-        yield backend.evaluated(partial), span.stop - span.start
+    if whole is None:
+        on_cpu = backend.on_cpu(matrix)
+        entries = math.prod(matrix.shape)
+        is_small = entries <= _CACHED_ENTRIES and task.height * n_columns <= _THIN_ENTRIES
+        if is_small or (task.is_lazy and not on_cpu and stays_lazy(task.block(matrix))):
+            whole = task.run(matrix)
+        elif on_cpu and backend is not NUMPY and (on_views := _on_host(task, matrix)):
+            for partial in blocks(*on_views, done):
+                yield Partial(_beside(matrix, partial.totals), _beside(matrix, partial.columns))
+            return
+        elif on_cpu and matrix.ndim > 2 and matrix.shape[0] > 1 and entries > _MOST_CPU_ENTRIES // 4:
+            whole = _by_problem(task, matrix)
+        else:
+            yield from _in_blocks(task, matrix, on_cpu, done)
+            return
+    backend.evaluate(*whole)
+    yield whole
+    if done:
+        done(n_columns)
+
+
+def _in_blocks(
+    task: Task, matrix: Array, on_cpu: bool, done: Callable[[int], None] | None
+) -> Iterator[Partial]:
+    backend = backend_of(matrix)
+    n_columns = matrix.shape[-1]
+    width = block_width(task, matrix.shape, on_cpu)
+    if task.is_lazy and not task.is_square and stays_lazy(task.block(matrix)):
+        width *= _LAZY_WIDENING
+    count = -(-n_columns // width)
+    count += -count % threads.count()
+    parts = spans(n_columns, -(-n_columns // count))
+
+    # On the host each thread writes its columns in place, which saves joining them and holding them twice.
+    in_place = backend is NUMPY and len(parts) > 1
+    columns: dict[str, Array] = {}
+
+    def run(span: slice) -> Partial:
+        partial = task.cut(span).run(matrix[..., span])
+        backend.evaluate(*partial)
+        if not in_place:
+            return partial
+        for name, piece in partial.columns.items():
+            if name not in columns:
+                columns.setdefault(name, np.empty((*piece.shape[:-1], n_columns), piece.dtype))
+            columns[name][..., span] = piece
+        return Partial(partial.totals, {})
+
+    for span, partial in zip(parts, (threads.each if in_place else map)(run, parts), strict=True):
+        yield partial
+        if done:
+            done(span.stop - span.start)
+    yield Partial({}, columns)
+
+
+def block_width(task: Task, shape: tuple[int, ...], on_cpu: bool) -> int:
+    """Return the most columns of a matrix that one call of the task's kernel should get."""
+    n_rows, n_columns = shape[-2:]
+    height = math.prod(shape[:-2]) * max(n_rows, task.height)
+    if not on_cpu:
+        # A kernel's own arrays should stay smaller than the data.
+        held = min(max(math.prod(shape) // 2, _FEWEST_HELD), _MOST_HELD)
+        return max(16, (held if task.height else _DEVICE_ENTRIES) // height)
+    most = max(16, _MOST_CPU_ENTRIES // height)
+    if not task.is_square:
+        return max(_THIN_ENTRIES // height, min(_THIN_COLUMNS, most))
+    # The product of a block must outweigh adding its n x n result to the total.
+    fewest = min(n_rows, _SQUARE_COLUMNS) if n_rows <= n_columns else 0
+    return max(_CACHED_ENTRIES // height, min(_SQUARE_COLUMNS, most), fewest)
 
 
 def _beside(matrix: Array, arrays: dict[str, np.ndarray]) -> dict[str, Array]:
@@ -64,39 +122,8 @@ def _on_host(task: Task, matrix: Array) -> tuple[Task, np.ndarray] | None:
     )
     if view is None or any(array is None for array in (*sliced.values(), *shared.values())):
         return None
-    dtype = np.dtype(f"f{backend.xp.finfo(task.dtype).bits // 8}")
-    return task._replace(dtype=dtype, sliced=sliced, shared=shared), view
-
-
-def _block_spans(shape: tuple[int, ...], on_cpu: bool, limit: int | None) -> list[slice]:
-    n_rows, n_columns, rows = *shape[-2:], math.prod(shape[:-1])
-    if on_cpu:
-        widest = max(_CACHED_ENTRIES // rows, min(_CPU_COLUMNS, max(_CPU_ENTRIES // rows, 16)))
-        # The product of a block must outweigh adding its n x n result to the total.
-        widest = max(widest, min(n_rows, _CPU_COLUMNS) if n_rows <= n_columns else 0)
-    else:
-        widest = max(_DEVICE_ENTRIES // rows, 16)
-    if limit is not None:
-        widest = min(limit, max(widest, _CPU_ENTRIES // rows))
-    count = -(-n_columns // widest)
-    count += -count % threads.count() if math.prod(shape) > _CACHED_ENTRIES else 0
-    return spans(n_columns, -(-n_columns // count))
-
-
-def _on_threads(task: Task, matrix: np.ndarray, parts: list[slice]) -> Iterator[tuple[Partial, int]]:
-    # Each thread writes its columns in place, which saves joining them and holding them twice.
-    columns: dict[str, Array] = {}
-
-    def run(span: slice) -> tuple[Partial, int]:
-        partial = task.cut(span).run(np, matrix[..., span])
-        for name, piece in partial.columns.items():
-            if name not in columns:
-                columns.setdefault(name, np.empty((*piece.shape[:-1], matrix.shape[-1]), piece.dtype))
-            columns[name][..., span] = piece
-        return Partial(partial.totals, {}), span.stop - span.start
-
-    yield from threads.each(run, parts)
-    yield Partial({}, columns), 0
+    dtype = np.dtype(f"f{backend.xp.finfo(task.coding.dtype).bits // 8}")
+    return task._replace(coding=task.coding._replace(dtype=dtype), sliced=sliced, shared=shared), view
 
 
 def _by_problem(task: Task, matrix: Array) -> Partial:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hdlss
-from hdlss._sources.genotypes.packed import codes_of_counts, pack
+from hdlss_backends.tuned.packed import codes_of_counts, pack
 
 from .designs import Design
 

@@ -2,24 +2,23 @@
 
 from typing import Unpack
 
-from .._conditions import deferrable, happens, name_components
+from .._conditions import happens, name_components
 from .._docstrings import documented
 from .._errors import check_choice, check_integer, warn
 from .._host import is_small, on_host_if
 from .._linalg.shrinkage import NEIGHBOURS, Shrinkage, estimate_shrinkage
-from .._matrix import CentredMatrix, Needs, analyse, spectral_space
+from .._matrix import CentredMatrix, DataMatrix, Needs, analyse, spectral_space
 from .._options import FIT, FitOptions
 from .._samples.space import SampleSpace
 from .._types import Data, ShrinkageMethod
 from ..warnings import NoSignalWarning
-from .counts import COMPONENTS, Count, choose_count
+from .counts import COMPONENTS, Count, read_and_count
 from .finish import decompose
 from .no_signal import warn_if_noise
 from .results import BiasAdjustedResult
 from .steps import Axes, ordinary_axes, principal_axes
 
 
-@deferrable
 def _warn_of_undetected(found: Shrinkage) -> None:
     if happens(~found.detected):
         warn(
@@ -31,11 +30,10 @@ def _warn_of_undetected(found: Shrinkage) -> None:
 
 def fit_bias_adjusted(
     data: CentredMatrix,
-    n_components: Count,
+    count: int,
     method: ShrinkageMethod,
     n_spikes: int | None,
 ) -> BiasAdjustedResult:
-    count = choose_count(data, n_components, data.degrees - 1)
     if n_spikes is not None and check_integer("n_spikes", n_spikes, count) >= data.degrees:
         raise ValueError(f"n_spikes must be at most {data.degrees - 1}, to leave an eigenvalue of noise.")
 
@@ -118,5 +116,9 @@ def bias_adjusted_pca(
         Dey and Lee (2019), Journal of Multivariate Analysis 173, doi:10.1016/j.jmva.2019.02.007.
     """
     check_choice("method", method, ShrinkageMethod)
-    needs = Needs(FIT, variances=True, spectrum=True)
-    return analyse(X, options, needs, lambda data: fit_bias_adjusted(data, n_components, method, n_spikes))
+
+    def fit(matrix: DataMatrix) -> BiasAdjustedResult:
+        data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
+        return fit_bias_adjusted(data, count, method, n_spikes)
+
+    return analyse(X, options, Needs(FIT, variances=True, spectrum=True), fit)

@@ -16,7 +16,7 @@ from .._linalg.vectors import (
     positions,
     zero_unless,
 )
-from .._matrix import CentredMatrix, spectral_space
+from .._matrix import CentredMatrix, DataMatrix, read_for_eigenpairs, spectral_space
 from .._matrix.reporting import require_room_for
 from .._samples.space import SampleSpace
 from ..warnings import NoSignalWarning, PrecisionWarning
@@ -92,6 +92,22 @@ def choose_count(
         count = max(1, min(_count_for_share(data, float(n_components)), maximum))
     else:
         count = check_integer("n_components", n_components, 1)
+    return _checked(data, count, maximum)
+
+
+def read_and_count(
+    matrix: DataMatrix, n_components: Count, limit: int | None = None
+) -> tuple[CentredMatrix, int]:
+    """Make the first pass for so many components, and return their number. A given one is checked first."""
+    if isinstance(n_components, (str, float, np.floating)):
+        data = read_for_eigenpairs(matrix)
+        return data, choose_count(data, n_components, limit)
+    maximum = min(matrix.degrees if limit is None else limit, matrix.n_features)
+    count = _checked(matrix, check_integer("n_components", n_components, 1), maximum)
+    return read_for_eigenpairs(matrix, count), count
+
+
+def _checked(data: DataMatrix, count: int, maximum: int) -> int:
     if count > maximum:
         raise ValueError(
             f"n_components={count} is too many for {data.cohort.describe_samples()} and "

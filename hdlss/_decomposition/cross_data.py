@@ -12,13 +12,13 @@ from .._host import send
 from .._labels.columns import aligned
 from .._linalg.spectrum import matrix_root, singular_pairs
 from .._linalg.vectors import unit_rows
-from .._matrix import CentredMatrix, Needs, centred, spectral_space
+from .._matrix import CentredMatrix, Needs, opened, spectral_space
 from .._options import FIT, FitOptions
 from .._random import generator
 from .._samples.cohort import Cohort
 from .._samples.model import Rows
 from .._types import Data, Seed, Sheet
-from .counts import Count, choose_count
+from .counts import Count, read_and_count
 from .finish import decompose
 from .no_signal import warn_if_noise
 from .results import PCAResult
@@ -149,7 +149,7 @@ def cross_data_pca(
             values = values * data.cohort.asarray([bias_factor(split.sizes)] + [1.0] * (count - 1))
         return Axes(values, directions, scores)
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        half = choose_half(data.cohort, rng, first_half)
-        count = choose_count(data, n_components, min(split_samples(data.cohort, half).sizes) - 1)
+    with opened(X, options, Needs(FIT, variances=True, spectrum=True)) as matrix:
+        half = choose_half(matrix.cohort, rng, first_half)
+        data, count = read_and_count(matrix, n_components, min(split_samples(matrix.cohort, half).sizes) - 1)
         return decompose(data, "cross_data_pca", find_axes, PCAResult)

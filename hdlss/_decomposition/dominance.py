@@ -6,7 +6,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, to_host
 
-from .._conditions import deferrable, happens, in_problem
+from .._conditions import happens, in_problem
 from .._errors import warn
 from .._linalg.vectors import first_true_index, positions, squared_norms, zero_unless
 from .._samples.cohort import Cohort
@@ -27,7 +27,6 @@ def _limits(n_samples: int, degrees: int, count: int) -> tuple[float, float]:
     return max(_ONE, one), max(_TWO, two)
 
 
-@deferrable
 def dominated_components(cohort: Cohort, scores: Array) -> Array:
     """Return which components (..., m) one or two samples make up, and warn with their names."""
     xp = backend_of(scores).xp

@@ -9,12 +9,12 @@ from .._docstrings import documented
 from .._errors import check_integer, warn
 from .._linalg.normal_means import posterior_means
 from .._linalg.vectors import divide_or_zero, orthonormal_rows, sqrt_or_zero, unit_rows, zero_unless
-from .._matrix import CentredMatrix, Needs, centred, leading_space
+from .._matrix import CentredMatrix, Needs, leading_space, opened
 from .._options import FIT, FitOptions
 from .._samples.space import SampleSpace
 from .._types import Data
 from ..warnings import FewFeaturesWarning
-from .counts import COMPONENTS, Count, choose_count
+from .counts import COMPONENTS, Count, read_and_count
 from .finish import decompose
 from .no_signal import warn_if_noise
 from .results import PCAResult
@@ -107,6 +107,6 @@ def empirical_bayes_pca(
                 loadings = data.combine_samples(vectors)
         return Axes(values, unit_rows(directions))
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        count = choose_count(data, n_components, data.degrees - 1)
+    with opened(X, options, Needs(FIT, variances=True)) as matrix:
+        data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
         return decompose(data, "empirical_bayes_pca", find_axes, PCAResult)

@@ -2,7 +2,7 @@
 
 from hdlss_backends import Array
 
-from .._conditions import first_true, happens, in_problem, when
+from .._conditions import first_true, happens, in_problem
 from .._errors import has_warned, warn
 from .._linalg import spikes
 from .._samples.space import SampleSpace
@@ -31,19 +31,19 @@ def warn_if_noise(space: SampleSpace) -> None:
         return
     share = space.largest_eigenvalue().value / space.total_variance
 
-    def test() -> None:
-        noise = looks_like_noise(space)
-        if space.n_varying is not None:
-            noise = noise | spikes.within_white_noise(share, space.degrees, space.n_varying)
-        if not has_warned(NoSignalWarning) and happens(noise):
-            warn(
-                NoSignalWarning,
-                f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "
-                "this result may describe nothing but that noise.",
-            )
-
     # A cheap bound spares data with a clear spike the hundred operations of the test.
     is_suspect = share < spikes.most_noise_share(space.n_features, space.degrees, _SAMPLED_SLACK)
     if space.n_varying is not None:
         is_suspect = is_suspect | (space.n_varying < space.n_features / spikes.MOST_REDUNDANCY)
-    when(is_suspect, test)
+    if not happens(is_suspect):
+        return
+
+    noise = looks_like_noise(space)
+    if space.n_varying is not None:
+        noise = noise | spikes.within_white_noise(share, space.degrees, space.n_varying)
+    if happens(noise):
+        warn(
+            NoSignalWarning,
+            f"No spike stands out{in_problem(first_true(noise)[:-1])}: X looks like pure noise, and "
+            "this result may describe nothing but that noise.",
+        )

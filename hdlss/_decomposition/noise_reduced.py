@@ -5,11 +5,11 @@ from typing import Unpack
 from hdlss_backends import Array
 
 from .._docstrings import documented
-from .._matrix import CentredMatrix, Needs, analyse, leading_space
+from .._matrix import CentredMatrix, DataMatrix, Needs, analyse, leading_space
 from .._options import FIT, FitOptions
 from .._samples.space import SampleSpace
 from .._types import Data
-from .counts import COMPONENTS, Count, choose_count
+from .counts import COMPONENTS, Count, read_and_count
 from .finish import decompose
 from .no_signal import warn_if_noise
 from .results import PCAResult
@@ -53,8 +53,8 @@ def noise_reduced_pca(
         Yata and Aoshima (2012), Journal of Multivariate Analysis 105, doi:10.1016/j.jmva.2011.09.002.
     """
 
-    def fit(data: CentredMatrix) -> PCAResult:
-        count = choose_count(data, n_components, data.degrees - 1)
+    def fit(matrix: DataMatrix) -> PCAResult:
+        data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
         return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)
 
     return analyse(X, options, Needs(FIT), fit)

@@ -3,10 +3,10 @@
 from typing import Unpack
 
 from .._docstrings import documented
-from .._matrix import CentredMatrix, Needs, analyse
+from .._matrix import DataMatrix, Needs, analyse
 from .._options import FIT, FitOptions
 from .._types import Data
-from .counts import COMPONENTS, Count, choose_count
+from .counts import COMPONENTS, Count, read_and_count
 from .finish import decompose
 from .results import PCAResult
 from .steps import ordinary_axes
@@ -36,8 +36,8 @@ def pca(
         Pearson (1901), Philosophical Magazine 2, doi:10.1080/14786440109462720.
     """
 
-    def fit(data: CentredMatrix) -> PCAResult:
-        count = choose_count(data, n_components)
+    def fit(matrix: DataMatrix) -> PCAResult:
+        data, count = read_and_count(matrix, n_components)
         return decompose(data, "pca", lambda data: ordinary_axes(data, count), PCAResult)
 
     return analyse(X, options, Needs(FIT), fit)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from hdlss_backends import Array
 
-from .._conditions import deferrable, first_true, happens, in_problem, name_components
+from .._conditions import first_true, happens, in_problem, name_components
 from .._errors import warn
 from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import (
@@ -22,7 +22,6 @@ from ..warnings import PrecisionWarning
 IMPRECISE = 500
 
 
-@deferrable
 def check_rank(cohort: Cohort, values: Array, subject: str, largest: Array | None = None) -> None:
     """Refuse components that are rounding error, and warn of those that are close to it."""
     hint = " Features in very different units need standardize=True, or float64."
@@ -49,7 +48,6 @@ def leading_eigenpairs(space: SampleSpace, count: int, subject: str = "the centr
     return pairs
 
 
-@deferrable
 def noise_reduced_eigenvalues(space: SampleSpace, sample_values: Array) -> Array:
     """Return (1.3) of Yata and Aoshima for the leading sample eigenvalues (..., m), which must not vanish."""
     values = noise_reduced(sample_values, space.total_variance, space.degrees)

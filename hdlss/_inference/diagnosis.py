@@ -10,7 +10,7 @@ from hdlss_backends import Array, record, to_host
 from .._docstrings import documented
 from .._labels import tables
 from .._linalg.vectors import epsilon, look_up, median
-from .._matrix import Needs, centred, sample_space
+from .._matrix import Needs, opened, read, sample_space
 from .._matrix.levels import precise_for_noise
 from .._names.names import Labels, Names
 from .._options import DataOptions
@@ -135,6 +135,6 @@ def diagnose(X: Data, **options: Unpack[DataOptions]) -> Diagnosis:
     References:
         Ritchie et al. (2006), BMC Bioinformatics 7, doi:10.1186/1471-2105-7-261, weigh arrays likewise.
     """
-    with centred(X, options, Needs(purpose="diagnosis")) as data:
+    with opened(X, options, Needs(purpose="diagnosis")) as data:
         data.cohort.require_samples(4, "A diagnosis")
-        return sample_space(precise_for_noise(data)).apply(_diagnose)
+        return sample_space(precise_for_noise(read(data, gram=True))).apply(_diagnose)

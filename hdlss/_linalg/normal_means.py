@@ -1,6 +1,6 @@
 """Empirical Bayes for many normal means, with a prior fitted on a grid."""
 
-from hdlss_backends import Array, Partial, Task, backend_of, passes
+from hdlss_backends import Array, Block, Coding, Partial, Task, backend_of, passes
 
 from .._host import is_small, on_host_if
 from .vectors import median, positions, zero_unless
@@ -19,7 +19,8 @@ def _locate(scaled: Array, noise: Array, middle: Array) -> Array:
     return zero_unless(inside, place - _BINS) + _BINS
 
 
-def _count(scaled: Array, *, noise: Array, middle: Array) -> Partial:
+def _count(block: Block, *, noise: Array, middle: Array) -> Partial:
+    scaled = block.stored
     backend = backend_of(scaled)
     place = backend.stop_gradient(_locate(scaled, noise, middle))
     nearest = backend.xp.astype(place + 0.5, positions(1, scaled).dtype)
@@ -48,7 +49,8 @@ def _posterior_tables(counts: Array) -> tuple[Array, Array]:
     return shift, prior @ (likelihood * shifts**2).mT / evidence - shift**2
 
 
-def _shrink(scaled: Array, *, noise: Array, middle: Array, shift: Array, variance: Array) -> Partial:
+def _shrink(block: Block, *, noise: Array, middle: Array, shift: Array, variance: Array) -> Partial:
+    scaled = block.stored
     backend = backend_of(scaled)
     xp = backend.xp
     place = _locate(scaled, noise, middle)
@@ -71,10 +73,11 @@ def posterior_means(scaled: Array, noise: Array) -> tuple[Array, Array]:
     `scaled` holds observations over their standard deviations `noise` (..., 1, d), which are zero for
     entries to leave out. Each row gets its own prior, by maximum likelihood on a histogram.
     """
+    coding = Coding(scaled.dtype)
     sliced = {"noise": noise}
     shared = {"middle": median(scaled, noise > 0)}
-    counts = passes.sweep(Task(_count, scaled.dtype, sliced=sliced, shared=shared), scaled).totals["counts"]
+    counts = passes.sweep(Task(_count, coding, sliced=sliced, shared=shared), scaled).totals["counts"]
     shift, variance = on_host_if(is_small(counts), _posterior_tables, counts[..., :_BINS])
     shared = {**shared, "shift": shift, "variance": variance}
-    found = passes.sweep(Task(_shrink, scaled.dtype, sliced=sliced, shared=shared), scaled)
+    found = passes.sweep(Task(_shrink, coding, sliced=sliced, shared=shared), scaled)
     return found.columns["means"], found.totals["variance"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hdlss_backends import Array, backend_of, fused, namespace
+from hdlss_backends import Array, fused, namespace, operations
 
 from .vectors import tie_tolerance, zero_unless
 
@@ -22,7 +22,7 @@ def keep_mass(rows: Array, mass: Array) -> Array:
 
     It may overwrite `rows`.
     """
-    return backend_of(rows).keep_mass(rows, mass, tie_tolerance(rows))
+    return operations.cutoff(rows, mass, tie_tolerance(rows))
 
 
 def hard(values: Array, level: Array) -> Array:

@@ -1,6 +1,6 @@
 """Operations on sets of vectors, which are always the rows of an array."""
 
-from hdlss_backends import Array, backend_of, namespace
+from hdlss_backends import Array, backend_of, namespace, operations
 
 from .._conditions import may_happen
 
@@ -155,16 +155,7 @@ def subspace_distance(first: Array, second: Array) -> Array:
 
 def positive_signs(rows: Array) -> Array:
     """Signs (..., m, 1) that make each row's largest entry positive; among ties, the first."""
-    backend = backend_of(rows)
-    xp = backend.xp
-    rows = backend.stop_gradient(rows)
-    high = xp.max(rows, axis=-1, keepdims=True)
-    low = -xp.min(rows, axis=-1, keepdims=True)
-    level = xp.maximum(high, low) * (1 - tie_tolerance(rows))
-    positive = high >= level
-    if may_happen(positive & (low >= level)):
-        positive = (first_true_index(rows >= level) <= first_true_index(-rows >= level))[..., None]
-    return 2 * xp.astype(positive, rows.dtype) - 1
+    return operations.peaks(rows, tie_tolerance(rows)).signs
 
 
 def median(values: Array, among: Array | None = None) -> Array:

@@ -1,40 +1,25 @@
 """The centred matrix: the products that read the data."""
 
-import copy
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hdlss_backends import Array, DType, Partial, Task
+from hdlss_backends import Array, DType, Partial
 
+from .._host import send
 from .._linalg.vectors import count_true, orthonormal_rows, trace, zero_unless
 from .._memory import Memo, Memory
-from .._options import Options
-from .._passes import faults, kernels
-from .._passes.moments import Moments, new_origin
-from .._passes.residuals import Residuals
-from .._passes.shortcuts import Scan
-from .._samples.cohort import Cohort
+from .._passes.moments import Moments
+from .._passes.residuals import Residuals, first_pass
 from .._samples.model import Rows, SampleModel
-from .._samples.study import Study
-from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns
-from .needs import Needs
+from .unread import Context, DataMatrix, Plan
 
 Value = TypeVar("Value")
 
 
-class Context(NamedTuple):
-    """What all the matrices of one call share."""
-
-    whole: Storage  # It has the samples of weight 0 too.
-    study: Study
-    options: Options
-    needs: Needs
-
-
-class CentredMatrix:
+class CentredMatrix(DataMatrix):
     """The data under a model of its samples, divided by `unit` so that its total variance is near one.
 
     Working in that unit keeps every method's squares and thresholds in range, whatever the data's size.
@@ -52,39 +37,18 @@ class CentredMatrix:
         memory: Memory | None = None,
         name: str = "",
     ) -> None:
-        # These are for this folder alone. A method asks the matrix for what it means.
+        request = residuals.request
+        super().__init__(
+            Plan(residuals.storage, residuals.model, request, residuals.later.memory), model, context
+        )
         self.residuals = residuals
-        self.context = context
-        self.storage = storage = residuals.storage
-        self.options = context.options
-        self.memo = Memo(memory, (name, str(residuals.dtype), residuals.request.allows_constant))
+        self.memo = Memo(memory, (name, str(model.dtype), request.allows_constant))
         self._name = name
 
-        self.model = model
-        self.cohort = Cohort(
-            model=model,
-            study=context.study,
-            all_samples=context.whole.samples,
-            n_all_samples=context.whole.shape[-2],
-            samples=storage.samples,
-            stack=storage.shape[:-2],
-            n_features=storage.shape[-1],
-            input_type=storage.dtype,
-            resolution=storage.resolution,
-            common_seed=storage.common_seed,
-        )
-        self.features = storage.features
-        self.backend = residuals.backend
-        self.xp = residuals.xp
-        self.dtype = residuals.dtype
-        self.like = storage.like
-
-        # These are the symbols of the formulas.
-        self.stack = self.cohort.stack
-        self.n_samples = model.n_samples
-        self.n_features = self.cohort.n_features
-        self.degrees = model.degrees
-        self.is_tall = self.n_samples > self.n_features and self.options.missing != "pairwise"
+        self.unit = residuals.moments.unit  # (..., 1): what the data has been divided by. It has no gradient.
+        self.has_gaps = residuals.has_gaps
+        self.is_pairwise = residuals.is_pairwise
+        self.has_scanned_model = model is residuals.model  # Whether the first pass was made under this model.
 
     # Other views of the same data
 
@@ -99,20 +63,16 @@ class CentredMatrix:
 
     def in_type(self, dtype: DType) -> "CentredMatrix":
         """Return the data in another floating type, in which it is read again."""
-        residuals = self.residuals.in_type(dtype)
+        storage, scanned, request, memory = self.plan
+        residuals = first_pass(storage, scanned.changed(dtype=dtype), request, memory)
         model = residuals.model if self.has_scanned_model else self.model.changed(dtype=dtype)
         return CentredMatrix(residuals, model, self.context, self.memo.memory, self._name)
-
-    def standardized(self, model: SampleModel, with_gram: bool) -> "CentredMatrix":
-        """Return each feature over its spread under `model`, with zeros in the gaps. It takes a pass."""
-        request = Scan(True, "raise" if self.options.missing == "raise" else "mean", with_gram, False)
-        return CentredMatrix(Residuals(self.storage, model, request), model, self.context)
 
     def detached(self) -> "CentredMatrix":
         """Return a copy whose results this one does not keep, as those of a traced branch must not
         leave it.
         """
-        return CentredMatrix(copy.copy(self.residuals), self.model, self.context)
+        return CentredMatrix(self.residuals._replace(later=Memo()), self.model, self.context)
 
     def on_features(self, kept: np.ndarray) -> "CentredMatrix":
         """Return the matrix restricted to the features marked true.
@@ -124,25 +84,9 @@ class CentredMatrix:
 
     def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Compute a value once for this call, and with prepared data once for all calls."""
-        if self.memo.memory is not None:
-            self.residuals.scan()  # Its checks and warnings belong to every call.
         return self.memo.get(key, compute)
 
     # What the first pass has found
-
-    @property
-    def has_scanned_model(self) -> bool:
-        """Whether this is the model under which the first pass was made."""
-        return self.model is self.residuals.model
-
-    @property
-    def has_gaps(self) -> bool:
-        return self.residuals.has_gaps
-
-    @property
-    def is_pairwise(self) -> bool:
-        """Whether there are gaps, and two samples are compared on the features that both have."""
-        return self.residuals.is_pairwise
 
     def require_filled_gaps(self, purpose: str) -> None:
         if self.is_pairwise:
@@ -153,12 +97,7 @@ class CentredMatrix:
     @property
     def has_gram(self) -> bool:
         """Whether `gram` takes no pass of its own."""
-        return self.residuals.has_gram
-
-    @property
-    def unit(self) -> Array:
-        """What the data has been divided by, (..., 1). It has no gradient."""
-        return self.residuals.moments.unit
+        return self.residuals.request.gram or "gram" in self.residuals.later.known
 
     @property
     def total_variance(self) -> Array:
@@ -181,9 +120,9 @@ class CentredMatrix:
     @property
     def n_varying(self) -> Array:
         """The number (..., 1) of features that are not constant, as a float."""
-        counted = self.residuals.scan().n_varying
+        counted = self.residuals.first.samples.n_varying
         if counted is not None:
-            return counted
+            return send(counted, self.like)
         return self.cached("n_varying", lambda: count_true(self.variances > 0, self.dtype))
 
     @property
@@ -217,7 +156,7 @@ class CentredMatrix:
         weights = self.model.adjoint(weights)
         needs_regression = not (self.has_scanned_model or self.model.rows or "regression" in self.memo.known)
         if not needs_regression or not self.backend.readable(weights):
-            return self.residuals.combine(weights)
+            return self.residuals.sums(weights / self.unit[..., None], is_scaled=True)
 
         # The same pass finds this model's regression, which saves `fitted_moments` one of its own.
         count = weights.shape[-2]
@@ -237,9 +176,9 @@ class CentredMatrix:
         coefficients = self.residuals.regress(model.spread(regressors), model.spread(root))
         return weights @ regressors[..., model.n_terms :, :].mT @ coefficients[..., model.n_terms :, :]
 
-    def support(self, directions: Array, worth_a_read: bool = False) -> np.ndarray | None:
+    def support(self, directions: Array) -> np.ndarray | None:
         """Return the features that any direction uses, if they are few enough to be worth reading alone."""
-        return self.storage.support(directions, worth_a_read)
+        return self.storage.support(directions)
 
     def project_plainly(self, directions: Array) -> Array:
         """Return scores (..., m, n) with no weights, from which a model must still remove its design."""
@@ -263,10 +202,7 @@ class CentredMatrix:
 
     def rescaled_gram(self, factors: Array) -> Array:
         """Return the Gram matrix with each feature multiplied by its factor (..., d). Gaps hold the mean."""
-        faults.check_square(self.storage, self.n_samples)
-        sliced = {"factors": self.residuals.factors() * factors[..., None, :]}
-        task = self.residuals.task(kernels.weighted_gram, sliced, {})
-        return self.model.sandwich(self.storage.sweep(task, "Gram matrix")["gram"])
+        return self.model.sandwich(self.residuals.products(self.residuals.factors() * factors[..., None, :]))
 
     def covariance(self) -> Array:
         """Return the d x d covariance of tall data."""
@@ -274,50 +210,21 @@ class CentredMatrix:
 
     # A kernel for each feature, and copies of a few
 
-    def for_each_feature(
+    def for_each_centred(
         self,
         kernel: Callable[..., Partial],
-        settings: dict[str, Any],
         shared: dict[str, Array],
         sliced: dict[str, Array] | None = None,
-        combine: str = "add",
-        width: int | None = None,
+        **facts: Any,
     ) -> dict[str, Array]:
-        """Run `kernel(block, **settings, **shared, **sliced)` on the data as it is, with NaN in its gaps.
+        """Run `kernel(block, **shared, **sliced)` on blocks of this matrix. `facts` are fields of the task.
 
-        Each feature may have been shifted, by what the kernel's column `"level"` gets back.
-        """
-        origin = new_origin(self.storage)
-        task = Task(kernel, self.storage.dtype, settings, sliced or {}, shared, combine, width, origin=origin)
-        found = self.storage.sweep(task, "Features")
-        if origin is not None and "level" in found:
-            found["level"] = found["level"] + self.backend.asarray(
-                origin.values, self.like, self.storage.dtype
-            )
-        return found
-
-    def for_each_standardized(
-        self,
-        kernel: Callable[..., Partial],
-        settings: dict[str, Any],
-        shared: dict[str, Array],
-        combine: str,
-        width: int | None,
-    ) -> dict[str, Array]:
-        """Run `kernel(block, **settings, **shared)` on standardised features, with zeros in the gaps."""
-        return self.residuals.reduce_features(kernel, settings, shared, combine, width)
-
-    def for_each_centred(
-        self, kernel: Callable[..., Partial], shared: dict[str, Array], sliced: dict[str, Array] | None = None
-    ) -> dict[str, Array]:
-        """Run `kernel(block, **shared, **sliced)` on centred features, with zeros in the gaps.
-
-        The block is not weighted, so rows that multiply it must have been through `model.adjoint`.
+        A block is not weighted, so rows that multiply it must have been through `model.adjoint`.
         """
         task = self.residuals.task(
-            kernels.on_centred, {**(sliced or {}), "factors": self.residuals.factors()}, shared
+            kernel, {**(sliced or {}), "factors": self.residuals.factors()}, shared, **facts
         )
-        return self.storage.sweep(task._replace(options={**task.options, "kernel": kernel}), "Features")
+        return self.storage.sweep(task, "Features")
 
     def columns(self, positions: np.ndarray | None = None) -> Array:
         """Return a copy of the features at ascending `positions`, or of all, as rows (..., k, n)."""
@@ -335,7 +242,3 @@ class CentredMatrix:
         places = np.where(members >= 0, np.searchsorted(wanted, members), len(wanted))
         chosen = xp.take(padded, self.backend.asarray(places.ravel(), rows), axis=0)
         return xp.reshape(chosen, (*members.shape, -1)).mT
-
-    def raw_features(self, positions: np.ndarray) -> Array:
-        """Return some features (..., n, k) as they are, with NaN in their gaps, each up to a constant."""
-        return self.storage.values(positions, new_origin(self.storage))

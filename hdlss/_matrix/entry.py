@@ -6,48 +6,56 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hdlss_backends import backend_of, is_array
 
 from .._errors import each_warning_once
 from .._host import on_host_if
 from .._memory import Memory
 from .._options import Options, check_keywords, read_options
-from .._passes.faults import can_hold_square
+from .._passes.faults import can_hold_square, check_room
 from .._passes.gaps import warn_of_filling, warn_of_pairs
-from .._passes.residuals import Residuals
-from .._passes.shortcuts import Scan
+from .._passes.residuals import first_pass
+from .._passes.scan import Scan
 from .._samples.model import SampleModel
 from .._sources.wrappers import AboutZero, SomeRows
 from .._types import Data
-from .centred import CentredMatrix, Context
+from .centred import CentredMatrix
 from .levels import with_auto_weights
-from .needs import Needs
+from .needs import DEFAULTS_FOR, Needs
 from .opening import Opened, open_study, study_of, working_on
 from .prepared import Prepared
+from .solvers import affordable_passes
+from .unread import Context, DataMatrix, Plan
 
 Value = TypeVar("Value")
 
 # Prepared tall data gets a Gram matrix too if it has so few samples that this costs under a second.
 _SMALL_GRAM = 2048
+# For a purpose, a Gram matrix of at most so many products is made in float64. That much costs an effect's
+# test too little to notice, and makes the backends agree closely.
+_FLOAT64_PRODUCTS = {"test": math.inf, "effect": 2e9}
 
 
-def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | None) -> Residuals:
+def _plan(source: Opened, options: Options, needs: Needs, memory: Memory | None) -> Plan:
     """Choose the model of the samples and plan the first pass. Nothing is read yet."""
-    whole, study = opened
+    whole, study = source
     storage = whole if study.kept is None else SomeRows(whole, study.kept)
     backend = storage.backend
     n_samples, n_features = storage.shape[-2:]
     is_prepared = memory is not None
 
     # Prepared data has its sums in float64 anyway.
-    widest = backend.widest_float(storage.like)
-    is_cheap = n_samples * math.prod(storage.shape) <= needs.float64_products
-    dtype = widest if is_cheap or (needs.float64_products and is_prepared) else storage.dtype
-    weights = study.kept_weights()
+    is_cheap = needs.purpose in _FLOAT64_PRODUCTS and (
+        is_prepared or n_samples * math.prod(storage.shape) <= _FLOAT64_PRODUCTS[needs.purpose]
+    )
+    dtype = backend.widest_float(storage.like) if is_cheap else storage.dtype
+    weights = study.kept_weights
     if weights is not None:
-        weights = backend.asarray(weights, storage.like, widest)
+        weights = backend.asarray(weights, storage.like, backend.widest_float(storage.like))
     model = SampleModel(
-        n_samples, storage.like, dtype, study.kept_basis(), weights, has_intercept=options.center
+        n_samples, storage.like, dtype, study.kept_basis, weights, has_intercept=options.center
     )
 
     # The first pass over prepared data makes all that any later call may ask of it.
@@ -63,7 +71,7 @@ def _residuals(opened: Opened, options: Options, needs: Needs, memory: Memory | 
         variances=needs.variances or is_prepared,
         allows_constant=needs.constant_data == "allowed" or is_loss,
     )
-    return Residuals(storage, model, request, memory)
+    return Plan(storage, model, request, memory)
 
 
 def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
@@ -82,8 +90,8 @@ def _check_uncentred(options: Options, needs: Needs) -> None:
 
 
 @contextmanager
-def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[CentredMatrix]:
-    """Open `X` with the options that were `given`.
+def opened(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[DataMatrix]:
+    """Open `X` with the options that were `given`. No value is read.
 
     A method does all its work inside this context, which fixes precision and threads.
     """
@@ -94,45 +102,69 @@ def centred(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[Centred
         if isinstance(X, Prepared):
             options = X._options_for(given, needs)
             scanned_with = X._options
-            opened, memory = X._open()
+            source, memory = X._open()
             if needs.studentized:  # What is remembered has another scale.
                 memory = None
         else:
-            options = scanned_with = read_options({**needs.defaults, **given})
-            opened = open_study(X, options)
+            options = scanned_with = read_options({**DEFAULTS_FOR.get(needs.purpose, {}), **given})
+            source = open_study(X, options)
             memory = None
 
         if not options.center:  # What prepared data remembers is about the mean.
             _check_uncentred(options, needs)
-            opened = opened._replace(whole=AboutZero(opened.whole))
+            source = source._replace(whole=AboutZero(source.whole))
             scanned_with = replace(scanned_with, center=False)
             memory = None
 
-        with working_on(opened.whole, options.progress):
-            residuals = _residuals(opened, scanned_with, needs, memory)
-            model = residuals.model
-            study = opened.study
+        with working_on(source.whole, options.progress):
+            plan = _plan(source, scanned_with, needs, memory)
+            model = plan.model
+            study = source.study
             if options.covariates is not scanned_with.covariates:
                 # A test has brought covariates of its own to prepared data, whose passes still serve.
-                study = study_of(opened.whole, options)
-                model = model.changed(basis=study.kept_basis())
-                memory = None
-            data = CentredMatrix(residuals, model, Context(opened.whole, study, options, needs), memory)
-            if isinstance(options.weights, str) and needs.purpose != "effect":
-                data = with_auto_weights(data)
-            yield data
-            if needs.purpose in ("estimate", "test") and data.has_gaps:
-                _warn_of_gaps(data, estimates="covariates" in needs.keywords)
+                study = study_of(source.whole, options)
+                model = model.changed(basis=study.kept_basis)
+            yield DataMatrix(plan, model, Context(source.whole, study, options, needs))
 
 
-def analyse(
-    X: Data, given: Mapping[str, Any], needs: Needs, method: Callable[[CentredMatrix], Value]
-) -> Value:
-    """Return `method(data)` for the centred `X`, computed on a NumPy view of it if its library says so."""
+def read(matrix: DataMatrix, gram: bool) -> CentredMatrix:
+    """Make the first pass. With `gram` it makes the Gram matrix too, which saves a later pass."""
+    storage, model, request, memory = matrix.plan
+    needs = matrix.context.needs
+    has_auto_weights = isinstance(matrix.options.weights, str) and needs.purpose != "effect"
+    if memory is None and (gram or has_auto_weights):
+        request = request._replace(gram=True)
+    residuals = first_pass(storage, model, request, memory)
+    data = CentredMatrix(residuals, matrix.model, matrix.context, memory if matrix.model is model else None)
+    if has_auto_weights:
+        data = with_auto_weights(data)
+    if data.has_gaps and needs.purpose in ("estimate", "test"):
+        _warn_of_gaps(data, estimates="covariates" in needs.keywords)
+    return data
 
-    def run(X: Data) -> Value:
-        with centred(X, given, needs) as data:
-            return method(data)
 
-    prefers_numpy = given.get("like") is None and is_array(X) and backend_of(X).prefers_numpy(X)
-    return on_host_if(prefers_numpy, run, X)
+def read_for_eigenpairs(matrix: DataMatrix, count: int | None = None) -> CentredMatrix:
+    """Make the first pass that best serves so many leading eigenpairs, or the whole spectrum."""
+    is_direct = (
+        count is None
+        or matrix.context.needs.spectrum
+        or affordable_passes(matrix.storage, matrix.n_samples, count, matrix.options) is None
+    )
+    if is_direct and matrix.is_tall:
+        check_room(matrix.storage, 0, matrix.n_features)
+    return read(matrix, gram=is_direct and not matrix.is_tall)
+
+
+def read_standardized(matrix: DataMatrix, model: SampleModel, gram: bool) -> CentredMatrix:
+    """Make a first pass that puts each feature over its spread under `model`, with zeros in the gaps."""
+    request = Scan(True, "raise" if matrix.options.missing == "raise" else "mean", gram, variances=False)
+    return CentredMatrix(first_pass(matrix.storage, model, request), model, matrix.context)
+
+
+def analyse(X: Data, given: Mapping[str, Any], needs: Needs, method: Callable[[DataMatrix], Value]) -> Value:
+    """Return `method(matrix)` for the opened `X`, computed on a NumPy view of it if its library says so."""
+    is_foreign = type(X) is not np.ndarray and given.get("like") is None and is_array(X)
+    if is_foreign and backend_of(X).prefers_numpy(X):
+        return on_host_if(True, lambda view: analyse(view, given, needs, method), X)
+    with opened(X, given, needs) as matrix:
+        return method(matrix)

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, DType, Origin, Partial, Task, backend_of, is_array
+from hdlss_backends import NUMPY, Array, Coding, DType, Origin, Partial, Task, backend_of, is_array
 
+from .._conditions import happens
 from .._labels.designs import Design
 from .._labels.sheets import read_sheet
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
 from .._options import Options, read_options
-from .._passes import faults
+from .._passes import faults, kernels
 from .._sources import codes
 from .._sources.mistakes import warn_of_zeros
 from .._sources.provenance import PLAIN, Provenance
@@ -100,31 +101,29 @@ class NewSamples:
         self.shared = _covariates(self.storage, fit, options.covariates, self.dtype)
 
     def sweep(
-        self, kernel: Callable[..., Partial], uses: tuple[str, ...], width: int | None = None, **shared: Array
+        self, kernel: Callable[..., Partial], uses: tuple[str, ...], is_lazy: bool = False, **shared: Array
     ) -> dict[str, Array]:
-        """The kernel gets what centres a block, and the arrays that it `uses`.
-
-        Its `"product"` must be finite.
-        """
+        """The kernel gets centred blocks, and the arrays that it `uses`. Its `"product"` must be finite."""
         storage = self.storage
-        sliced = {name: a for name, a in self.sliced.items() if name in (*uses, "mean", "coefficients")}
-        watch = codes.extremes if storage.may_hold_codes and self._origin is None else None
-        options = {"missing": self.missing}
-        task = Task(
-            kernel, self.dtype, options, sliced, self.shared | shared, "add", width, (), watch, self._origin
-        )
+        sliced = {name: a for name, a in self.sliced.items() if name in (*uses, "centre", "coefficients")}
+        coding = Coding(self.dtype, self.missing)
+        task = Task(kernel, coding, {}, sliced, self.shared | shared, origin=self._origin, is_lazy=is_lazy)
+        looks_for_codes = storage.may_hold_codes and self._origin is None
+        if looks_for_codes:
+            task = task._replace(kernel=kernels.with_extremes, options={"kernel": kernel})
         found = storage.sweep(task, "Scores", self._columns, gathered=True)
-        if watch is not None:
+        if looks_for_codes:
             codes.warn_of_code(found["lowest"], found["highest"], self._read_columns)
-        faults.check_finite(found["product"], storage, self.missing, self._columns)
+        if happens(~storage.backend.xp.isfinite(found["product"])):
+            faults.refuse_not_finite(storage, self.missing, self._columns)
         return found
 
     def sweep_rows(
-        self, kernel: Callable[..., Partial], uses: str, rows: np.ndarray | None, width: int | None
+        self, kernel: Callable[..., Partial], uses: str, rows: np.ndarray | None, height: int
     ) -> dict[str, Array]:
         """Run a kernel on some samples, or on all, as they are. It gets only the array that it `uses`."""
         storage = self.storage if rows is None else SomeRows(self.storage, rows.tolist())
-        task = Task(kernel, self.dtype, sliced={uses: self.sliced[uses]}, width=width)
+        task = Task(kernel, Coding(self.dtype, True), sliced={uses: self.sliced[uses]}, height=height)
         return storage.sweep(task, "Gaps", self._columns, gathered=True)
 
     def _read_columns(self, places: np.ndarray) -> Array:
@@ -214,7 +213,7 @@ def _per_column(
         origin = Origin(backend.to_host(mean).astype(float))
         mean = 0 * mean
     sliced = {
-        "mean": mean if remainder is None else mean + remainder,
+        "centre": mean if remainder is None else mean + remainder,
         "directions": components / scale,
         "components": components,
     }
@@ -224,7 +223,7 @@ def _per_column(
         # (2 - x - mean) v = (x - (2 - mean)) (-v), so the fit is turned and the data is not.
         signs = backend.asarray(1 - 2 * mirrored, mean, mean.dtype)
         sliced = {
-            name: array * signs + (1 - signs if name == "mean" else 0) for name, array in sliced.items()
+            name: array * signs + (1 - signs if name == "centre" else 0) for name, array in sliced.items()
         }
     sliced["scale"] = scale
     columns = None

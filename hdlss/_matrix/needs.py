@@ -1,13 +1,15 @@
 """What a method says of itself when it opens the data."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from .._options import DATA
 
-# Up to this many products, float64 costs too little to notice, and makes the backends agree closely.
-_CHEAP_GRAM = 2e9
+# For a purpose, the defaults of the options that differ from the usual.
+DEFAULTS_FOR: dict[str, dict[str, Any]] = {
+    "effect": {"weights": "auto"},
+    "diagnosis": {"missing": "pairwise"},
+}
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,3 @@ class Needs:
     studentized: bool = False
     about_zero: bool = False
     constant_data: Literal["refused", "allowed", "allowed in a loss"] = "refused"
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """Those of its options' defaults that differ from the usual."""
-        return {"effect": {"weights": "auto"}, "diagnosis": {"missing": "pairwise"}}.get(self.purpose, {})
-
-    @property
-    def float64_products(self) -> float:
-        """A Gram matrix of at most this many products is made in float64."""
-        return {"test": math.inf, "effect": _CHEAP_GRAM}.get(self.purpose, 0)

@@ -13,7 +13,7 @@ from .._labels.columns import labels_of
 from .._names.matching import ABSENT, locate
 from .._names.names import Names, texts, texts_or_integers
 from .._options import Options
-from .._passes.faults import check_columns
+from .._passes.faults import check_room
 from .._progress import progress_bar
 from .._samples.study import Study, read_study
 from .._sources.mistakes import warn_of_mistakes
@@ -74,7 +74,7 @@ def open_study(X: Data, options: Options) -> Opened:
     warn_of_mistakes(whole)
     if whole.shape[-2] < 2:
         raise ValueError("Centring needs at least 2 samples, but X has n_samples=1.")
-    check_columns(whole, 1)
+    check_room(whole, 0)
     return Opened(whole, study_of(whole, options))
 
 

@@ -14,7 +14,7 @@ from .._options import DATA, DataOptions, Options, check_keywords, read_options
 from .._sources.readable import Readable
 from .._sources.storage import Storage
 from .._types import Data
-from .needs import Needs
+from .needs import DEFAULTS_FOR, Needs
 from .opening import Opened, open_study
 
 # These change how a call works, and not what the data is.
@@ -99,7 +99,7 @@ class Prepared(Readable):
         if needs.purpose != "effect":  # None is then the default, and asks for nothing.
             given = {name: value for name, value in given.items() if name != "weights" or value is not None}
         else:
-            weights = {**needs.defaults, **given}.get("weights")
+            weights = {**DEFAULTS_FOR["effect"], **given}.get("weights")
             if all(value is None or isinstance(value, str) for value in (kept.weights, weights)):
                 chosen["weights"] = weights
             # A test of an effect may bring its own covariates, if nothing in the first pass depends on them.

@@ -30,7 +30,7 @@ def project_new_samples(X: Data, fit: Fitted, given: Mapping[str, Any], with_nor
         storage = new.storage
         if not new.missing or with_norms:
             kernel = kernels.project_with_norms if with_norms else kernels.project
-            scores = new.sweep(kernel, ("directions",), storage.thin_width())["product"].mT
+            scores = new.sweep(kernel, ("directions",), is_lazy=not with_norms)["product"].mT
         else:
             found = new.sweep(kernels.project_observed, ("directions", "components"))
             n_read = new.sliced["components"].shape[-1]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Task
+from hdlss_backends import Array, Coding, Task
 
 from .._linalg.systems import solve_each
 from .._linalg.vectors import diagonal, divide_or_zero, inner_products, sqrt_or_zero, zero_unless
@@ -17,6 +17,7 @@ from .._sources.provenance import Provenance
 from .._sources.wrappers import SomeRows
 from .centred import CentredMatrix
 from .fitted import Fitted
+from .unread import DataMatrix
 
 # A weighted score is divided by the root of its weight. Below this weight, that costs two digits.
 _LIGHT = 1e-4
@@ -31,7 +32,7 @@ def fitted(data: CentredMatrix, components: Array) -> Fitted:
     return Fitted(components, mean, scale, data.features, remainder, design, moments.coefficients, provenance)
 
 
-def remembered(data: CentredMatrix) -> dict[str, Any]:
+def remembered(data: DataMatrix) -> dict[str, Any]:
     """Return what the source wants a fit to keep of it."""
     return data.context.whole.specifics.remembered()
 
@@ -41,9 +42,7 @@ def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:
     data.storage.specifics.check_fit(data.storage, directions, scores)
 
 
-def check_test(
-    data: CentredMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None
-) -> None:
+def check_test(data: DataMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None) -> None:
     """Let the source warn of a nuisance that follows an effect. `null` is orthonormal over `rows`."""
     kept = data.cohort.study.kept or range(data.n_samples)
     tested = np.linalg.qr(effect - null @ (null.T @ effect))[0]
@@ -52,7 +51,7 @@ def check_test(
     )
 
 
-def warn_of_untestable_values(data: CentredMatrix) -> None:
+def warn_of_untestable_values(data: DataMatrix) -> None:
     warn_if_raw_counts(data.context.whole)
 
 
@@ -61,7 +60,7 @@ def feature_means(data: CentredMatrix) -> Array:
     return in_data_units(data.residuals.moments)[0]
 
 
-def require_room_for(data: CentredMatrix, n_directions: int) -> None:
+def require_room_for(data: DataMatrix, n_directions: int) -> None:
     faults.check_room(data.storage, n_directions)
 
 
@@ -99,7 +98,7 @@ def scores_of_all(data: CentredMatrix, scores: Array, directions: Array, correct
     study = cohort.study
     scores = data.model.unweigh(scores)
 
-    weights = study.kept_weights()
+    weights = study.kept_weights
     if weights is not None and backend.between_graphs(_has_light, weights):
         is_light = backend.asarray(weights < _LIGHT, data.like)[..., None, :]
         scores = data.xp.where(is_light, data.model.residuals(data.project_plainly(directions)), scores)
@@ -134,7 +133,7 @@ def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Arra
     complete = inner_products(directions, directions)
     inverse = divide_or_zero(1.0, sqrt_or_zero(diagonal(complete)))[..., None]
     sliced = {
-        "mean": moments.mean,
+        "centre": moments.mean,
         "directions": data.residuals.scaled(directions),
         "components": directions * inverse,
     }
@@ -142,9 +141,7 @@ def _as_new_samples(data: CentredMatrix, rows: tuple[int, ...], directions: Arra
     if moments.coefficients is not None and data.cohort.study.basis is not None:
         sliced["coefficients"] = moments.coefficients
         shared["basis"] = data.cohort.asarray(data.cohort.study.basis[list(rows)])
-    task = Task(
-        kernels.project_observed, data.dtype, {"missing": True}, sliced, shared, origin=moments.origin
-    )
+    task = Task(kernels.project_observed, Coding(data.dtype, True), {}, sliced, shared, origin=moments.origin)
     found = SomeRows(data.context.whole, rows).sweep(task, "Scores", data.support(directions))
     on_observed = complete @ (inverse * solve_each(found["overlap"], found["product"] * inverse))
     return data.xp.where(found["absent"].mT > 0, on_observed, found["product"])

@@ -1,5 +1,6 @@
 """From the centred matrix to a sample space, by the cheapest way to the eigenpairs that a method needs."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,15 +10,20 @@ from .._host import fetch
 from .._linalg.spectrum import leading_values
 from .._linalg.vectors import count_true, zero_unless
 from .._memory import Memo
+from .._samples.cohort import Cohort
 from .._samples.model import SampleModel
 from .._samples.space import SampleSpace, Solution, solve
 from . import solvers
 from .centred import CentredMatrix
 
+_COHORT_FIELDS = tuple(field.name for field in dataclasses.fields(Cohort) if field.init)
+
 
 def _space(data: CentredMatrix, **fields: Any) -> SampleSpace:
+    # PyTorch before 2.12 cannot compile `vars` of a frozen class.
+    of_cohort = {name: getattr(data.cohort, name) for name in _COHORT_FIELDS}
     usual = {"home": data.like, "is_pairwise": data.is_pairwise, "memo": Memo()}
-    return SampleSpace(**{**vars(data.cohort), **usual, **fields})
+    return SampleSpace(**{**of_cohort, **usual, **fields})
 
 
 def _beside(model: SampleModel, unit: Array) -> SampleModel:
@@ -30,20 +36,20 @@ def sample_space(data: CentredMatrix) -> SampleSpace:
     """Return the space of the whole Gram matrix, which takes at most one pass."""
     if "space" in data.memo.known:
         return data.memo.known["space"]
-    arrays = data.residuals.small_arrays()
+    sums = data.residuals.sample_sums()
     place = {}
-    is_fetched = backend_of(arrays["gram"]).name != data.backend.name
+    is_fetched = backend_of(sums.gram).name != data.backend.name
     if is_fetched:
         bits = data.xp.finfo(data.cohort.input_type).bits
-        place = {"model": _beside(data.model, arrays["unit"]), "input_type": f"float{bits}"}
+        place = {"model": _beside(data.model, sums.unit), "input_type": f"float{bits}"}
     data.memo.known["space"] = _space(
         data,
-        unit=arrays["unit"],
-        products=arrays["gram"],
+        unit=sums.unit,
+        products=sums.gram,
         is_centred=data.has_scanned_model and data.model.is_plain and not data.is_pairwise,
-        observed_shares=arrays["shares"],
+        observed_shares=sums.shares,
         # Prepared data always has the count, but must give the warnings that plain data gives.
-        n_varying=arrays["n_varying"] if data.context.needs.variances else None,
+        n_varying=sums.n_varying if data.context.needs.variances else None,
         memo=Memo(data.memo.memory, ("space", *data.memo.scope)),
         **place,
     )
@@ -111,7 +117,7 @@ def leading_space(data: CentredMatrix, count: int, features: Array | None = None
         solution = _solve(data, count, features)
         n_chosen = count_true(features, data.dtype)
         return _without_gram(data, solution=solution, total=_variance_of(data, features), n_varying=n_chosen)
-    if not data.is_tall and _affordable_passes(data, count) is None:
+    if not data.is_tall and (data.has_gram or _affordable_passes(data, count) is None):
         return sample_space(data)
     key = ("eigenpairs", count, data.options.solver, data.context.needs.spectrum)
     return _without_gram(data, solution=data.cached(key, functools.partial(_solve, data, count, None)))

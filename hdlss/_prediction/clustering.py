@@ -7,12 +7,13 @@ from hdlss_backends import Array, namespace, record
 
 from .._conditions import happens
 from .._decomposition.bias_adjusted import fit_bias_adjusted
+from .._decomposition.counts import read_and_count
 from .._decomposition.results import PCAResult
 from .._decomposition.sparse.automatic_sparse import Omega, fit_automatic_sparse
 from .._docstrings import documented
 from .._errors import check_choice, check_integer, warn
 from .._linalg.vectors import positions, zero_unless
-from .._matrix import Needs, centred
+from .._matrix import Needs, opened, read
 from .._options import SCORING, ScoringOptions
 from .._results import Result, on_its_device
 from .._types import ClusterMethod, Data, Sheet
@@ -99,13 +100,13 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with centred(X, options, Needs(SCORING, variances=True, spectrum=omega is None)) as data:
+    with opened(X, options, Needs(SCORING, variances=True, spectrum=omega is None)) as data:
         xp = data.xp
         data.cohort.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if method == "spread":
-            fit = fit_spread(data, count, n_components)
+            fit = fit_spread(read(data, gram=False), count, n_components)
         elif omega is None:
-            fit = fit_bias_adjusted(data, count, "jackknife", None)
+            fit = fit_bias_adjusted(*read_and_count(data, count, data.degrees - 1), "jackknife", None)
         else:
             fit = fit_automatic_sparse(data, count, omega, normalize=False)
         everyone = scores = data.backend.stop_gradient(fit.scores)

@@ -4,13 +4,14 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, is_array, namespace
+from hdlss_backends import Array, Block, Partial, dense, is_array, namespace
+from hdlss_backends.operations import left, settled
 
 from .._conditions import happens
 from .._docstrings import documented
 from .._errors import warn
 from .._linalg.vectors import count_true, divide_or_zero, positive_signs, zero_unless
-from .._matrix import CentredMatrix, Needs, centred
+from .._matrix import CentredMatrix, Needs, opened, read
 from .._matrix.feature_noise import (
     Noise,
     are_drowned,
@@ -77,7 +78,7 @@ def _best_ridge(data: CentredMatrix, factors: Array) -> _Ridge:
 
 
 def _left_out_noise(
-    block: Array,
+    block: Block,
     *,
     precision: Array,
     inverse_diagonal: Array,
@@ -89,12 +90,13 @@ def _left_out_noise(
 
     `n_varying` is given if there are gaps. They hold zeros, and their errors are not those of a value.
     """
-    xp = namespace(block)
-    squares = (precision @ block) ** 2
+    xp = namespace(sums)
+    block = settled(block)
+    squares = left(block, precision) ** 2
     errors = squares / xp.maximum(sums - squares * inverse_diagonal, least)
     totals = {"with": squares @ (1 / sums).mT}
     if n_varying is not None:
-        seen = xp.astype(block != 0, block.dtype)
+        seen = xp.astype(dense(block) != 0, sums.dtype)
         errors = errors * seen
         totals["share"] = xp.sum(seen, axis=-1, keepdims=True) / n_varying
     return Partial({**totals, "without": xp.sum(errors, axis=-1, keepdims=True)}, {})
@@ -175,10 +177,11 @@ def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
         Smyth (2004), Statistical Applications in Genetics and Molecular Biology 3,
         doi:10.2202/1544-6115.1027.
     """
-    with centred(X, options, Needs(variances=True)) as data:
-        data.cohort.require_samples(4, "A covariance")
+    with opened(X, options, Needs(variances=True)) as matrix:
+        matrix.cohort.require_samples(4, "A covariance")
+        require_room_for(matrix, matrix.degrees)
+        data = read(matrix, gram=False)
         data.require_filled_gaps("covariance")
-        require_room_for(data, data.degrees)
 
         # The features' total spreads whiten them well enough to find what the samples share.
         is_standardised = looks_standardised(data)

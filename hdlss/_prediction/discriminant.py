@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, namespace, threads, to_host
+from hdlss_backends import Array, Block, Partial, backend_of, dense, namespace, threads, to_host
 
 from .._conditions import happens
 from .._errors import warn
@@ -38,8 +38,9 @@ class _Model(NamedTuple):
     held_out: np.ndarray  # distances (n, g)
 
 
-def _sums_of_squares(block: Array, *, contrasts: Array, fitted: Array) -> Partial:
+def _sums_of_squares(centred: Block, *, contrasts: Array, fitted: Array) -> Partial:
     """Between the classes and within them, among the samples of each fit."""
+    block = dense(centred)
     xp = namespace(block)
     count = fitted.shape[0]
     parts = xp.reshape((contrasts @ block) ** 2, (count, -1, block.shape[-1]))
@@ -106,7 +107,7 @@ def _screened(data: CentredMatrix, factors: np.ndarray, members: np.ndarray) -> 
 def _scaled_gram(data: CentredMatrix, standardize: Rescaling) -> tuple[Array, Array]:
     """Return what each feature is multiplied by, (d,), and the Gram matrix after that."""
     if standardize is not True:
-        gram = data.gram()  # Asked for first, it comes in one pass with the variances.
+        gram = data.gram()
         if not happens(are_drowned(data.variances)):
             return data.xp.ones_like(data.variances), gram
         if not standardize:

@@ -6,18 +6,18 @@ orthogonal over all the features, so a complete sample needs no linear system.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, namespace, spans, to_host
+from hdlss_backends import Array, Block, Partial, backend_of, dense, formed, marks, namespace, spans, to_host
+from hdlss_backends.operations import right, settled
 
 from .._conditions import happens
 from .._linalg.vectors import identity, inner_products, squared_norms, zero_unless
-from .._matrix import NewSamples, residuals
+from .._matrix import NewSamples
 
 _SYSTEM_ENTRIES = 2**21  # of the incomplete samples' systems that are held at once
-_MASKED_ENTRIES = 2**21  # of the components, masked for each of those samples, in one block
 _LEAST_WIDTH = 1024  # A narrower block would spend its time on adding up the systems.
 
 
@@ -45,18 +45,18 @@ def whitening_scale(noise_variances: Array) -> Array:
     return xp.where(is_modelled, xp.sqrt(xp.where(is_modelled, noise_variances, 1.0)), xp.inf)
 
 
-def _products(block: Array, *, directions: Array, **centring: Any) -> Partial:
-    xp = namespace(block)
-    totals = {"product": inner_products(directions, residuals(block, **centring))}
-    if centring["missing"]:
-        totals["gaps"] = xp.sum(xp.astype(block != block, block.dtype), axis=-1)
+def _products(block: Block, *, directions: Array) -> Partial:
+    block = settled(block)
+    totals = {"product": right(block, directions)}
+    if block.coding.has_gaps:
+        ones = namespace(directions).ones_like(directions[..., :1, :])
+        totals["gaps"] = ones.shape[-1] - right(marks(block, "observed"), ones)[..., 0, :]
     return Partial(totals, {})
 
 
-def _overlaps(block: Array, *, components: Array) -> Partial:
+def _overlaps(block: Block, *, components: Array) -> Partial:
     """Return C C' on the features that each sample has, (..., n, m, m)."""
-    xp = namespace(block)
-    is_seen = xp.astype(block == block, block.dtype)
+    is_seen = dense(marks(block, "observed"))
     masked = components[..., None, :, :] * is_seen[..., :, None, :]
     return Partial({"overlaps": inner_products(masked, masked)}, {})
 
@@ -83,11 +83,9 @@ def _one_by_one(
     new: NewSamples, rows: np.ndarray | None, products: Array, precisions: Array, with_determinant: bool
 ) -> Posterior:
     """Give each of some samples, or of all, a system of its own."""
-    width = None
     if rows is not None:
         products = backend_of(products).take_columns(products.mT, rows).mT
-        width = max(_LEAST_WIDTH, _MASKED_ENTRIES // math.prod(products.shape))
-    overlaps = new.sweep_rows(_overlaps, "components", rows, width)["overlaps"]
+    overlaps = new.sweep_rows(_overlaps, "components", rows, math.prod(products.shape[-2:]))["overlaps"]
     found = _solved(overlaps, products[..., None, :], precisions, with_determinant)
     return found._replace(scores=found.scores[..., 0, :])
 
@@ -127,7 +125,7 @@ def posterior(new: NewSamples, strengths: Array, with_determinant: bool = False)
     backend = backend_of(new.components)
     xp = backend.xp
     precisions = 1 + xp.astype(strengths[..., None, :], new.dtype)
-    found = new.sweep(_products, ("directions",))
+    found = new.sweep(_products, ("directions",), is_lazy=True)
     products = found["product"].mT
     if not new.missing:
         solved = _without_gaps(new, products, precisions, with_determinant)
@@ -139,15 +137,15 @@ def posterior(new: NewSamples, strengths: Array, with_determinant: bool = False)
     return solved._replace(log_determinant=solved.log_determinant + of_complete)
 
 
-def _left_over(block: Array, *, scores: Array, components: Array, scale: Array, **centring: Any) -> Partial:
+def _left_over(block: Block, *, scores: Array, components: Array, scale: Array) -> Partial:
     """Sum the squares of what the components leave. Subtracting their squares would cancel most digits."""
-    xp = namespace(block)
-    rest = residuals(block, **centring) / scale - scores @ components
-    is_seen = block == block
+    xp = namespace(scale)
+    block = formed(block)
+    rest = dense(block) / scale - scores @ components
     is_modelled = xp.isfinite(scale)
-    per_feature = [xp.astype(is_modelled, block.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
-    counted = xp.astype(is_seen, block.dtype) @ xp.concat(per_feature, axis=-2).mT
-    squares = squared_norms(zero_unless(is_seen, rest) if centring["missing"] else rest)
+    per_feature = [xp.astype(is_modelled, scale.dtype), xp.log(xp.where(is_modelled, scale, 1.0))]
+    counted = right(marks(block, "observed"), xp.concat(per_feature, axis=-2)).mT
+    squares = squared_norms(rest if block.seen is None else zero_unless(block.seen, rest))
     return Partial({"product": squares, "counted": counted}, {})
 
 

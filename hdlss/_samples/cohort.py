@@ -1,7 +1,7 @@
 """All that is known of the samples of one analysis before any value is read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hdlss_backends import Array, Backend, DType
@@ -28,18 +28,22 @@ class Cohort:
     resolution: float  # Values that differ by less than this share of their size are equal up to rounding.
     common_seed: Callable[[], list[int] | None]
 
-    @property
-    def backend(self) -> Backend:
-        return self.model.backend
+    # These follow from the model.
+    backend: Backend = field(init=False)
+    xp: Any = field(init=False)
+    dtype: DType = field(init=False)  # The type in which the work is done.
+    n_samples: int = field(init=False)
+    degrees: int = field(init=False)  # The degrees of freedom that the mean and the covariates leave.
+    max_rank: int = field(init=False)
 
-    @property
-    def xp(self) -> Any:
-        return self.model.backend.xp
-
-    @property
-    def dtype(self) -> DType:
-        """The type in which the work is done."""
-        return self.model.dtype
+    def __post_init__(self) -> None:
+        model = self.model
+        object.__setattr__(self, "backend", model.backend)
+        object.__setattr__(self, "xp", model.backend.xp)
+        object.__setattr__(self, "dtype", model.dtype)
+        object.__setattr__(self, "n_samples", model.n_samples)
+        object.__setattr__(self, "degrees", model.degrees)
+        object.__setattr__(self, "max_rank", min(model.degrees, self.n_features))
 
     @property
     def readable(self) -> bool:
@@ -47,22 +51,9 @@ class Cohort:
         return self.backend.readable(self.model.like)
 
     @property
-    def n_samples(self) -> int:
-        return self.model.n_samples
-
-    @property
-    def degrees(self) -> int:
-        """The degrees of freedom that the mean and the covariates leave."""
-        return self.model.degrees
-
-    @property
     def n_effective(self) -> int:
         """The papers' n: so many samples without covariates would have these degrees of freedom."""
         return self.degrees + 1
-
-    @property
-    def max_rank(self) -> int:
-        return min(self.degrees, self.n_features)
 
     def describe_rows(self, rows: list[int]) -> str:
         """Return words for some samples: their names, or else the row numbers that the user knows."""
@@ -93,7 +84,8 @@ class Cohort:
 
     def output(self, values: Array) -> Array:
         """Return values in the input's floating type; a single one as a scalar, if the library has those."""
-        values = self.xp.astype(values, self.input_type, copy=False)
+        if values.dtype != self.input_type:
+            values = self.xp.astype(values, self.input_type)
         return values if values.ndim else values[()]
 
     def among_all_samples(self, values: Array) -> Array:

@@ -132,10 +132,14 @@ class SampleModel:
 
     def forward(self, vectors: Array) -> Array:
         """Apply R w to unweighted vectors over all the samples."""
+        if self.is_plain and self.rows is None:
+            return demean(vectors)
         return self.weigh(self.residuals(self.choose(vectors)))
 
     def adjoint(self, vectors: Array) -> Array:
         """Apply w R, the transpose of `forward`. The result is over all the samples."""
+        if self.is_plain and self.rows is None:
+            return demean(vectors)
         vectors = self.weigh(vectors)
         return self.spread(
             demean(vectors) if self.is_plain else vectors - vectors @ self.design.mT @ self.estimator

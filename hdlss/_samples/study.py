@@ -26,23 +26,15 @@ class Study(NamedTuple):
     weights: np.ndarray | None = None  # (..., n)
     kept: tuple[int, ...] | None = None  # the samples of positive weight, if some have none
     columns: tuple[Column, ...] = ()  # the covariates of the kept samples
+    kept_basis: np.ndarray | None = None  # the rows of `basis` for the kept samples
+    kept_weights: np.ndarray | None = None  # theirs over the largest, or None if they are all equal
 
     def fitted_exactly(self) -> tuple[int, ...]:
         """The kept samples that the covariates explain whole, as the only sample of a batch."""
-        basis = self.kept_basis()
+        basis = self.kept_basis
         if basis is None:
             return ()
         return tuple(np.flatnonzero(1 + np.sum(basis**2, axis=1) > (1 - 1e-8) * len(basis)).tolist())
-
-    def kept_basis(self) -> np.ndarray | None:
-        return self.basis if self.basis is None or self.kept is None else self.basis[list(self.kept)]
-
-    def kept_weights(self) -> np.ndarray | None:
-        """Relative to the largest."""
-        if self.weights is None:
-            return None
-        weights = self.weights if self.kept is None else self.weights[..., list(self.kept)]
-        return np.maximum(weights / weights.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
 
 
 def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np.ndarray:
@@ -85,13 +77,17 @@ def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int
     """`shape` is that of the data without its features."""
     n_samples = shape[-1]
     kept = None
+    kept_weights = None
     if weights is not None:
         weights = _checked_weights(weights, samples, shape)
         if not weights.all():
             kept = tuple(np.flatnonzero(weights.reshape(-1, n_samples)[0]).tolist())
+        relative = weights if kept is None else weights[..., list(kept)]
+        relative = np.maximum(relative / relative.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
+        kept_weights = relative if relative.min() < 1 else None
     columns = [] if covariates is None else read_sheet(covariates, samples, n_samples, "covariates")
     if not columns:
-        return Study(weights=weights, kept=kept)
+        return Study(weights=weights, kept=kept, kept_weights=kept_weights)
     rows = list(kept or range(n_samples))
     used = [column.some(rows) for column in columns]
     names = samples.some(rows) if kept else samples
@@ -105,4 +101,4 @@ def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int
     for row in sorted(set(range(n_samples)) - set(rows)):
         with suppress(ValueError):  # a dropped sample may have a gap, or a label of its own
             basis[row] = design.basis([column.some([row]) for column in columns], Names(), "covariates")
-    return Study(design, basis, weights, kept, tuple(used))
+    return Study(design, basis, weights, kept, tuple(used), basis[rows], kept_weights)

@@ -1,12 +1,10 @@
-"""Codes that stand for gaps: decode them block by block, and notice one that was not declared."""
+"""Notice a code for gaps that was not declared, from each feature's extremes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, DType, backend_of, to_host
+from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import first_true, happens
 from .._errors import warn
@@ -22,51 +20,6 @@ def looks_like_counts(values: np.ndarray) -> bool:
     """Whether a few floats from the data are mostly 0, 1 and 2."""
     some = values[:GLIMPSE]
     return bool(2 * np.count_nonzero((some == 0) | (some == 1) | (some == 2)) > some.size)
-
-
-@dataclass(frozen=True)
-class Decode:
-    """A step that puts NaN for `code`."""
-
-    code: float
-
-    def _matches(self, floats: Array) -> Array:
-        # A float is compared in its own type, which rounds the code as it rounded the data. Float64 data
-        # may have been float32 before, as are some columns of a mixed frame.
-        found = floats == self.code
-        narrow = backend_of(floats).constant(_as_float32, self.code)
-        return found | (floats == narrow) if narrow != self.code and "64" in str(floats.dtype) else found
-
-    def __call__(self, block: Array, dtype: DType) -> Array:
-        backend = backend_of(block)
-        values = backend.xp.astype(block, dtype, copy=False)
-        is_integer = backend.holds_integers(block)
-        if is_integer and isinstance(block, np.ndarray):  # `values` is a copy already
-            np.copyto(
-                values, np.nan, where=block == (int(self.code) if self.code.is_integer() else self.code)
-            )
-            return values
-        return backend.xp.where(self._matches(values if is_integer else block), backend.xp.nan, values)
-
-    def on_sparse(self, block: Any) -> Any:
-        """The block, unless it has gaps and so must be made dense."""
-        return None if self.code == 0 or self._matches(block.data).any() else block
-
-
-def _as_float32(code: float) -> float:
-    return float(np.float32(code)) if abs(code) <= float(np.finfo(np.float32).max) else code
-
-
-def extremes(block: Array) -> dict[str, Array]:
-    """Each column's least and largest value."""
-    if isinstance(block, np.ndarray):
-        return {"lowest": np.fmin.reduce(block, axis=-2), "highest": np.fmax.reduce(block, axis=-2)}
-    backend = backend_of(block)
-    fixed = backend.xp.astype(backend.stop_gradient(block), backend.float_type(block), copy=False)
-    return {
-        "lowest": -backend.column_maxima(-fixed)[..., 0, :],
-        "highest": backend.column_maxima(fixed)[..., 0, :],
-    }
 
 
 def warn_of_code(lowest: Array, highest: Array, read: Callable[[np.ndarray], Array]) -> None:

@@ -41,7 +41,8 @@ def warn_of_mistakes(storage: Storage) -> None:
     if storage.backend.readable(storage.like):
         _warn_of_counters(storage)
         warn_of_zeros(storage)
-        _warn_if_transposed(storage)
+        if storage.shape[-2] > 2 * storage.shape[-1]:
+            _warn_if_transposed(storage)
         _warn_of_feature_maps(storage.shape)
 
 
@@ -127,7 +128,7 @@ def _warn_if_transposed(storage: Storage) -> None:
     n_rows, n_columns = storage.shape[-2:]
     rows = storage.samples.shown or ()
     columns = storage.features.shown or ()
-    if n_rows <= 2 * n_columns or _share(_SAMPLE, rows) > 0.5:
+    if _share(_SAMPLE, rows) > 0.5:
         return
     by_columns = _share(_SAMPLE, columns) > 0.9 and (bool(rows) or len(str(columns[0])) > 3)
     if by_columns or _share(_FEATURE, rows) > 0.5 or not _COMMON_GENES.isdisjoint(rows):

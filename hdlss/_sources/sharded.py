@@ -82,7 +82,7 @@ class Sharded(Storage):
         # A rank with no column runs the kernel on a blank one, to join each collective with the right shapes.
         blank = self.backend.asarray(np.zeros((*self.shape[:-1], 1)), self.like, self.dtype)
         blank = blank + xp.sum((self.like if storage is None else storage.like)[..., :0])
-        found = task._replace(sliced=sliced, shared=shared).cut(slice(0, 1)).run(xp, blank)
+        found = task._replace(sliced=sliced, shared=shared).cut(slice(0, 1)).run(blank)
         neutral = 0.0 if task.combine == "add" else -math.inf
         totals = {
             name: xp.where(xp.zeros_like(a, dtype=xp.bool), a, neutral) for name, a in found.totals.items()

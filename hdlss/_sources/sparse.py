@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from hdlss_backends import NUMPY, Array, Partial, Task, spans
-from hdlss_backends.tuned.compressed import column_extremes, lines
+from hdlss_backends.forms import stays_lazy
+from hdlss_backends.tuned.compressed import lines
+from hdlss_backends.tuned.sparse import Compressed, is_sparse_enough
 
 from .._types import Data
 from .codes import looks_like_counts
 from .request import Request, check_layout
-from .storage import SPARSE_FORMS, Report, Storage
+from .storage import Report, Storage
 from .streamed import SLAB_ENTRIES, Streamed
 
-# Above this share of stored entries, BLAS on a dense slab beats SciPy's sparse product: for the Gram
-# matrix, and for a few vectors.
-_DENSEST, _DENSEST_THIN = 0.05, 0.3
 _SLAB_COLUMNS = 2**18
 
 
@@ -63,10 +62,8 @@ class Sparse(Streamed):
         return self._compressed.tocsc()
 
     @functools.cached_property
-    def _is_finite(self) -> bool:
-        return bool(
-            np.isfinite([self._compressed.data.min(initial=0), self._compressed.data.max(initial=0)]).all()
-        )
+    def _whole(self) -> Compressed:
+        return Compressed(self._compressed)
 
     def scattered_entries(self) -> np.ndarray | None:
         if self.source.format not in ("csr", "csc", "coo"):
@@ -84,30 +81,25 @@ class Sparse(Streamed):
             else self._by_columns[:, local_columns + span.start]
         )
 
-    def _run_sparse(self, task: Task, block: Any, densest: float) -> Partial | None:
-        """None if the block must be made dense."""
-        unstacked = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
-        has_form = task.kernel in SPARSE_FORMS and unstacked and "coefficients" not in task.sliced
-        if not has_form or self.backend is not NUMPY or block.nnz > densest * math.prod(block.shape):
+    def _run_sparse(self, task: Task, stored: Compressed) -> Partial | None:
+        """Return None if the block must be made dense."""
+        is_one_problem = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
+        is_suited = task.is_lazy and is_one_problem and is_sparse_enough(stored.matrix, task.is_square)
+        if not is_suited or self.backend is not NUMPY:
             return None
-        for step in task.steps:
-            if not hasattr(step, "on_sparse") or (block := step.on_sparse(block)) is None:
+        matrix = stored.matrix
+        for step in task.coding.steps:
+            if not hasattr(step, "on_sparse") or (matrix := step.on_sparse(matrix)) is None:
                 return None
-        if not (self._is_finite or np.isfinite(block.data).all()):
-            return None
-        partial = SPARSE_FORMS[task.kernel](block, **task.options, **task.sliced, **task.shared)
-        if task.watch is not None:
-            lowest, highest = column_extremes(block)
-            partial.columns.update(lowest=lowest, highest=highest)
-        return Partial(
-            *({name: a.astype(task.dtype, order="C") for name, a in part.items()} for part in partial)
-        )
+        stored = stored if matrix is stored.matrix else Compressed(matrix)
+        task = task.with_steps(())
+        return task.run(stored) if stays_lazy(task.block(stored)) else None
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         # A pass with no n x n result takes the matrix as it lies, which saves a copy by columns.
-        if task.width is not None:
-            block = self._compressed if columns is None else self._compressed[:, columns]
-            partial = self._run_sparse(task, block, _DENSEST_THIN)
+        if task.is_lazy and not task.is_square:
+            stored = self._whole if columns is None else Compressed(self._compressed[:, columns])
+            partial = self._run_sparse(task, stored)
             if partial is not None:
                 yield partial
                 report(1.0)
@@ -116,7 +108,7 @@ class Sparse(Streamed):
 
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         n_rows, width = slab.shape
-        partial = self._run_sparse(task, slab, _DENSEST)
+        partial = self._run_sparse(task, Compressed(slab))
         if partial is not None:
             yield partial
             report(width / total_columns)

@@ -2,12 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from contextlib import nullcontext
 
 import numpy as np
 
-from hdlss_backends import Array, DType, Origin, Partial, Task, backend_of, fold, passes, spans, threads
+from hdlss_backends import (
+    Array,
+    Block,
+    Coding,
+    DType,
+    Origin,
+    Partial,
+    Task,
+    backend_of,
+    decoded,
+    fold,
+    passes,
+    spans,
+    threads,
+)
 
 from .._names.names import Names
 from .._progress import stage
@@ -22,16 +35,10 @@ _GATHERED_ENTRIES = 2**19
 RESOLUTION = 4
 # Measured: gathering a column costs about as much as reading six in a row.
 _GATHERING_COST = 6
-# Measured: narrower blocks read memory slowly, and wider ones leave the cache once they are centred.
-_THIN_ENTRIES = 2**19
-_THIN_COLUMNS = 512
-
-# For some kernels, one that gives the same result from a SciPy sparse block.
-SPARSE_FORMS: dict[Callable[..., Partial], Callable[..., Partial]] = {}
 
 
-def _values(block: Array) -> Partial:
-    return Partial({}, {"values": block})
+def _values(block: Block) -> Partial:
+    return Partial({}, {"values": decoded(block)})
 
 
 class Storage:
@@ -56,6 +63,8 @@ class Storage:
         self.dtype = dtype  # the floating type to compute in
         self.like = like  # results take this array's library and device
         self.backend = backend_of(like)
+        # Values that differ by less than this share of their size are equal up to rounding.
+        self.resolution = RESOLUTION * float(self.backend.xp.finfo(dtype).eps)
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         """Results block by block. With `columns`, the task's sliced arrays hold only those."""
@@ -63,11 +72,6 @@ class Storage:
 
     def transposed(self) -> "Storage":
         return _Turned(self)
-
-    @property
-    def resolution(self) -> float:
-        """Values that differ by less than this share of their size are equal up to rounding."""
-        return RESOLUTION * float(self.backend.xp.finfo(self.dtype).eps)
 
     def glimpse(self, columns: list[int]) -> np.ndarray | None:
         """A few columns on the host, if that costs no read of a file or a device."""
@@ -102,15 +106,6 @@ class Storage:
     def reads_columns_cheaply(self) -> bool:
         return True
 
-    def thin_width(self, raw: bool = False) -> int | None:
-        """Return the width of blocks for a pass with no n x n result, or None for a device's usual ones.
-
-        A `raw` pass makes no copy of a block, and can take wider ones.
-        """
-        if not self.backend.on_cpu(self.like):
-            return None
-        return max(_THIN_COLUMNS, _THIN_ENTRIES // self.shape[-2]) * (8 if raw else 1)
-
     def sweep(
         self, task: Task, label: str, columns: np.ndarray | None = None, gathered: bool = False
     ) -> dict[str, Array]:
@@ -118,27 +113,18 @@ class Storage:
         if columns is not None and not gathered:
             sliced = {name: self.backend.take_columns(array, columns) for name, array in task.sliced.items()}
             task = task._replace(sliced=sliced, origin=task.origin and task.origin.cut(columns))
-        with stage(label) as report, self._threads_for(task):
+        is_thin = not task.is_square and self.backend.on_cpu(self.like)
+        with stage(label) as report, threads.for_data(self.shape, thin=True) if is_thin else nullcontext():
             result = fold(self.backend.xp, self.partials(task, columns, report), task.combine)
         return {**result.totals, **result.columns}
 
     def values(self, columns: np.ndarray | None = None, origin: Origin | None = None) -> Array:
         """All the columns or some sorted ones, as one array in the floating type."""
-        return self.sweep(Task(_values, self.dtype, origin=origin), "Reading", columns)["values"]
+        return self.sweep(Task(_values, Coding(self.dtype), origin=origin), "Reading", columns)["values"]
 
-    def _threads_for(self, task: Task) -> AbstractContextManager[Any]:
-        thin = task.width is not None and self.backend.on_cpu(self.like)
-        return threads.for_data(self.shape, thin=True) if thin else nullcontext()
-
-    def support(self, rows: Array, worth_a_read: bool = False) -> np.ndarray | None:
-        """The columns at which any row is non-zero, if reading only those is worthwhile.
-
-        An accelerator is asked only if the caller says so: a loop would wait for it at every step.
-        """
-        cheap = self.reads_columns_cheaply() or (
-            worth_a_read and self.backend.takes_any_shape and self.backend.on_accelerator(self.like)
-        )
-        if not (cheap and self.backend.readable(rows)):
+    def support(self, rows: Array) -> np.ndarray | None:
+        """Return the columns at which any row is non-zero, if reading only those is worthwhile."""
+        if not (self.reads_columns_cheaply() and self.backend.readable(rows)):
             return None
         used = self.backend.xp.any(rows, axis=tuple(range(rows.ndim - 1)))
         columns = np.flatnonzero(self.backend.to_host(used))
@@ -152,9 +138,7 @@ def scattered(array: Array) -> Array:
 
 
 def blocks_of(task: Task, slab: Array, total_columns: int, report: Report) -> Iterator[Partial]:
-    for partial, width in passes.blocks(task, slab):
-        yield partial
-        report(width / total_columns)
+    return passes.blocks(task, slab, lambda width: report(width / total_columns))
 
 
 class InMemory(Storage):
@@ -177,7 +161,7 @@ class InMemory(Storage):
             return passes.sweep(task.cut(span), self.backend.take_columns(self.like, columns[span]))
 
         entries = _GATHERED_ENTRIES * (64 if self.backend.on_accelerator(self.like) else 1)
-        width = max(self.shape[-2] if task.width is None else 64, entries // math.prod(self.shape[:-1]))
+        width = max(self.shape[-2] if task.is_square else 64, entries // math.prod(self.shape[:-1]))
         parts = spans(len(columns), width)
         for partial in threads.each(run, parts) if self.backend.on_cpu(self.like) else map(run, parts):
             yield partial

@@ -151,7 +151,7 @@ class Streamed(Storage):
     def run(self, task: Task, slab: Any, total_columns: int, report: Report) -> Iterator[Partial]:
         # Narrow types travel as they are, and are converted on the device a block at a time.
         wide = slab.dtype.itemsize > 4 or slab.dtype == np.uint32
-        dtype = task.dtype if wide and self.backend is not NUMPY else None
+        dtype = task.coding.dtype if wide and self.backend is not NUMPY else None
         slab = slab if dtype is None else slab.astype(float, copy=False)
         return blocks_of(task, self.backend.asarray(slab, self.like, dtype), total_columns, report)
 
@@ -176,15 +176,15 @@ class Streamed(Storage):
             raise read_failure(span, self.is_transposed, error) from error
         if self.needs_origin:
             # On the host, since a code must be matched before rounding, and a dropped row sets no origin.
-            for step in task.steps:
+            for step in task.coding.steps:
                 slab = step(slab, np.float64)
-            task = task._replace(steps=())
+            task = task.with_steps(())
         if task.origin is not None:
             slab = _from_origin(slab, task.origin)
         if self._sends and isinstance(slab, np.ndarray):
             slab = _narrowed(slab) if self.source.dtype.kind in "iu" else slab
             if slab.dtype.itemsize > 4 or slab.dtype == np.uint32:
-                slab = slab.astype(f"f{self.backend.xp.finfo(task.dtype).bits // 8}", copy=False)
+                slab = slab.astype(f"f{self.backend.xp.finfo(task.coding.dtype).bits // 8}", copy=False)
             return task, _Staged(self.backend.staged(slab, self.like))
         return task, slab
 
@@ -216,7 +216,7 @@ class Streamed(Storage):
 
     def _fits_on_device(self, task: Task) -> bool:
         """Whether the slabs can stay for the later passes. They must not depend on this one."""
-        if not self._sends or self.needs_origin or task.origin is not None or task.dtype != self.dtype:
+        if not self._sends or self.needs_origin or task.origin is not None or task.coding.dtype != self.dtype:
             return False
         n_bytes = math.prod(self.shape) * self.source.dtype.itemsize
         return n_bytes <= _KEPT_SHARE * self.backend.free_memory(self.like)

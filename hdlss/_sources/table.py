@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hdlss_backends import is_array
 
 from .._names.names import Names
@@ -51,7 +53,8 @@ def open_source(X: Data, request: Request) -> Storage:
         raise TypeError(
             f"like must be an array of the library and device to use, not a {type(request.like).__name__}."
         )
-    opened = next((opener for recognises, opener in KINDS if recognises(X)), arrays.open_on_host)(X, request)
+    kinds = () if type(X) is np.ndarray else KINDS
+    opened = next((opener for recognises, opener in kinds if recognises(X)), arrays.open_on_host)(X, request)
     if isinstance(opened, Storage):
         return opened
     storage = open_source(opened.values, request)

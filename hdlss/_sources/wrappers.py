@@ -1,16 +1,12 @@
 """Sources that wrap a source. They compose in any order, work block by block, and copy nothing whole."""
 
-import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, DType, Partial, Task, backend_of
+from hdlss_backends import GapCode, Partial, TakeRows, Task
 
 from .._names.names import Names
-from .codes import Decode
 from .storage import Report, Storage
 
 # Copying the chosen rows of a block costs about as much as centring it.
@@ -75,31 +71,13 @@ class Decoded(Wrapper):
         self.missing_value = self._code = code
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        return self.source.partials(task.after(Decode(self._code)), columns, report)
+        return self.source.partials(task.after(GapCode(self._code)), columns, report)
 
     def transposed(self) -> Storage:
         return Decoded(self.source.transposed(), self._code)
 
     def glimpse(self, columns: list[int]) -> np.ndarray | None:
         return self.source.glimpse(columns)
-
-
-@dataclass(frozen=True)
-class TakeRows:
-    rows: tuple[int, ...]
-
-    @functools.cached_property
-    def positions(self) -> np.ndarray:
-        return np.array(self.rows)
-
-    def __call__(self, block: Array, dtype: DType) -> Array:
-        if isinstance(block, np.ndarray):
-            return block[..., self.positions, :]
-        backend = backend_of(block)
-        return backend.xp.take(block, backend.asarray(self.rows, block), axis=block.ndim - 2)
-
-    def on_sparse(self, block: Any) -> Any:
-        return block[self.positions]
 
 
 class SomeRows(Wrapper):
@@ -147,20 +125,12 @@ class SomeColumns(Wrapper):
         return SomeRows(self.source.transposed(), self.columns.tolist())
 
 
-def _unchanged(block: Array, dtype: DType) -> Array:
-    return block
-
-
 class AboutZero(Wrapper):
     """Data that is not to be centred, so that no feature may be shifted on its way to a kernel."""
 
     def __init__(self, source: Storage) -> None:
         super().__init__(source)
         self.needs_origin = False
-
-    def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
-        # The kernels for sparse and packed blocks centre them, and a task with a step gets the dense ones.
-        return self.source.partials(task.after(_unchanged), columns, report)
 
     def transposed(self) -> Storage:
         return AboutZero(self.source.transposed())

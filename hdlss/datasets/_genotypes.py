@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdlss_backends.tuned.packed import codes_of_counts, pack
+
 from .._errors import check_integer
 from .._random import generator
-from .._sources.genotypes.packed import codes_of_counts, pack
 from .._types import Seed
 
 _AUTOSOMES, _BLOCK, _SPACING = 10, 4, 20_000  # markers are linked in blocks, and lie so many bases apart

@@ -12,7 +12,7 @@ from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 
 from .._errors import check_choice
 from .._labels.columns import aligned, encode, label_key, labels_of
-from .._matrix import CentredMatrix
+from .._matrix import DataMatrix
 from .._types import Data, Filling
 from ._base import conventional, sample_names_of
 
@@ -33,7 +33,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         check_choice("missing", self.missing, Filling)
         return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
 
-    def _read_classes(self, data: CentredMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _read_classes(self, data: DataMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's class, and the sorted labels."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")

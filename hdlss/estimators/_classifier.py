@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hdlss_backends import Array, backend_of, to_host
 
 from .._errors import check_choice
-from .._matrix import Needs, centred
+from .._matrix import Needs, opened, read
 from .._options import READING
 from .._prediction.distances import criterion, fit_classes, squared_distances
 from .._types import Data, DistanceRule, Filling
@@ -52,9 +52,9 @@ class DistanceClassifier(Classifier):
         """Fit to the rows of `X` and their labels, which are matched by name."""
         check_choice("rule", self.rule, DistanceRule)
         X = conventional(X)
-        with centred(X, self._options(), Needs(READING)) as data:
+        with opened(X, self._options(), Needs(READING)) as data:
             codes, classes = self._read_classes(data, y)
-            fitted, left_out = fit_classes(data, X, self._options(), codes, self.rule)
+            fitted, left_out = fit_classes(read(data, gram=False), X, self._options(), codes, self.rule)
         validate_data(self, X, skip_check_array=True)
         self.classes_ = classes
         self._fitted = fitted

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hdlss_backends import Array, backend_of, namespace, to_host
 
 from .._errors import check_switch
-from .._matrix import Needs, centred
+from .._matrix import Needs, opened, read
 from .._names.names import listed
 from .._options import SCALING, checked_code
 from .._prediction.discriminant import fit_discriminant, mixed_log_probabilities, model_logits
@@ -60,7 +60,7 @@ class DiscriminantClassifier(Classifier):
             raise TypeError(f"standardize must be True, False or 'auto', not {self.standardize!r}.")
         standardize = self.standardize if self.standardize == "auto" else bool(self.standardize)
         X = conventional(X)
-        with centred(X, self._options(), Needs(SCALING, variances=True)) as data:
+        with opened(X, self._options(), Needs(SCALING, variances=True)) as data:
             codes, classes = self._read_classes(data, y)
             alone = classes[np.bincount(codes) == 1].tolist()
             if alone:
@@ -68,7 +68,9 @@ class DiscriminantClassifier(Classifier):
                     f"y has only 1 sample of {listed(alone)}, so its noise cannot be told from its mean. Add "
                     "samples of that class, or remove it."
                 )
-            found, held_out, importances = fit_discriminant(data, codes, self.screen, standardize)
+            found, held_out, importances = fit_discriminant(
+                read(data, gram=standardize is not True), codes, self.screen, standardize
+            )
             validate_data(self, X, skip_check_array=True)
             self.classes_ = classes
             self._fitted = found

@@ -1,6 +1,5 @@
 """From a raw genotype file to the axes of ancestry, in one call or step by step."""
 
-from . import _packed_kernels as _packed_kernels  # importing it registers its forms of the kernels
 from ._ancestry import ancestry
 from ._clumping import clump
 from ._filters import filter_markers, filter_people

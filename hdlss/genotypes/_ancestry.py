@@ -13,7 +13,7 @@ from .._decomposition.counts import COMPONENTS, Count, choose_count
 from .._decomposition.results import BiasAdjustedResult
 from .._docstrings import documented
 from .._errors import Said, check_choice, check_integer, holding_warnings, warn
-from .._matrix import Needs, centred
+from .._matrix import Needs, opened, read
 from .._matrix.reporting import remembered
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
@@ -38,7 +38,7 @@ from ._clumping import LINKAGE, clump
 from ._filters import FILTERS, Screened, passing, screen_markers
 from ._halves import Halves, confirmation, halves_of, leading_count, leading_vectors
 from ._kinship import CUTOFF, Kinship, screened_kinship
-from ._opening import PANEL, checked, opened
+from ._opening import PANEL, checked, opened_panel
 from ._result import AncestryResult
 
 _MOST_REFITS = 5
@@ -89,7 +89,7 @@ def _warn_of_losses(panel: Genotypes, screened: Screened) -> None:
 def _shared_with(panel: Genotypes, study: Genotypes, like: Array | None) -> Genotypes:
     """Return the panel's markers that a study has called, with alleles that can be matched."""
     columns = find_markers(panel.feature_names, panel.alleles, study.feature_names, study.alleles)
-    with opened(study, like, progress=True) as storage:
+    with opened_panel(study, like, progress=True) as storage:
         columns = np.where(count_alleles(storage).calls[columns] > 0, columns, ABSENT)
     return panel._at(columns=np.flatnonzero(overlap_of(panel.alleles, study.alleles, columns).usable))
 
@@ -120,7 +120,7 @@ def _fit(panel: Genotypes, n_components: Count, missing: Gaps, like: Array | Non
     with ExitStack() as stack:
         if missing == "pairwise":  # What is said of filling gaps would not apply to the result.
             stack.enter_context(holding_warnings())
-        data = stack.enter_context(centred(panel, options, _NEEDS))
+        data = read(stack.enter_context(opened(panel, options, _NEEDS)), gram=False)
         halves = halves_of(data, panel.places)
         count = choose_count(data, n_components, data.degrees - 1)
         halves, regions = _without_regions(halves, count)
@@ -131,8 +131,12 @@ def _fit(panel: Genotypes, n_components: Count, missing: Gaps, like: Array | Non
         if missing == "mean":
             return _Fit(fit_bias_adjusted(data, count, "jackknife", None), regions, confirmations[:count])
 
-    with centred(panel.select(markers=data.features.shown), {**options, "missing": missing}, _NEEDS) as data:
-        return _Fit(fit_bias_adjusted(data, count, "jackknife", None), regions, confirmations[:count])
+    with opened(panel.select(markers=data.features.shown), {**options, "missing": missing}, _NEEDS) as matrix:
+        return _Fit(
+            fit_bias_adjusted(read(matrix, gram=True), count, "jackknife", None),
+            regions,
+            confirmations[:count],
+        )
 
 
 def _pass_on(said: Said) -> None:

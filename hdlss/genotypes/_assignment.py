@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, to_host
+from hdlss_backends import Array, Block, Partial, dense, formed, to_host
 
 from .._errors import warn
 from .._labels import tables
 from .._labels.columns import aligned, number_labels
 from .._linalg.vectors import squared_norms
-from .._matrix import Fitted, matched_to, project_observed, residuals
+from .._matrix import Fitted, matched_to, project_observed
 from .._matrix.projection import warn_of_failed
 from .._names.names import Labels, Names, listed
 from .._sources.arrays import is_gap
@@ -72,9 +72,10 @@ def describe_populations(scores: np.ndarray, samples: Names, populations: Sheet)
     return Populations(labels, np.array([own.mean(axis=0) for own in members]), covariances)
 
 
-def _project(block: Array, *, directions: Array, components: Array, scale: Array, **centring: Any) -> Partial:
-    totals = project_observed(block, directions=directions, components=components, **centring).totals
-    return Partial({**totals, "squares": squared_norms(residuals(block, **centring) / scale)}, {})
+def _project(block: Block, *, directions: Array, components: Array, scale: Array) -> Partial:
+    block = formed(block)
+    totals = project_observed(block, directions=directions, components=components).totals
+    return Partial({**totals, "squares": squared_norms(dense(block) / scale)}, {})
 
 
 def score_people(study: Data, fit: Fitted, shrinkage: np.ndarray, options: dict[str, Any]) -> People:

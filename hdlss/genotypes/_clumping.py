@@ -2,17 +2,28 @@
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, spans, threads, to_host
+from hdlss_backends import (
+    NUMPY,
+    Array,
+    Block,
+    Coding,
+    Partial,
+    Task,
+    backend_of,
+    dense,
+    spans,
+    threads,
+    to_host,
+)
 
 from .._docstrings import documented
 from .._errors import check_number
-from .._linalg.vectors import divide_or_zero, zero_unless
+from .._linalg.vectors import divide_or_zero
 from .._progress import stage
-from .._sources.genotypes.packed import PACKED_FORMS, Packed
 from .._sources.genotypes.relatedness import count_alleles
 from .._sources.genotypes.source import Genotypes
 from .._sources.storage import Storage
-from ._opening import PANEL, checked, opened
+from ._opening import PANEL, checked, opened_panel
 
 LINKAGE = """
     window: The largest distance between linked markers, in base pairs.
@@ -26,24 +37,9 @@ _MANY_PEOPLE = 500  # With fewer, a narrow tile is too little work for a call.
 _SLAB_ENTRIES = 2**21
 
 
-def _unit_columns(block: Array, *, mean: Array) -> Partial:
-    backend = backend_of(block)
-    centred = zero_unless(block == block, block - mean)
-    return Partial(
-        {}, {"units": centred * divide_or_zero(1.0, backend.xp.sqrt(backend.column_squares(centred)))}
-    )
-
-
-def _packed_unit_columns(block: Packed, *, mean: np.ndarray) -> Partial:
-    # The people who do not count become rows of zeros, which is faster than leaving them out.
-    centred = block.all_filled(mean[0]).T
-    centred -= mean
-    centred[block.spread(np.ones((1, block.shape[0]), bool))[0] == 0] = 0
-    centred *= divide_or_zero(1.0, np.sqrt(NUMPY.column_squares(centred)))
-    return Partial({}, {"units": centred})
-
-
-PACKED_FORMS[_unit_columns] = _packed_unit_columns
+def _unit_columns(block: Block) -> Partial:
+    centred = dense(block)
+    return Partial({}, {"units": centred * divide_or_zero(1.0, backend_of(centred).column_lengths(centred))})
 
 
 def _links(
@@ -60,7 +56,10 @@ def _links(
         read = columns[slab.start : reach[slab.stop - 1]]
         mean = storage.backend.asarray(means[None, read], storage.like, storage.dtype)
         units = storage.sweep(
-            Task(_unit_columns, storage.dtype, sliced={"mean": mean}), "Linkage", read, True
+            Task(_unit_columns, Coding(storage.dtype, has_gaps=True), sliced={"centre": mean}),
+            "Linkage",
+            read,
+            True,
         )["units"]
         ends = reach[slab] - slab.start
         found = []
@@ -114,7 +113,10 @@ def clump(
     max_r2 = check_number("max_r2", max_r2, 0, 1, "(]")
     if not any(checked(panel).places.positions):
         raise ValueError("clump needs the markers' positions, and these are all 0.")
-    with opened(panel.hard_calls(), like, progress) as storage, threads.for_data(storage.shape, thin=True):
+    with (
+        opened_panel(panel.hard_calls(), like, progress) as storage,
+        threads.for_data(storage.shape, thin=True),
+    ):
         calls, copies, _ = count_alleles(storage)
         kept = np.zeros(panel.shape[1], bool)
         minor_counts = np.minimum(copies, 2 * calls - copies)

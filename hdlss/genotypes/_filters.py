@@ -16,7 +16,7 @@ from .._sources.genotypes.places import HUMAN_AUTOSOMES, SEX_LINKED, Places, chr
 from .._sources.genotypes.relatedness import count_alleles
 from .._sources.genotypes.source import Genotypes
 from ..warnings import ChromosomeWarning, MarkerWarning
-from ._opening import PANEL, opened
+from ._opening import PANEL, opened_panel
 
 _ROUNDING = 1e-12  # so that 19 calls of 20 reach 0.95
 _ARM = re.compile(r"\d+[A-Z]{1,2}")  # as in a fly's 2L, or in wheat's 3B
@@ -99,7 +99,7 @@ def screen_markers(
     """Apply each filter. A person with no calls at all counts against no marker."""
     min_frequency = check_number("min_frequency", min_frequency, 0, 0.5, "[]")
     min_call_rate = check_number("min_call_rate", min_call_rate, 0, 1, "[]")
-    with opened(panel, like, progress) as storage:
+    with opened_panel(panel, like, progress) as storage:
         others = _other_chromosomes(panel.places, check_integer("autosomes", autosomes, 1))
         calls, copies, gaps = count_alleles(storage)
     frequencies = copies / np.maximum(2 * calls, 1)
@@ -166,7 +166,7 @@ def filter_people(
         Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
     """
     min_call_rate = check_number("min_call_rate", min_call_rate, 0, 1, "[]")
-    with opened(panel, like, progress) as storage:
+    with opened_panel(panel, like, progress) as storage:
         rates = 1 - count_alleles(storage).gaps / panel.shape[1]
     if rates.max() < min_call_rate - _ROUNDING:
         raise ValueError(f"Nobody reaches min_call_rate={min_call_rate}; the best has {rates.max():.3g}.")

@@ -17,7 +17,7 @@ from .._sources.storage import Storage
 from .._sources.wrappers import SomeColumns, SomeRows
 from .._types import Frame
 from ..warnings import KinshipWarning
-from ._opening import PANEL, checked, opened
+from ._opening import PANEL, checked, opened_panel
 
 _JUDGED_PEOPLE = 512  # The pairs among so many give a median well enough.
 _FEWEST_TO_JUDGE = 10  # Fewer people may well be one family.
@@ -210,7 +210,7 @@ def kinship(
         Manichaikul et al. (2010), Bioinformatics 26, doi:10.1093/bioinformatics/btq559.
     """
     cutoff = check_number("cutoff", cutoff, 0, 0.5)
-    with opened(_autosomal_calls(panel), like, progress) as storage:
+    with opened_panel(_autosomal_calls(panel), like, progress) as storage:
         matrix, is_trusted = _checked_kinship(storage, sharing(storage), cutoff)
         return _result(panel, matrix, cutoff, is_trusted)
 
@@ -228,7 +228,7 @@ def screened_kinship(
     if stride < _LEAST_STRIDE:
         return kinship(panel, cutoff, like=like, progress=progress)
     panel = _autosomal_calls(panel)
-    with opened(panel, like, progress) as storage:
+    with opened_panel(panel, like, progress) as storage:
         screen = sharing(SomeColumns(storage, np.arange(0, panel.shape[1], stride)))
         estimates, counts = (np.array(to_host(part)) for part in (screen.kinship, screen.heterozygotes))
         # A pair is cleared if its estimate is far enough below the cutoff, for the heterozygotes that it has.

@@ -32,7 +32,7 @@ def checked(panel: Any) -> Genotypes:
 
 
 @contextmanager
-def opened(panel: Genotypes, like: Array | None, progress: bool) -> Iterator[Storage]:
+def opened_panel(panel: Genotypes, like: Array | None, progress: bool) -> Iterator[Storage]:
     storage = open_source(checked(panel), Request(like))
     with working_on(storage, progress):
         yield storage

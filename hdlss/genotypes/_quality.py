@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, namespace, to_host
+from hdlss_backends import Array, Block, Coding, Partial, Task, decoded, namespace, to_host
 
 from .._docstrings import documented
 from .._errors import check_integer
@@ -13,11 +13,12 @@ from .._linalg.vectors import divide_or_zero, zero_unless
 from .._sources.genotypes.places import chromosome_names
 from .._sources.genotypes.source import Genotypes
 from .._types import Frame
-from ._opening import PANEL, checked, opened
+from ._opening import PANEL, checked, opened_panel
 
 
-def _tally(block: Array, *, counted: Array, autosomal: Array) -> Partial:
+def _tally(stored: Block, *, counted: Array, autosomal: Array) -> Partial:
     """Return sums (n, 1) over the markers that each person has. The masks are rows of zeros and ones."""
+    block = decoded(stored)
     xp = namespace(block)
     is_called = block == block
     called = xp.astype(is_called, block.dtype)
@@ -62,16 +63,14 @@ def sample_quality(
     autosomal = ~panel.places.sex_linked(autosomes)
 
     # PLINK counts the file's own calls, in which an uncertain dosage is a gap.
-    with opened(dataclasses.replace(panel, _uses_dosages=False), like, progress) as storage:
+    with opened_panel(dataclasses.replace(panel, _uses_dosages=False), like, progress) as storage:
         dtype = storage.backend.widest_float(storage.like)
         masks = {"counted": counted, "autosomal": autosomal}
         sliced = {
             name: storage.backend.asarray(1.0 * mask[None], storage.like, dtype)
             for name, mask in masks.items()
         }
-        found = storage.sweep(
-            Task(_tally, dtype, sliced=sliced, width=storage.thin_width()), "Counting calls"
-        )
+        found = storage.sweep(Task(_tally, Coding(dtype), sliced=sliced), "Counting calls")
     sums = {name: to_host(array)[:, 0].astype(float) for name, array in found.items()}
 
     with np.errstate(invalid="ignore"):  # A person with no calls gets NaN.

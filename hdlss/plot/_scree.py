@@ -9,7 +9,7 @@ from hdlss_backends import to_host
 from .._decomposition.results import PCAResult
 from .._errors import quietly
 from .._linalg import spikes
-from .._matrix import Needs, centred, spectral_space
+from .._matrix import Needs, opened, read_for_eigenpairs, spectral_space
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
 _PCA_DIRECTIONS = ("pca", "noise_reduced_pca", "bias_adjusted_pca")
@@ -45,8 +45,8 @@ def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | 
 
 def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, float | None]:
     """The sample eigenvalues, and the edge of the noise that `count_spikes` fits."""
-    with quietly(), centred(data, {}, Needs(about_zero=not fit.center)) as matrix:
-        space = spectral_space(matrix)
+    with quietly(), opened(data, {}, Needs(about_zero=not fit.center)) as matrix:
+        space = spectral_space(read_for_eigenpairs(matrix))
         values = to_host(space.eigenvalues() * space.unit**2).astype(float)
     if values.ndim != 1 or abs(values.sum() / total - 1) > 0.01:
         raise ValueError(

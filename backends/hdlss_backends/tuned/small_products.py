@@ -5,11 +5,14 @@ matrices, and one `matmul` runs a whole stack of them. On other kernels these fo
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from .._arrays import spans
+from .._arrays import Array, spans
+from .._block import Block, dense, formed
+from ..forms import Forms
 
 _KERNELS = ("skylakex", "cooperlake", "sapphirerapids")
 _MOST_MULTIPLICATIONS = 10**6  # OpenBLAS's limit for a small product
@@ -30,21 +33,13 @@ def has_direct_kernels() -> bool:
     return bool(names) and all(name in _KERNELS for name in names)
 
 
-def suits(block: np.ndarray) -> bool:
-    """Return whether a block (n, width) is of the kind that gains."""
-    is_wide = block.ndim == 2 and 2 * _BAND <= len(block) <= _MOST_ROWS and block.shape[1] >= _CACHED_COLUMNS
-    if not is_wide or block.dtype != np.float32 or block.strides[1] != block.itemsize:
-        return False
-    return block.strides[0] % _CACHE_STRIDE != 0 and has_direct_kernels()
-
-
 def _pieces(rows: np.ndarray, width: int) -> np.ndarray:
     """View as many whole pieces (count, n, width) as the rows hold."""
     count = rows.shape[1] // width
     return rows[:, : count * width].reshape(len(rows), count, width).transpose(1, 0, 2)
 
 
-def gram(block: np.ndarray) -> np.ndarray:
+def _gram(block: np.ndarray) -> np.ndarray:
     """Return `block @ block.T`. Each band of rows meets only the rows up to its own, at half the cost."""
     n_rows, n_columns = block.shape
     deepest = min(_MOST_MULTIPLICATIONS // (_BAND * n_rows), _COLUMNS_IN_A_PIECE)
@@ -60,12 +55,42 @@ def gram(block: np.ndarray) -> np.ndarray:
     return np.tril(lower) + np.tril(lower, -1).T + left_over @ left_over.T
 
 
-def combinations(weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _combinations(weights: np.ndarray, block: np.ndarray) -> np.ndarray:
     """Return `weights @ block`, written piece by piece straight into the result."""
-    if weights.ndim != 2 or not 0 < weights.size * _COLUMNS_IN_A_PIECE <= _MOST_MULTIPLICATIONS:
-        return weights @ block
     result = np.empty((len(weights), block.shape[1]), np.result_type(weights, block))
     np.matmul(weights, _pieces(block, _COLUMNS_IN_A_PIECE), out=_pieces(result, _COLUMNS_IN_A_PIECE))
     covered = block.shape[1] - block.shape[1] % _COLUMNS_IN_A_PIECE
     result[:, covered:] = weights @ block[:, covered:]
     return result
+
+
+class SmallProducts(Forms):
+    name = "AVX-512"
+    operations = ("gram", "left")
+
+    def declines(self, operation: str, subject: Block, *arguments: Any) -> str | None:
+        stored = subject.stored
+        if (
+            stored.ndim != 2
+            or not 2 * _BAND <= len(stored) <= _MOST_ROWS
+            or stored.shape[1] < _CACHED_COLUMNS
+        ):
+            return f"it takes one problem of {2 * _BAND} to {_MOST_ROWS} samples and thousands of features"
+        if subject.coding.dtype != np.float32 or stored.strides[1] != stored.itemsize:
+            return "it takes float32 in rows"
+        if 4 * stored.shape[1] % _CACHE_STRIDE == 0:
+            return "rows of this length evict each other from the cache"
+        rows = arguments[0] if arguments else None  # For `gram`, this is the other block.
+        arrays = (subject.centre, subject.factors, subject.coefficients, rows)
+        if (operation == "gram" and arguments) or any(a is not None and a.ndim > 2 for a in arrays):
+            return "it takes one block and no stack"
+        if operation == "left" and not 0 < arguments[0].size * _COLUMNS_IN_A_PIECE <= _MOST_MULTIPLICATIONS:
+            return "the product is not small"
+        return None if has_direct_kernels() else "the BLAS runs no AVX-512 kernel of OpenBLAS"
+
+    def gram(self, block: Block, other: None = None) -> Array:
+        return _gram(dense(block))
+
+    def left(self, block: Block, rows: Array) -> Array:
+        product = _combinations(rows, formed(block).stored)
+        return product if block.factors is None else product * block.factors

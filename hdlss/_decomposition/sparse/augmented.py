@@ -8,7 +8,7 @@ from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import check_choice, warn
 from ..._linalg.vectors import count_true, unit_rows
-from ..._matrix import CentredMatrix, Needs, centred, leading_space
+from ..._matrix import CentredMatrix, Needs, leading_space, opened
 from ..._options import FIT, FitOptions
 from ..._types import AugmentingRule, Data
 from ...warnings import EmptySelectionWarning
@@ -16,7 +16,7 @@ from ..counts import Count
 from ..finish import decompose
 from ..results import PCAResult
 from ..steps import Axes, principal_axes
-from .diagonal_thresholding import SCREENING, choose_dimension, diagonal_start
+from .diagonal_thresholding import SCREENING, diagonal_start, read_and_choose_dimension
 
 
 def _normal_quantile(upper_tail: float) -> float:
@@ -80,6 +80,6 @@ def augmented_pca(
             selected = xp.where(too_few, start.selected, selected)
         return principal_axes(data, leading_space(data, count, selected), count, selected)
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
+    with opened(X, options, Needs(FIT, variances=True)) as matrix:
+        data, count = read_and_choose_dimension(matrix, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "augmented_pca", find_axes, PCAResult)

@@ -9,10 +9,10 @@ from ..._docstrings import documented
 from ..._errors import check_number
 from ..._linalg.thresholds import keep_mass
 from ..._linalg.vectors import unit_rows
-from ..._matrix import CentredMatrix, Needs, analyse
+from ..._matrix import CentredMatrix, DataMatrix, Needs, analyse
 from ..._options import FIT, FitOptions
 from ..._types import Data
-from ..counts import Count, choose_count
+from ..counts import Count, read_and_count
 from ..finish import decompose
 from ..noise_reduced import noise_reduced_axes
 from ..results import PCAResult
@@ -31,10 +31,8 @@ def _checked_omegas(omega: Any, count: int) -> list[float]:
     return [check_number("omega", value, 0, 1, "(]") for value in omegas]
 
 
-def fit_automatic_sparse(
-    data: CentredMatrix, n_components: Count, omega: Omega, normalize: bool
-) -> PCAResult:
-    count = choose_count(data, n_components, data.degrees - 1)
+def fit_automatic_sparse(matrix: DataMatrix, n_components: Count, omega: Omega, normalize: bool) -> PCAResult:
+    data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
     mass = data.cohort.asarray([[share] for share in _checked_omegas(omega, count)])
 
     def find_axes(data: CentredMatrix) -> Axes:
@@ -79,5 +77,5 @@ def automatic_sparse_pca(
         Yata and Aoshima (2025), Statistica Sinica 35, doi:10.5705/ss.202022.0319.
     """
     return analyse(
-        X, options, Needs(FIT), lambda data: fit_automatic_sparse(data, n_components, omega, normalize)
+        X, options, Needs(FIT), lambda matrix: fit_automatic_sparse(matrix, n_components, omega, normalize)
     )

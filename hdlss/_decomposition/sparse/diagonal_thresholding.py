@@ -11,7 +11,7 @@ from ..._errors import check_integer, check_number, has_warned, warn
 from ..._linalg.spectrum import rounding_level
 from ..._linalg.thresholds import at_least
 from ..._linalg.vectors import count_true, last_true_count, median
-from ..._matrix import CentredMatrix, Needs, centred, leading_space
+from ..._matrix import CentredMatrix, DataMatrix, Needs, leading_space, opened, read
 from ..._options import FIT, FitOptions
 from ..._samples.space import SampleSpace
 from ..._types import Data
@@ -96,16 +96,17 @@ def count_diagonal_spikes(data: CentredMatrix, found: Screen, max_gap_ratio: flo
     return last_true_count(spikes)
 
 
-def choose_dimension(
-    data: CentredMatrix, n_components: Count, alpha: float, noise_variance: float | None, max_gap_ratio: float
-) -> int:
+def read_and_choose_dimension(
+    matrix: DataMatrix, n_components: Count, alpha: float, noise_variance: float | None, max_gap_ratio: float
+) -> tuple[CentredMatrix, int]:
     max_gap_ratio = check_number("max_gap_ratio", max_gap_ratio, 1, ends="[]")
-    data.cohort.require_samples(4, "Thresholding by variance")
-    return choose_count(
-        data,
-        n_components,
-        count_spikes=lambda: count_diagonal_spikes(data, screen(data, alpha, noise_variance), max_gap_ratio),
-    )
+    matrix.cohort.require_samples(4, "Thresholding by variance")
+    data = read(matrix, gram=False)
+
+    def count_spikes() -> Array:
+        return count_diagonal_spikes(data, screen(data, alpha, noise_variance), max_gap_ratio)
+
+    return data, choose_count(data, n_components, count_spikes=count_spikes)
 
 
 def _only_noise_selected(space: SampleSpace) -> bool:
@@ -181,6 +182,6 @@ def diagonal_thresholding_pca(
     def find_axes(data: CentredMatrix) -> Axes:
         return diagonal_start(data, count, n_components, alpha, noise_variance, min_features).axes
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
+    with opened(X, options, Needs(FIT, variances=True)) as matrix:
+        data, count = read_and_choose_dimension(matrix, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "diagonal_thresholding_pca", find_axes, PCAResult)

@@ -13,7 +13,7 @@ from ..._errors import check_choice, check_number, warn
 from ..._labels.columns import in_feature_order
 from ..._linalg.thresholds import THRESHOLDINGS, Thresholding
 from ..._linalg.vectors import epsilon, orthonormal_rows, squared_norms, subspace_distance
-from ..._matrix import CentredMatrix, Needs, centred, check_same_place
+from ..._matrix import CentredMatrix, Needs, check_same_place, opened
 from ..._options import FIT, FitOptions
 from ..._types import Data, Stopping, ThresholdingName
 from ...warnings import EmptySelectionWarning
@@ -24,9 +24,9 @@ from ..steps import Axes, sample_variances
 from .diagonal_thresholding import (
     SCREENING,
     Start,
-    choose_dimension,
     diagonal_start,
     log_size,
+    read_and_choose_dimension,
     reduced_levels,
 )
 from .iteration import iterate_directions
@@ -150,6 +150,6 @@ def iterative_thresholding_pca(
         scores = data.project(directions, data.support(directions))
         return Axes(sample_variances(data, scores), directions, scores, report)
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        count = choose_dimension(data, n_components, alpha, noise_variance, max_gap_ratio)
+    with opened(X, options, Needs(FIT, variances=True)) as matrix:
+        data, count = read_and_choose_dimension(matrix, n_components, alpha, noise_variance, max_gap_ratio)
         return decompose(data, "iterative_thresholding_pca", find_axes, IterativeResult)

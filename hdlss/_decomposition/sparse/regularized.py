@@ -1,22 +1,24 @@
 """Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Unpack
 
 from hdlss_backends import Array
 
-from ..._conditions import deferrable, happens, name_components
+from ..._conditions import happens, name_components
 from ..._docstrings import documented
 from ..._errors import check_number, warn
 from ..._host import on_host_if
 from ..._linalg.spectrum import singular_pairs
 from ..._linalg.thresholds import soft
 from ..._linalg.vectors import inner_products, orthonormal_rows, sqrt_or_zero, squared_norms, unit_rows
-from ..._matrix import CentredMatrix, Needs, centred, leading_space, sample_space
+from ..._matrix import CentredMatrix, Needs, leading_space, opened, sample_space
 from ..._options import FIT, FitOptions
 from ..._types import Data
 from ...warnings import EmptySelectionWarning
-from ..counts import COMPONENTS, Count, choose_count
+from ..counts import COMPONENTS, Count, read_and_count
 from ..finish import decompose
 from ..no_signal import warn_if_noise
 from ..results import IterativeResult
@@ -34,7 +36,6 @@ def _nearest_orthonormal(rows: Array) -> Array:
     return 2 * vectors[..., :count].mT @ vectors[..., count:] @ basis
 
 
-@deferrable
 def _warn_if_emptied(emptied: Array) -> None:
     if happens(emptied):
         warn(
@@ -106,20 +107,25 @@ def regularized_pca(
         levels = penalty * xp.max(xp.abs(product), axis=-1, keepdims=True)
         rotate = _rotation(data)
 
+        was_emptied = []  # They are read once, since a device would wait at every step.
+
         def step(sparse: Array, _: Array) -> tuple[Array, Array]:
             updated = soft(rotate(sparse), levels)
             emptied = xp.all(updated == 0, axis=-1, keepdims=True)
-            _warn_if_emptied(emptied)
+            if data.cohort.readable:
+                was_emptied.append(emptied)
             updated = xp.where(emptied, sparse, updated)
             new, old = (rows / xp.sqrt(squared_norms(rows)) for rows in (updated, sparse))
             movement = squared_norms(new - old)[..., 0]
             return updated, xp.max(movement, axis=-1) <= tolerance**2
 
         sparse, report = iterate_directions(data, step, soft(product, levels), max_iterations)
+        if data.cohort.readable:
+            _warn_if_emptied(functools.reduce(operator.or_, was_emptied))
         directions = unit_rows(sparse)
         scores = data.project(directions, data.support(directions))
         return Axes(sample_variances(data, scores), directions, scores, report)
 
-    with centred(X, options, Needs(FIT, variances=True)) as data:
-        count = choose_count(data, n_components)
+    with opened(X, options, Needs(FIT, variances=True)) as matrix:
+        data, count = read_and_count(matrix, n_components)
         return decompose(data, "regularized_pca", find_axes, IterativeResult)

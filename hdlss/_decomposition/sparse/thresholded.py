@@ -6,10 +6,10 @@ from ..._docstrings import documented
 from ..._errors import check_number
 from ..._linalg.thresholds import at_least
 from ..._linalg.vectors import unit_rows, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred, leading_space
+from ..._matrix import CentredMatrix, Needs, leading_space, opened
 from ..._options import FIT, FitOptions
 from ..._types import Data
-from ..counts import COMPONENTS, Count, choose_count
+from ..counts import COMPONENTS, Count, read_and_count
 from ..finish import decompose
 from ..no_signal import warn_if_noise
 from ..results import PCAResult
@@ -50,6 +50,6 @@ def thresholded_pca(
         level = data.xp.clip(data.xp.max(magnitudes, axis=-1, keepdims=True), None, threshold)
         return Axes(values, unit_rows(zero_unless(at_least(magnitudes, level), directions)))
 
-    with centred(X, options, Needs(FIT)) as data:
-        count = choose_count(data, n_components)
+    with opened(X, options, Needs(FIT)) as matrix:
+        data, count = read_and_count(matrix, n_components)
         return decompose(data, "thresholded_pca", find_axes, PCAResult)

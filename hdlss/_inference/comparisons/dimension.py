@@ -8,7 +8,7 @@ from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import warn
 from ..._linalg.vectors import diagonal, epsilon, expanded
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, opened, read
 from ..._options import DataOptions
 from ..._types import Data
 from ...warnings import FewSamplesWarning
@@ -36,7 +36,8 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options, Needs(constant_data="allowed in a loss")) as data:
+    with opened(X, options, Needs(constant_data="allowed in a loss")) as unread:
+        data = read(unread, gram=not is_very_tall(unread))
         xp = data.xp
         n = data.n_samples
         if is_very_tall(data):

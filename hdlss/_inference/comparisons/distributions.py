@@ -24,7 +24,7 @@ from ..._linalg.vectors import (
     sqrt_or_zero,
     trace,
 )
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, opened, read
 from ..._matrix.feature_noise import evening_factors
 from ..._options import SCALING, ScalingOptions
 from ..._types import Data, Seed, Sheet
@@ -115,10 +115,9 @@ def distribution_test(
         The manual, under "Comparing distributions". The kernels are centred as by:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options, Needs(SCALING, purpose="test", variances=True)) as data:
+    with opened(X, options, Needs(SCALING, purpose="test", variances=True)) as data:
         xp = data.xp
         cohort = data.cohort
-        data.require_filled_gaps("distribution_test")
         labels = Groups(data, groups, "distribution_test", smallest=2)
         blocks = read_strata(labels, strata)
         warn_if_powerless(labels.codes, blocks)
@@ -127,6 +126,8 @@ def distribution_test(
             warn_of_floor(resamples, "the p-value", "Add samples.")
         cohort.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, "Use fewer samples.")
 
+        data = read(data, gram=False)
+        data.require_filled_gaps("distribution_test")
         gram = data.backend.stop_gradient(data.rescaled_gram(evening_factors(data)))
         kernels = on_host_if(is_small(gram), _kernels, gram)
 

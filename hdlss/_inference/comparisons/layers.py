@@ -12,7 +12,7 @@ from hdlss_backends import Array, backend_of, record, to_host
 from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import each_warning_once, import_extra, warn
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, opened
 from ..._names.names import listed
 from ..._options import SCALING, ScalingOptions
 from ..._progress import progress_bar, stage
@@ -70,20 +70,20 @@ def _naming(layer: Any) -> Iterator[None]:
 
 def _read_layers(named: list[tuple[Any, Data]], options: ScalingOptions) -> list[Layer]:
     """Read each layer once, and put the samples of all in the order of the first that has names."""
-    read = []
+    layers = []
     with progress_bar(options.get("progress", True)), stage("Layers") as report:
         for name, X in named:
-            with _naming(name), centred(X, options, Needs(SCALING, constant_data="allowed")) as data:
-                read.append(Layer(data, f"layer {name!r}", may_be_tall=True))
+            with _naming(name), opened(X, options, Needs(SCALING, constant_data="allowed")) as data:
+                layers.append(Layer(data, f"layer {name!r}", may_be_tall=True))
             report(1 / len(named))
 
-    reference = next((layer for layer in read if layer.samples.shown is not None), read[0])
-    for (name, _), layer in zip(named, read, strict=True):
+    reference = next((layer for layer in layers if layer.samples.shown is not None), layers[0])
+    for (name, _), layer in zip(named, layers, strict=True):
         with _naming(name), backend_of(layer.like).on_device(layer.like):
             layer.align_with(reference)
-    if sum(layer.is_trajectory for layer in read) > 1:
+    if sum(layer.is_trajectory for layer in layers) > 1:
         warn_of_trajectory("several layers")
-    return read
+    return layers
 
 
 def _warn_of_dead_layers(is_dead: Array, names: list[Any]) -> None:
@@ -118,18 +118,18 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
     rows = _named(layers, "layers")
     columns = {} if others is None else _named(others, "others")
     with each_warning_once():
-        read = _read_layers([*rows.items(), *columns.items()], options)
-    backend = backend_of(read[0].like)
+        layers = _read_layers([*rows.items(), *columns.items()], options)
+    backend = backend_of(layers[0].like)
     xp = backend.xp
     ours = slice(len(rows))
     theirs = slice(len(rows), None) if columns else ours
-    with backend.computing(read[0].like, ()):
-        if any(layer.tall is not None for layer in read):
-            by_row = [xp.stack([a.similarity(b) for b in read[theirs]], axis=-1) for a in read[ours]]
+    with backend.computing(layers[0].like, ()):
+        if any(layer.tall is not None for layer in layers):
+            by_row = [xp.stack([a.similarity(b) for b in layers[theirs]], axis=-1) for a in layers[ours]]
             estimate = xp.stack(by_row, axis=-2)
-            sizes = xp.stack(xp.broadcast_arrays(*(layer.similarity(layer) for layer in read)), axis=-1)
+            sizes = xp.stack(xp.broadcast_arrays(*(layer.similarity(layer) for layer in layers)), axis=-1)
         else:
-            flat = [xp.reshape(layer.matrix(), (*layer.stack, -1)) for layer in read]
+            flat = [xp.reshape(layer.matrix(), (*layer.stack, -1)) for layer in layers]
             flat = xp.stack(xp.broadcast_arrays(*flat), axis=-2)
             estimate = backend.row_products(flat[..., ours, :], flat[..., theirs, :])
             sizes = xp.vecdot(flat, flat)
@@ -139,4 +139,6 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
             is_dead = sizes == 0
             _warn_of_dead_layers(is_dead, [*rows, *columns])
             estimate = xp.where(is_dead[..., ours, None] | is_dead[..., None, theirs], xp.nan, estimate)
-        return SimilarityMatrix(xp.astype(estimate, read[0].input_type), tuple(rows), tuple(columns or rows))
+        return SimilarityMatrix(
+            xp.astype(estimate, layers[0].input_type), tuple(rows), tuple(columns or rows)
+        )

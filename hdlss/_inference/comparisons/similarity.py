@@ -12,7 +12,7 @@ from hdlss_backends import Array, backend_of, record
 from ..._docstrings import documented
 from ..._linalg.spectrum import hollow, pseudo_inverse
 from ..._linalg.vectors import divide_or_zero, expanded, identity, sqrt_or_zero
-from ..._matrix import CentredMatrix, Needs, centred, check_same_place, sample_space
+from ..._matrix import CentredMatrix, DataMatrix, Needs, check_same_place, opened, read, sample_space
 from ..._names.matching import order_of
 from ..._options import SCALING, ScalingOptions
 from ..._results import Result
@@ -100,8 +100,13 @@ class _Tall(NamedTuple):
         return xp.astype(found, self.lengths.dtype)
 
 
-def is_very_tall(data: CentredMatrix) -> bool:
-    return data.model.is_plain and data.is_tall and data.n_samples > _MOST_FOR_GRAM
+def is_very_tall(data: DataMatrix) -> bool:
+    return (
+        data.model.is_plain
+        and not data.options.estimates_weights
+        and data.is_tall
+        and data.n_samples > _MOST_FOR_GRAM
+    )
 
 
 def tall_form(data: CentredMatrix) -> _Tall:
@@ -112,14 +117,14 @@ def tall_form(data: CentredMatrix) -> _Tall:
 class Layer:
     """One set of features, read once, in the form in which it is compared with others."""
 
-    def __init__(self, data: CentredMatrix, subject: str, may_be_tall: bool) -> None:
+    def __init__(self, data: DataMatrix, subject: str, may_be_tall: bool) -> None:
         self.subject = subject
         self.samples = data.cohort.samples
         self.stack = data.stack
         self.n_samples = data.n_samples
         self.input_type = data.cohort.input_type
         self.is_trajectory = False
-        self.tall = tall_form(data) if may_be_tall and is_very_tall(data) else None
+        self.tall = tall_form(read(data, gram=False)) if may_be_tall and is_very_tall(data) else None
         self._matrix = None
         if self.tall is not None:
             self.like = self.tall.lengths
@@ -131,6 +136,7 @@ class Layer:
             else "Use fewer samples."
         )
         data.cohort.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
+        data = read(data, gram=True)
         self.like = self._matrix = data.cached("u_centred", lambda: _unit(u_centred(data)[0]))
         # A loss should not wait for the device at every step.
         if not data.backend.tracks_gradient(self.like) and not (
@@ -222,13 +228,13 @@ def similarity(
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with centred(X, options, NEEDS) as data:
+    with opened(X, options, NEEDS) as data:
         xp = data.xp
         backend = data.backend
         n = data.n_samples
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         first = Layer(data, "X", may_be_tall=not asked.number)
-        with centred(Y, {**options, "feature_names": None}, NEEDS) as other:
+        with opened(Y, {**options, "feature_names": None}, NEEDS) as other:
             second = Layer(other, "Y", may_be_tall=not asked.number)
         second.align_with(first)
         if first.is_trajectory and second.is_trajectory:

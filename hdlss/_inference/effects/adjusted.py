@@ -5,14 +5,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, backend_of
+from hdlss_backends import NUMPY, Array, Block, Partial, decoded
+from hdlss_backends.operations import means
 
 from ..._docstrings import documented
 from ..._errors import warn
 from ..._labels import tables
 from ..._labels.designs import Design, learn_terms
-from ..._linalg.systems import outer_sums, solve_each
-from ..._matrix import CentredMatrix, Needs, centred, reference_row, subtract
+from ..._matrix import CentredMatrix, Needs, opened, read, regress
 from ..._matrix.prepared import Prepared
 from ..._options import READING, ReadingOptions, check_keywords
 from ..._samples.cohort import Cohort
@@ -21,7 +21,6 @@ from ...warnings import InestimableWarning
 from .question import read_effect, span
 
 _CONFOUNDED = 1e-5  # of a column's length: with less outside the span of what is kept, it lies in that span
-_SYSTEM_ENTRIES = 2**21  # With gaps, each feature of a block has a linear system of its own.
 
 
 def _regressors(cohort: Cohort, keep: Sheet) -> tuple[np.ndarray, np.ndarray]:
@@ -49,19 +48,11 @@ def _regressors(cohort: Cohort, keep: Sheet) -> tuple[np.ndarray, np.ndarray]:
     return kept, covariates @ directions[is_separable].T
 
 
-def _without_covariates(
-    block: Array, *, missing: bool, n_kept: int, design: Array, estimator: Array
-) -> Partial:
+def _without_covariates(block: Block, *, n_kept: int, design: Array, estimator: Array) -> Partial:
     """Regress each feature on the `design` (k, n), and subtract what its rows after `n_kept` explain."""
-    xp = backend_of(block).xp
-    shifted = subtract(block, reference_row(block, missing), missing)
-    if missing:
-        observed = xp.astype(block == block, block.dtype)
-        slopes = solve_each(outer_sums(design, observed), design @ shifted)
-    else:
-        slopes = estimator @ shifted
+    slopes = regress(means(block).centred, design, estimator).coefficients
     # A column of this name gets back any constant that was taken off the feature on its way here.
-    return Partial({}, {"level": block - design[n_kept:, :].mT @ slopes[..., n_kept:, :]})
+    return Partial({}, {"level": decoded(block) - design[n_kept:, :].mT @ slopes[..., n_kept:, :]})
 
 
 def _adjusted_values(data: CentredMatrix, keep: Sheet) -> Array:
@@ -77,9 +68,10 @@ def _adjusted_values(data: CentredMatrix, keep: Sheet) -> Array:
     arrays = {"design": design, "estimator": np.linalg.pinv(design).T}
     found = data.for_each_feature(
         _without_covariates,
-        {"missing": data.has_gaps, "n_kept": kept.shape[1]},
+        {"n_kept": kept.shape[1]},
         {name: cohort.output(cohort.asarray(array)) for name, array in arrays.items()},
-        width=max(16, _SYSTEM_ENTRIES // len(design) ** 2) if data.has_gaps else None,
+        has_gaps=data.has_gaps,
+        height=2 * len(design) ** 2 if data.has_gaps else 0,
     )
     return found["level"]
 
@@ -121,8 +113,8 @@ def adjusted(X: Data, covariates: Sheet, keep: Sheet = None, **options: Unpack[R
     given["missing"] = "raise" if given.get("missing") == "raise" else "mean"
 
     needs = Needs((*READING, "covariates"), purpose="export", constant_data="allowed")
-    with centred(X, {**given, "covariates": covariates}, needs) as data:
-        values = _adjusted_values(data, keep)
+    with opened(X, {**given, "covariates": covariates}, needs) as data:
+        values = _adjusted_values(read(data, gram=False), keep)
     if data.backend is not NUMPY:
         return values
     return tables.like_input(X, values, data.cohort.samples, data.features)

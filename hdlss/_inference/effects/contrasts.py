@@ -2,20 +2,22 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._labels.columns import label_key
 from ..._labels.designs import learn_terms, orthonormalizer
 from ..._labels.sheets import Column
-from ..._matrix import CentredMatrix
+from ..._matrix import DataMatrix
 from ..._matrix.reporting import warn_of_untestable_values
 from ..._names.names import listed
 from ..._samples.cohort import Cohort
 from ..._samples.model import SampleModel
 from ..._types import Sheet
 from .question import Question, adds_to, is_the_mean, read_effect, require_residuals, span
+
+Matrix = TypeVar("Matrix", bound=DataMatrix)
 
 CONTRAST = """
     contrast: What to compare, as a weight for each label, such as `{"mutant": 1, "wild": -1}`. The weights
@@ -122,7 +124,7 @@ def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tupl
     return cohort.model.changed(basis=nuisance @ orthonormalizer(nuisance)), question
 
 
-def ask(data: CentredMatrix, effect: Sheet, contrast: Any) -> tuple[CentredMatrix, Question]:
+def ask(data: Matrix, effect: Sheet, contrast: Any) -> tuple[Matrix, Question]:
     """Read what is to be tested. Return the data under the null hypothesis, and the question."""
     warn_of_untestable_values(data)
     if is_the_mean(effect):

@@ -12,7 +12,7 @@ from hdlss_backends import Array, record
 from ..._docstrings import documented
 from ..._errors import check_choice
 from ..._linalg.vectors import epsilon
-from ..._matrix import CentredMatrix, analyse, sample_space
+from ..._matrix import CentredMatrix, DataMatrix, analyse, read, sample_space
 from ..._matrix.levels import precise_for_noise
 from ..._matrix.reporting import check_test
 from ..._options import DataOptions
@@ -134,7 +134,7 @@ def manova(
     """
     check_choice("kind", kind, ManovaKind)
 
-    def test(data: CentredMatrix) -> ManovaResult:
+    def test(data: DataMatrix) -> ManovaResult:
         data, question = ask(data, effect, contrast)
         cohort = data.cohort
         resampling = read_resampling(cohort, n_resamples, rng)
@@ -142,6 +142,6 @@ def manova(
         layout = lay_out(cohort, question, all_rows, read_subjects(cohort, subjects), resampling)
         warn_of_small_design(layout, cohort.n_features)
         warn_of_floor(layout.signs, "the p-value", f"Add {layout.units.noun}.")
-        return space_for(data, layout).apply(_manova, layout, kind)
+        return space_for(read(data, gram=True), layout).apply(_manova, layout, kind)
 
     return analyse(X, options, needs_for(effect), test)

@@ -14,7 +14,7 @@ from ..._host import send
 from ..._labels import tables
 from ..._labels.designs import expand
 from ..._linalg.vectors import zero_unless
-from ..._matrix import Needs, centred
+from ..._matrix import Needs, opened, read
 from ..._matrix.reporting import warn_of_untestable_values
 from ..._options import DataOptions
 from ..._results import STATIC, Summarised
@@ -109,7 +109,7 @@ def pairwise_manova(
         The manual, under "MANOVA".
     """
     check_choice("kind", kind, ManovaKind)
-    with centred(X, options, Needs(purpose="effect")) as data:
+    with opened(X, options, Needs(purpose="effect")) as data:
         warn_of_untestable_values(data)
         columns = [column.read_as(labels=True) for column in read_effect(data.cohort, groups, "groups")]
         if len(columns) > 1:
@@ -120,6 +120,7 @@ def pairwise_manova(
         labels = design.terms[0].levels or ()
         codes = np.argmax(expand(design.terms, columns, data.cohort.samples, "groups"), axis=1)
 
+        data = read(data, gram=True)
         pairs = []
         layouts = []
         results = []

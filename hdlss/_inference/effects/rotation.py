@@ -19,7 +19,7 @@ from ..._matrix.reporting import feature_means
 from ..._samples.levels import uncapped_noise
 from ..._samples.shrunken_levels import group_projector
 from ..._samples.space import SampleSpace
-from .features.doubts import Residuals, some_features, warn_of_unequal_noise
+from .features.doubts import some_features, unit_residuals, warn_of_unequal_noise
 from .features.linear_maps import WeightedDesign, over
 from .features.weights import estimate_levels, standardised_residuals
 from .question import Effect
@@ -77,7 +77,7 @@ def warn_of_pooled_noise(data: CentredMatrix, effect: Effect) -> None:
             return
         advice = "The weights allow for that only in part, above all in mixed_pvalue. Prefer kind='lfd'."
     design = WeightedDesign(_given_root(data), effect.null, effect.columns, effect.readout)
-    warn_of_unequal_noise(Residuals(to_host(some_features(data)).astype(float), design), advice)
+    warn_of_unequal_noise(unit_residuals(to_host(some_features(data)).astype(float), design), advice)
 
 
 def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:

@@ -14,7 +14,7 @@ from ..._labels import tables
 from ..._labels.sets import read_sets
 from ..._linalg.multiplicity import qvalues
 from ..._linalg.vectors import divide_or_zero, epsilon, trace
-from ..._matrix import CentredMatrix, centred
+from ..._matrix import CentredMatrix, opened, read
 from ..._matrix.reporting import check_test
 from ..._options import DataOptions
 from ..._progress import stage
@@ -214,11 +214,12 @@ def set_tests(
             "subjects, test the means of each subject's samples. For one within them, pass them as "
             "covariates."
         )
-    with centred(X, options, needs_for(effect, variances=True)) as data:
+    with opened(X, options, needs_for(effect, variances=True)) as data:
         if data.stack or not data.cohort.readable:
             raise ValueError(
                 "set_tests takes one problem with known values, and no stack or trace; loop over them."
             )
+        data = read(data, gram=False)
         found = _members(data, sets)
         members = [places for places, _ in found.values()]
         is_tested = np.array([len(places) >= min_size for places in members])

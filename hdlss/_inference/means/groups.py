@@ -9,7 +9,7 @@ from hdlss_backends import Array, backend_of
 
 from ..._labels.columns import encode
 from ..._linalg.vectors import positions
-from ..._matrix import CentredMatrix
+from ..._matrix import DataMatrix
 
 
 def contrast_weights(sizes: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class Groups:
     """The observed labels. An assignment is a row of group numbers, one for each sample."""
 
     def __init__(
-        self, data: CentredMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
+        self, data: DataMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
     ) -> None:
         self.codes, self.names = encode(labels, data.cohort.samples, data.n_samples, "groups")
         self.sizes = tuple(np.bincount(self.codes).tolist())

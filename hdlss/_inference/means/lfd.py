@@ -18,7 +18,7 @@ from ..._linalg import spectrum
 from ..._linalg.limit_laws import largest_eigenvalue_tail
 from ..._linalg.spikes import ratio_count
 from ..._linalg.vectors import diagonal, epsilon, identity, positions, positive_signs, unit_rows, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred, spectral_space
+from ..._matrix import CentredMatrix, Needs, opened, read, spectral_space
 from ..._matrix.prepared import Prepared
 from ..._options import SCALING, ScalingOptions
 from ..._random import generator
@@ -221,9 +221,10 @@ def lfd_test(
     References:
         Wang and Xu (2021), Statistica Sinica 31, 723-747.
     """
-    with centred(X, options, Needs(SCALING, variances=True, purpose="test")) as data:
+    with opened(X, options, Needs(SCALING, variances=True, purpose="test")) as data:
         labels = Groups(data, groups, "lfd_test", smallest=2)
         plan = plan_test(labels, method, n_resamples, rng, strata)
+        data = read(data, gram=True)
         if n_spikes is not None and not plan.asymptotic:
             raise ValueError(
                 "n_spikes belongs to the asymptotic form; pass method='asymptotic' or leave it out."

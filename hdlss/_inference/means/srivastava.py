@@ -7,7 +7,7 @@ from hdlss_backends import Array
 from ..._docstrings import documented
 from ..._host import send
 from ..._linalg.vectors import divide_or_zero, epsilon, zero_unless
-from ..._matrix import Needs, centred, spectral_space
+from ..._matrix import Needs, opened, read, spectral_space
 from ..._options import SCALING, ScalingOptions
 from ..._types import Data, Seed, Sheet, TestMethod
 from .groups import Groups, times
@@ -38,10 +38,11 @@ def srivastava_test(
     References:
         Srivastava (2007), Journal of the Japan Statistical Society 37, 53-86.
     """
-    with centred(X, options, Needs(SCALING, purpose="test")) as data:
+    with opened(X, options, Needs(SCALING, purpose="test")) as data:
         xp = data.xp
         labels = Groups(data, groups, "srivastava_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
+        data = read(data, gram=True)
         space = spectral_space(data, data.cohort.max_rank)
         vectors = send(space.eigenpairs(space.max_rank).vectors, data.like)
         values = send(space.eigenvalues(), data.like)[..., None, :]

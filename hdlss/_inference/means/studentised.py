@@ -8,18 +8,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, is_array, namespace, spans
+from hdlss_backends import Array, Block, Partial, backend_of, dense, is_array, namespace, spans
 
 from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import warn
 from ..._labels.columns import in_feature_order
-from ..._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
-from ..._matrix import CentredMatrix, Needs, centred, check_same_place
+from ..._linalg.vectors import demean, divide_or_zero, epsilon, sqrt_or_zero
+from ..._matrix import CentredMatrix, Needs, check_same_place, opened, read
 from ..._options import READING, ReadingOptions
 from ..._types import Data, Seed, Sheet, TestMethod
 from ...warnings import ApproximationWarning
-from ..assumptions import warn_unless_exchangeable
+from ..assumptions import can_check, warn_unless_exchangeable
 from ..resampling import LEVEL
 from .groups import Groups, members, times
 from .permutation import (
@@ -36,7 +36,7 @@ _PRECISION = """
         is divided by its pooled variance. The default is the identity.
 """
 _DEVICE_PIECE, _INDICATORS = 1024, 2**21  # assignments for one product on a device, and entries for one pass
-_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**26
+_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**25
 
 Sizes = tuple[int, ...]
 Statistic = Callable[[Array], Array]  # from indicators (groups, P, n) to values (..., P)
@@ -106,8 +106,9 @@ def _feng(columns: Array, sizes: Sizes) -> Statistic:
     return statistic
 
 
-def _in_pieces(columns: Array, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
+def _in_pieces(block: Block, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
     """Prepare a block once, and take a few assignments at a time, so that an array has about `entries`."""
+    columns = demean(dense(block).mT).mT  # The stored means are rounded.
     backend = backend_of(columns)
     xp = backend.xp
     per_assignment = len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
@@ -124,19 +125,18 @@ def _evaluate(
 ) -> Array:
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
     entries = _CACHED_ENTRIES
-    width = None
-    problems = math.prod(data.stack)
+    height = 0
     if not data.backend.on_cpu(data.like):
         # On blocks so narrow that the temporaries are smaller than the data.
         # A compiler may hold all the pieces of a block at once, so a trace has one.
         piece = _DEVICE_PIECE * groups.count if data.cohort.readable else indicators.shape[0]
-        rows = problems * max(min(indicators.shape[0], piece), 4 * data.n_samples)
-        width = max(256, min(problems * data.n_samples * data.n_features // 2, _DEVICE_ENTRIES) // rows)
-        entries = rows * width
+        height = max(min(indicators.shape[0], piece), 4 * data.n_samples)
+        entries = _DEVICE_ENTRIES
     options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
-    return data.for_each_standardized(_in_pieces, options, {"indicators": indicators}, combine, width)[
-        "statistic"
-    ]
+    found = data.for_each_centred(
+        _in_pieces, {"indicators": indicators}, options=options, combine=combine, height=height
+    )
+    return found["statistic"]
 
 
 def _per_pass(data: CentredMatrix, groups: Groups) -> int:
@@ -196,17 +196,18 @@ def _maximum_test(
     precision: Any,
     options: ReadingOptions,
 ) -> MeanTestResult:
-    with centred(X, options, Needs(READING, variances=True, studentized=precision is None)) as data:
+    with opened(X, options, Needs(READING, variances=True, studentized=precision is None)) as data:
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
         method, n_resamples, rng, strata = resampling
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
+        data = read(data, gram=can_check(data.cohort))
         if precision is None:
             return _maximum_result(data, labels, plan)
         transformed = _times_precision(data, precision)
-    with centred(
+    with opened(
         transformed, {"progress": options.get("progress", True)}, Needs(variances=True, studentized=True)
     ) as data:
-        return _maximum_result(data, labels, plan)
+        return _maximum_result(read(data, gram=can_check(data.cohort)), labels, plan)
 
 
 @documented(RESAMPLING, _PRECISION)
@@ -292,9 +293,10 @@ def feng_test(
     References:
         Feng, Zou, Wang and Zhu (2015), Statistica Sinica 25, doi:10.5705/ss.2014.048.
     """
-    with centred(X, options, Needs(READING, studentized=True)) as data:
+    with opened(X, options, Needs(READING, studentized=True)) as data:
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
+        data = read(data, gram=can_check(data.cohort))
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
         spread = math.sqrt(data.n_features) / data.n_samples
         return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), spread)

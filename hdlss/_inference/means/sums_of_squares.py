@@ -9,7 +9,7 @@ from ..._docstrings import documented
 from ..._host import in_numpy
 from ..._linalg.limit_laws import normal_tail
 from ..._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
-from ..._matrix import CentredMatrix, Needs, centred
+from ..._matrix import CentredMatrix, Needs, opened, read
 from ..._options import SCALING, ScalingOptions
 from ..._types import Data, Seed, Sheet, TestMethod
 from ..assumptions import warn_unless_exchangeable
@@ -141,9 +141,10 @@ def schott_test(
     References:
         Schott (2007), Journal of Multivariate Analysis 98, doi:10.1016/j.jmva.2006.11.007.
     """
-    with centred(X, options, Needs(SCALING, purpose="test")) as data:
+    with opened(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "schott_test", smallest=2)
         plan = plan_test(labels, method, n_resamples, rng, strata)
+        data = read(data, gram=True)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
@@ -171,9 +172,10 @@ def bai_saranadasa_test(
     References:
         Bai and Saranadasa (1996), Statistica Sinica 6, 311-329.
     """
-    with centred(X, options, Needs(SCALING, purpose="test")) as data:
+    with opened(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "bai_saranadasa_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata)
+        data = read(data, gram=True)
         return _normal_test(data, labels, plan, _schott(data, labels))
 
 
@@ -202,7 +204,8 @@ def chen_qin_test(
     References:
         Chen and Qin (2010), Annals of Statistics 38, doi:10.1214/09-AOS716.
     """
-    with centred(X, options, Needs(SCALING, purpose="test")) as data:
+    with opened(X, options, Needs(SCALING, purpose="test")) as data:
         labels = Groups(data, groups, "chen_qin_test", smallest=4, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata)
+        data = read(data, gram=True)
         return _normal_test(data, labels, plan, _chen_qin(data, labels), pools=False)

@@ -7,7 +7,7 @@ from hdlss_backends import Array
 from ..._docstrings import documented
 from ..._errors import check_integer, check_switch
 from ..._linalg import spectrum
-from ..._matrix import Needs, centred, leading_space
+from ..._matrix import Needs, leading_space, opened, read_for_eigenpairs
 from ..._options import DataOptions
 from ..._samples.space import SampleSpace
 from ..._types import Data
@@ -55,6 +55,8 @@ def eigenvalues(
     """
     count = check_integer("n_components", n_components, 1)
     check_switch("center", center)
-    with centred(X, options, Needs(constant_data="allowed", about_zero=not center)) as data:
+    with opened(X, options, Needs(constant_data="allowed", about_zero=not center)) as data:
         n_found = max(1, min(count, data.cohort.max_rank, data.degrees - noise_reduced))
-        return leading_space(data, n_found).apply(_eigenvalues, n_found, count, noise_reduced)
+        return leading_space(read_for_eigenpairs(data, n_found), n_found).apply(
+            _eigenvalues, n_found, count, noise_reduced
+        )

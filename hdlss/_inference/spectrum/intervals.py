@@ -15,7 +15,7 @@ from ..._linalg import spikes
 from ..._linalg.pivots import Bounds, f_bounds, root_product_bounds
 from ..._linalg.spectrum import noise_reduced
 from ..._linalg.vectors import divide_or_zero, epsilon, positions
-from ..._matrix import CentredMatrix, Needs, centred, sample_space, spectral_space
+from ..._matrix import CentredMatrix, Needs, opened, read_for_eigenpairs, sample_space, spectral_space
 from ..._options import DataOptions
 from ..._results import STATIC, Result
 from ..._samples.space import SampleSpace
@@ -228,7 +228,8 @@ def contribution_ratio_interval(
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ShareMethod)
-    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
+    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
+        data = read_for_eigenpairs(matrix)
         return _space_for(data, method, 0).apply(_share_interval, level, method, shortest)
 
 
@@ -272,7 +273,8 @@ def eigenvalue_interval(
             f"method={method!r} models the first component alone; for component={component} use "
             "'noise_reduction' or 'kurtosis'."
         )
-    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
+    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
+        data = read_for_eigenpairs(matrix)
         if method != "cross_data":
             return _space_for(data, method, component).apply(_eigenvalue_interval, level, method, component)
         split = split_samples(data.cohort, choose_half(data.cohort, rng, first_half))

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Unpack
 
-from hdlss_backends import Array, Partial, record, to_host
+from hdlss_backends import Array, Block, Partial, record, to_host
+from hdlss_backends.operations import left
 
 from ..._conditions import happens, name_components
-from ..._decomposition.counts import COMPONENTS, Count, choose_count
+from ..._decomposition.counts import COMPONENTS, Count, read_and_count
 from ..._decomposition.steps import check_rank
 from ..._docstrings import documented
 from ..._errors import warn
@@ -15,7 +16,7 @@ from ..._labels import tables
 from ..._linalg import spikes
 from ..._linalg.multiplicity import f_pvalues
 from ..._linalg.vectors import divide_or_zero, positions, positive_signs, sqrt_or_zero, zero_unless
-from ..._matrix import Needs, centred, spectral_space
+from ..._matrix import Needs, opened, spectral_space
 from ..._names.names import Labels
 from ..._options import DataOptions
 from ..._results import STATIC, Result
@@ -56,8 +57,8 @@ class LoadingTestsResult(Result):
         return tables.table(columns, self.feature_names, "feature", None, as_given)
 
 
-def _t_statistics(block: Array, *, vectors: Array, pulls: Array, mixing: Array) -> Partial:
-    coordinates = vectors @ block
+def _t_statistics(block: Block, *, vectors: Array, pulls: Array, mixing: Array) -> Partial:
+    coordinates = left(block, vectors)
     own = coordinates[..., : pulls.shape[-2], :]
     squares = coordinates * coordinates
     statistic = divide_or_zero(own, (1 + pulls @ squares) * sqrt_or_zero(mixing @ squares))
@@ -119,11 +120,11 @@ def loading_tests(X: Data, n_components: Count = 2, **options: Unpack[DataOption
     References:
         Chung and Storey (2015), Bioinformatics 31, doi:10.1093/bioinformatics/btu674.
     """
-    with centred(X, options, Needs(variances=True, spectrum=True)) as data:
-        data.cohort.require_samples(4, "Testing loadings")
+    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
+        matrix.cohort.require_samples(4, "Testing loadings")
+        data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
         data.require_filled_gaps("loading_tests")
         xp = data.xp
-        count = choose_count(data, n_components, data.degrees - 1)
         vectors, pulls, mixing = spectral_space(data, data.cohort.max_rank).apply(_perturbation, count)
         shared = {"vectors": data.model.adjoint(vectors), "pulls": pulls, "mixing": mixing}
         found = data.for_each_centred(_t_statistics, shared)

@@ -14,7 +14,7 @@ from ..._host import send
 from ..._linalg import spikes
 from ..._linalg.spectrum import without_rounding
 from ..._linalg.vectors import first_true_index
-from ..._matrix import Needs, centred, spectral_space
+from ..._matrix import Needs, opened, read, read_for_eigenpairs, spectral_space
 from ..._options import DataOptions
 from ..._samples.space import SampleSpace
 from ..._types import CountMethod, Data, Seed, Sheet
@@ -85,8 +85,9 @@ def count_spikes(
     check_choice("method", method, CountMethod)
     if min_ratio is not None and method != "ratio":
         raise ValueError("min_ratio belongs to method='ratio'; pass that, or leave it out.")
-    with centred(X, options, Needs(variances=method not in ("ratio", "cross_data"))) as data:
-        data.cohort.require_samples(4, "Counting spikes")
+    with opened(X, options, Needs(variances=method not in ("ratio", "cross_data"))) as matrix:
+        matrix.cohort.require_samples(4, "Counting spikes")
+        data = read(matrix, gram=False) if method in ("whitened", "diagonal") else read_for_eigenpairs(matrix)
         if method == "whitened":
             return whitened_count(data)
         if method == "diagonal":

@@ -48,13 +48,9 @@ def warn_if_features_are_spikes(data: CentredMatrix, space: SampleSpace, counts:
     inverse = divide_or_zero(1.0, sizes[..., :count, None])
     vectors = send(spectral_space(data, count).eigenpairs(count).vectors, data.like)
     relative = data.variances[..., None, :] * inverse
-    suspects = data.support(relative > _SUSPECT, worth_a_read=True)
-    if suspects is None:
-        loadings = data.combine_samples(vectors)
-        suspects = np.arange(data.n_features)
-    else:
-        loadings = vectors @ data.columns(suspects).mT
-        relative = data.backend.take_columns(relative, suspects)
+    suspects = np.flatnonzero(to_host(xp.any(relative > _SUSPECT, axis=tuple(range(relative.ndim - 1)))))
+    loadings = vectors @ data.columns(suspects).mT
+    relative = data.backend.take_columns(relative, suspects)
     shares = loadings**2 * inverse / data.degrees
     own = zero_unless(relative > _SUSPECT, xp.clip(shares, None, 1.0) * relative)
     noisy = xp.sum(own, axis=-1) > _OWN_SHARE

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of, to_host
+from hdlss_backends import Array, Block, Coding, Partial, Task, backend_of, decoded, to_host
 
 from ..storage import Storage
 
@@ -19,17 +19,19 @@ _TOTAL_OVER_LEAST = 1.5
 _ROUNDING = 1e-14
 
 
-def _count_reaching(block: Array, *, least: Array) -> Partial:
-    xp = backend_of(block).xp
-    reaches = (block >= least) & (block > 0)
-    return Partial({}, {"samples": xp.count_nonzero(reaches, axis=-2)})
+def _count_reaching(block: Block, *, least: Array) -> Partial:
+    reads = decoded(block)
+    reaches = (reads >= least) & (reads > 0)
+    return Partial({}, {"samples": backend_of(reads).xp.count_nonzero(reaches, axis=-2)})
 
 
 def samples_reaching(storage: Storage, least: np.ndarray) -> np.ndarray:
     """Return how many samples have `least` reads of each feature. `least` is (..., n or 1, 1)."""
     placed = storage.backend.asarray(least, storage.like, storage.dtype)
     return to_host(
-        storage.sweep(Task(_count_reaching, storage.dtype, shared={"least": placed}), "Reading")["samples"]
+        storage.sweep(Task(_count_reaching, Coding(storage.dtype), shared={"least": placed}), "Reading")[
+            "samples"
+        ]
     )
 
 

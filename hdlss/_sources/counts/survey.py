@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, Task, backend_of, to_host
+from hdlss_backends import Block, Coding, Partial, Task, backend_of, decoded, to_host
 
 from ..._errors import warn
 from ..._names.names import Labels, listed
@@ -31,7 +31,8 @@ class Survey(NamedTuple):
     is_summary: np.ndarray  # (d,): which features sum up other reads
 
 
-def _survey(block: Array) -> Partial:
+def _survey(stored: Block) -> Partial:
+    block = decoded(stored)
     xp = backend_of(block).xp
     columns = {
         "wrong": xp.any(~xp.isfinite(block) | (block < 0), axis=0),
@@ -82,7 +83,7 @@ def _warn_of_total_sample(storage: Storage, depths: np.ndarray, totals: np.ndarr
 
 def survey(storage: Storage, names: Labels) -> Survey:
     """Check the values in one pass, and find the features that are no genes."""
-    task = Task(_survey, storage.backend.widest_float(storage.like))
+    task = Task(_survey, Coding(storage.backend.widest_float(storage.like)))
     found = {name: to_host(array) for name, array in storage.sweep(task, "Reading").items()}
     _refuse_wrong_values(storage, np.flatnonzero(found["wrong"]))
     totals = found["totals"].astype(float)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdlss_backends import DType
+from hdlss_backends.tuned.packed import codes_of, codes_of_counts, pack
 
 from ..._errors import import_extra, warn
 from ..._types import MarkerIds
 from ...warnings import DamagedFileWarning
 from .files import FAILED, MULTIALLELIC, File, has_failed, open_files
-from .packed import codes_of, codes_of_counts, pack
 from .plink_text import read_markers, read_people
 from .source import Genotypes
 

@@ -8,13 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from hdlss_backends import DType, spans
+from hdlss_backends.tuned.packed import Unpack, codes_of, codes_of_counts, pack
 
 from ..._conditions import check_memory
 from ..._names.choices import read_choice, require_distinct
 from ..._names.names import Names
 from ..._types import Choice
 from ..readable import TOO_LARGE, Readable, read_key
-from .packed import Unpack, codes_of, codes_of_counts, pack
 from .places import Places
 from .plink_text import Markers, Person
 

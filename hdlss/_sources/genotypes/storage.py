@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, Task, backend_of, passes, spans, threads
+from hdlss_backends import NUMPY, Array, Partial, TakeRows, Task, backend_of, passes, spans, threads
+from hdlss_backends.forms import stays_lazy
+from hdlss_backends.tuned.packed import Packed, Unpack, codes_of, pack
 
 from ..._names.names import Names
 from ..._types import Data
 from ..request import Request
 from ..storage import Report, Storage, blocks_of
 from ..streamed import read_failure
-from ..wrappers import TakeRows
 from .axes import PanelSpecifics
-from .packed import PACKED_FORMS, Packed, Unpack, codes_of, pack
 from .source import NOT_CALLED, Genotypes
 
 # Decoded entries of one block: in cache for a few vectors, and wide enough to outweigh an n x n result.
@@ -64,9 +64,9 @@ class _Stored(Storage):
         task = task.cut(span)
         rows = self.panel._rows
         n_people = self.panel._n_stored
-        while task.steps and isinstance(task.steps[0], TakeRows):
-            rows = task.steps[0].positions if rows is None else rows[task.steps[0].positions]
-            task = task._replace(steps=task.steps[1:])
+        while (steps := task.coding.steps) and isinstance(steps[0], TakeRows):
+            rows = steps[0].positions if rows is None else rows[steps[0].positions]
+            task = task.with_steps(steps[1:])
         if rows is not None and self._dosages:
             return task, stored[:, rows], len(rows), None
         if rows is not None and (len(rows) < _FEW_ROWS * n_people or self.backend is not NUMPY):
@@ -76,14 +76,11 @@ class _Stored(Storage):
     def _on_host(self, task: Task, stored: np.ndarray, n_people: int, rows: np.ndarray | None) -> Partial:
         if self._dosages:
             return passes.sweep(task, stored.T)
-        block = Packed(stored, n_people, rows, task.dtype)
-        form = PACKED_FORMS.get(task.kernel)
-        unstacked = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
-        if form and unstacked and not task.steps and "coefficients" not in task.sliced:
-            partial = form(block, **task.options, **task.sliced, **task.shared)
-            if partial is not None and (task.watch is None or "lowest" in partial.columns):
-                return partial
-        return passes.sweep(task, block.values((2, np.nan, 1, 0)).T)
+        packed = Packed(stored, n_people, rows)
+        is_one_problem = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
+        if task.is_lazy and is_one_problem and stays_lazy(task.block(packed)):
+            return task.run(packed)
+        return passes.sweep(task, packed.decoded(task.coding.dtype))
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         columns = np.arange(self.shape[-1]) if columns is None else columns
@@ -98,7 +95,7 @@ class _Stored(Storage):
                     part if self._dosages else part.after(Unpack(count)), sent, len(columns), report
                 )
             return
-        parts = _host_spans(len(columns), n_people, is_thin=task.width is not None)
+        parts = _host_spans(len(columns), n_people, is_thin=not task.is_square)
         for partial in threads.each(lambda span: self._on_host(*fetch(span)), parts):
             yield partial
             report(1 / len(parts))

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from hdlss_backends.tuned.packed import Packed
+
 from ..._errors import warn
 from ..._names.matching import ABSENT
 from ...warnings import VariantsOnlyWarning
 from .alleles import compare, find_markers
-from .packed import Held, Packed
+from .packed import Held
 from .plink_text import Markers, joined
 from .source import Genotypes
 
@@ -22,7 +24,7 @@ _NO_COPIES = 0xFF  # This byte gives four people no copy of the counted allele.
 def warn_if_variants_only(study: Genotypes, n_blocks: int) -> None:
     """Warn if nobody is ever homozygous for the reference, or if such calls come in a gVCF's blocks."""
     some = np.arange(0, study.shape[1], 1 + study.shape[1] // _CHECKED_MARKERS)
-    none, one, two = Packed(study._read(some), study.shape[0], None, np.float32).tallies().sum(axis=1)
+    none, one, two = Packed(study._read(some), study.shape[0], None).tallies.sum(axis=1)
     if n_blocks:
         cause = (
             f"This gVCF has {n_blocks:,} blocks of reference calls, of which only the first sites are read"

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from hdlss_backends.tuned.packed import codes_of_counts, pack
+
 from ..._errors import import_extra
 from ..._progress import progress_bar, stage
 from ..._types import MarkerIds
 from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, UNCALLED, File, has_failed, open_files
-from .packed import Held, codes_of_counts, pack
+from .packed import Held
 from .plink_text import markers_of
 from .source import Genotypes
 from .variants_only import warn_if_variants_only, with_reference_calls

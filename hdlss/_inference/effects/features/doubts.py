@@ -4,12 +4,14 @@ The F test assumes normal noise whose variance the weights describe. These check
 the sweep of levels has found to matter, and the sweep has set their constants.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array, Block, Coding, to_host
 
 from ...._errors import warn
-from ...._matrix import CentredMatrix
+from ...._matrix import DataMatrix, regress
 from ....warnings import HeavyTailsWarning, UnequalNoiseWarning
 from ...assumptions import is_path, may_be_trajectory, warn_of_trajectory
 from .linear_maps import WeightedDesign, over
@@ -23,7 +25,7 @@ _MOST_FINDINGS = 200  # to read again
 _HARMLESS_SHARE = 0.1  # of the findings, that may rest on one sample
 
 
-def some_features(data: CentredMatrix) -> Array:
+def some_features(data: DataMatrix) -> Array:
     """Return a few runs of features (..., n, k), from all over the data."""
     starts = np.linspace(0, max(0, data.n_features - _RUN_LENGTH), _RUNS).astype(int)
     positions = np.unique(starts[:, None] + np.arange(min(_RUN_LENGTH, data.n_features)))
@@ -38,7 +40,7 @@ def _scaled_to_range(values: np.ndarray, center: bool = True) -> np.ndarray:
     return values / np.where(peak > 0, peak, 1.0)
 
 
-def warn_if_trajectory(data: CentredMatrix, values: np.ndarray) -> None:
+def warn_if_trajectory(data: DataMatrix, values: np.ndarray) -> None:
     if may_be_trajectory(data.cohort):
         scaled = np.nan_to_num(_scaled_to_range(values))
         if is_path(scaled @ scaled.T):
@@ -52,39 +54,45 @@ def _basis(design: WeightedDesign) -> np.ndarray:
 
 def _filled(weighted: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Return the weighted features with their fitted values in their gaps, which changes no estimate."""
-    filled = weighted.copy()
-    for column in np.flatnonzero(np.isnan(weighted).any(axis=0)):
-        seen = ~np.isnan(weighted[:, column])
-        slopes = np.linalg.lstsq(basis[seen], weighted[seen, column], rcond=1e-8)[0]
-        filled[~seen, column] = basis[~seen] @ slopes
-    return filled
+    is_gap = np.isnan(weighted)
+    if not is_gap.any():
+        return weighted
+    fit = regress(Block(weighted, Coding(weighted.dtype, has_gaps=True)), basis.T, None, dependent=0)
+    return np.where(is_gap, basis @ fit.coefficients, weighted)
 
 
-class Residuals:
-    """The weighted residuals of some features of one problem, each feature scaled to length one."""
+class Residuals(NamedTuple):
+    """The weighted residuals of some features of one problem."""
 
-    def __init__(self, values: np.ndarray, design: WeightedDesign) -> None:
-        self.basis = _basis(design)
-        self.n_tested = design.effect.shape[1]
-        self.degrees = self.basis.shape[0] - self.basis.shape[1]
-        self.observed_shares = np.mean(values == values, axis=1)
-        filled = _filled(design.root[:, None] * _scaled_to_range(values), self.basis)
-        residuals = filled - self.basis @ (self.basis.T @ filled)
-        lengths = np.linalg.norm(residuals, axis=0)
-        varies = lengths > 1e-5 * np.linalg.norm(filled, axis=0)
-        self.values = residuals[:, varies] / lengths[varies]
+    values: np.ndarray  # (n, k): each feature that varies, scaled to length one
+    basis: np.ndarray  # (n, q + h): orthonormal columns for the covariates, and then for the effect
+    n_tested: int  # h
+    degrees: int
+    observed_shares: np.ndarray  # (n,)
 
-    def effective_features(self) -> float:
-        """Return how many independent features would leave the samples' products as far from expected.
 
-        Unequal noise counts as dependence here, so this errs on the low side.
-        """
-        n_samples, count = self.values.shape
-        if count == 0 or n_samples > _MOST_FOR_GRAM:
-            return 1.0
-        products = self.values @ self.values.T / count
-        misfit = np.sum(products**2) - 1 / self.degrees  # for one feature, this is 1 - 1 / m
-        return float(np.clip((1 - 1 / self.degrees) / max(misfit, 1e-12), 1, count))
+def unit_residuals(values: np.ndarray, design: WeightedDesign) -> Residuals:
+    basis = _basis(design)
+    filled = _filled(design.root[:, None] * _scaled_to_range(values), basis)
+    residuals = filled - basis @ (basis.T @ filled)
+    lengths = np.linalg.norm(residuals, axis=0)
+    varies = lengths > 1e-5 * np.linalg.norm(filled, axis=0)
+    degrees = basis.shape[0] - basis.shape[1]
+    shares = np.mean(values == values, axis=1)
+    return Residuals(residuals[:, varies] / lengths[varies], basis, design.effect.shape[1], degrees, shares)
+
+
+def effective_features(residuals: Residuals) -> float:
+    """Return how many independent features would leave the samples' products as far from expected.
+
+    Unequal noise counts as dependence here, so this errs on the low side.
+    """
+    n_samples, count = residuals.values.shape
+    if count == 0 or n_samples > _MOST_FOR_GRAM:
+        return 1.0
+    products = residuals.values @ residuals.values.T / count
+    misfit = np.sum(products**2) - 1 / residuals.degrees  # for one feature, this is 1 - 1 / m
+    return float(np.clip((1 - 1 / residuals.degrees) / max(misfit, 1e-12), 1, count))
 
 
 def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
@@ -108,7 +116,7 @@ def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
     # With equal noise it is a quadratic form in a random unit vector, close to a mean of squared normals.
     form_squares = factors**2 @ (2 * freedom - 1) + np.sum((basis.T * factors @ basis) ** 2)
     variance = 2 * (form_squares - (factors @ freedom) ** 2 / degrees) * degrees / (degrees + 2)
-    count = 2 * residuals.effective_features() / max(variance, 1e-12)
+    count = 2 * effective_features(residuals) / max(variance, 1e-12)
     if chdtrc(count, count * inflation) < _FALSE_ALARMS:
         warn(
             UnequalNoiseWarning,
@@ -118,7 +126,7 @@ def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
 
 
 def warn_of_outlying_findings(
-    data: CentredMatrix,
+    data: DataMatrix,
     problem: tuple[int, ...],
     design: WeightedDesign,
     maps: tuple[np.ndarray, np.ndarray] | None,

@@ -2,21 +2,24 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from hdlss_backends import Array, to_host
 
+from ...._conditions import happens
 from ...._docstrings import documented
 from ...._errors import warn
 from ...._host import fetch, in_numpy
+from ...._linalg.moderation import moderate_stack
 from ...._linalg.multiplicity import f_pvalues, holm
-from ...._matrix import CentredMatrix, centred
+from ...._linalg.vectors import divide_or_zero, zero_unless
+from ...._matrix import DataMatrix, opened
 from ...._matrix.reporting import check_test, remembered
 from ...._options import MODEL, ModelOptions
 from ...._types import Choice, Data, Moderate, Seed, Sheet
-from ....warnings import FewSamplesWarning, HiddenFactorsWarning
+from ....warnings import FewSamplesWarning, HiddenFactorsWarning, InestimableWarning
 from ...resampling import LEVEL, Resampling, read_resampling
 from ..contrasts import CONTRAST, ask
 from ..question import EFFECT, Effect, describe_effect, needs_for
@@ -24,8 +27,9 @@ from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
 from ..subjects import SUBJECTS, checked_blocks, read_subjects
 from ..units import Samples, Subjects
 from . import doubts as feature_doubts
+from .family_wise import Denominator, family_wise
 from .hidden_factors import read_controls, with_hidden_factors
-from .least_squares import FeatureFit, LeastSquares
+from .least_squares import Estimates, estimate, regressors_for
 from .linear_maps import Tested, WeightedDesign, require_plain_problem
 from .repeated import with_subjects
 from .result import FeatureTestsResult
@@ -33,6 +37,61 @@ from .weights import SampleWeights, weights_for
 
 _FEW_DEGREES = 10  # below this, moderation gains much power
 _MANY_FINDINGS = 50
+
+
+class FeatureFit(NamedTuple):
+    """The F test of each feature. Each array is (..., 1, d), or (..., H, d) for the effects."""
+
+    effect: Array
+    error: Array  # the effect's standard error
+    statistic: Array
+    between: Array  # the numerator's degrees of freedom; 0 for a feature that is not tested
+    within: Array  # the denominator's
+    mean: Array
+    n_observed: Array | None = None  # It is None if every sample has every feature.
+
+
+def _f_tests(
+    data: DataMatrix, found: Estimates, weights: SampleWeights, moderate: Moderate
+) -> tuple[FeatureFit, Denominator]:
+    """Test each feature, with its variance shrunken toward a trend (True) or a constant ("flat")."""
+    xp = data.xp
+    spread = found.spread
+    degrees = found.within
+    pooling = divide_or_zero(1.0, degrees)
+    prior = xp.zeros_like(degrees)
+    if moderate:  # Smyth (2004)
+        rows = data.backend.stop_gradient(xp.concat([spread, degrees, found.level, degrees], axis=-2))
+        # With equal or given weights the prior is limma's own, so that the results are limma's too.
+        shrink = functools.partial(
+            moderate_stack, trend=moderate is True, cautious=data.options.estimates_weights
+        )
+        rows = in_numpy(shrink, rows)
+        spread, degrees, pooling, prior = (rows[..., row : row + 1, :] for row in range(4))
+
+    # F is the effect's mean square over the variance. Estimated weights add their error to that of the
+    # variance, so that 1 / df grows by the allowance.
+    statistic = divide_or_zero(found.explained, spread) ** 2
+    degrees = degrees / (1 + weights.allowance * degrees)
+
+    is_testable = (found.between > 0) & (degrees > 0)
+    if weights.has_gaps:
+        _warn_of_untested(data, ~is_testable)
+    between = zero_unless(found.varies & is_testable, found.between)
+    error = xp.where(degrees > 0, found.error * zero_unless(found.varies, spread), xp.nan)
+    fit = FeatureFit(found.effect, error, statistic, between, degrees, found.level, found.counts)
+    return fit, Denominator(between, pooling, prior)
+
+
+def _warn_of_untested(data: DataMatrix, untested: Array) -> None:
+    if happens(untested):
+        columns = np.flatnonzero(to_host(untested).reshape(-1, data.n_features).any(axis=0)).tolist()
+        warn(
+            InestimableWarning,
+            f"{len(columns):,} features cannot be tested, since their gaps hide the effect or leave no "
+            f"residual: {data.features.describe(columns, 'column')}. They get p = 1, and count in no "
+            "adjustment. A feature that only one group has may matter all the same.",
+        )
 
 
 def _designs(effect: Effect, root: Array) -> dict[tuple[int, ...], WeightedDesign]:
@@ -61,9 +120,7 @@ def _warn_if_absorbed(tested: Tested, plain: FeatureFit) -> None:
         )
 
 
-def _result(
-    data: CentredMatrix, effect: Effect, weights: SampleWeights, fit: FeatureFit
-) -> FeatureTestsResult:
+def _result(data: DataMatrix, effect: Effect, weights: SampleWeights, fit: FeatureFit) -> FeatureTestsResult:
     """Turn F into p-values and q-values. The family-wise p-values are left for the caller to add."""
     xp = data.xp
     tails = in_numpy(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
@@ -91,7 +148,7 @@ def _result(
 
 
 def _result_with_holm(
-    data: CentredMatrix, effect: Effect, weights: SampleWeights, tested: Tested, asked: Resampling
+    data: DataMatrix, effect: Effect, weights: SampleWeights, tested: Tested, asked: Resampling
 ) -> FeatureTestsResult:
     """For tests whose residuals are not independent, so that their signs cannot be flipped."""
     fit = FeatureFit(
@@ -105,7 +162,7 @@ def _result_with_holm(
 
 
 def _test_independent_samples(
-    data: CentredMatrix, effect: Effect, moderate: Moderate, asked: Resampling
+    data: DataMatrix, effect: Effect, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=data.options.estimates_weights)
     degrees = data.degrees - effect.columns.shape[1]
@@ -115,19 +172,21 @@ def _test_independent_samples(
             f"With {degrees} residual degrees of freedom, each feature's own variance is so rough that "
             "much power is lost. Pass moderate=True.",
         )
-    least_squares = LeastSquares(data, effect, weights)
-    fit = least_squares.fit(moderate)
+    regressors = regressors_for(data, effect, weights)
+    fit, denominator = _f_tests(data, estimate(data, regressors, weights.has_gaps), weights, moderate)
     result = _result(data, effect, weights, fit)
     if data.backend.readable(result.qvalue):
         _warn_of_doubts(data, effect, weights, result.qvalue, bool(moderate))
     if not asked.number:
         return result
-    adjusted, null = least_squares.family_wise(fit, asked)
+    adjusted, null = family_wise(
+        data, effect, regressors, weights.has_gaps, result.statistic, denominator, asked
+    )
     return replace(result, adjusted_pvalue=adjusted, null_distribution=null)
 
 
 def _warn_of_doubts(
-    data: CentredMatrix, effect: Effect, weights: SampleWeights, qvalues: Array, is_moderated: bool
+    data: DataMatrix, effect: Effect, weights: SampleWeights, qvalues: Array, is_moderated: bool
 ) -> None:
     samples = Samples(data.n_samples)
     values, root, qvalues = fetch(feature_doubts.some_features(data), weights.root, qvalues)
@@ -140,10 +199,12 @@ def _warn_of_doubts(
     if data.model.root is None:
         warn_if_outnumbered(effect.labels, samples, data.n_features)
     for problem, design in _designs(effect, root).items():
-        residuals = feature_doubts.Residuals(values[problem], design)
+        residuals = feature_doubts.unit_residuals(values[problem], design)
         feature_doubts.warn_of_unequal_noise(residuals, advice)
         if is_moderated:
-            warn_of_group_of_two(effect, samples, residuals.effective_features)
+            warn_of_group_of_two(
+                effect, samples, functools.partial(feature_doubts.effective_features, residuals)
+            )
         findings = is_found[problem]
         feature_doubts.warn_of_outlying_findings(
             data, problem, design, None, findings, np.zeros_like(findings)
@@ -151,7 +212,7 @@ def _warn_of_doubts(
 
 
 def _test_with_subjects(
-    data: CentredMatrix, effect: Effect, subjects: Sheet, moderate: Moderate, asked: Resampling
+    data: DataMatrix, effect: Effect, subjects: Sheet, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "subjects", weights.has_gaps)
@@ -163,7 +224,7 @@ def _test_with_subjects(
 
 
 def _test_beside_hidden_factors(
-    data: CentredMatrix, effect: Effect, controls: Choice, moderate: Moderate, asked: Resampling
+    data: DataMatrix, effect: Effect, controls: Choice, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "hidden_factors", weights.has_gaps)
@@ -171,7 +232,8 @@ def _test_beside_hidden_factors(
     is_control = None if controls is None else read_controls(data, controls)
     tested, maps = with_hidden_factors(data, is_control, design, trend=moderate != "flat")
     if controls is None:
-        _warn_if_absorbed(tested, LeastSquares(data, effect, weights).fit(moderate or True))
+        plain = estimate(data, regressors_for(data, effect, weights), has_gaps=False)
+        _warn_if_absorbed(tested, _f_tests(data, plain, weights, moderate or True)[0])
 
     result = _result_with_holm(data, effect, weights, tested, asked)
     is_found = to_host(result.qvalue) <= LEVEL
@@ -237,7 +299,7 @@ def feature_tests(
             "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
         )
     moderate = moderate if moderate == "flat" else bool(moderate)
-    with centred(X, options, needs_for(effect, MODEL)) as data:
+    with opened(X, options, needs_for(effect, MODEL)) as data:
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         data, question = ask(data, effect, contrast)
         described = describe_effect(data.cohort, question)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._linalg.moderation import moderate
 from ...._linalg.spectrum import inverse_root
-from ...._matrix import CentredMatrix
+from ...._matrix import DataMatrix
 from ...._names.choices import Axis
 from ...._names.names import listed
 from ...._progress import stage
@@ -31,7 +31,7 @@ _KEPT_DEGREES = 0.85
 _COST_OF_NULL_VARIANCE = 2
 
 
-def read_controls(data: CentredMatrix, controls: Choice) -> np.ndarray:
+def read_controls(data: DataMatrix, controls: Choice) -> np.ndarray:
     """Return a mask of the features that are known not to respond."""
     if isinstance(controls, (str, bytes)):
         raise TypeError("controls must be a list of features' names or positions, or a mask, not one string.")
@@ -48,7 +48,7 @@ class _Whitened(NamedTuple):
     mean: np.ndarray  # (d,)
 
 
-def _whiten(data: CentredMatrix, tested: np.ndarray, residual: np.ndarray, trend: bool) -> _Whitened:
+def _whiten(data: DataMatrix, tested: np.ndarray, residual: np.ndarray, trend: bool) -> _Whitened:
     """Estimate the features' spreads and the residual directions' variances in turn."""
 
     def along(directions: np.ndarray) -> _Whitened:
@@ -75,7 +75,7 @@ class _Adjusted(NamedTuple):
     spread: np.ndarray  # (d,): of those values, up to the null variance that all features share
 
 
-def _regress(data: CentredMatrix, tested: np.ndarray, whitened: _Whitened, weights: np.ndarray) -> _Adjusted:
+def _regress(data: DataMatrix, tested: np.ndarray, whitened: _Whitened, weights: np.ndarray) -> _Adjusted:
     """Regress the effect's coordinates on the residual directions, with a weight for each feature."""
     n_tested = len(tested)
     products = scatter(data, np.r_[tested, whitened.directions], over(np.sqrt(weights), whitened.spread))
@@ -158,7 +158,7 @@ def _require_unpredicted(variance: np.ndarray, noise_of_effect: float) -> None:
 
 
 def with_hidden_factors(
-    data: CentredMatrix, controls: np.ndarray | None, design: WeightedDesign, trend: bool
+    data: DataMatrix, controls: np.ndarray | None, design: WeightedDesign, trend: bool
 ) -> tuple[Tested, tuple[np.ndarray, np.ndarray]]:
     """Test each feature. With a mask of `controls`, only those features steer the regression.
 

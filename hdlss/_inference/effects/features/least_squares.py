@@ -1,187 +1,148 @@
-"""Weighted least squares for each feature, and the sign flips that give family-wise p-values."""
+"""Weighted least squares for each feature: its effects, and the two parts of its F statistic."""
 
-import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+from hdlss_backends import Array, Block, Partial, backend_of, namespace
+from hdlss_backends.operations import lengths, means, settled
 
-from hdlss_backends import Array, to_host
-
-from ...._conditions import happens
-from ...._errors import warn
-from ...._host import in_numpy
-from ...._linalg.moderation import moderate_stack
-from ...._linalg.multiplicity import count_reaching
-from ...._linalg.projectors import residual_projector
-from ...._linalg.spectrum import inverse_root
-from ...._linalg.vectors import divide_or_zero, orthonormal_rows, zero_unless
-from ...._matrix import CentredMatrix
-from ...._types import Moderate
-from ....warnings import InestimableWarning
-from ...resampling import Resampling, null_distribution, share_reaching, sign_patterns, warn_of_floor
+from ...._host import is_small, on_host_if
+from ...._linalg.systems import inverse_factors
+from ...._linalg.vectors import diagonal, divide_or_zero, epsilon, orthonormal_rows, sqrt_or_zero, zero_unless
+from ...._matrix import DataMatrix, Regression, less_fitted, regress
 from ..question import Effect
-from . import kernels as f_tests
 from .weights import SampleWeights
 
-_PATTERNS_PER_PASS = 2**14
-# With more covariates for each sample than this, the residuals are rotated before they are flipped.
-_HIGH_LEVERAGE = 0.15
-# Of the products in hand: what stays in a CPU's cache, and the range that is worth a device's launch.
-_CPU_ENTRIES = 2**17
-_FEWEST_DEVICE_ENTRIES, _MOST_DEVICE_ENTRIES = 2**20, 2**25
+# In roundings of a feature's total squares. It keeps F finite for a feature that is constant within groups.
+LEAST_UNEXPLAINED = 16
+_OUTSIDE = 1e-3  # of a contrast's size: what may be left of it outside the span that a feature's samples give
 
 
-class FeatureFit(NamedTuple):
-    """The F test of each feature. Each array is (..., 1, d), or (..., H, d) for the effects."""
+class Regressors(NamedTuple):
+    """The design that all the features share, in the data's type."""
+
+    rows: Array  # Q, (..., k, n): orthonormal and weighted. The nuisance comes first, and then the effect.
+    root: Array  # w, (..., 1, n): the roots of the samples' weights.
+    contrasts: Array  # (..., H, k): from a feature's coefficients on Q to the effects that are reported.
+
+
+class Estimates(NamedTuple):
+    """Each is (..., 1, d), or (..., H, d) for the effects. Rounding error is given as 0."""
 
     effect: Array
-    error: Array  # the effect's standard error
-    statistic: Array
-    between: Array  # the numerator's degrees of freedom; 0 for a feature that is not tested
-    within: Array  # the denominator's
-    mean: Array
-    n_observed: Array | None = None  # It is None if there are no gaps.
-    # The variance of the test is `pooling` times the residual sum of squares, plus the square of `prior`.
-    pooling: Array | None = None
-    prior: Array | None = None
+    error: Array  # The effect's standard error, over the spread.
+    explained: Array  # The root of the effect's mean square.
+    spread: Array  # The root of the residuals' mean square.
+    between: Array  # The degrees of freedom of the effect.
+    within: Array  # Those of the residuals.
+    varies: Array
+    level: Array  # The plain mean.
+    counts: Array  # Of the samples that have the feature.
 
 
-def _warn_of_untested(data: CentredMatrix, untested: Array) -> None:
-    if happens(untested):
-        columns = np.flatnonzero(to_host(untested).reshape(-1, data.n_features).any(axis=0)).tolist()
-        warn(
-            InestimableWarning,
-            f"{len(columns):,} features cannot be tested, since their gaps hide the effect or leave no "
-            f"residual: {data.features.describe(columns, 'column')}. They get p = 1, and count in no "
-            "adjustment. A feature that only one group has may matter all the same.",
-        )
+def _orthonormal(design: Array, readout: Array) -> tuple[Array, Array]:
+    backend = backend_of(design)
+    n_tested = readout.shape[-1]
+    rows = orthonormal_rows(design)
+    of_effect = readout @ backend.linalg("inv", design[..., -n_tested:, :] @ rows[..., -n_tested:, :].mT).mT
+    zeros = backend.xp.zeros_like(of_effect[..., :1] * rows[..., None, :-n_tested, 0])
+    return rows, backend.xp.concat([zeros, of_effect], axis=-1)
 
 
-class LeastSquares:
-    """The passes that regress each feature on the weighted design."""
+def regressors_for(data: DataMatrix, effect: Effect, weights: SampleWeights) -> Regressors:
+    design = data.xp.concat([data.model.design, data.cohort.asarray(effect.columns.T)], axis=0) * weights.root
+    rows, contrasts = on_host_if(is_small(design), _orthonormal, design, data.cohort.asarray(effect.readout))
+    return Regressors(*map(data.cohort.output, (rows, weights.root, contrasts)))
 
-    def __init__(self, data: CentredMatrix, effect: Effect, weights: SampleWeights) -> None:
-        self.data = data
-        self.effect = effect
-        self.weights = weights
-        design = (
-            data.xp.concat([data.model.design, data.cohort.asarray(effect.columns.T)], axis=0) * weights.root
-        )
-        self.n_regressors = design.shape[-2]
-        # Both kernels take these.
-        self.settings = {
-            "missing": weights.has_gaps,
-            "center": data.model.has_intercept,
-            "n_null": data.model.n_terms,
-        }
-        self.shared = {
-            "design": data.cohort.output(design),
-            "basis": data.cohort.output(orthonormal_rows(design)),
-            "root": data.cohort.output(weights.root),
-        }
 
-    def _width(self, height: int) -> int:
-        """Return the width of a block for which a kernel holds `height` numbers of each feature."""
-        data = self.data
-        n_problems = math.prod(data.stack)
-        entries = _CPU_ENTRIES
-        if not data.backend.on_cpu(data.like):
-            half_of_data = n_problems * data.n_samples * data.n_features // 2
-            entries = min(max(half_of_data, _FEWEST_DEVICE_ENTRIES), _MOST_DEVICE_ENTRIES)
-        return max(8, entries // (n_problems * height))
+def regress_on(block: Block, rows: Array, root: Array) -> Regression:
+    """Regress on orthonormal rows. Gaps may leave a feature so little of one that only rounding hides it."""
+    return regress(block, rows, rows * root, root, dependent=epsilon(rows))
 
-    def fit(self, moderate: Moderate) -> FeatureFit:
-        """Regress each feature, and shrink the variances toward a trend (True) or a constant ("flat")."""
-        data = self.data
-        xp = self.data.xp
-        found = data.for_each_feature(
-            f_tests.estimates,
-            {**self.settings, "resolution": data.cohort.resolution},
-            {**self.shared, "readout": data.cohort.output(data.cohort.asarray(self.effect.readout))},
-            width=self._width(data.n_samples * (self.n_regressors if self.weights.has_gaps else 1)),
-        )
-        spread = found["spread"]
-        degrees = found["within"]
-        pooling = divide_or_zero(1.0, degrees)
-        prior = xp.zeros_like(degrees)
-        if moderate:  # Smyth (2004)
-            rows = data.backend.stop_gradient(xp.concat([spread, degrees, found["level"], degrees], axis=-2))
-            # With equal or given weights the prior is limma's own, so that the results are limma's too.
-            shrink = functools.partial(
-                moderate_stack, trend=moderate is True, cautious=data.options.estimates_weights
-            )
-            rows = in_numpy(shrink, rows)
-            spread, degrees, pooling, prior = (rows[..., row : row + 1, :] for row in range(4))
-        # Estimated weights add their error to that of the variance: 1 / df grows by the allowance.
-        degrees = degrees / (1 + self.weights.allowance * degrees)
 
-        is_testable = (found["between"] > 0) & (degrees > 0)
-        if self.weights.has_gaps:
-            _warn_of_untested(data, ~is_testable)
-        return FeatureFit(
-            effect=found["effect"],
-            error=xp.where(degrees > 0, found["error"] * zero_unless(found["varies"], spread), xp.nan),
-            statistic=divide_or_zero(found["explained"], spread) ** 2,
-            between=zero_unless(found["varies"] & is_testable, found["between"]),
-            within=degrees,
-            mean=found["level"],
-            n_observed=found.get("counts"),
-            pooling=pooling,
-            prior=prior,
-        )
+def own_factors(fit: Regression, like: Array) -> Array:
+    """Return M (..., width, k, k), with which M Q is orthonormal on the samples that each feature has."""
+    return namespace(like).moveaxis(inverse_factors(fit.normal, epsilon(like)), -1, -3)
 
-    def _residual_basis(self) -> Array:
-        """Return orthonormal rows that span the residuals, each near one sample, or a pair's difference.
 
-        With many covariates the residuals depend strongly on each other. Flipped one by one, they partly fall
-        back into the covariates' span, and the largest F comes out far too small.
-        """
-        from scipy.linalg import qr
+def _with_gaps(fit: Regression, contrasts: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each feature's coordinates (..., k, width) on its own orthonormal rows, and which exist.
 
-        covariates = self.effect.null
-        _, order = qr(covariates.T, mode="r", pivoting=True)
-        chosen = np.sort(order[covariates.shape[1] :])
-        projector = residual_projector(self.data.cohort.asarray(covariates) * self.weights.root.mT)
-        rows = self.data.backend.take_columns(projector, chosen).mT
-        return inverse_root(rows @ rows.mT) @ rows
+    Then its effects and their standard errors, (..., H, width), which are NaN where the gaps hide them.
+    """
+    xp = namespace(contrasts)
+    factors = own_factors(fit, contrasts)
+    coordinates = factors @ fit.sums.mT[..., None]
+    wanted = xp.astype(contrasts[..., None, :, :], factors.dtype)
+    weights = wanted @ factors.mT  # The coordinates are independent, and have one variance.
 
-    def _two_groups(self) -> tuple[tuple[int, ...], ...] | None:
-        """Return the samples of each group, if the kernel's shortcut for two plain groups applies."""
-        _, codes = np.unique(self.effect.columns, return_inverse=True)
-        is_plain = self.n_regressors == 2 and codes.max() == 1 and not self.weights.has_gaps
-        if not (is_plain and self.data.backend.on_cpu(self.data.like)):
-            return None
-        return tuple(tuple(np.flatnonzero(codes == code).tolist()) for code in (0, 1))
+    reached = weights @ factors @ xp.moveaxis(fit.normal, -1, -3)
+    is_hidden = xp.max(xp.abs(reached - wanted), axis=-1) > _OUTSIDE * xp.max(xp.abs(wanted), axis=-1)
+    effect = xp.where(is_hidden, xp.nan, (weights @ coordinates)[..., 0])
+    error = xp.where(is_hidden, xp.nan, sqrt_or_zero(xp.sum(weights**2, axis=-1)))
+    found = (coordinates[..., 0], diagonal(factors) > 0, effect, error)
+    coordinates, exists, effect, error = (xp.astype(part.mT, contrasts.dtype) for part in found)
+    return coordinates, exists, effect, error
 
-    def family_wise(self, fit: FeatureFit, asked: Resampling) -> tuple[Array, Array]:
-        """Return the adjusted p-values, and the largest F of each sign pattern (Westfall and Young 1993)."""
-        data = self.data
-        fixed = data.backend.stop_gradient
-        rotates = self.effect.null.shape[1] > max(1, _HIGH_LEVERAGE * data.n_samples)
-        signs = sign_patterns(data.degrees if rotates else data.n_samples, asked)
-        way_out = "That does not limit pvalue or qvalue; pass n_resamples=0 to leave adjusted_pvalue out."
-        warn_of_floor(signs, "adjusted_pvalue", way_out)
-        data.cohort.require_memory((signs.number + data.n_features,), 16, "Use fewer resamples.")
 
-        settings: dict[str, Any] = {**self.settings, "groups": self._two_groups()}
-        shared = {name: fixed(array) for name, array in self.shared.items()}
-        if rotates:
-            shared["rotation"] = fixed(data.cohort.output(self._residual_basis()))
-        sliced = {"between": fixed(fit.between), "pooling": fixed(fit.pooling), "prior": fixed(fit.prior)}
-        n_rows = self.n_regressors
-        if rotates:
-            n_rows = n_rows + data.n_samples if self.weights.has_gaps else self.effect.columns.shape[1]
-        width = self._width(n_rows * max(f_tests.PATTERNS_AT_ONCE, data.n_samples))
+def _estimate(
+    block: Block, *, n_null: int, center: bool, resolution: float, rows: Array, root: Array, contrasts: Array
+) -> Partial:
+    backend = backend_of(rows)
+    xp = backend.xp
+    n_rows, n_samples = rows.shape[-2:]
 
-        def largest_f(patterns: Array) -> Array:
-            arrays = {**shared, "signs": data.cohort.output(patterns)}
-            return data.for_each_feature(f_tests.largest_f, settings, arrays, sliced, "maximum", width)[
-                "largest"
-            ]
+    # The design holds a constant, so a feature's mean changes no residual. Without it, they keep their
+    # digits.
+    counts, level, _, centred = means(block)
+    centred = settled(centred)
+    fit = regress_on(centred, rows, root)
+    unexplained = lengths(less_fitted(centred, rows / root, fit.coefficients), root)
+    if not center:  # That constant is what is tested.
+        fit = regress_on(block, rows, root)
 
-        observed = fit.statistic[..., 0, :]
-        null = null_distribution(observed[..., :1], signs, largest_f, _PATTERNS_PER_PASS, reads_data=True)
-        count = functools.partial(count_reaching, n_null=signs.number)
-        reached = in_numpy(count, data.xp.concat([null, observed], axis=-1))
-        return share_reaching(reached[..., signs.number :], signs), null
+    ones = xp.ones_like(unexplained)
+    if block.coding.has_gaps:
+        coordinates, exists, effect, error = _with_gaps(fit, contrasts)
+        between = xp.sum(exists[..., n_null:, :], axis=-2, keepdims=True)
+        within = counts - xp.sum(exists, axis=-2, keepdims=True)
+    else:
+        coordinates = fit.coefficients
+        effect = contrasts @ coordinates
+        error = xp.sqrt(xp.sum(contrasts**2, axis=-1, keepdims=True)) * ones
+        between = (n_rows - n_null) * ones
+        within = (n_samples - n_rows + (not center)) * ones
+    explained = backend.column_lengths(coordinates[..., n_null:, :])
+
+    # A feature varies if the covariates leave more of it than rounding would.
+    total = backend.column_lengths(xp.concat([explained, unexplained], axis=-2))
+    rounded = n_samples**0.5 * xp.abs(level) * float(center) + 4 * n_null * backend.column_lengths(
+        coordinates
+    )
+    varies = total > resolution * rounded
+    least = (LEAST_UNEXPLAINED * epsilon(rows)) ** 0.5 if center else epsilon(rows)
+    unexplained = xp.maximum(unexplained, least * total)
+
+    found = Estimates(
+        effect=xp.where(varies | xp.isnan(effect), effect, 0.0),
+        error=error,
+        explained=zero_unless(varies, divide_or_zero(explained, xp.sqrt(between))),
+        spread=zero_unless(varies, divide_or_zero(unexplained, xp.sqrt(within))),
+        between=between,
+        within=within,
+        varies=varies,
+        level=level,
+        counts=counts * ones,
+    )
+    return Partial({}, found._asdict())
+
+
+def estimate(data: DataMatrix, regressors: Regressors, has_gaps: bool) -> Estimates:
+    """Regress every feature, in one pass."""
+    settings = {
+        "n_null": data.model.n_terms,
+        "center": data.model.has_intercept,
+        "resolution": data.cohort.resolution,
+    }
+    height = 8 * regressors.rows.shape[-2] ** 2 if has_gaps else 0
+    found = data.for_each_feature(_estimate, settings, regressors._asdict(), has_gaps=has_gaps, height=height)
+    return Estimates(**found)

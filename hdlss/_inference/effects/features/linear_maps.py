@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Partial, backend_of, to_host
+from hdlss_backends import Array, Block, Partial, backend_of, to_host
+from hdlss_backends.operations import left, means, moments
 
-from ...._matrix import CentredMatrix
+from ...._matrix import DataMatrix
+
+_ROUNDED_SPREADS = 12  # A map rounds in proportion to a feature's range, which is a few times its spread.
 
 
 class Measured(NamedTuple):
@@ -42,7 +45,7 @@ class WeightedDesign(NamedTuple):
         return tested * self.root, residual * self.root
 
 
-def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> None:
+def require_plain_problem(data: DataMatrix, option: str, has_gaps: bool) -> None:
     if data.stack or not data.cohort.readable:
         raise ValueError(
             f"{option} takes one problem with known values, and no stack or trace; loop over them."
@@ -53,31 +56,25 @@ def require_plain_problem(data: CentredMatrix, option: str, has_gaps: bool) -> N
         )
 
 
-def _reference(block: Array, center: bool) -> Array:
-    """Return what can be taken off each feature to keep its digits, which takes an intercept."""
-    return block[:1, :] if center else backend_of(block).xp.zeros_like(block[:1, :])
-
-
 def _measure(
-    block: Array, *, center: bool, sizes: tuple[int, ...], resolution: float, rows: Array
+    block: Block, *, center: bool, sizes: tuple[int, ...], resolution: float, rows: Array
 ) -> Partial:
-    backend = backend_of(block)
+    backend = backend_of(rows)
     xp = backend.xp
-    block = backend.stop_gradient(block)
-    reference = _reference(block, center)
-    shifted = block - reference
-    peak = xp.max(xp.abs(shifted), axis=0, keepdims=True)
-    images = rows @ (shifted / xp.where(peak > 0, peak, 1.0))
+    block = block._replace(stored=backend.stop_gradient(block.stored))
+    _, level, own_lengths, centred = moments(block)
+    images = left(centred if center else block, rows)  # With an intercept, the mean would only cost digits.
     ends = list(itertools.accumulate(sizes))
-    lengths = [xp.sqrt(backend.column_squares(images[a:b, :])) for a, b in itertools.pairwise(ends)]
+    lengths = [backend.column_lengths(images[start:stop, :]) for start, stop in itertools.pairwise(ends)]
+
     # What is left of a constant feature, or of one that the covariates explain, is rounding.
-    left = xp.sqrt(backend.column_squares(images) / xp.sum(rows**2)) * peak
-    peak = xp.where(left > resolution * (xp.abs(reference) + 4 * peak), peak, 0.0)
-    found = xp.concat([images[: ends[0], :], *lengths], axis=0) * peak
-    return Partial({}, {"found": found, "level": reference + xp.mean(shifted, axis=0, keepdims=True)})
+    left_over = backend.column_lengths(images) / xp.sqrt(xp.sum(rows**2))
+    varies = left_over > resolution * (xp.abs(level) + _ROUNDED_SPREADS * own_lengths / rows.shape[-1] ** 0.5)
+    found = backend.zero_unless(varies, xp.concat([images[: ends[0], :], *lengths], axis=0))
+    return Partial({}, {"found": found, "level": level})
 
 
-def measure(data: CentredMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
+def measure(data: DataMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
     """Apply maps (k, n) to every feature, in one pass. The rows must be orthogonal to the design."""
     sizes = tuple(len(part) for part in (rows, *maps))
     norms = [np.linalg.norm(part) or 1.0 for part in (rows, *maps)]
@@ -93,17 +90,23 @@ def measure(data: CentredMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measure
     return Measured(found[: len(rows)] * norms[0], lengths, to_host(result["level"])[0].astype(float))
 
 
-def _scatter(block: Array, *, center: bool, rows: Array, factors: Array) -> Partial:
-    block = backend_of(block).stop_gradient(block)
-    images = rows @ ((block - _reference(block, center)) * factors)
-    return Partial({"scatter": backend_of(block).row_products(images, images)}, {})
+def _scatter(block: Block, *, center: bool, rows: Array, scales: Array) -> Partial:
+    backend = backend_of(rows)
+    block = block._replace(stored=backend.stop_gradient(block.stored))
+    block = means(block).centred if center else block
+    images = left(block._replace(factors=scales), rows)
+    return Partial({"scatter": backend.row_products(images, images)}, {})
 
 
-def scatter(data: CentredMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def scatter(data: DataMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """The sum over the features x of (f rows x)(f rows x)', for their `factors` f. One pass."""
     placed = [data.backend.asarray(part, data.like, data.cohort.input_type) for part in (rows, factors[None])]
     found = data.for_each_feature(
-        _scatter, {"center": data.model.has_intercept}, {"rows": placed[0]}, {"factors": placed[1]}
+        _scatter,
+        {"center": data.model.has_intercept},
+        {"rows": placed[0]},
+        {"scales": placed[1]},
+        is_square=True,
     )
     return to_host(found["scatter"]).astype(float)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...._linalg.moderation import as_chi_squared, log_variances, moderate
 from ...._linalg.spectrum import inverse_root
-from ...._matrix import CentredMatrix
+from ...._matrix import DataMatrix
 from .linear_maps import Tested, WeightedDesign, measure, over, scatter, split_space
 
 _MOST_RATIO = 1e6  # of the variances: beyond it a subject's samples are copies, and differ only by rounding
@@ -13,7 +13,7 @@ _MOST_RATIO = 1e6  # of the variances: beyond it a subject's samples are copies,
 _MARGIN = 1e5  # in roundings: a smaller eigenvalue of a subject's residuals is a direction that they lack
 
 
-def _variance_ratio(data: CentredMatrix, residual: np.ndarray, members: np.ndarray) -> float:
+def _variance_ratio(data: DataMatrix, residual: np.ndarray, members: np.ndarray) -> float:
     """Return the variance between subjects over that within them, for the typical feature.
 
     `residual` (m, n) maps a feature to its residuals, and `members` (n, subjects) holds indicators.
@@ -35,7 +35,7 @@ def _variance_ratio(data: CentredMatrix, residual: np.ndarray, members: np.ndarr
     return float(np.clip(np.expm1(log_between - log_within) / samples_per_subject, 0, _MOST_RATIO))
 
 
-def with_subjects(data: CentredMatrix, codes: np.ndarray, design: WeightedDesign, trend: bool) -> Tested:
+def with_subjects(data: DataMatrix, codes: np.ndarray, design: WeightedDesign, trend: bool) -> Tested:
     """Test each feature by generalised least squares, with a moderated sandwich variance.
 
     `codes` numbers each sample's subject. The sandwich is that of Bell and McCaffrey (2002).

@@ -9,7 +9,7 @@ from hdlss_backends import Array
 from ...._labels.designs import orthonormalizer
 from ...._linalg.projectors import residual_projector
 from ...._linalg.vectors import diagonal, divide_or_zero, median, trace, zero_unless
-from ...._matrix import CentredMatrix, sample_space
+from ...._matrix import CentredMatrix, DataMatrix, read_standardized, sample_space
 from ...._matrix.levels import precise_for_noise
 from ...._samples.noise import LEAST_FREEDOM
 from ...._samples.shrunken_levels import ShrunkenLevels, shrunken_levels
@@ -23,15 +23,15 @@ class SampleWeights(NamedTuple):
     has_gaps: bool
 
 
-def standardised_residuals(data: CentredMatrix, effect: Effect, with_gram: bool) -> CentredMatrix:
+def standardised_residuals(data: DataMatrix, effect: Effect, with_gram: bool) -> CentredMatrix:
     """Return the residuals under the whole design, with each feature scaled to one length.
 
     Neither the effect nor a few features of large variance can then decide the samples' levels.
     """
     if not data.model.has_intercept:  # The effect is the intercept.
-        return data.standardized(data.model.changed(has_intercept=True), with_gram)
+        return read_standardized(data, data.model.changed(has_intercept=True), with_gram)
     known = effect.columns if data.model.basis is None else np.c_[data.model.basis, effect.columns]
-    return data.standardized(data.model.changed(basis=known @ orthonormalizer(known)), with_gram)
+    return read_standardized(data, data.model.changed(basis=known @ orthonormalizer(known)), with_gram)
 
 
 def estimate_levels(space: SampleSpace, effect: Effect) -> ShrunkenLevels:
@@ -60,7 +60,7 @@ def _root_and_allowance(space: SampleSpace, effect: Effect) -> tuple[Array, Arra
     return root[..., None, :], found.allowance[..., None, :]
 
 
-def weights_for(data: CentredMatrix, effect: Effect, estimates: bool) -> SampleWeights:
+def weights_for(data: DataMatrix, effect: Effect, estimates: bool) -> SampleWeights:
     """Estimate the weights, or else take the given or equal ones. Either way this checks the data."""
     xp = data.xp
     residuals = standardised_residuals(data, effect, with_gram=estimates)

@@ -1,11 +1,11 @@
-"""The quick first pass gives what the careful one does."""
+"""The first pass keeps its digits, whatever the size of the means."""
 
 import numpy as np
 import polars as pl
 import pytest
 
 import hdlss
-from hdlss._passes import shortcuts
+from hdlss_backends import forms
 from support import Watched, assert_same, spiked
 
 
@@ -13,14 +13,14 @@ from support import Watched, assert_same, spiked
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("missing", ["raise", "mean", "pairwise"])
 @pytest.mark.parametrize(("mean", "scale"), [(0, 1), (10_000, 1), (0, 1e-12)])
-def test_the_quick_pass_costs_no_digits(monkeypatch, standardize, missing, mean, scale):
+def test_the_tuned_first_pass_costs_no_digits(standardize, missing, mean, scale):
     X = spiked(30, 600)
     X[:, 20:30], X[0, 40] = 0.1, 60  # constant features, and a first sample that is far out
     X = ((X + mean) * scale).astype(np.float32)
     if missing != "raise":
         X[np.random.default_rng(0).random(X.shape) < 0.05], X[:, 50] = np.nan, np.nan
-    expected = hdlss.bias_adjusted_pca(X, standardize=standardize, missing=missing)
-    monkeypatch.setattr(shortcuts, "_SHORTCUT_ENTRIES", 1000)
+    with forms.in_mode("off"):
+        expected = hdlss.bias_adjusted_pca(X, standardize=standardize, missing=missing)
     assert_same(hdlss.bias_adjusted_pca(X, standardize=standardize, missing=missing), expected, 1e-4)
 
 
