@@ -21,13 +21,14 @@ from typing import Any
 import numpy as np
 
 import hdlss
-from hdlss_backends import Array, Backend, is_array, to_host
+from hdlss_backends import Array, Backend, backend_of, forms, is_array, to_host
 
 from . import _check_calls
 from ._check_calls import Call
 
 _TOLERANCE = 2e-3  # of the largest entry, in float32
 _TIMED_SHAPES = ((100, 200_000), (1000, 10_000))
+_TIMED_RUNS = 4
 _NEED_PANDAS = ("assign", "sample_quality")
 # A path starts at a root, a drive or a home folder. It may hold spaces, so a quote or a colon ends it.
 _PATH = re.compile(r"""(?<![\w)\]])(?:[A-Za-z]:|~)?[/\\][^\s'":][^'":]*""")
@@ -74,20 +75,22 @@ def _difference(found: Any, expected: Any) -> float:
     return float(np.max(errors))  # Unlike Python's, this maximum keeps a NaN.
 
 
-def _seconds(backend: Backend, call: Callable[[], Array], runs: int = 4) -> float:
+def _seconds(backend: Backend, call: Callable[[], Array]) -> float:
     times = []
-    for _ in range(runs):
+    for _ in range(_TIMED_RUNS):
         started = time.perf_counter()
         backend.synchronize(call())
         times.append(time.perf_counter() - started)
     return statistics.median(times[1:])  # The first run also loads and compiles.
 
 
-def _own_decomposition(backend: Backend, X: Array) -> tuple[str, Callable[[], Array]]:
-    """Return what a user of this library would otherwise call."""
-    if backend.name == "torch":
-        return "pca_lowrank", lambda: sys.modules["torch"].pca_lowrank(X, 5)[1]
-    return "its own SVD", lambda: backend.thin_svd(X - backend.xp.mean(X, axis=0))[1]
+def by_hand(X: Array, count: int = 5) -> Array:
+    """Return the directions of ordinary PCA in the four lines that a user would write for wide data."""
+    backend = backend_of(X)
+    X = backend.xp.astype(X, backend.float_type(X), copy=False)
+    centred = X - backend.xp.mean(X, axis=-2, keepdims=True)
+    values, vectors = backend.linalg("eigh", centred @ centred.mT)
+    return (vectors[..., -count:] / backend.xp.sqrt(values[..., None, -count:])).mT @ centred
 
 
 class Check:
@@ -143,16 +146,32 @@ class Check:
         )
         return len(passed) == len(found)
 
+    def _show_forms(self, record: forms.Record) -> None:
+        """Say which of this library's tuned forms ran, and why the others did not."""
+        self._say("\nTuned forms" + ("" if self._backend.forms else f": {self._backend.name} has none"))
+        for family in self._backend.forms:
+            by_outcome: dict[str, list[str]] = {}
+            for operation in family.operations:
+                reason = record.get((family.name, operation), "no call asked for it")
+                outcome = "ran" if reason is None else f"did not run, since {_anonymous(reason)}"
+                by_outcome.setdefault(outcome, []).append(operation)
+            for outcome, operations in by_outcome.items():
+                self._say(f"  {family.name}: {', '.join(operations)} {outcome}")
+            for fault in family.known_faults():
+                self._say(f"  {family.name}: {_anonymous(fault)}")
+
     def _times(self, shape: tuple[int, int]) -> dict[str, float]:
         backend = self._backend
         X = backend.place(_check_calls.large_data(shape), self._device)
-        peer, call = _own_decomposition(backend, X)
         times = {
             "main fit": _seconds(backend, lambda: hdlss.automatic_sparse_pca(X, 5).scores),
             "pca": _seconds(backend, lambda: hdlss.pca(X, 5).components),
         }
         with backend.computing(X, ()):
-            return times | {"X @ X.T": _seconds(backend, lambda: X @ X.mT), peer: _seconds(backend, call, 2)}
+            return times | {
+                "X @ X.T": _seconds(backend, lambda: X @ X.mT),
+                "by hand": _seconds(backend, lambda: by_hand(X)),
+            }
 
     def _show_times(self) -> None:
         rows = {f"{n:,} x {d:,}": self._times((n, d)) for n, d in _TIMED_SHAPES}
@@ -171,7 +190,9 @@ class Check:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hdlss.HdlssWarning)
             methods_agree = self._sum_up("methods", self._compare_methods(methods))
-            paths_agree = self._sum_up("paths at full size", self._compare_paths())
+            with forms.recording() as record:
+                paths_agree = self._sum_up("paths at full size", self._compare_paths())
+            self._show_forms(record)
             if methods_agree and paths_agree:
                 self._show_times()
         return methods_agree and paths_agree

@@ -152,6 +152,13 @@ def _in_half_precision(X: Array) -> Any:
     return hdlss.pca(backend_of(X).asarray(rounded, X), 3)
 
 
+def _with_a_code_for_gaps(X: Array) -> Any:
+    values = np.clip(np.round(to_host(X)), -100, 100).astype(np.int8)
+    values[::9, ::7] = -127
+    placed = backend_of(X).asarray(values, X)
+    return hdlss.pca(placed, 3, standardize=True, missing="mean", missing_value=-127)
+
+
 def _with_many_samples(X: Array) -> tuple[Any, ...]:
     # The effect is real. A null statistic is a sum that nearly cancels, whose relative error means nothing.
     groups = np.arange(X.shape[0]) % 2
@@ -165,7 +172,7 @@ def paths(backend: Backend) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
     yield (
         wide,
         {
-            # Without weights, a device would multiply all the data at once.
+            # Without weights, the tuned forms would take all the data at once.
             "several blocks": lambda X: hdlss.pca(X, 3, weights=1.0 + np.arange(X.shape[0]) % 2),
             "selection among a million loadings": lambda X: hdlss.automatic_sparse_pca(X, 2, omega=0.5),
             "streaming with like=": lambda X: hdlss.pca(wide, 3, like=X[:1, :1]),
@@ -175,6 +182,7 @@ def paths(backend: Backend) -> Iterator[tuple[np.ndarray, dict[str, Call]]]:
     yield (
         long,
         {
+            "gaps and scaling": _with_a_code_for_gaps,
             "split products": lambda X: hdlss.pca(X, 3).transform(X),
             **({"half precision": _in_half_precision} if hasattr(backend.xp, "float16") else {}),
             **({"a gradient": _gradient} if backend.name in _DIFFERENTIATING else {}),

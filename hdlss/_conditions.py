@@ -8,7 +8,7 @@ from hdlss_backends import Array, DType, backend_of, is_compiling, to_host
 
 from ._errors import TooLargeError
 
-_ALWAYS_AFFORDABLE_BYTES = 2**27  # below this, asking the system for its memory is not worth its time
+_ALWAYS_AFFORDABLE_BYTES = 2**27
 
 
 def happens(condition: Array) -> bool:
@@ -25,13 +25,16 @@ def may_happen(condition: Array) -> bool:
     return not backend.readable(condition) or backend.on_accelerator(condition) or happens(condition)
 
 
+def is_always_affordable(entries: int) -> bool:
+    """Return whether so many numbers are too few to be worth asking the system for its memory."""
+    # Under a compiler nothing is checked, and a comparison would tie the graph to this size.
+    return is_compiling() or type(entries) is not int or 8 * entries <= _ALWAYS_AFFORDABLE_BYTES
+
+
 def check_memory(like: Array, shape: tuple[int, ...], copies: int, fix: str, dtype: DType = None) -> None:
     """Refuse work on `copies` arrays of this shape that the device of `like` could not hold."""
     entries = math.prod(shape)
-    is_small = (
-        isinstance(entries, int) and not is_compiling() and 8 * entries * copies <= _ALWAYS_AFFORDABLE_BYTES
-    )
-    if is_small or not backend_of(like).readable(like):
+    if is_always_affordable(entries * copies) or not backend_of(like).readable(like):
         return
     backend = backend_of(like)
     size = backend.xp.finfo(like.dtype if dtype is None else dtype).bits // 8 * entries

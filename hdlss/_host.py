@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, backend_of, fused, is_array, to_host
+from hdlss_backends import NUMPY, Array, Backend, backend_of, fused, is_array, to_host
 
 Value = TypeVar("Value")
 
@@ -20,28 +20,28 @@ _SMALL_ENTRIES = 2**16
 
 
 def is_small(*arrays: Array) -> bool:
-    """Return whether work on these arrays is faster on the host, and no gradient or trace forbids
-    it there.
-    """
-    remote = [array for array in arrays if backend_of(array) is not NUMPY]
-    if not remote:
-        return False
-    backend = backend_of(remote[0])
-    return all(
-        backend.on_accelerator(array)
-        and not backend.tracks_gradient(array)
-        and math.prod(array.shape) <= _SMALL_ENTRIES
-        for array in remote
-    )
+    """Return whether work on these arrays is faster on the host, and no gradient or trace forbids that."""
+    is_remote = False
+    for array in arrays:
+        backend = backend_of(array)
+        if backend is not NUMPY:
+            if not backend.on_accelerator(array) or backend.tracks_gradient(array):
+                return False
+            if math.prod(array.shape) > _SMALL_ENTRIES:
+                return False
+            is_remote = True
+    return is_remote
 
 
 @fused
 def _joined(*arrays: Array) -> Array:
     """Return the entries of floating and boolean arrays in one row, in the widest of their types."""
     xp = backend_of(arrays[0]).xp
-    floats = [array.dtype for array in arrays if array.dtype != xp.bool]
-    dtype = xp.result_type(*floats) if floats else xp.bool
-    return xp.concat([xp.reshape(xp.astype(array, dtype, copy=False), (-1,)) for array in arrays])
+    types = {array.dtype for array in arrays}
+    if len(types) > 1:
+        widest = xp.result_type(*(types - {xp.bool}))
+        arrays = tuple(xp.astype(array, widest, copy=False) for array in arrays)
+    return xp.concat([xp.reshape(array, (-1,)) for array in arrays])
 
 
 def fetch(*arrays: Array | None) -> list[Any]:
@@ -76,18 +76,22 @@ def fetch(*arrays: Array | None) -> list[Any]:
 def send(value: Value, like: Array) -> Value:
     """Return a value with its NumPy arrays on the device of `like`. It may be a tuple or a result."""
     backend = backend_of(like)
-    found: Any = value
-    if backend is NUMPY:
-        return value
+    return value if backend is NUMPY else _sent(value, backend, like)
+
+
+def _sent(value: Any, backend: Backend, like: Array) -> Any:
     if isinstance(value, (np.ndarray, np.generic)):
         is_too_wide = value.dtype == np.float64 and backend.widest_float(like) == backend.xp.float32
-        found = backend.asarray(np.asarray(value, np.float32 if is_too_wide else None), like)
-    elif isinstance(value, tuple):
-        found = getattr(value, "_make", tuple)(send(part, like) for part in value)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return backend.asarray(np.asarray(value, np.float32 if is_too_wide else None), like)
+    if isinstance(value, tuple):
+        parts = [part if part is None else _sent(part, backend, like) for part in value]
+        return getattr(value, "_make", tuple)(parts)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [field.name for field in dataclasses.fields(value) if not field.metadata.get("static")]
-        found = dataclasses.replace(value, **{name: send(getattr(value, name), like) for name in fields})
-    return found
+        return dataclasses.replace(
+            value, **{name: _sent(getattr(value, name), backend, like) for name in fields}
+        )
+    return value
 
 
 def on_host_if(condition: bool, function: Callable[..., Value], *arguments: Any) -> Value:

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from hdlss_backends import is_compiling
@@ -63,13 +63,14 @@ def progress_bar(enabled: bool) -> Iterator[None]:
             bar.close()
 
 
-@contextmanager
-def stage(description: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with each finished share of the work. Inner stages are not shown."""
+def stage(description: str) -> AbstractContextManager[Callable[[float], None]]:
+    """Its value is a function to call with each finished share of the work. Inner stages are hidden."""
     bar = None if is_compiling() else getattr(_state, "bar", None)
-    if not bar or bar.busy:
-        yield _ignore
-        return
+    return nullcontext(_ignore) if not bar or bar.busy else _shown(bar, description)
+
+
+@contextmanager
+def _shown(bar: _Bar, description: str) -> Iterator[Callable[[float], None]]:
     done = 0.0
 
     def report(share: float) -> None:

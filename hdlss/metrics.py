@@ -31,7 +31,7 @@ def _as_rows(estimate: Any, truth: Any) -> Iterator[tuple[Array, Array]]:
         )
     if not is_array(truth) or isinstance(truth, np.ndarray):
         truth = backend.asarray(
-            in_feature_order(truth, features, len(features.own or ()), "truth"), estimate, dtype
+            in_feature_order(truth, features, len(features.own() or ()), "truth"), estimate, dtype
         )
     check_same_place("truth", truth, estimate)
     if min(estimate.ndim, truth.ndim) == 0 or estimate.shape[-1] != truth.shape[-1]:

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -9,6 +10,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import hdlss
+import interpreted
 import stubbed_cupy
 from support import LIBRARIES, ON_STUBBED_CUPY, libraries_on
 
@@ -73,6 +75,8 @@ def pytest_configure(config):
     device = config.getoption("device")
     # JAX would take most of a card's memory, which the other libraries and workers need too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not shutil.which("nvidia-smi"):  # With no card, the Triton kernels run in its interpreter.
+        os.environ.setdefault("TRITON_INTERPRET", "1")
     config.stash[CHOSEN] = libraries_on(device) if device else LIBRARIES
 
 
@@ -110,6 +114,13 @@ def library(request):
 
             stack.enter_context(jax.enable_x64())
         yield request.param
+
+
+@pytest.fixture
+def with_kernels(library, monkeypatch):
+    """The library, with the Triton kernels at any size: on its card, or else in Triton's interpreter."""
+    with interpreted.kernels_for(library, monkeypatch):
+        yield library
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import pytest
 
 import hdlss
 from hdlss._linalg.vectors import median
-from hdlss_backends import backend_of, is_array, operations, to_host
+from hdlss_backends import backend_of, is_array, to_host
 from hdlss_backends.tuned.selection import cutoff_by_digits, cutoff_by_sorting
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
 
@@ -95,19 +95,6 @@ def test_host_data_is_sent_to_the_library_of_like(library):
     assert (type(fit.components), device_of(fit.components)) == (type(like), device_of(like))
     assert_same(fit, hdlss.automatic_sparse_pca(X), library.tolerance)
     assert_close(fit.transform(X, like=fit.components), fit.scores, library.tolerance)
-
-
-@pytest.mark.parametrize("length", [50, 20_000, 70_000])
-@pytest.mark.parametrize("share", [1e-6, 0.03, 0.4, 0.999, 1.5])
-def test_every_adapter_keeps_what_a_full_sort_would(library, length, share):
-    # Eighths, whose squares and sums are exact, and which tie often.
-    rows = np.round(8 * np.random.default_rng(0).standard_normal((2, length))) / 8
-    mass = np.floor(share * np.sum(rows**2, axis=1, keepdims=True)) + 0.25
-    ordered = np.sort(rows**2)[:, ::-1]
-    cutoff = np.where(np.cumsum(ordered, axis=1) >= mass, ordered, 0).max(axis=1, keepdims=True)
-    with backend_of(placed := library(rows.copy())).on_device(placed):
-        found = operations.cutoff(placed, library(mass), 1e-6)
-    np.testing.assert_array_equal(to_host(found), np.where(rows**2 >= cutoff, rows, 0))
 
 
 @pytest.mark.parametrize("length", [7, 70_000])

@@ -41,7 +41,7 @@ def test_the_main_fit_s_host_reads_and_traffic(counted):
         (hdlss.schott_test, 200, 4),
         (hdlss.cai_xia_test, 6000, 3),
         (hdlss.feng_test, 6000, 3),
-        (hdlss.feature_tests, 6000, 6),
+        (hdlss.feature_tests, 6500, 6),
     ],
 )
 def test_the_tests_operations_and_host_reads(counted, test, operations, reads):

@@ -37,7 +37,9 @@ def test_a_sound_device_passes_and_its_report_is_written(accelerator, capsys, tm
     report = capsys.readouterr().out
     assert (tmp_path / "report.txt").read_text() == report
     assert re.search(
-        r"(\d+) of \1 methods agree.*8 of 8 paths.*pca_lowrank\n100 x 200,000", report, re.DOTALL
+        r"(\d+) of \1 methods agree.*9 of 9 paths.*Triton: .* not on a CUDA device.*by hand\n100 x 200,000",
+        report,
+        re.DOTALL,
     )
 
 
@@ -48,7 +50,7 @@ def test_the_check_passes_on_cupy(library, capsys, monkeypatch):
     monkeypatch.setattr(_check_calls, "WIDE_SHAPE", (20, 70_000))
     with pytest.raises(SystemExit, match="0"):
         main(["--check", "--backend", "cupy", "--device", f"cuda:{library(np.zeros(1)).device.id}"])
-    assert "7 of 7 paths" in capsys.readouterr().out
+    assert "8 of 8 paths" in capsys.readouterr().out
 
 
 @pytest.mark.slow

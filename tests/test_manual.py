@@ -90,6 +90,7 @@ def test_the_anndata_example_stores_its_fit():
     ("module", "part", "row"),
     [
         ("speed", "permutations", "permutation_test"),
+        ("gpu", "fits", "64 x 768"),
         ("peers", "100x1000000", "pca_lowrank"),
         ("storage", "sparse", "CSR"),
         ("studies", "prediction", "Rand"),

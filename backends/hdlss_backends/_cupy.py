@@ -14,6 +14,7 @@ from ._numpy import NUMPY
 from ._settings import SharedSetting
 from ._standard import Backend, amended
 from .tuned.cutoffs import ByDigits, BySorting
+from .tuned.triton_forms.on_cupy import OnCupy
 
 _DEFAULT_COMPUTE_TYPE, _PEDANTIC_COMPUTE_TYPE = 1, 2
 
@@ -39,7 +40,7 @@ def _vecdot(first: Array, second: Array) -> Array:
 
 
 class CupyBackend(Backend):
-    forms = (ByDigits(), BySorting())
+    forms = (OnCupy(), ByDigits(), BySorting())
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         kind, _, index = (device or "cuda").partition(":")

@@ -19,6 +19,7 @@ from ._tasks import Partial, Task, fold
 from ._tracing import SECOND_DERIVATIVE
 from .forms import SETTINGS, stays_lazy
 from .passes import block_width
+from .tuned.triton_forms.on_jax import OnJax
 
 _BLOCK_COLUMNS = 4096
 _DEVICE_BLOCKS = 8
@@ -133,6 +134,7 @@ def _jitted(function: Callable[..., Any], settings: tuple[str, ...]) -> Callable
 
 
 class JaxBackend(Backend):
+    forms = (OnJax(_device_count),)
     takes_any_shape = False
 
     def adopt(self, array: Array) -> Array:

@@ -22,7 +22,7 @@ _LONGEST_PRODUCT = 2**15 - 1  # From this many terms, Apple's M1 and M2 get some
 class Kernels(Tracing):
     """Optional. Each has a plain default, with which a tuned form must agree to rounding."""
 
-    forms: "tuple[Forms, ...]" = ()  # The tuned forms of the operations, in the order in which they are asked.
+    forms: "tuple[Forms, ...]" = ()  # The tuned forms of the operations, in the order of asking.
 
     def run_whole(self, task: "Task", matrix: Array) -> "Partial | None":
         """The result of a pass, if the library must run it as one operation and not block by block."""
@@ -43,9 +43,9 @@ class Kernels(Tracing):
 
         return joined(results) if name == "eigvalsh" else tuple(map(joined, zip(*results, strict=True)))
 
-    def thin_svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        """The library's own, to compare times with."""
-        return self.xp.linalg.svd(matrix.mT, full_matrices=False)
+    def new_lengths(self, rows: Array) -> Array:
+        """Return, up to its sign, the length (..., m) of each row's part orthogonal to those before."""
+        return self.xp.linalg.diagonal(self.linalg("qr", rows.mT)[1])
 
     def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         """The `count` largest eigenvalues, ascending, and their vectors in columns."""

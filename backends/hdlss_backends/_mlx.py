@@ -64,12 +64,6 @@ class MlxBackend(Backend):
     def stop_gradient(self, array: Array) -> Array:
         return mx.stop_gradient(array)
 
-    def thin_svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        # MLX has only the full one, whose d x d factor would not fit.
-        basis, triangle = self.linalg("qr", matrix.mT)
-        left, values, right = self.linalg("svd", triangle)
-        return basis @ left, values, right
-
     def linalg(self, name: str, *arrays: Array) -> Any:
         return getattr(mx.linalg, name)(*arrays, stream=mx.cpu)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import threads
 from ._arrays import Array, spans
-from ._standard import Backend
+from ._standard import Backend, amended
 
 _PARTIAL_EIGH_ROWS = 256
 _OWN_TYPE_EIGH_ROWS = 1024
@@ -65,6 +65,9 @@ class NumpyBackend(Backend):
     def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
         with super().computing(like, shape), threads.for_data(shape):
             yield
+
+    def new_lengths(self, rows: Array) -> Array:
+        return _diagonal(np.linalg.qr(rows.mT, mode="raw")[0])  # The factors need not be formed.
 
     def largest_eigh(self, matrix: Array, count: int) -> tuple[Array, Array]:
         size = matrix.shape[-1]
@@ -194,4 +197,23 @@ class NumpyBackend(Backend):
         return np.bincount(indices, minlength=size)
 
 
-NUMPY = NumpyBackend("numpy", np)
+def _flip(array: np.ndarray, axis: int) -> np.ndarray:
+    return array[(slice(None),) * (axis % array.ndim) + (slice(None, None, -1),)]
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(0, -2, -1)
+
+
+# On the small arrays of a sample space, NumPy's wrappers of these take longer than the work.
+NUMPY = NumpyBackend(
+    "numpy",
+    amended(
+        np,
+        sum=functools.partial(np.add.reduce, axis=None),
+        max=functools.partial(np.maximum.reduce, axis=None),
+        min=functools.partial(np.minimum.reduce, axis=None),
+        flip=_flip,
+        linalg=amended(np.linalg, diagonal=_diagonal),
+    ),
+)

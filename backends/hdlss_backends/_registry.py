@@ -72,12 +72,12 @@ def backend_named(name: str) -> Backend:
 
 def backend_of(array: Array) -> Backend:
     """The adapter for an array's library."""
-    if type(array) is np.ndarray:
+    # This runs for every array, so the two common cases take no further call.
+    kind = type(array)
+    if kind is np.ndarray:
         return NUMPY
-    # This runs for every array, so the other common case takes no further call either.
-    if "torch" in sys.modules and isinstance(
-        array, sys.modules["torch"].Tensor if sys.modules["torch"] else ()
-    ):
+    torch = sys.modules["torch"] if "torch" in sys.modules else None  # noqa: SIM401
+    if torch is not None and (kind is torch.Tensor or isinstance(array, torch.Tensor)):
         import hdlss_backends._torch
 
         return hdlss_backends._torch.TORCH
@@ -97,7 +97,7 @@ def backend_of(array: Array) -> Backend:
 
 def namespace(array: Array) -> Any:
     """The array API namespace of an array."""
-    return backend_of(array).xp
+    return NUMPY.xp if type(array) is np.ndarray else backend_of(array).xp
 
 
 def to_host(value: Any) -> np.ndarray:

@@ -65,9 +65,8 @@ class Task(NamedTuple):
         return self.with_steps((step, *self.coding.steps))
 
     def block(self, stored: Any) -> Block:
-        sliced = self.sliced
-        centring = sliced.get("centre"), sliced.get("factors"), sliced.get("coefficients")
-        return Block(stored, self.coding, *centring, self.shared.get("basis"))
+        block = {name: array for name, array in (self.sliced | self.shared).items() if name in _OF_THE_BLOCK}
+        return Block(stored, self.coding, **block)
 
     def run(self, stored: Any) -> Partial:
         block = self.block(stored)

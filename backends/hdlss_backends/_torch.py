@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import array_api_compat.torch
@@ -20,7 +20,9 @@ from ._settings import SharedSetting
 from ._standard import Backend, amended
 from ._tasks import Partial, Task
 from ._torch_functions import Once
+from .forms import SETTINGS
 from .tuned.cutoffs import BySampling, BySorting
+from .tuned.triton_forms.on_torch import TRITON
 
 LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18
@@ -82,8 +84,15 @@ def _autocasts_backward() -> bool:
     return getattr(config, "backward_pass_autocast", None) != "off"
 
 
+_NOTHING = nullcontext()
 _PRECISION = SharedSetting(_exact_float32_products)
-_local = threading.local()
+
+
+class _ThisThread(threading.local):
+    is_blind = False  # Whether it works as under a trace, and so never waits for a value.
+
+
+_local = _ThisThread()
 
 
 @torch.compiler.assume_constant_result
@@ -106,12 +115,16 @@ def _vecdot(first: Array, second: Array) -> Array:
     return (first[..., None, :] @ second[..., None])[..., 0, 0]
 
 
+def _concat(arrays: Any, *, axis: int = 0) -> Array:
+    return torch.cat(arrays, axis)
+
+
 def _cumulative_sum(array: Array, *, axis: int, dtype: Any = None) -> Array:
     return torch.cumsum(array, axis, dtype=dtype)
 
 
 class TorchBackend(Backend):
-    forms = (BySampling(), BySorting())
+    forms = (TRITON, BySampling(), BySorting())
 
     def adopt(self, array: Array) -> Array:
         if array.is_nested:
@@ -131,10 +144,10 @@ class TorchBackend(Backend):
         return super().hardware(like)
 
     def on_cpu(self, array: Array) -> bool:
-        return array.is_cpu and self.readable(array)
+        return array.is_cpu and SETTINGS.mode != "interpret" and self.readable(array)
 
     def on_accelerator(self, array: Array) -> bool:
-        return not array.is_cpu and self.readable(array)
+        return (not array.is_cpu or SETTINGS.mode == "interpret") and self.readable(array)
 
     @contextmanager
     def without_reads(self, like: Array) -> Iterator[None]:
@@ -143,10 +156,10 @@ class TorchBackend(Backend):
             yield
             return
         try:
-            _local.blind = True
+            _local.is_blind = True
             yield
         finally:
-            _local.blind = False
+            _local.is_blind = False
 
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         if isinstance(values, np.ndarray):
@@ -192,6 +205,9 @@ class TorchBackend(Backend):
             return torch.float64 if array.dtype == torch.float64 else torch.float32
         return super().float_type(array)
 
+    def holds_integers(self, array: Array) -> bool:
+        return not (array.dtype.is_floating_point or array.dtype.is_complex or array.dtype == torch.bool)
+
     def memory(self, like: Array) -> int:
         if like.device.type == "cuda":
             share = torch.cuda.get_per_process_memory_fraction(like.device)
@@ -219,12 +235,16 @@ class TorchBackend(Backend):
     @contextmanager
     def computing(self, like: Array, shape: tuple[int, ...]) -> Iterator[None]:
         device_type = "cpu" if like.device.type == "meta" else like.device.type
-        with torch.autocast(device_type, enabled=False):
-            if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
+            with torch.autocast(device_type, enabled=False):
                 yield
-            else:
-                with _PRECISION.hold(), threads.for_data(shape if self.host_view(like) is not None else ()):
-                    yield
+            return
+        casts = (
+            torch.autocast(device_type, enabled=False) if torch.is_autocast_enabled(device_type) else _NOTHING
+        )
+        pool = _NOTHING if self.host_view(like) is None else threads.for_data(shape)
+        with casts, _PRECISION.hold(), pool:
+            yield
 
     def loses_precision(self, like: Array) -> bool:
         # A compiled graph and a backward pass both run after `computing` has ended.
@@ -238,7 +258,7 @@ class TorchBackend(Backend):
         return _call_untraced(_reduces_on, like.device.type)
 
     def readable(self, array: Array) -> bool:
-        if torch.compiler.is_compiling() or getattr(_local, "blind", False):
+        if torch.compiler.is_compiling() or _local.is_blind:
             return False
         if array.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(array):
             return False
@@ -246,10 +266,11 @@ class TorchBackend(Backend):
         return (type(array) is torch.Tensor and not torch._is_functional_tensor(array)) or not is_fake(array)
 
     def tracks_gradient(self, array: Array) -> bool:
-        recorded = array.requires_grad and torch.is_grad_enabled()
-        if recorded or torch.compiler.is_compiling():
-            return recorded
-        return not self.readable(array) or forward_ad.unpack_dual(array).tangent is not None
+        if array.requires_grad and torch.is_grad_enabled():
+            return True
+        if not self.readable(array):
+            return not torch.compiler.is_compiling()
+        return forward_ad._current_level >= 0 and forward_ad.unpack_dual(array).tangent is not None
 
     def stop_gradient(self, array: Array) -> Array:
         return array.detach()
@@ -368,6 +389,7 @@ TORCH = TorchBackend(
     amended(
         array_api_compat.torch,
         clip=torch.clamp,
+        concat=_concat,
         cumulative_sum=_cumulative_sum,
         moveaxis=torch.movedim,
         vecdot=_vecdot,

@@ -47,11 +47,15 @@ class Forms:
         """
         raise NotImplementedError
 
+    def known_faults(self) -> list[str]:
+        """Return what has gone wrong with any of its forms, whose plain bodies have then taken over."""
+        return []
+
 
 def note(family: str, operation: str, reason: str | None) -> None:
-    """Add to the record, if one is kept. A form that has run stays there as such."""
+    """Add to the record, if one is kept. It holds that a form has run, or else its first reason."""
     record = SETTINGS.record
-    if record is not None and record.get((family, operation), "") is not None:
+    if record is not None and (reason is None or (family, operation) not in record):
         record[family, operation] = reason
 
 

@@ -53,7 +53,7 @@ def blocks(task: Task, matrix: Array, done: Callable[[int], None] | None = None)
             return
     backend.evaluate(*whole)
     yield whole
-    if done:
+    if done is not None:
         done(n_columns)
 
 
@@ -86,7 +86,7 @@ def _in_blocks(
 
     for span, partial in zip(parts, (threads.each if in_place else map)(run, parts), strict=True):
         yield partial
-        if done:
+        if done is not None:
             done(span.stop - span.start)
     yield Partial({}, columns)
 

@@ -135,7 +135,7 @@ def new_squares(rows: Array) -> Array:
     """The squared length (..., m) of each row's part that is orthogonal to the earlier rows."""
     backend = backend_of(rows)
     if not backend.on_accelerator(rows) or rows.shape[-2] > _FEW_ROWS:
-        return diagonal(backend.linalg("qr", rows.mT)[1]) ** 2
+        return backend.new_lengths(rows) ** 2
     # A device's QR waits for the host, and takes the problems of a stack one by one.
     squares = [squared_norms(rows[..., :1, :])]
     while rows.shape[-2] > 1:

@@ -63,12 +63,11 @@ class Names(NamedTuple):
     def of(cls, labels: Labels | None) -> "Names":
         return cls(None, labels) if isinstance(labels, range) else cls(labels)
 
-    @property
     def own(self) -> Labels | None:
         return self.shown if self.keys is None else self.keys
 
     def renamed(self, shown: Labels) -> "Names":
-        return Names(shown, None if shown == self.own else self.own)
+        return Names(shown, None if shown == self.own() else self.own())
 
     def some(self, positions: Sequence[int]) -> "Names":
         def chosen(labels: Labels) -> Labels:

@@ -1,12 +1,13 @@
 """Explain a pass whose result is not usable. The extra pass that this takes happens only on an error."""
 
+import math
 from typing import NoReturn
 
 import numpy as np
 
 from hdlss_backends import Array, Coding, Task, to_host
 
-from .._conditions import check_memory, first_true, happens, in_problem
+from .._conditions import check_memory, first_true, happens, in_problem, is_always_affordable
 from .._errors import TooLargeError
 from .._sources.storage import Storage
 from . import kernels
@@ -92,6 +93,9 @@ def _refuse_if_constant(storage: Storage, vanishing: np.ndarray) -> None:
 def check_room(storage: Storage, n_directions: int, side: int = 0) -> None:
     """Refuse a fit whose directions, blocks, or square matrix of this `side` the device could not hold."""
     *stack, n_samples, n_features = storage.shape
+    rows = _PER_FEATURE_COPIES * n_directions + _EIGH_COPIES * side + 3 * n_samples
+    if is_always_affordable(math.prod(stack) * rows * max(n_features, n_directions, side)):
+        return
     block = (n_samples, max(n_directions, min(n_features, 16)))  # It holds at least sixteen whole columns.
     needed = [
         ((*stack, n_directions, n_features), _PER_FEATURE_COPIES, "Use fewer components or features."),

@@ -120,7 +120,7 @@ class CovarianceModel(Provenance, Result):
     @on_its_device
     def log_density(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The log density (..., n) of each new sample. It is differentiable."""
-        return self._judge(X, options, with_determinant=True).log_density
+        return self._judge(X, options, with_determinant=True).log_density()
 
     @on_its_device
     def pvalue(self, X: Data, **options: Unpack[NewOptions]) -> Array:

@@ -33,7 +33,6 @@ class Judged(NamedTuple):
     counts: Array  # Of the features that each sample has.
     log_determinant: Array  # Of the covariance on those features, if it was asked for.
 
-    @property
     def log_density(self) -> Array:
         return -(self.distances + self.log_determinant + self.counts * math.log(2 * math.pi)) / 2
 

@@ -50,7 +50,7 @@ def _warn_of_counters(storage: Storage) -> None:
     n_samples, n_features = storage.shape[-2:]
     if n_samples > _MOST_COUNTED_ROWS:
         return
-    names = storage.features.own
+    names = storage.features.own()
     # Saving and joining tables puts such a column at one end.
     ends = sorted({*range(min(3, n_features)), *range(max(0, n_features - 3), n_features)})
     glimpsed = storage.glimpse(ends)

@@ -17,8 +17,8 @@ def find_features(
     storage: Storage, features: Names, alleles: Labels | None, missing: str
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Each feature's column, and for genotypes whether that column counts the other allele."""
-    ours = features.own
-    theirs = storage.features.own
+    ours = features.own()
+    theirs = storage.features.own()
     their_alleles = storage.specifics.remembered().get("alleles")
     if isinstance(ours, LeafNames) and isinstance(theirs, LeafNames):
         return None if ours == theirs else ours.positions_in(theirs), None
@@ -38,7 +38,7 @@ def find_features(
 def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarray | None:
     """For each of the fit's features its column in the new samples, or `ABSENT`; None if by position."""
     sides = [labels for labels in storage.features if labels is not None]
-    if not sides or features.own is None:
+    if not sides or features.own() is None:
         if sides and not isinstance(sides[0], range) and set(sides[0]) == set(map(str, range(len(sides[0])))):
             warn(
                 NameMismatchWarning,
@@ -46,7 +46,7 @@ def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarr
                 "names, so they are matched by position. Sort them, or pass a plain array.",
             )
         return None
-    if features.own in sides or features.shown in sides:
+    if features.own() in sides or features.shown in sides:
         return None
     known = {str(name) for labels in features for name in labels or ()}
     given = max(sides, key=lambda labels: len(known.intersection(labels)))

@@ -56,7 +56,7 @@ def conventional(X: Data, new_samples: bool = False) -> Any:
 def conventional_new_samples(estimator: BaseEstimator, X: Data, features: Names) -> Any:
     X = conventional(X, new_samples=True)
     # Named features are matched by the fit itself, in any order.
-    if features.own is None if is_frame(X) else not (isinstance(X, Prepared) or may_carry_names(X)):
+    if features.own() is None if is_frame(X) else not (isinstance(X, Prepared) or may_carry_names(X)):
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return X
 

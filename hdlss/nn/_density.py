@@ -55,7 +55,7 @@ class Density(FittedModule):
 
     def _log_density(self, rows: torch.Tensor, options: dict[str, Any]) -> torch.Tensor:
         with matched_to(rows, self._fitted(), options) as new:
-            return judge(new, self.strengths, with_determinant=True).log_density
+            return judge(new, self.strengths, with_determinant=True).log_density()
 
     def forward(self, inputs: torch.Tensor, covariates: Sheet = None) -> torch.Tensor:
         """What the model's `log_density` gives. `covariates` has a row for each input, if it removed any."""

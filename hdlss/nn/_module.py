@@ -13,6 +13,7 @@ from .._errors import check_choice
 from .._labels.designs import Design
 from .._matrix import Fitted
 from .._options import checked_code
+from .._sources.provenance import PLAIN
 from .._types import Missing, Sheet
 
 
@@ -71,6 +72,7 @@ class FittedModule(torch.nn.Module):
             mean_remainder=self._buffers.get("mean_remainder"),
             design=self._design,
             coefficients=self._buffers.get("coefficients"),
+            provenance=PLAIN,  # PyTorch before 2.12 cannot compile this as a default.
         )
 
     def _for_each_row(

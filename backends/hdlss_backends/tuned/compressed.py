@@ -66,7 +66,7 @@ def column_sums(matrix: Any, term: Callable[[np.ndarray, np.ndarray, np.ndarray]
 
 
 def column_extremes(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """With zero counted in every column."""
+    """Return each column's least and largest entry, with those that are not stored."""
     lowest, highest = np.zeros((2, matrix.shape[1]), matrix.dtype)
     for start in range(0, matrix.nnz, _PIECE_ENTRIES):
         values = matrix.data[start : start + _PIECE_ENTRIES]
@@ -79,6 +79,12 @@ def column_extremes(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
         np.maximum.at(highest, columns, values)
         if values.min() < 0:
             np.minimum.at(lowest, columns, values)
+
+    n_stored = np.bincount(matrix.indices) if matrix.format == "csr" else np.diff(matrix.indptr)
+    full = np.flatnonzero(n_stored == matrix.shape[0])  # These hold no zero.
+    if full.size:
+        values = matrix[:, full].toarray()
+        lowest[full], highest[full] = values.min(axis=0), values.max(axis=0)
     return lowest, highest
 
 

@@ -32,7 +32,7 @@ class OnNumpy(Forms):
         if operation == "moments":
             return None if subject.coding.has_gaps else "there are no gaps"
         is_as_stored = subject.centre is None and subject.factors is None and subject.coefficients is None
-        is_mask = stored.dtype == bool and is_as_stored and subject.coding[1:] == Coding(None)[1:]
+        is_mask = stored.dtype == bool and is_as_stored and subject.coding == Coding(subject.coding.dtype)
         return None if is_mask and len(stored) <= _COUNTED_PAIRS and not arguments else "it is no small mask"
 
     def moments(self, block: Block, with_lengths: bool = True) -> Moments:

@@ -49,4 +49,4 @@ class Uncentred(Forms):
 
     def right(self, block: Block, rows: Array) -> Array:
         rows = rows if block.factors is None else rows * block.factors
-        return NUMPY.row_products(block.stored, rows).T - rows @ np.transpose(block.centre)
+        return NUMPY.row_products(block.stored, rows).T - rows @ np.asarray(block.centre).T

@@ -23,12 +23,13 @@ Omega = float | Sequence[float]
 
 def _checked_omegas(omega: Any, count: int) -> list[float]:
     omega = to_host(omega).tolist() if is_array(omega) else omega
-    omegas = omega if isinstance(omega, (list, tuple)) else [omega] * count
-    if len(omegas) != count:
+    if not isinstance(omega, (list, tuple)):
+        return [check_number("omega", omega, 0, 1, "(]")] * count
+    if len(omega) != count:
         raise ValueError(
-            f"omega must be one value, or one for each of the {count} components, not {len(omegas)}."
+            f"omega must be one value, or one for each of the {count} components, not {len(omega)}."
         )
-    return [check_number("omega", value, 0, 1, "(]") for value in omegas]
+    return [check_number("omega", value, 0, 1, "(]") for value in omega]
 
 
 def fit_automatic_sparse(matrix: DataMatrix, n_components: Count, omega: Omega, normalize: bool) -> PCAResult:

@@ -164,7 +164,7 @@ class Layer:
                 "they must hold the same ones."
             )
         backend = backend_of(self.like)
-        order = order_of(first.samples, first.n_samples, self.samples.own, self.subject)
+        order = order_of(first.samples, first.n_samples, self.samples.own(), self.subject)
 
         def arranged(array: Array) -> Array:
             return backend.xp.astype(
