@@ -53,7 +53,7 @@ def kernels_for(library, monkeypatch):
         monkeypatch.setattr(on_cupy, "why_not_triton", lambda needs_interpreter: family.why_not_triton(True))
         monkeypatch.setattr(on_cupy, "_capability", lambda device: 90)
         monkeypatch.setattr(launching, "launcher", lambda device, stream: _launch)
-    with forms.in_mode("interpret"):
+    with forms.in_mode("interpret"), np.errstate(all="ignore"):
         yield
 
 

@@ -15,7 +15,7 @@ _ROWS_IN_CACHE = 4
 
 
 def _words(mask: np.ndarray) -> np.ndarray:
-    packed = np.packbits(mask, axis=1)
+    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
     return np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]).view(np.uint64)
 
 
