@@ -1,5 +1,6 @@
 """The permutation engine, and the labels that it takes."""
 
+import inspect
 import itertools
 import tracemalloc
 
@@ -167,3 +168,34 @@ def test_a_framework_s_generator_seeds_the_resamples(name, framework):
     assert not np.array_equal(null(1), null(2))
     with pytest.raises(TypeError, match="rng must be"):
         getattr(hdlss, name)(spiked(), np.arange(30) % 2, rng="seed")
+
+
+RESAMPLING = {
+    **MEAN_TESTS,
+    **{name: getattr(hdlss, name) for name in ("distribution_test", "manova", "pairwise_manova")},
+    "feature_tests": hdlss.feature_tests,
+    "set_tests": lambda X, groups, **options: hdlss.set_tests(X, groups, {"some": range(30)}, **options),
+    "similarity": lambda X, groups, **options: hdlss.similarity(X, groups[:, None] + X[:, :2], **options),
+}
+
+
+def test_every_function_that_resamples_has_a_large_design():
+    functions = {name: getattr(hdlss, name) for name in hdlss.__all__}
+    taking = {name for name, value in functions.items() if inspect.isfunction(value)}
+    assert {name for name in taking if "n_resamples" in inspect.signature(functions[name]).parameters} == set(
+        RESAMPLING
+    )
+
+
+@pytest.mark.parametrize("name", RESAMPLING)
+def test_more_relabellings_than_a_float_can_count(name):
+    groups = np.arange(1030) % 2
+    data = np.random.default_rng(0).standard_normal((1030, 1100)) + groups[:, None]
+    result = RESAMPLING[name](data, groups, n_resamples=19, rng=0)
+    assert_close(np.min(getattr(result, "adjusted_pvalue", result.pvalue)), 0.05)
+
+
+def test_ten_groups_have_that_many_with_320_samples():
+    groups = np.arange(320) % 10
+    data = np.random.default_rng(0).standard_normal((320, 30)) + groups[:, None]
+    assert hdlss.schott_test(data, groups, n_resamples=19, rng=0).pvalue == pytest.approx(0.05)

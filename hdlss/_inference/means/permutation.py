@@ -82,17 +82,18 @@ def warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
     np.add.at(table, (codes, strata), 1)
     # Groups that fill the strata alike can swap names, which leaves the statistic as it is.
     ties = math.prod(map(math.factorial, np.unique(table, axis=0, return_counts=True)[1]))
-    distinct = count_assignments(codes, strata)
+    # Both counts can pass the largest float, so they meet in a quotient of integers.
+    least_pvalue = ties / count_assignments(codes, strata)
     idle = table[:, np.count_nonzero(table, axis=0) == 1].sum()
-    if ties > LEVEL * distinct or 2 * idle > len(codes):
+    if least_pvalue > LEVEL or 2 * idle > len(codes):
         cause = (
             f"{idle} of the {len(codes)} samples are in a stratum with no other group, and " if idle else ""
         )
         fix = "strata must be labels that samples share, not a quantity." if idle else "Add samples."
         warn(
             FewPermutationsWarning,
-            f"The test has little or no power: {cause}the design has {distinct:,} distinct relabellings, "
-            f"so no p-value can be below {ties / distinct:.2g}. {fix}",
+            f"The test has little or no power: {cause}the design has so few distinct relabellings that no "
+            f"p-value can be below {least_pvalue:.2g}. {fix}",
         )
 
 
