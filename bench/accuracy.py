@@ -111,10 +111,9 @@ def coverage(quick: bool) -> None:
             for _ in range(1 if quick else 20):
                 X, share = draw(rng, n, d, degrees), value / (value + d - 1)
                 results = [
-                    (hdlss.contribution_ratio_interval(X, shortest=False), share),
-                    (hdlss.contribution_ratio_interval(X, method="heteroscedastic", shortest=False), share),
-                    (hdlss.contribution_ratio_interval(X, method="heteroscedastic"), share),
-                    (hdlss.eigenvalue_interval(X, method="heteroscedastic"), value),
+                    (hdlss.contribution_ratio_interval(X, method="noise_reduction", shortest=False), share),
+                    (hdlss.contribution_ratio_interval(X), share),
+                    (hdlss.eigenvalue_interval(X), value),
                     (hdlss.eigenvalue_interval(X, method="cross_data"), value),
                 ]
                 covered.append([(result.low <= truth) & (truth <= result.high) for result, truth in results])
@@ -126,14 +125,8 @@ def coverage(quick: bool) -> None:
                 *(f"{value:.1f}" for value in percents),
             ]
 
-    header = [
-        "share: paper's",
-        "heteroscedastic",
-        "the same, shortest",
-        "eigenvalue: heteroscedastic",
-        "cross-data",
-    ]
-    table("Coverage at 95 %, with equal tails unless stated", ["noise", "n", "d", *header], rows())
+    header = ["share: paper's", "robust", "eigenvalue: robust", "cross-data"]
+    table("Coverage at 95 %, with equal tails", ["noise", "n", "d", *header], rows())
 
 
 def sizes(quick: bool) -> None:

@@ -56,7 +56,7 @@ CALLS = {
     "bias_adjusted_pca": _fit(hdlss.bias_adjusted_pca, n_components=5),
     "empirical_bayes_pca": _fit(hdlss.empirical_bayes_pca, n_components=5),
     "iterative_thresholding_pca": _fit(hdlss.iterative_thresholding_pca, (1024, 2048), n_components=1),
-    "interval": _fit(hdlss.contribution_ratio_interval, method="heteroscedastic"),
+    "interval": _fit(hdlss.contribution_ratio_interval, method="noise_reduction"),
     "count_spikes": _fit(hdlss.count_spikes),
     "lfd_test": _test(hdlss.lfd_test, (100, 20_000)),
 }

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import hdlss
-from hdlss.warnings import ApproximationWarning, HeavyTailsWarning, MixedComponentsWarning, NoSignalWarning
+from hdlss.warnings import NoSignalWarning
 
 from .data import real_data
 from .report import run_parts, table
@@ -81,24 +81,23 @@ SCORES = {
 def _coverage(
     scores: Callable[..., np.ndarray], n: int, spikes: tuple[int, ...], quick: bool, **options: object
 ) -> str:
-    """Percent covered, and in brackets percent that warn."""
+    """Percent covered."""
     rng, found = np.random.default_rng(0), []
     for _ in range(10 if quick else 1000):
         X = rng.standard_normal((n, 500), np.float32)
         X[:, : len(spikes)] = scores(rng, (n, len(spikes))) * np.sqrt(spikes)
-        doubts = HeavyTailsWarning, MixedComponentsWarning, NoSignalWarning
-        result, warned = watched(partial(hdlss.eigenvalue_interval, X, **options), *doubts)
-        found.append([result.low <= spikes[result.component] <= result.high, warned])
-    return "{:.0f} ({:.0f})".format(*100 * np.mean(found, axis=0))
+        result = hdlss.eigenvalue_interval(X, assume="independent", **options)
+        found.append(result.low <= spikes[result.component] <= result.high)
+    return f"{100 * np.mean(found):.0f}"
 
 
-def kurtosis(quick: bool) -> None:
-    methods = ("noise_reduction", "kurtosis")
+def scores(quick: bool) -> None:
+    methods = ("noise_reduction", "robust")
     rows = (
-        [name, n, *(_coverage(scores, n, (500,), quick, method=method) for method in methods)]
-        for (name, scores), n in itertools.product(SCORES.items(), (20, 100))
+        [name, n, *(_coverage(law, n, (500,), quick, method=method) for method in methods)]
+        for (name, law), n in itertools.product(SCORES.items(), (20, 100))
     )
-    table("Percent covered (and warned of) at 95 %", ["scores", "n", *methods], rows)
+    table("Percent covered at 95 %", ["scores", "n", *methods], rows)
 
 
 def components(quick: bool) -> None:
@@ -107,7 +106,7 @@ def components(quick: bool) -> None:
         [spikes, n, *(_coverage(SCORES["normal"], n, spikes, quick, component=k) for k in range(3))]
         for spikes, n in itertools.product(designs, (20, 100))
     )
-    table("Percent covered (and warned of) at 95 %, by component", ["spikes", "n", "0", "1", "2"], rows)
+    table("Percent covered at 95 %, by component", ["spikes", "n", "0", "1", "2"], rows)
 
 
 def power(quick: bool) -> None:
@@ -116,12 +115,12 @@ def power(quick: bool) -> None:
         variances = np.r_[[1.5 * d, d][:n_spikes], np.ones(d - n_spikes)]
         means = np.outer([1, -1, 0], np.ones(d)) * np.sqrt(3 / size / d**0.5)
         ask = partial(hdlss.lfd_power, means, [size] * 3, variances, n_spikes=n_spikes)
-        limit, warned = watched(ask, ApproximationWarning)
+        limit = ask(method="asymptotic")
         runs = 20 if quick else 1000
         draws = (means[groups] + rng.standard_normal((3 * size, d)) * variances**0.5 for _ in range(runs))
         test = np.mean([hdlss.lfd_test(X, groups, n_resamples=199, rng=rng).pvalue <= 0.05 for X in draws])
         simulated = ask(method="simulation", n_simulations=runs, rng=1)
-        return [size, d, n_spikes, f"{test:.2f}", f"{simulated:.2f}", f"{limit:.2f}" + ", warns" * warned]
+        return [size, d, n_spikes, f"{test:.2f}", f"{simulated:.2f}", f"{limit:.2f}"]
 
     designs = [(20, 1000, 0), (40, 400, 2), (10, 100, 2), (10, 1000, 2)]
     header = ["group size", "d", "spikes", "`lfd_test`", "simulation", "asymptotic"]
@@ -129,4 +128,4 @@ def power(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, factors, no_signal, kurtosis, components, power)
+    run_parts(__doc__, factors, no_signal, scores, components, power)

@@ -34,8 +34,8 @@ def methods(bench: Bench) -> Rows:
         "bias_adjusted_pca": (partial(hdlss.bias_adjusted_pca, n_components=5), 1.5),
         "empirical_bayes_pca": (partial(hdlss.empirical_bayes_pca, n_components=5), 6),
         "contribution_ratio_interval": (hdlss.contribution_ratio_interval, 1.5),
-        "the same, heteroscedastic": (
-            partial(hdlss.contribution_ratio_interval, method="heteroscedastic"),
+        "the same, the paper's": (
+            partial(hdlss.contribution_ratio_interval, method="noise_reduction"),
             1.5,
         ),
         "eigenvalue_interval, cross-data": (partial(hdlss.eigenvalue_interval, method="cross_data"), 1.5),

@@ -10,13 +10,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
-from typing import Any, get_args
+from typing import Any
 
 from hdlss_backends import is_array, is_compiling
 
 
 class HdlssWarning(UserWarning):
-    """The result is finite, but there is a reason to doubt it."""
+    """The result is right for the input as it was read, but may surprise."""
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -93,9 +93,14 @@ def warn(category: type[HdlssWarning], message: str) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def guessed(message: str, assumption: str) -> ValueError:
+    """Return a refusal that rests on a guess about the data, with the way past it."""
+    return ValueError(f"{message} If the data is as you mean it, pass assume={assumption!r}.")
+
+
 def check_choice(name: str, value: Any, choices: Any) -> None:
     """Refuse a value that is not among `choices`, which is a `Literal` or a collection of texts."""
-    choices = get_args(choices) or choices
+    choices = getattr(choices, "__args__", choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is not known; choose one of {', '.join(map(repr, choices))}.")
 

@@ -2,25 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from hdlss_backends import Array
 
 from ._errors import check_choice, check_number, check_switch
-from ._types import Missing, NameList, Sheet, Solver, Standardize
+from ._types import Assume, Assumption, Missing, NameList, Sheet, Solver, Standardize
 
 
 class ReadingOptions(TypedDict, total=False):
     """Keywords that every function of data takes.
 
     Attributes:
-        missing: What NaN, null and masked entries mean. `"raise"` refuses them. `"mean"` fills them in, which
-            suits a small share. `"pairwise"` compares each two samples on the features that both have.
+        missing: What NaN, null and masked entries mean. `"raise"` refuses them. `"mean"` fills them in; where
+            they are so many or so uneven that this would bias an estimate, it turns to `"pairwise"`, which
+            compares each two samples on the features that both have.
         missing_value: A code, such as -1 or -127, that stands for a gap as NaN does.
         sample_names: One name for each sample. The default is the names that `X` carries. Labels and other
             values for the samples are matched to them by name.
         feature_names: One name for each feature. The default is the names that `X` carries.
         like: An array. Host data is sent to its library and device, a block at a time.
+        assume: What you know of the data, to pass a refusal that rests on a guess: `"independent"` samples,
+            values that are `"not_counts"`, `"true_zeros"`, `"no_codes"` for gaps, or `"harmless_gaps"`. Give
+            one, or a list.
         progress: Whether long work shows a bar on a terminal or in a notebook.
     """
 
@@ -29,6 +33,7 @@ class ReadingOptions(TypedDict, total=False):
     sample_names: NameList | None
     feature_names: NameList | None
     like: Array | None
+    assume: Assume
     progress: bool
 
 
@@ -116,6 +121,7 @@ class Options:
     sample_names: Any = None
     feature_names: Any = None
     like: Array | None = None
+    assume: Any = None  # `read_options` makes a tuple of it.
     progress: bool = True
 
     @property
@@ -130,6 +136,15 @@ def checked_code(missing_value: Any) -> float | None:
     if missing_value is None or missing_value != missing_value:
         return None
     return check_number("missing_value", missing_value, -float("inf"), ends="[]")
+
+
+def read_assumptions(assume: Assume) -> tuple[str, ...]:
+    if assume is None:
+        return ()
+    assumptions = tuple(assume) if isinstance(assume, (list, tuple, set, frozenset)) else (assume,)
+    for assumption in assumptions:
+        check_choice("assume", assumption, Assumption)
+    return cast("tuple[str, ...]", assumptions)
 
 
 def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
@@ -164,4 +179,5 @@ def read_options(given: Mapping[str, Any]) -> Options:
     check_choice("missing", values["missing"], Missing)
     values["standardize"] = standardize if isinstance(standardize, str) else bool(standardize)
     values["missing_value"] = checked_code(values["missing_value"])
+    values["assume"] = read_assumptions(values["assume"])
     return Options(**values)

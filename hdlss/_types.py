@@ -17,6 +17,10 @@ Seed: TypeAlias = Any
 NameList: TypeAlias = Collection[Any]
 
 Missing: TypeAlias = Literal["raise", "mean", "pairwise"]
+Assumption: TypeAlias = Literal[
+    "independent", "not_counts", "counts", "true_zeros", "no_codes", "harmless_gaps"
+]
+Assume: TypeAlias = Assumption | Collection[Assumption] | None
 Standardize: TypeAlias = bool | Literal["binomial"]
 Rescaling: TypeAlias = bool | Literal["auto"]
 Solver: TypeAlias = Literal["auto", "gram", "krylov"]
@@ -33,10 +37,10 @@ ClusterMethod: TypeAlias = Literal["sparse", "spread"]
 DistanceRule: TypeAlias = Literal["distance", "geometric"]
 TestMethod: TypeAlias = Literal["permutation", "asymptotic"]
 PowerMethod: TypeAlias = Literal["asymptotic", "simulation"]
-ShareMethod: TypeAlias = Literal["noise_reduction", "heteroscedastic", "kurtosis"]
-EigenvalueMethod: TypeAlias = Literal["noise_reduction", "cross_data", "heteroscedastic", "kurtosis"]
+ShareMethod: TypeAlias = Literal["robust", "noise_reduction"]
+EigenvalueMethod: TypeAlias = Literal["robust", "noise_reduction", "cross_data"]
 CountMethod: TypeAlias = Literal["tracy_widom", "whitened", "ratio", "cross_data", "diagonal", "spiked"]
-ManovaKind: TypeAlias = Literal["lfd", "sum_of_squares"]
-SetKind: TypeAlias = Literal["lfd", "sum_of_squares", "rotation"]
+ManovaKind: TypeAlias = Literal["auto", "lfd", "sum_of_squares"]
+SetKind: TypeAlias = Literal["auto", "lfd", "sum_of_squares", "rotation"]
 Reduction: TypeAlias = Literal["mean", "first", "last", "tokens"]
 Lora: TypeAlias = Literal["update", "factors"]

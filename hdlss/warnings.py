@@ -1,5 +1,8 @@
 """One class for each cause of doubt, under a few parents that say what to do about it.
 
+A default that would give a wrong number gives NaN or refuses. A warning comes with a number that is right for
+the input as it was read, or for a published method that was asked for by name.
+
 `warnings.simplefilter("error", hdlss.warnings.ValidityWarning)` stops at any doubt about a result's validity.
 """
 
@@ -7,8 +10,6 @@ from ._errors import HdlssWarning
 
 __all__ = [
     "AbsentMembersWarning",
-    "AdapterWarning",
-    "AdjustedDataWarning",
     "ApproximationWarning",
     "AssumptionWarning",
     "BatchesWarning",
@@ -16,21 +17,14 @@ __all__ = [
     "ChunkLayoutWarning",
     "ColumnReadingWarning",
     "ConvergenceWarning",
-    "DamagedFileWarning",
     "DeadLayerWarning",
-    "DepthWarning",
     "DominantSampleWarning",
-    "DuplicateSampleWarning",
     "EmptyClusterWarning",
     "EmptySelectionWarning",
-    "ExportWarning",
     "FailedSampleWarning",
-    "FeatureMapWarning",
     "FewFeaturesWarning",
     "FewPermutationsWarning",
     "FewSamplesWarning",
-    "FewSharedFeaturesWarning",
-    "FittedSamplesWarning",
     "HeavyTailsWarning",
     "HiddenFactorsWarning",
     "InestimableWarning",
@@ -44,10 +38,8 @@ __all__ = [
     "MixedComponentsWarning",
     "NameMismatchWarning",
     "NoSignalWarning",
-    "NotCountsWarning",
     "NoticeWarning",
     "NumericalWarning",
-    "OptimizerStateWarning",
     "PrecisionWarning",
     "RawCountsWarning",
     "RegionWarning",
@@ -55,24 +47,19 @@ __all__ = [
     "ReplicatesWarning",
     "RowCounterWarning",
     "RowNumberWarning",
-    "ShuffledOrderWarning",
-    "SmallGroupWarning",
     "StrandWarning",
     "SummaryFeatureWarning",
-    "TiedWeightsWarning",
     "TrajectoryWarning",
     "TransposedWarning",
     "UnequalNoiseWarning",
-    "UnevenFeaturesWarning",
     "UnitsWarning",
     "ValidityWarning",
-    "VariantsOnlyWarning",
     "WeakEvidenceWarning",
 ]
 
 
 class ValidityWarning(HdlssWarning):
-    """The result may be wrong. Turn this class into an error to stop at every such doubt."""
+    """The result may not answer what was meant. Turn this class into an error to stop at every such doubt."""
 
 
 class InputWarning(ValidityWarning):
@@ -95,12 +82,8 @@ class TransposedWarning(InputWarning):
     """The features seem to be in the rows."""
 
 
-class FeatureMapWarning(InputWarning):
-    """Images or feature maps seem to have been read as a stack of problems."""
-
-
 class MissingCodeWarning(InputWarning):
-    """A value or a label looks like a code for a gap."""
+    """A label looks like a code for a gap."""
 
 
 class StrandWarning(InputWarning):
@@ -115,56 +98,20 @@ class RowNumberWarning(InputWarning):
     """Numbers could be names or positions, and may have been read the other way than they were meant."""
 
 
-class FewSharedFeaturesWarning(InputWarning):
-    """New samples lack many of a fit's features."""
-
-
 class AbsentMembersWarning(InputWarning):
     """Most members of the sets are not among the features."""
 
 
 class RawCountsWarning(InputWarning):
-    """Read counts or intensities are tested as they are, with no logarithm."""
-
-
-class NotCountsWarning(InputWarning):
-    """What was passed as read counts looks like logarithms, intensities or totals."""
-
-
-class DamagedFileWarning(InputWarning):
-    """A part of a file looks as if it had never been written."""
+    """Read counts or intensities are analysed as they are, with no logarithm."""
 
 
 class ChromosomeWarning(InputWarning):
-    """A fit uses markers that are not on an autosome, or a filter drops some that may be."""
-
-
-class FittedSamplesWarning(InputWarning):
-    """Samples that a fit has seen are corrected as if they were new."""
+    """A filter drops markers that may be on an autosome."""
 
 
 class BatchesWarning(InputWarning):
     """Batches, or their labels, may have been read as something else than they are."""
-
-
-class TiedWeightsWarning(InputWarning):
-    """One array, or a copy of it, is in a tree under two names, and counts twice."""
-
-
-class ShuffledOrderWarning(InputWarning):
-    """A loader gives its samples in random order, so the rows match nothing else."""
-
-
-class AdapterWarning(InputWarning):
-    """Low-rank adapters are compared by their factors, or without their scale."""
-
-
-class OptimizerStateWarning(InputWarning):
-    """An optimizer's state is analysed together with the weights."""
-
-
-class VariantsOnlyWarning(InputWarning):
-    """A VCF seems to list only variants, so its gaps are reference calls and not random."""
 
 
 class AssumptionWarning(ValidityWarning):
@@ -191,23 +138,15 @@ class UnequalNoiseWarning(AssumptionWarning):
 
 
 class MissingShareWarning(AssumptionWarning):
-    """Gaps are so many, or so uneven, that they bias the result."""
+    """Some features have far more gaps than others, and so count for less."""
 
 
 class DominantSampleWarning(AssumptionWarning):
     """One or two samples make up a component."""
 
 
-class DuplicateSampleWarning(AssumptionWarning):
-    """Two samples are the same, or nearly so."""
-
-
-class AdjustedDataWarning(AssumptionWarning):
-    """The data looks as if batches or covariates had been removed from it already."""
-
-
 class MixedComponentsWarning(AssumptionWarning):
-    """An interval or a test is about one component, and sampling mixes that with a close neighbour."""
+    """A test is about one component, and sampling mixes that with a close neighbour."""
 
 
 class HeavyTailsWarning(AssumptionWarning):
@@ -230,24 +169,12 @@ class RegionWarning(AssumptionWarning):
     """A component sits on one region of the genome."""
 
 
-class UnevenFeaturesWarning(AssumptionWarning):
-    """A few noisy features pass for a component."""
-
-
 class TrajectoryWarning(AssumptionWarning):
     """The samples look like steps of one run, which are not independent."""
 
 
-class SmallGroupWarning(AssumptionWarning):
-    """A group is too small for its noise to be estimated, so p-values may be too small."""
-
-
-class DepthWarning(AssumptionWarning):
-    """The depth of sequencing follows the effect, and passes for it in weakly expressed features."""
-
-
 class ReplicatesWarning(AssumptionWarning):
-    """The training samples include replicates, which flatter every judgement of a left-out sample."""
+    """The samples include replicates, and what those share can count as spikes."""
 
 
 class UnitsWarning(AssumptionWarning):
@@ -255,7 +182,7 @@ class UnitsWarning(AssumptionWarning):
 
 
 class KinshipWarning(AssumptionWarning):
-    """Kinship cannot be trusted: the people are inbred, their calls are uncertain, or the markers are few."""
+    """Kinship shows less: the people are inbred, their calls are uncertain, or the markers are few."""
 
 
 class NumericalWarning(ValidityWarning):
@@ -263,7 +190,7 @@ class NumericalWarning(ValidityWarning):
 
 
 class PrecisionWarning(NumericalWarning):
-    """Rounding leaves few right digits."""
+    """A compiled graph multiplies in a reduced precision that was switched on."""
 
 
 class ConvergenceWarning(NumericalWarning):
@@ -287,7 +214,7 @@ class FewPermutationsWarning(WeakEvidenceWarning):
 
 
 class InestimableWarning(WeakEvidenceWarning):
-    """A part of the effect cannot be estimated, or a feature cannot be tested."""
+    """A part of the effect cannot be estimated, or something cannot be tested, and is NaN."""
 
 
 class LowPowerWarning(WeakEvidenceWarning):
@@ -312,10 +239,6 @@ class ChunkLayoutWarning(NoticeWarning):
 
 class MarkerWarning(NoticeWarning):
     """Some markers were left out, were absent, had other alleles, or had to be turned."""
-
-
-class ExportWarning(NoticeWarning):
-    """Another library will not reproduce a fit from what was written for it."""
 
 
 class SummaryFeatureWarning(NoticeWarning):

@@ -33,7 +33,7 @@ def transfers(program):
 
 assert jax.device_count() == 4
 data = sharded(AxisType.Auto)
-for name in [*DECOMPOSITIONS, "heteroscedastic", "count_tracy_widom", "lfd_test", "schott_test", "feng_test"]:
+for name in [*DECOMPOSITIONS, "ratio_interval", "count_tracy_widom", "lfd_test", "schott_test", "feng_test"]:
     program = jax.jit(ANALYSES[name]).lower(data).compile()
     moved = transfers(program)
     assert moved, name

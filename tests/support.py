@@ -155,7 +155,7 @@ ESTIMATES = {
     "spread_cluster": functools.partial(hdlss.cluster, method="spread", n_components=2),
     "covariance": _leading_covariance,
     "ratio_interval": hdlss.contribution_ratio_interval,
-    "heteroscedastic": functools.partial(hdlss.contribution_ratio_interval, method="heteroscedastic"),
+    "papers_interval": functools.partial(hdlss.contribution_ratio_interval, method="noise_reduction"),
     "eigenvalue_interval": hdlss.eigenvalue_interval,
     "cross_data_interval": functools.partial(hdlss.eigenvalue_interval, method="cross_data"),
     **{
@@ -171,10 +171,14 @@ ANALYSES = {
     **{name: _with_groups(test) for name, test in MEAN_TESTS.items()},
     "distribution_test": _with_groups(hdlss.distribution_test),
     "manova": _with_groups(hdlss.manova),
+    "manova_of_lfd": _with_groups(hdlss.manova, kind="lfd"),
     "manova_of_squares": _with_groups(hdlss.manova, kind="sum_of_squares"),
     "pairwise_manova": _with_groups(hdlss.pairwise_manova),
     "feature_tests": _with_groups(hdlss.feature_tests),
     "moderated_feature_tests": _with_groups(hdlss.feature_tests, moderate=True),
+    "uneven_feature_tests": lambda X, **options: hdlss.feature_tests(
+        X, np.arange(X.shape[-2] if hasattr(X, "shape") else len(X)) % 4 > 0, n_resamples=49, rng=0, **options
+    ),
     "feature_tests_of_the_mean": lambda X, **options: hdlss.feature_tests(
         X, 1, n_resamples=49, rng=0, **options
     ),

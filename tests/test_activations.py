@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hdlss
-from hdlss.warnings import BatchesWarning, ShuffledOrderWarning
+from hdlss.warnings import BatchesWarning
 from support import assert_close, needs
 
 torch = needs("torch")
@@ -105,10 +105,10 @@ def test_labels_stay_out_of_an_optional_argument():
     assert rows(encoder(True), [(torch.randn(6, 5, 8), labels)], "layers.0").shape == (6, 40)
 
 
-def test_a_loader_that_shuffles_is_told():
+def test_a_loader_that_shuffles_is_refused():
     model, data = torch.nn.Linear(3, 4), torch.utils.data.TensorDataset(torch.randn(8, 3), torch.arange(8))
     collect(model, torch.utils.data.DataLoader(data, 4), "")
-    with pytest.warns(ShuffledOrderWarning, match="shuffle=False"):
+    with pytest.raises(ValueError, match="shuffle=False"):
         collect(model, torch.utils.data.DataLoader(data, 4, shuffle=True), "")
 
 

@@ -3,7 +3,6 @@
 import itertools
 import os
 import warnings
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -132,18 +131,19 @@ def test_low_coverage_shows_a_duplicate_or_sets_nobody_aside(tmp_path):
         return genotypes.kinship(hdlss.open_plink(file, ids="position"))
 
     assert kinship(4).table()[["first", "second"]].to_numpy().tolist() == [["p0", "p1"]]
-    with pytest.warns(said.KinshipWarning, match="Nobody is set aside"):
-        assert kinship(1).unrelated.all()
+    with pytest.warns(said.KinshipWarning, match="nobody is set aside"):
+        uncertain = kinship(1)
+    assert uncertain.unrelated.all()
+    assert np.isnan(uncertain.matrix[0, 1:]).all()
 
 
-def test_the_cutoff_that_is_advised_for_few_markers_works(tmp_path):
+def test_the_cutoff_is_raised_for_few_markers(tmp_path):
     counts = draw_populations(0, 200, 300)[0]
     counts[1] = counts[0]
     panel = write_bed(tmp_path / "a", counts)
-    with pytest.warns(said.KinshipWarning, match="by chance") as heard:
-        assert genotypes.kinship(panel).unrelated.sum() < 190
-    advised = float(str(heard[0].message).rpartition("cutoff=")[2].rstrip("."))
-    assert genotypes.kinship(panel, advised).unrelated.sum() == 199
+    with pytest.warns(said.KinshipWarning, match="by chance"):
+        found = genotypes.kinship(panel)
+    assert found.unrelated.sum() == genotypes.kinship(panel, found.cutoff).unrelated.sum() == 199
 
 
 def test_the_advice_for_many_gaps_works(tmp_path):
@@ -231,12 +231,19 @@ def test_a_person_with_no_calls_gets_nan_everywhere(tmp_path):
 
 def literal_assignment(fit, panel_counts, populations, person):
     m, has = int(fit.detected.sum()), ~np.isnan(person)
-    V, r = fit.components[:m, has].astype(float), fit.shrinkage[:m]
-    z = standardised(person, panel_counts.mean(axis=0) / 2)[has]
+    V, frequencies = fit.components[:m, has].astype(float), panel_counts.mean(axis=0) / 2
+    z = standardised(person, frequencies)[has]
     s, inverse = np.mean(z**2), np.linalg.inv(V @ V.T)
-    score, noise, root = inverse @ V @ z / r, s * inverse / np.outer(r, r), np.diag(s**0.5 / r)
+    score, noise, root = inverse @ V @ z, s * inverse, s**0.5 * np.eye(m)
 
-    groups = [fit.scores[populations == k, :m].astype(float) for k in np.unique(populations)]
+    # Each person's own product is replaced by what the components leave of it, over their freedom.
+    scores = fit.scores.astype(float)
+    leverages = 1 / len(scores) + np.diag(scores @ np.linalg.pinv(scores))
+    own = (np.sum(standardised(panel_counts, frequencies) ** 2, axis=1) - np.sum(scores**2, axis=1)) / (
+        1 - leverages
+    )
+    as_new = (scores - own[:, None] * np.linalg.pinv(scores).T)[:, :m]
+    groups = [as_new[populations == k] for k in np.unique(populations)]
     scatters = [(len(group) - 1) * np.cov(group.T) for group in groups]
     pooled = sum(scatters) / (len(populations) - len(groups))
     densities, distances = [], []
@@ -248,7 +255,11 @@ def literal_assignment(fit, panel_counts, populations, person):
         densities.append(stats.multivariate_normal.pdf(deviation, cov=C))
         distances.append(deviation @ np.linalg.solve(C, deviation))
     best = np.argmax(densities)
-    return best, densities[best] / sum(densities), stats.chi2.sf(distances[best], m)
+    return (
+        np.unique(populations)[best],
+        densities[best] / sum(densities),
+        stats.f.sf(distances[best] / m, m, len(groups[best]) - 1 + m),
+    )
 
 
 @QUIET
@@ -261,6 +272,9 @@ def test_assign_is_the_literal_formula_on_every_backend(library, tmp_path):
         write_bed(tmp_path / "b", counts[120:], prefix="n"),
     )
     fit = genotypes.ancestry(panel, 3)
+    populations[populations == 0] = (
+        np.arange(np.sum(populations == 0)) // 4 + 3
+    )  # Small ones show every factor.
     expected = [literal_assignment(fit, counts[:120], populations[:120], person) for person in counts[120:]]
     assert min(row[1] for row in expected) < 0.9
 
@@ -335,13 +349,27 @@ def test_halves_that_lose_markers_equal_those_made_afresh(tmp_path):
         assert_allclose(halves.data.gram(), Z @ Z.T, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
-@pytest.mark.parametrize("size", [2, 4, 5])
-def test_assign_warns_of_a_population_too_small_for_its_pvalues(tmp_path, size):
-    counts, populations = draw_populations(0, 120, 3000, 3)
-    is_panel = (np.arange(120) < 90) & ((populations > 0) | (np.arange(120) < 3 * size))
-    fit = genotypes.ancestry(write_bed(tmp_path / "a", counts[is_panel]), 2, cutoff=0.3)
-    study = write_bed(tmp_path / "b", counts[90:], prefix="n")
-    with pytest.warns(said.SmallGroupWarning, match="populations 0 have") if size < 5 else nullcontext():
-        fit.assign(study, populations[is_panel])
-    fit.assign(study, [label or None for label in populations[is_panel].tolist()])
+@QUIET
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_assign_keeps_the_members_of_a_small_population(tmp_path, size):
+    def pvalues(seed):
+        counts, populations = draw_populations(seed, 150, 3000, 3, 0.1)
+        is_panel = (np.arange(150) < 75) & ((populations > 0) | (np.arange(150) < 3 * size))
+        fit = genotypes.ancestry(write_bed(tmp_path / f"a{seed}", counts[is_panel]), 2, cutoff=0.3)
+        table = fit.assign(
+            write_bed(tmp_path / f"b{seed}", counts[75::3].copy(), prefix="n"), populations[is_panel]
+        )
+        return table["pvalue"][table["population"] == 0]
+
+    found = np.concatenate([pvalues(seed) for seed in range(6)])
+    assert len(found) > 100
+    assert np.isnan(found).all() if size == 1 else np.mean(found <= 0.05) <= 0.12
+
+
+@QUIET
+def test_assign_takes_the_panel_s_own_people_as_if_they_were_new(tmp_path):
+    counts, populations = draw_populations(0, 90, 6000, 3, 0.02)
+    panel = write_bed(tmp_path / "a", counts)
+    fit = genotypes.ancestry(panel, 2)
+    assert np.mean(fit.assign(panel, populations)["pvalue"] <= 0.05) <= 0.1
+    assert_allclose(fit.transform(panel), fit.scores, atol=1e-3)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hdlss
+from hdlss_backends import to_host
 from support import ANALYSES, DECOMPOSITIONS, arrays_of, spiked, torch
 
 X = spiked()
@@ -28,7 +29,9 @@ BAD_DATA = [
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_every_analysis_refuses_bad_data(name):
-    for data, error, message in BAD_DATA[: -1 if name == "eigenvalues" else None]:  # it takes constant data
+    for data, error, message in BAD_DATA[
+        : -1 if name in ("eigenvalues", "dimension", "similarity") else None
+    ]:  # losses take constant data
         with pytest.raises(error, match=message):
             ANALYSES[name](data)
 
@@ -73,11 +76,15 @@ def test_more_components_than_the_rank(name, shape, dtype):
         DECOMPOSITIONS[name](low_rank.astype(dtype), 3)
 
 
-def test_a_component_near_rounding_error_gets_a_warning():
+def test_a_component_near_rounding_error_is_right_or_refused(library):
     lopsided = X.astype(np.float32)
     lopsided[:, 50] *= 5000
-    with pytest.warns(hdlss.HdlssWarning, match="few right digits in component 1"):
-        hdlss.pca(lopsided)
+    if library.dtype == np.float32:
+        with pytest.raises(ValueError, match=r"at this precision.*float64"):
+            hdlss.pca(library(lopsided))
+    else:
+        expected = hdlss.pca(lopsided.astype(float)).eigenvalues
+        np.testing.assert_allclose(to_host(hdlss.pca(library.convert(lopsided)).eigenvalues), expected, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +155,6 @@ SPIKE_ASSUMED = [
         if name not in ("pca", "noise_reduced_pca", "automatic_sparse_pca", "thresholded_pca")
     ),
     *("spiked", "general", "correlation", "theoretical", "cluster", "k_means"),
-    *("ratio_interval", "heteroscedastic", "eigenvalue_interval", "cross_data_interval"),
 ]
 
 

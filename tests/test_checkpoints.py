@@ -35,8 +35,7 @@ def test_adapters_of_any_rank_and_alpha_are_compared_by_their_updates(tmp_path):
         updates.append(scale * B @ A)
     tree = pickle.loads(pickle.dumps(hdlss.from_samples(folders, lora="update")))
     assert_close(tree.unflatten(np.asarray(tree))["fc.update.weight"], np.array(updates))
-    with pytest.warns(said.AdapterWarning, match="lora='update'"):
-        hdlss.from_samples(folders[:1] * 2)
+    assert_close(np.asarray(hdlss.from_samples(folders)), np.asarray(tree))
     assert hdlss.from_samples(folders[:1] * 2, lora="factors").shape == (2, 100)
 
 
@@ -44,8 +43,9 @@ def test_updates_are_never_held_whole(library):
     rng = np.random.default_rng(0)
     factors = [(rng.normal(size=(2, 600)), rng.normal(size=(500, 2))) for _ in range(16)]
     trees = [{"q": {"lora_A": library(A), "lora_B": library(B)}} for A, B in factors]
-    with pytest.warns(said.AdapterWarning, match="lora_alpha="):
-        hdlss.from_samples(trees, lora="update")
+    of_rank_one = {"q": {"lora_A": library(np.ones((1, 600))), "lora_B": library(np.ones((500, 1)))}}
+    with pytest.raises(ValueError, match="lora_alpha="):
+        hdlss.from_samples([*trees, of_rank_one])
     tracemalloc.start()
     found = hdlss.eigenvalues(hdlss.from_samples(trees, lora="update", lora_alpha=4), 2)
     peak = tracemalloc.get_traced_memory()[1]
@@ -79,17 +79,15 @@ def test_packed_weights_are_refused_unless_their_layer_is_left_out(table):
     assert hdlss.from_samples(trees, exclude="fc").shape == (2, 5)
 
 
-def test_copies_are_told_and_equal_constants_are_not():
+def test_copies_are_left_out_and_equal_constants_are_not():
     rng = np.random.default_rng(0)
     trees = [
         {"embed": w, "head": w.copy(), "a": np.ones(99), "b": np.ones(99)} for w in rng.normal(size=(3, 9, 9))
     ]
-    with pytest.warns(said.TiedWeightsWarning, match="^The leaves 'head' are the same arrays as 'embed'"):
-        hdlss.from_samples(trees)
-    hdlss.from_samples(trees, exclude="head")
+    assert list(hdlss.from_samples(trees).feature_names.shapes) == ["embed", "a", "b"]
 
 
-def test_an_optimizer_s_state_is_told_with_the_way_out():
+def test_an_optimizer_s_state_is_left_out_unless_it_is_chosen():
     trees = []
     for _ in range(3):
         model = torch.nn.Linear(5, 4)
@@ -97,10 +95,7 @@ def test_an_optimizer_s_state_is_told_with_the_way_out():
         model(torch.randn(2, 5)).sum().backward()
         optimizer.step()
         trees.append({"net": model.state_dict(), "optimizer": optimizer.state_dict()})
-    with pytest.raises(ValueError, match="include='net'"):
-        hdlss.from_samples(trees)
-    with pytest.warns(said.OptimizerStateWarning, match="include='net'"):
-        hdlss.from_samples(trees, exclude="*param_groups")
+    assert list(hdlss.from_samples(trees).feature_names.shapes) == ["net.weight", "net.bias"]
     assert hdlss.from_samples(trees, include="net").shape == (3, 24)
     assert hdlss.from_samples(trees, include="*.exp_avg").shape == (3, 24)
 

@@ -121,7 +121,7 @@ def compare(data, X, placed, options, names, tolerance):
                 loaded = hdlss.load(Path(folder, "fit"), like=placed)
             new = {"covariates": options.get("covariates"), **place}
             again, direct = (outcome(lambda: fit.transform(data, **new)) for fit in (loaded, found))  # noqa: B023
-            assert_agree(again, direct, 1e-12, name)
+            assert_agree(again, direct, tolerance / 1000, name)
 
 
 def on(library, X):

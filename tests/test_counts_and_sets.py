@@ -1,7 +1,6 @@
 """Read counts, sets and labels in the forms that users bring."""
 
 import gzip
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -55,13 +54,14 @@ def test_library_sizes_are_matched_by_name_and_remembered(tmp_path):
     [
         (lambda counts: np.log2(counts + 1), "logarithms"),
         (lambda counts: counts * 1e5, "intensities"),
-        (lambda counts: 1e6 * counts.div(counts.sum(axis=1), axis=0), "per million"),
+        (lambda counts: 1e6 * counts.div(counts.sum(axis=1), axis=0), "scaled to one total"),
         (lambda counts: pd.concat([counts, counts.sum().to_frame("all").T]), "'all' is the sum"),
     ],
 )
-def test_what_is_not_counts_is_noticed(change, cause):
-    with pytest.warns(said.NotCountsWarning, match=cause):
+def test_what_is_not_counts_is_refused(change, cause):
+    with pytest.raises(ValueError, match=cause):
         hdlss.from_counts(change(read_counts()))
+    assert hdlss.from_counts(change(read_counts()), min_count=1, assume="counts").shape[0] > 2
 
 
 def test_a_row_of_totals_is_left_out_whatever_its_name():
@@ -84,17 +84,21 @@ def test_a_fit_of_counts_refuses_raw_counts_and_another_width():
 
 
 @pytest.mark.parametrize("test", [hdlss.feature_tests, hdlss.manova])
-def test_depth_that_follows_the_effect_is_told_and_the_advice_works(test):
+def test_depth_that_follows_the_effect_is_taken_out(test):
     groups = np.arange(12) % 2
     counts = np.random.default_rng(1).binomial(read_counts(12, 5000), np.where(groups, 1 / 30, 1)[:, None])
-    with pytest.warns(said.DepthWarning) as caught:
-        test(hdlss.from_counts(counts), groups, n_resamples=99)
-    least = float(str(caught[0].message).partition("min_count=")[2].partition(")")[0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", said.HeavyTailsWarning)
-        result = test(hdlss.from_counts(counts, groups, min_count=least), groups, n_resamples=99, rng=0)
-    assert np.sum(getattr(result, "qvalue", result.pvalue) <= 0.05) <= 1
-    test(hdlss.from_counts(counts), np.arange(12) // 6, n_resamples=99)
+    source = hdlss.from_counts(counts)
+
+    def findings(data):
+        result = test(data, groups, n_resamples=99, rng=0)
+        return np.sum(getattr(result, "qvalue", result.pvalue) <= 0.05)
+
+    assert findings(source) == findings(hdlss.prepare(source)) <= findings(np.asarray(source)) / 10 > 0
+    # Where the depth does not follow the effect, the values stay edgeR's.
+    source = hdlss.from_counts(read_counts(12, 5000))
+    assert_close(
+        test(source, groups, rng=0).statistic, test(np.asarray(source), groups, rng=0).statistic, 1e-6
+    )
 
 
 X = pd.DataFrame(spiked(12, 30)).add_prefix("Gene")
@@ -173,7 +177,7 @@ def test_a_column_of_ids_is_refused_before_its_design_is_made(monkeypatch):
 
 
 def test_few_whole_ages_declared_doses_and_scores_from_zero_to_nine():
-    with pytest.warns(said.SmallGroupWarning), pytest.warns(said.ColumnReadingWarning, match="quantity"):
+    with pytest.warns(said.ColumnReadingWarning, match="quantity"):
         hdlss.feature_tests(X[:8], [61, 45, 45, 70, 52, 61, 38, 70], moderate=True, n_resamples=0)
     doses = np.tile([0.1, 0.5, 2.5], 4)
     found = hdlss.feature_tests(

@@ -44,7 +44,7 @@ SOME = [
     "bias_adjusted_pca",
     "cross_data_pca",
     "iterative_thresholding_pca",
-    "heteroscedastic",
+    "papers_interval",
 ]
 
 
@@ -74,7 +74,17 @@ ROTATABLE = [
     for name in ESTIMATES
     if not any(
         word in name
-        for word in ("cross", "clus", "k_means", "hetero", "bias", "diagnose", "dimension", "covar")
+        for word in (
+            "cross",
+            "clus",
+            "k_means",
+            "ratio_int",
+            "value_int",
+            "bias",
+            "diagnose",
+            "dimension",
+            "covar",
+        )
     )
 ]
 
@@ -212,10 +222,6 @@ def test_storages_agree(store, weights):
 def test_a_weight_of_zero_drops_a_sample_whatever_it_holds(name, width):
     data, kept = X[:, :width].copy(), np.arange(N) % 19 != 0
     data[0], data[19, 3] = 1e30, np.nan
-    if (name, width) == ("count_whitened", 30):
-        with pytest.raises(ValueError, match="at least 50 features"):
-            ANALYSES[name](data, weights=1.0 * kept)
-        return
     found = arrays_of(
         ANALYSES[name](data, covariates=SHEET, weights=1.0 * kept, standardize=width == 200 and name == "pca")
     )
@@ -396,6 +402,6 @@ def test_samples_of_tiny_weight_and_of_none_are_scored_as_by_transform():
     assert_close(fit.scores[2:], fit.transform(data[2:], adjust=False))
 
 
-def test_the_cluster_of_a_batch_s_only_sample_draws_a_warning():
-    with pytest.warns(hdlss.warnings.FewSamplesWarning, match="row 4"):
-        hdlss.cluster(spiked(), covariates=np.arange(30) == 4)
+def test_a_batch_s_only_sample_has_no_cluster():
+    labels = hdlss.cluster(spiked(), covariates=np.arange(30) == 4).labels
+    assert np.flatnonzero(labels < 0).tolist() == [4]

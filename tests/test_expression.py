@@ -271,9 +271,9 @@ def test_counts_that_are_not_sound():
 
 
 @pytest.mark.parametrize("test", [hdlss.feature_tests, hdlss.manova])
-def test_raw_counts_draw_a_warning_and_genotypes_do_not(test):
+def test_raw_counts_are_refused_and_genotypes_are_not(test):
     for raw in (COUNTS, sparse.csr_array(COUNTS), COUNTS.to_numpy(np.float32)):
-        with pytest.warns(said.RawCountsWarning, match="from_counts"):
+        with pytest.raises(ValueError, match="from_counts"):
             test(raw, GROUPS, n_resamples=19)
     for sound in (hdlss.from_counts(COUNTS), np.random.default_rng(0).integers(3, size=X.shape)):
         test(sound, GROUPS, n_resamples=19)

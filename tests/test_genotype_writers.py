@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hdlss
 from genotype_files import draw_populations, write_bed, write_pgen, write_vcf
-from hdlss import warnings as said
 from support import needs
 
 HEADER = [
@@ -76,7 +75,7 @@ def test_a_tetraploid_file_is_told_so(vcf):
 
 
 def test_the_blocks_of_a_gvcf_are_noticed(vcf):
-    with pytest.warns(said.VariantsOnlyWarning, match="1 blocks"):
+    with pytest.raises(ValueError, match="1 blocks"):
         vcf(FIRST, "tig7 6 . G <NON_REF> . . END=900 GT 0/0 0/0", ids="position")
 
 
@@ -106,7 +105,7 @@ def test_a_list_of_variants_is_noticed_and_can_be_completed(tmp_path):
     panel = hdlss.open_vcf(write_vcf(tmp_path / "panel.vcf", everybody.select(range(60))), ids="position")
     fit = hdlss.genotypes.ancestry(panel, 1)
     file = write_vcf(tmp_path / "one.vcf", everybody.select([60], counts[60] > 0))
-    with pytest.warns(said.VariantsOnlyWarning, match="absent_as_reference="):
+    with pytest.raises(ValueError, match="absent_as_reference="):
         hdlss.open_vcf(file, ids="position")
     person = hdlss.open_vcf(file, ids="position", absent_as_reference=fit)
     assert_allclose(fit.transform(person), fit.transform(counts[60:]), rtol=1e-5)

@@ -60,7 +60,7 @@ def rewrite(path, ending, change):
 def test_packed_genotypes_give_the_results_of_an_array(library, tmp_path, options):
     path = write_genotypes(tmp_path / "a", 150, 800, rng=0).path
     found = hdlss.pca(hdlss.open_plink(path), 1, like=library(np.zeros(1)), **options)
-    assert_same(found, hdlss.pca(counts_of(path), 1, **options), 3e-4)
+    assert_same(found, hdlss.pca(counts_of(path)[:, :760], 1, **options), 3e-4)
 
 
 @QUIET
@@ -75,7 +75,7 @@ def test_a_choice_stays_a_source(path):
         "X",
     )
     assert_array_equal(pickle.loads(pickle.dumps(part))[:], np.nan_to_num(expected, nan=-127))
-    assert_same(hdlss.pca(part, 1, **OPTIONS), hdlss.pca(expected, 1, **OPTIONS), 1e-4)
+    assert_same(hdlss.pca(part, 1, **OPTIONS), hdlss.pca(expected[:, 20:], 1, **OPTIONS), 1e-4)
     assert panel[:5, ...].shape == panel[[1, 2, 3, 4, 5]].shape == (5, 600) == panel[..., :][:5].shape
     for chosen, message in (
         (["nobody"], "nobody"),
@@ -87,9 +87,7 @@ def test_a_choice_stays_a_source(path):
             panel.select(chosen)
 
 
-@pytest.mark.filterwarnings(
-    "ignore::hdlss.warnings.ChromosomeWarning", "ignore::hdlss.warnings.RelativesWarning"
-)
+@pytest.mark.filterwarnings("ignore::hdlss.warnings.MarkerWarning", "ignore::hdlss.warnings.RelativesWarning")
 def test_three_formats_give_the_same_scores_on_a_saved_panel(path):
     needs("cyvcf2")
     panel = hdlss.open_plink(path, ids="position")
@@ -113,7 +111,9 @@ def test_dosages_are_not_gaps(path):
     source = hdlss.open_plink(
         write_pgen(path.with_name("b.pgen"), hdlss.open_plink(path), dosages), ids="position"
     )
-    assert_close(hdlss.pca(source.select(range(30))).eigenvalues, hdlss.pca(dosages[:30]).eigenvalues, 1e-4)
+    assert_close(
+        hdlss.pca(source.select(range(30))).eigenvalues, hdlss.pca(dosages[:30, :570]).eigenvalues, 1e-4
+    )
 
 
 def test_irregular_sites_and_calls_are_counted(path):
@@ -188,8 +188,9 @@ def test_a_copy_that_stopped_and_a_changed_folder(path, monkeypatch):
     monkeypatch.chdir(path.parent.parent)
     assert_array_equal(panel[:], np.nan_to_num(counts_of(path), nan=-127))
     path.write_bytes(path.read_bytes()[:-900] + bytes(900))
-    with pytest.warns(said.DamagedFileWarning):
+    with pytest.raises(ValueError, match="zero bytes"):
         hdlss.open_plink(path)
+    assert hdlss.open_plink(path, assume="true_zeros").shape == (42, 600)
 
 
 def test_a_split_site_is_matched_by_its_alleles(path):
@@ -205,8 +206,8 @@ def test_a_split_site_is_matched_by_its_alleles(path):
 def test_sex_chromosomes_under_any_code(path, code):
     rewrite(path, ".bim", lambda rows: [[row[0].replace("X", code), *row[1:]] for row in rows])
     panel = hdlss.open_plink(path).select(range(39))
-    with pytest.warns(said.ChromosomeWarning, match="30 markers"):
-        hdlss.pca(panel, 1, **OPTIONS)
+    with pytest.warns(said.MarkerWarning, match="30 markers"):
+        assert code not in hdlss.pca(panel, 1, **OPTIONS).places.chromosomes
     assert code not in hdlss.pca(genotypes.filter_markers(panel), 1, **OPTIONS).places.chromosomes
     cattle = hdlss.pca(genotypes.filter_markers(panel, autosomes=29), 1, **OPTIONS)
     assert (code in cattle.places.chromosomes) == code.isdigit()
@@ -287,7 +288,7 @@ def test_families_are_named_and_plink_s_files_written(hapmap, tmp_path):
 
 def test_ancestry_finds_the_close_pair_and_keeps_the_scale(simulated, tmp_path):
     panel, populations = hdlss.open_plink(simulated.path), simulated.populations
-    with pytest.warns(said.ChromosomeWarning), pytest.warns(said.RegionWarning, match="'3:.*ancestry"):
+    with pytest.warns(said.MarkerWarning), pytest.warns(said.RegionWarning, match="'3:.*ancestry"):
         hdlss.pca(panel, 2, **OPTIONS)
     genotypes.ancestry(panel, 2).save(tmp_path / "fit")
     fit, pair = hdlss.load(tmp_path / "fit"), populations < 2
@@ -305,8 +306,7 @@ def test_ancestry_finds_the_close_pair_and_keeps_the_scale(simulated, tmp_path):
     study = hdlss.open_plink(write_genotypes(tmp_path / "study", 600, 20_000, rng=1).path)
     for scores, rows in ((fit.transform(study), pair), (fit.scores, ~fit.unrelated)):
         assert distance(scores, rows) / distance(fit.scores, fit.unrelated) == pytest.approx(1, abs=0.1)
-    with pytest.warns(said.FittedSamplesWarning, match="570 people"):
-        fit.transform(panel)
+    assert_close(fit.transform(panel)[fit.unrelated], fit.scores[fit.unrelated], 0.03)
     refit = hdlss.bias_adjusted_pca(panel.select(fit.unrelated, fit.feature_names), 2, **OPTIONS)
     assert_close(fit.components, refit.components, 1e-3)
     assert len(hdlss.plot.loadings(fit, ax=Figure().subplots()).get_xticks()) == 10

@@ -27,6 +27,7 @@ FEW_STEPS = {
 # These take their p-values from SciPy, and so read their statistics.
 HOST_PVALUES = (
     "feature_tests",
+    "uneven_feature_tests",
     "moderated_feature_tests",
     "feature_tests_of_the_mean",
     "distribution_test",
@@ -47,7 +48,7 @@ def test_nothing_leaves_the_device_or_reads_a_value(name):
         assert {array.device for array in arrays} == {tensor.device}
 
 
-@pytest.mark.parametrize("name", [*DECOMPOSITIONS, "lfd_test", "cai_xia_test", "heteroscedastic", "k_means"])
+@pytest.mark.parametrize("name", [*DECOMPOSITIONS, "lfd_test", "cai_xia_test", "ratio_interval", "k_means"])
 def test_lowers_for_cuda_with_every_product_at_full_precision(name):
     function = jax.jit(lambda X: jax.tree.leaves(ANALYSES[name](X)))
     program = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct((30, 90_000), np.float32))

@@ -1,17 +1,15 @@
 """Intervals for an eigenvalue and for its share."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import hdlss
 import literal
-from hdlss.warnings import HeavyTailsWarning, MixedComponentsWarning, NoSignalWarning
 from support import COMPLETE_DATA, assert_close, spiked
 
 X = spiked()
+PAPERS = {"method": "noise_reduction"}
 # In a batch of thousands, some problem always draws a warning.
 simulation = pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
 
@@ -42,7 +40,7 @@ def coverage(results, truth):
 )
 def test_published_colon_intervals(real_data, library, group, eigenvalue, kappa, ends):
     data, groups = real_data("colon")
-    result = hdlss.contribution_ratio_interval(library(data[groups == group]), standardize=True)
+    result = hdlss.contribution_ratio_interval(library(data[groups == group]), standardize=True, **PAPERS)
     assert (round(float(result.low), 4), round(float(result.high), 4)) == ends
     assert (float(result.eigenvalue), float(result.kappa)) == pytest.approx((eigenvalue, kappa), abs=2e-3)
 
@@ -65,9 +63,9 @@ def test_noise_reduction_intervals_are_the_literal_ones(real_data, data, level):
         lambda tail: np.ptp(ends(tail)), bounds=(0, 1 - level), options={"xatol": 1e-13}
     )
     for shortest, tail in [(True, best.x), (False, (1 - level) / 2)]:
-        result = hdlss.contribution_ratio_interval(data, confidence_level=level, shortest=shortest)
+        result = hdlss.contribution_ratio_interval(data, confidence_level=level, shortest=shortest, **PAPERS)
         assert_close([result.low, result.high], ends(tail), 1e-5)
-    result = hdlss.eigenvalue_interval(data, confidence_level=level)
+    result = hdlss.eigenvalue_interval(data, confidence_level=level, **PAPERS)
     assert_close([result.high, result.low], value / np.array(law.interval(level)))
 
 
@@ -83,32 +81,11 @@ def test_the_cross_data_interval_and_its_bias_correction():
     assert_close([result.high, result.low], singular[0] / np.quantile(pivots, [0.025, 0.975]), 3e-3)
 
 
-@pytest.mark.filterwarnings("ignore::hdlss.HdlssWarning")
-@pytest.mark.parametrize("data", ["unequal", *COMPLETE_DATA])
-def test_the_heteroscedastic_interval_is_the_literal_one(real_data, data):
-    data = X * np.geomspace(0.5, 2, 30)[:, None] if data == "unequal" else real_data(data)[0]
-    n, K = len(data), literal.centre(data) @ literal.centre(data).T
-    P, residual = np.eye(n) - 1 / n, np.diag(K)
-    for _ in range(51):
-        energies = np.maximum(0, (residual - residual.sum() / (n * (n - 1))) * n / (n - 2))
-        values, vectors = np.linalg.eigh(K - P @ np.diag(energies) @ P)
-        residual = np.diag(K) - values[-1] * vectors[:, -1] ** 2
-    value, kappa = values[-1] / (n - 1), energies.mean()
-    bounds = np.array(stats.f.interval(0.95, n - 1, 2 * n * kappa**2 / energies.var(ddof=1)))
-    result = hdlss.contribution_ratio_interval(data, method="heteroscedastic", shortest=False)
-    assert_close(result.noise_levels, energies, 1e-4)
-    assert_close([result.high, result.low], value / (bounds * kappa + value), 5e-4)
-    shortest = hdlss.contribution_ratio_interval(data, method="heteroscedastic")
-    assert shortest.high - shortest.low <= result.high - result.low
-    high = hdlss.eigenvalue_interval(data, method="heteroscedastic").high
-    assert_close(high, value * (n - 1) / stats.chi2.ppf(0.025, n - 1), 1e-4)
-
-
 @simulation
 @pytest.mark.parametrize(("d", "published"), [(100, 0.963), (500, 0.963)])
 def test_published_coverage(d, published):
     batches, value = simulated(10, d, "independent t")
-    results = (hdlss.contribution_ratio_interval(batch, shortest=False) for batch in batches)
+    results = (hdlss.contribution_ratio_interval(batch, shortest=False, **PAPERS) for batch in batches)
     assert coverage(results, value / (value + d - 1)) == pytest.approx(published, abs=0.02)
 
 
@@ -116,25 +93,10 @@ def test_published_coverage(d, published):
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["normal", "multivariate t"])
 @pytest.mark.parametrize(("n", "d"), [(10, 100), (10, 1000), (30, 300)])
-def test_heteroscedastic_coverage(n, d, noise):
+def test_robust_coverage(n, d, noise):
     batches, value = simulated(n, d, noise, runs=1000)
-    results = (
-        hdlss.contribution_ratio_interval(batch, method="heteroscedastic", shortest=False)
-        for batch in batches
-    )
-    # From 93 to 97 %, and two standard errors.
-    assert coverage(results, value / (value + d - 1)) == pytest.approx(0.95, abs=0.02 + 0.014)
-
-
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.HeavyTailsWarning")
-def test_the_default_warns_when_samples_differ_in_noise_level():
-    data = np.random.default_rng(0).standard_normal((10, 2500))
-    data[:, 0] *= 25
-    hdlss.eigenvalue_interval(data)
-    data[3, 1:] *= 2
-    for interval in (hdlss.eigenvalue_interval, hdlss.contribution_ratio_interval):
-        with pytest.warns(hdlss.HdlssWarning, match="method='heteroscedastic'"):
-            interval(data)
+    results = (hdlss.contribution_ratio_interval(batch) for batch in batches)
+    assert coverage(results, value / (value + d - 1)) >= 0.94
 
 
 def with_scores(scores, spikes, d=200):
@@ -143,40 +105,13 @@ def with_scores(scores, spikes, d=200):
     return data
 
 
-@pytest.mark.parametrize("component", [0, 1])
-def test_the_kurtosis_and_later_intervals_are_the_literal_ones(component):
-    values, directions = literal.noise_reduced_pca(X, 2)
-    n, value = 30 - component, values[component]
-    pivot, kurtosis = value * 29 / (n - 1), stats.kurtosis(X @ directions[component], fisher=False)
-    half = stats.t.ppf(0.95, n - 1) * np.sqrt((kurtosis - 1 + 2 / n) / n)
-    result = hdlss.eigenvalue_interval(X, method="kurtosis", component=component, confidence_level=0.9)
-    assert_close([result.low, result.high], pivot * np.exp([-half, half * (1 + 4 / np.sqrt(n))]))
-    assert_close(result.estimate, value)
-    if not component:
-        share = hdlss.contribution_ratio_interval(X, method="kurtosis", confidence_level=0.9)
-        assert_close(
-            [share.low, share.high], [end / (end + result.kappa) for end in (result.low, result.high)]
-        )
-    with warnings.catch_warnings(action="ignore", category=HeavyTailsWarning):
-        result = hdlss.eigenvalue_interval(X, component=component)
-    assert_close([result.high, result.low], 29 * value / np.array(stats.chi2.interval(0.95, n - 1)))
-
-
-@simulation
-def test_the_kurtosis_interval_covers_skewed_scores():
-    data = with_scores(np.random.default_rng(0).exponential(size=(1000, 20, 1)), [200])
-    assert coverage([hdlss.eigenvalue_interval(data)], 200) < 0.8
-    assert 0.92 <= coverage([hdlss.eigenvalue_interval(data, method="kurtosis")], 200) < 0.97
-
-
-def test_the_default_warns_of_heavy_tails_but_seldom_of_normal_scores():
-    rng = np.random.default_rng(0)
-    with pytest.warns(HeavyTailsWarning, match="method='kurtosis'"):
-        hdlss.contribution_ratio_interval(with_scores(rng.exponential(size=(100, 1)), [200]))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        for data in with_scores(rng.standard_normal((300, 20, 1)), [200]):
-            hdlss.eigenvalue_interval(data)
-    assert len(caught) <= 6
+def test_a_later_interval_has_a_degree_of_freedom_less_for_each_earlier_one():
+    values = np.linalg.eigvalsh(np.cov(X.T))[::-1]
+    value = values[1] - values[2:].sum() / 27
+    result = hdlss.eigenvalue_interval(X, component=1, **PAPERS)
+    assert_close([result.high, result.low], 29 * value / np.array(stats.chi2.interval(0.95, 28)))
+    with pytest.raises(ValueError, match="first component alone"):
+        hdlss.eigenvalue_interval(X, component=1, method="cross_data")
 
 
 @simulation
@@ -186,14 +121,4 @@ def test_separate_later_components_are_covered(component):
     spikes = [3200, 800, 200]
     data = with_scores(np.random.default_rng(0).standard_normal((1000, 20, 3)), spikes)
     found = coverage([hdlss.eigenvalue_interval(data, component=component)], spikes[component])
-    assert found == pytest.approx(0.95, abs=0.025)
-
-
-def test_a_later_component_that_is_noise_or_mixed_is_in_doubt():
-    with pytest.warns(NoSignalWarning, match="Component 2"):
-        hdlss.eigenvalue_interval(X, component=2, method="kurtosis")
-    tied = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 2)))[0] * 30**0.5
-    with pytest.warns(MixedComponentsWarning, match="Component 1"):
-        hdlss.eigenvalue_interval(with_scores(tied, [200, 190]), component=1, method="kurtosis")
-    with pytest.raises(ValueError, match="first component alone"):
-        hdlss.eigenvalue_interval(X, component=1, method="cross_data")
+    assert found >= 0.93

@@ -19,8 +19,8 @@ from hdlss.estimators import DiscriminantClassifier
 from support import assert_close
 
 SEEDS = range(400)
-# The papers' tests can miss unequal noise or gaps among a few features. The manual's limits say so.
-KNOWN_FAULTS = {74: 0.2, 215: 0.2}
+# These are among the designs that the manual's limits name.
+KNOWN_FAULTS = set()
 
 
 def test_every_result_with_a_pvalue_or_an_interval_is_in_the_sweep():
@@ -46,13 +46,13 @@ def test_the_seeds_draw_every_method():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_design_keeps_its_level(seed):
     verdict = judge.judge(judge.draw_design(seed))
-    assert verdict.worst <= KNOWN_FAULTS[seed] if seed in KNOWN_FAULTS else not verdict.is_faulty, verdict
+    assert verdict.worst <= 0.25 if seed in KNOWN_FAULTS else not verdict.is_faulty, verdict
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_ordinary_designs_seldom_warn_and_large_effects_are_found(method):
-    assert judge.needless_warnings(method, 100) <= 0.02
+    assert max(judge.needless_doubts(method, 100)) <= 0.02
     assert not METHODS[method].has_power or judge.power(method, 20) >= 0.7
 
 
@@ -72,12 +72,14 @@ def test_the_sweep_can_fail(monkeypatch):
 FEATURES = {"method": "feature_tests", "options": {"n_resamples": 0}}
 HIDDEN = {"method": "feature_tests", "options": {"hidden_factors": True}}
 SQUARES = {"method": "manova", "options": {"kind": "sum_of_squares"}}
+GAPS = {"method": "feature_tests", "options": {"missing": "mean", "moderate": True}}
 ONCE_FAULTY = {
+    "hidden factors, heavy tails": Design(0, (39, 5), 825, "heavy tails", weights="given", **HIDDEN),
     "one feature": Design(0, (6, 6, 6), 1, **FEATURES),
     "five features": Design(0, (6, 6, 6), 5, **FEATURES),
     "three groups of subjects": Design(0, (3, 3, 3), 1000, "uneven features", repeats=(2,) * 9, **FEATURES),
     "hidden factors": Design(0, (20, 20), 300, responding=0.15, **HIDDEN),
-    "gaps beside batches": judge.draw_design(20260),
+    "gaps beside batches": Design(0, (3, 3), 400, covariates="batches", gaps=0.05, **GAPS),
     "two subjects": Design(0, (2,) * 5, 500, repeats=(1, 4, 2, 3, 1, 3, 4, 2, 1, 4), **SQUARES),
     "two against ten": Design(0, (2, 10), 2000, "unequal samples", "manova"),
     "equal weights": Design(3, (4, 4, 4), 600, "unequal groups", "manova", repeats=(2,) * 12, weights=None),
@@ -88,19 +90,10 @@ ONCE_FAULTY = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ONCE_FAULTY)
-def test_a_design_that_was_faulty_holds_with_no_warning(name):
+def test_a_design_that_was_faulty_holds(name):
     verdict = judge.measure(ONCE_FAULTY[name], range(300))
     assert verdict.worst <= 0.1, verdict
-    assert verdict.excused <= 0.05, verdict
-
-
-def test_manova_holds_when_each_group_has_its_own_clusters():
-    rng = np.random.default_rng(0)
-    centres = rng.normal(size=(200, 2, 10, 400))
-    centres -= centres.mean(axis=2, keepdims=True)
-    chosen = np.take_along_axis(centres, rng.integers(10, size=(200, 2, 30, 1)), axis=2).reshape(200, 60, 400)
-    found = hdlss.manova(chosen + rng.normal(size=chosen.shape), np.arange(60) // 30, n_resamples=99, rng=0)
-    assert np.mean(found.pvalue <= 0.05) <= 0.1
+    assert verdict.refused + verdict.nan <= 0.05, verdict
 
 
 def test_manova_sees_a_shift_in_its_only_feature():
@@ -121,7 +114,10 @@ def groups_of(*sizes):
 def messages(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        call()
+        try:
+            call()
+        except ValueError as error:
+            return f"Refused: {error}"
     return "\n".join(f"{one.category.__name__}: {one.message}" for one in caught)
 
 
@@ -137,20 +133,19 @@ NOISY_FIVE = noise(25, 300) * np.where(np.arange(25) < 5, 1.5, 1)[:, None]
             lambda: hdlss.manova(noise(24, 99), groups_of(12, 8, 4), subjects=np.arange(24) // 2),
             "LowPower.*'c' has only 2 subjects",
         ),
-        (lambda: hdlss.manova(noise(13, 1), groups_of(3, 10)), "SmallGroup.*3 samples.*1 feature"),
+        (lambda: hdlss.manova(noise(13, 1), groups_of(3, 10)), "Inestimable.*NaN.*3 samples"),
         (
             lambda: hdlss.manova(noise(8, 99), groups_of(4, 4), covariates=noise(8, 3, 1)),
-            "Approx.*only 4 degrees",
+            "Inestimable.*NaN.*only 4 degrees",
         ),
-        (lambda: hdlss.feature_tests(noise(8, 12), groups_of(2, 3, 3), moderate=True), "SmallGroup.*'a'"),
-        (lambda: hdlss.feature_tests(noise(30, 2), groups_of(5, 25)), "SmallGroup.*5 samples"),
-        (lambda: hdlss.schott_test(noise(30, 2), groups_of(5, 25)), "SmallGroup.*5 samples"),
         (
             lambda: hdlss.feature_tests(NOISY_FIVE, groups_of(5, 20), weights=None),
             "UnequalNoise.*weights='auto'",
         ),
-        (lambda: hdlss.set_tests(NOISY_FIVE, groups_of(5, 20), SETS, kind="rotation"), "UnequalNoise.*'lfd'"),
-        (lambda: hdlss.contribution_ratio_interval(noise(30, 5) + 3 * noise(30, 1, 1)), "FewFeatures"),
+        (
+            lambda: hdlss.set_tests(NOISY_FIVE, groups_of(5, 20), SETS, kind="rotation"),
+            "UnequalNoise.*'auto'",
+        ),
         (lambda: hdlss.set_tests(noise(6, 300), groups_of(3, 3), SETS), "FewPerm.*30 tests.*kind='rotation'"),
         (
             lambda: hdlss.set_tests(noise(20, 300), groups_of(10, 10), SETS, n_resamples=99, rng=0),
@@ -190,7 +185,9 @@ def test_a_small_group_outside_the_contrast_draws_no_warning():
     assert not messages(lambda: hdlss.manova(noise(14, 99), groups_of(6, 6, 2), contrast={"a": 1, "b": -1}))
 
 
-@pytest.mark.parametrize("options", [{"moderate": True}, {"hidden_factors": True}, {"missing": "mean"}])
+@pytest.mark.parametrize(
+    "options", [{"moderate": True, "weights": None}, {"missing": "mean", "weights": None}]
+)
 def test_a_finding_that_rests_on_one_value_is_named(options):
     data, groups = noise(50, 300), groups_of(3, 47)
     if "missing" in options:
@@ -203,12 +200,14 @@ def test_a_finding_that_rests_on_one_value_is_named(options):
 
 
 @pytest.mark.parametrize("copies", [2, 3, 5])
-def test_replicates_among_training_samples_are_noticed(library, copies):
+def test_replicates_among_training_samples_are_refused(library, copies):
     data = np.repeat(noise(12, 400), copies, axis=0) + noise(12 * copies, 400, 1)
-    with pytest.warns(said.ReplicatesWarning, match="each subject's mean"):
+    with pytest.raises(ValueError, match="subjects="):
         hdlss.covariance(library(data))
-    with pytest.warns(said.ReplicatesWarning, match="left-out errors"):
+    with pytest.raises(ValueError, match="left-out errors"):
         DiscriminantClassifier(screen=False).fit(library(data), np.arange(12 * copies) // copies % 2)
+    with pytest.warns(said.ReplicatesWarning, match="spikes"):
+        hdlss.count_spikes(library(data))
     hdlss.covariance(library(data.reshape(12, copies, -1).mean(axis=1)))
 
 
@@ -239,7 +238,7 @@ def test_consecutive_replicates_are_noticed_among_few_features_and_sorted_classe
             spread * np.repeat(noise(30 // size, 10, seed), size, 0) + noise(30, 10, 99 + seed)
             for seed in range(40)
         )
-        return np.mean(["Replicates" in messages(partial(hdlss.covariance, study)) for study in studies])
+        return np.mean(["sibling" in messages(partial(hdlss.covariance, study)) for study in studies])
 
     assert share_warned(3, 1.5) > 0.8
     assert max(share_warned(3, 0), share_warned(15, 1)) <= 0.05

@@ -11,7 +11,7 @@ from scipy import stats
 
 import hdlss
 import literal_effects as literal
-from hdlss.warnings import AdjustedDataWarning, DuplicateSampleWarning, FewSamplesWarning, UnequalNoiseWarning
+from hdlss.warnings import FewSamplesWarning, UnequalNoiseWarning
 from literal_effects import projection
 from support import MEAN_TESTS, assert_close, assert_same, spiked
 
@@ -23,7 +23,9 @@ Z, D = np.c_[np.ones(30), AGE], np.eye(3)[GROUPS][:, 1:]
 
 def test_several_columns_together_and_what_the_result_says():
     dose = np.sin(np.arange(30))
-    found = hdlss.manova(X, {"group": GROUPS, "dose": dose}, covariates={"age": AGE}, n_resamples=19)
+    found = hdlss.manova(
+        X, {"group": GROUPS, "dose": dose}, kind="lfd", covariates={"age": AGE}, n_resamples=19
+    )
     assert_close(found.statistic, literal.manova(X, np.c_[D, dose], Z, "lfd")[0], 1e-6)
     assert_close(found.noise_levels, literal.noise_levels(X @ X.T, Z), 1e-6)
     before, after = (np.sum((X - projection(design) @ X) ** 2) for design in (Z, np.c_[Z, D, dose]))
@@ -222,12 +224,12 @@ def test_feature_tests_streams_in_bounded_memory():
 
 
 @pytest.mark.parametrize("name", MEAN_TESTS)
-def test_a_permutation_test_warns_of_unequal_noise_and_of_adjusted_data(name):
+def test_a_permutation_test_warns_of_unequal_noise_and_refuses_adjusted_data(name):
     data, groups = spiked(24, 3000), np.arange(24) % 2
     with pytest.warns(UnequalNoiseWarning, match=r"factor of 1\.1.*manova"):
         MEAN_TESTS[name](data * np.where(groups, 1.15, 1)[:, None], groups, n_resamples=19)
     batches = np.eye(3)[np.arange(24) // 8]
-    with pytest.warns(AdjustedDataWarning, match="2 eigenvalues far below.*manova"):
+    with pytest.raises(ValueError, match=r"2 eigenvalues far below.*before that step"):
         MEAN_TESTS[name](np.round(data - projection(batches) @ data, 1), groups, n_resamples=19)
 
 
@@ -243,7 +245,9 @@ def test_those_warnings_are_rare_on_sound_data(sizes):
     assert len(caught) <= 4
 
 
-def test_a_duplicate_is_named_and_gains_no_weight():
-    with pytest.warns(DuplicateSampleWarning, match="rows 4, 30"):
-        found = hdlss.manova(X[[*range(30), 4]], [*GROUPS, 1], n_resamples=99)
-    assert np.isfinite(found.null_distribution).all()
+def test_duplicates_are_refused_where_they_would_push_the_test():
+    data, rows = np.random.default_rng(0).normal(size=(12, 2000)), [*range(12), 4]
+    with pytest.raises(ValueError, match="rows 4, 12"):
+        hdlss.manova(data[rows], np.array(rows) % 2)
+    for groups, options in ((np.array(rows) % 2, {"assume": "independent"}), (np.arange(13) // 7, {})):
+        assert np.isfinite(hdlss.manova(data[rows], groups, **options).null_distribution).all()

@@ -1,5 +1,6 @@
 """The mean tests: their statistics, limit laws, level and power."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -10,7 +11,6 @@ import hdlss
 import literal
 import literal_statistics
 from hdlss._linalg.limit_laws import largest_eigenvalue_tail
-from hdlss.warnings import ApproximationWarning
 from support import MEAN_TESTS, assert_close, spiked
 
 X = spiked(20, 70)
@@ -45,17 +45,15 @@ def test_statistic_is_the_literal_one(name, sizes, prepare):
 @pytest.mark.parametrize(
     "data", [X[:, :6], X[:, :18], X[[*range(18), 0, 1]]], ids=["tall", "n-2", "duplicates"]
 )
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
 def test_statistic_is_the_literal_one_below_full_rank(name, data):
     groups = labels(9, 11)
     assert_close(
-        MEAN_TESTS[name](data, groups, n_resamples=19).statistic,
+        MEAN_TESTS[name](data, groups, n_resamples=19, assume="independent").statistic,
         getattr(literal_statistics, name)(data, groups),
         1e-6,
     )
 
 
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.DuplicateSampleWarning")
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.UnequalNoiseWarning")
 def test_the_direction_is_the_least_favorable_one(real_data):
     data, groups = real_data("srbct")
@@ -221,26 +219,26 @@ def test_the_asymptotic_power_of_two_groups_is_the_literal_one():
     (means, variances), sizes = spiked_alternative(10, 50, 5, sparse=True), [8, 14]
     signal = 8 * 14 / 22 * np.sum((means[0] - means[1])[2:] ** 2) * (50 - 20) / (50 - 2)
     expected = stats.norm.sf(stats.norm.isf(0.05) - signal / np.sqrt(2 * 48))
-    assert_close(hdlss.lfd_power(means[:2], sizes, variances, n_spikes=2), expected)
+    assert_close(hdlss.lfd_power(means[:2], sizes, variances, n_spikes=2, method="asymptotic"), expected)
 
 
 def test_the_simulated_power_is_the_published_one_where_the_limit_fails():
     means, variances = spiked_alternative(10, 100, 5, sparse=False)
-    found = hdlss.lfd_power(means, [10] * 3, variances, method="simulation", n_simulations=600, rng=0)
+    found = hdlss.lfd_power(means, [10] * 3, variances, n_simulations=600)
     assert found == pytest.approx(0.484, abs=2.5 * np.sqrt(0.25 / 600 + 0.25 / 1000))
-    with pytest.warns(ApproximationWarning, match="method='simulation'"):
-        assert hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2) > found + 0.1
+    assert hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2, method="asymptotic") > found + 0.1
 
 
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.ApproximationWarning")
 def test_lfd_power_is_the_level_with_no_difference_and_follows_a_rotation():
-    assert hdlss.lfd_power(np.ones((4, 99)), [5, 6, 7, 8], alpha=0.1) == pytest.approx(0.1, abs=1e-3)
+    limit = functools.partial(hdlss.lfd_power, method="asymptotic")
+    assert limit(np.ones((4, 99)), [5, 6, 7, 8], alpha=0.1) == pytest.approx(0.1, abs=1e-3)
     (means, variances), turn = (
         spiked_alternative(10, 50, 5, sparse=True),
         stats.ortho_group.rvs(50, random_state=0),
     )
-    turned = hdlss.lfd_power(means @ turn, [10] * 3, turn.T * variances @ turn, n_spikes=2)
-    assert turned == pytest.approx(hdlss.lfd_power(means, [10] * 3, variances, n_spikes=2))
+    turned = limit(means @ turn, [10] * 3, turn.T * variances @ turn, n_spikes=2)
+    assert turned == pytest.approx(limit(means, [10] * 3, variances, n_spikes=2))
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,10 @@ from hdlss.warnings import MissingShareWarning
 from support import ANALYSES, DECOMPOSITIONS, ESTIMATES, assert_close, assert_same, jax, spiked, torch
 
 # What filling leaves of a strong feature is a spike of its own.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hdlss.warnings.MissingShareWarning", "ignore::hdlss.warnings.UnevenFeaturesWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hdlss.warnings.MissingShareWarning")
+
+
+FILLED = {"missing": "mean", "assume": "harmless_gaps"}
 
 
 def with_gaps(X, share=0.1):
@@ -31,12 +32,12 @@ X = with_gaps(spiked())
     "name", [name for name in ANALYSES if "feature_tests" not in name and name != "covariance"]
 )  # it fills nothing
 def test_equals_filling_in_the_means(name):
-    assert_same(ANALYSES[name](X, missing="mean"), ANALYSES[name](filled(X)), ignore=["missing_share"])
+    assert_same(ANALYSES[name](X, **FILLED), ANALYSES[name](filled(X)), ignore=["missing_share"])
 
 
 @pytest.mark.parametrize("data", [X, with_gaps(spiked(90, 20))], ids=["wide", "tall"])
 def test_scales_come_from_the_observed_entries(data):
-    fit, scale = hdlss.pca(data, standardize=True, missing="mean"), np.nanstd(data, axis=0, ddof=1)
+    fit, scale = hdlss.pca(data, standardize=True, **FILLED), np.nanstd(data, axis=0, ddof=1)
     assert_close(fit.scale, scale)
     assert_close(fit.scores, hdlss.pca(filled(data) / scale).scores)
 
@@ -52,11 +53,11 @@ def test_masked_entries_are_absent_whatever_they_hide():
 def test_an_empty_column_is_constant_and_an_empty_row_is_an_error():
     data = X.copy()
     data[:, 50] = data[1:, 51] = np.nan
-    fit = hdlss.automatic_sparse_pca(data, standardize=True, missing="mean")
+    fit = hdlss.automatic_sparse_pca(data, standardize=True, **FILLED)
     assert not fit.components[:, 50:52].any()
     assert_close(
         fit.scores,
-        hdlss.automatic_sparse_pca(np.delete(X, [50, 51], 1), standardize=True, missing="mean").scores,
+        hdlss.automatic_sparse_pca(np.delete(X, [50, 51], 1), standardize=True, **FILLED).scores,
     )
     data[17] = np.nan
     for call in (lambda: hdlss.pca(data, missing="mean"), lambda: fit.transform(data)):
@@ -96,16 +97,19 @@ def test_all_of_hapmap3(real_data):
     assert (fit.shrinkage > 0.8).all()
 
 
-@pytest.mark.filterwarnings("error::hdlss.warnings.MissingShareWarning")
-def test_filling_warns_when_it_matters():
-    hdlss.pca(with_gaps(spiked(), 0.03), missing="mean")
-    ANALYSES["schott_test"](X, missing="mean")  # an even share only rescales the data
-    with pytest.warns(MissingShareWarning, match="shrinks the eigenvalues by 20%.*pairwise"):
-        hdlss.pca(X, missing="mean")
+def test_filling_gives_way_to_pairs_where_it_would_bias_an_estimate():
+    assert hdlss.pca(with_gaps(spiked(), 0.03), missing="mean").missing == "mean"
     uneven = spiked()
     uneven[4, ::3] = np.nan
-    with pytest.warns(MissingShareWarning, match="row 4 of X"):
-        hdlss.pca(uneven, missing="mean")
+    for data in (X, uneven, hdlss.prepare(X, missing="mean")):
+        found = hdlss.pca(data, missing="mean")
+        assert found.missing == "pairwise"
+        assert_same(found, hdlss.pca(getattr(data, "X", data), missing="pairwise"))
+    few = with_gaps(spiked(), 0.01)
+    for name in ("eigenvalue_interval", "ratio_interval", "dimension", "similarity"):
+        assert_same(ANALYSES[name](few, missing="mean"), ANALYSES[name](few, missing="pairwise"))
+    with pytest.raises(ValueError, match=r"3,000 x 3,000.*assume='harmless_gaps'"):
+        hdlss.pca(with_gaps(spiked(3000, 20)), missing="mean")
 
 
 @pytest.mark.parametrize(
@@ -216,17 +220,19 @@ def test_two_samples_with_no_feature_in_common():
 
 
 @pytest.mark.filterwarnings("error::hdlss.warnings.MissingShareWarning")
-def test_pairwise_warns_where_its_intervals_fail():
+def test_pairwise_refuses_where_it_fails():
     data = spiked(30, 2000)
     hdlss.eigenvalue_interval(
         with_gaps(data, np.linspace(0, 0.7, 30)[:, None]), missing="pairwise", method="cross_data"
     )
     with pytest.warns(MissingShareWarning, match="far more gaps than others"):
+        hdlss.pca(with_gaps(data, 0.5 * (np.arange(2000) < 1000)), missing="pairwise")
+    with pytest.raises(ValueError, match="far more gaps than others"):
         hdlss.eigenvalue_interval(
             with_gaps(data, 0.5 * (np.arange(2000) < 1000)), missing="pairwise", method="cross_data"
         )
-    with pytest.warns(MissingShareWarning, match="only about 1. features in common"):
-        hdlss.count_spikes(with_gaps(spiked(), 0.72), missing="pairwise")
+    with pytest.raises(ValueError, match=r"only about 1. features in common"):
+        hdlss.pca(with_gaps(spiked(), 0.72), missing="pairwise")
 
 
 def test_lfd_test_refuses_a_pairwise_matrix_that_it_cannot_invert():

@@ -38,10 +38,11 @@ STORES = [
 @pytest.mark.parametrize("code", [-127, -1, 9])
 def test_a_code_for_a_gap_is_noticed_and_can_be_declared(store, code, tmp_path):
     coded, gappy = store(np.where(GAPS, code, COUNTS).astype("i1")), np.where(GAPS, np.nan, COUNTS)
-    with pytest.warns(warnings.MissingCodeWarning, match=f"missing_value={code}"):
+    with pytest.raises(ValueError, match=f"missing_value={code}"):
         hdlss.count_spikes(coded)
-    with pytest.warns(warnings.MissingCodeWarning):
+    with pytest.raises(ValueError, match="assume='no_codes'"):
         hdlss.pca(COUNTS).transform(coded)
+    assert hdlss.pca(COUNTS).transform(coded, assume="no_codes").shape == (len(COUNTS), 2)
     with pytest.raises(ValueError, match=f"the code {code}.*missing='mean'"):
         hdlss.pca(coded, missing_value=code)
     hdlss.pca(coded, 1, missing="mean", missing_value=code).save(tmp_path / "fit")
@@ -79,13 +80,6 @@ def test_features_in_rows(contain):
     data = hdlss.datasets.load_leukemia()
     with pytest.warns(warnings.TransposedWarning, match=r"X\.T"):
         hdlss.pca(contain(pd.DataFrame(data.X[:9].T, data.feature_names, data.sample_names[:9])))
-
-
-@pytest.mark.parametrize("shape", [(8, 16, 7, 7), (8, 7, 7, 64), (64, 28, 28), (2, 32, 14, 10)], ids=str)
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
-def test_feature_maps(shape):
-    with pytest.warns(warnings.FeatureMapWarning, match="flatten"):
-        hdlss.count_spikes(RNG.standard_normal(shape))
 
 
 @pytest.mark.parametrize(
@@ -194,5 +188,5 @@ def test_a_design_with_too_few_relabellings():
 
 
 def test_a_declared_code_does_not_hide_another():
-    with pytest.warns(warnings.MissingCodeWarning, match="missing_value=255"):
+    with pytest.raises(ValueError, match="missing_value=255"):
         hdlss.count_spikes(np.where(GAPS, -1, COUNTS).astype("u1"), missing="mean", missing_value=-1)

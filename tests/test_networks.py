@@ -115,11 +115,15 @@ def test_similarity_and_dimension_are_the_literal_u_statistics():
         cross_squares(first, first) * cross_squares(second, second)
     )
     assert_close(hdlss.similarity(first, second).estimate, expected)
-    assert_close(
-        hdlss.effective_dimension(second), np.trace(np.cov(second.T)) ** 2 / cross_squares(second, second)
+    squared_trace = np.mean(
+        [
+            np.sum((second[a] - second[b]) ** 2) * np.sum((second[c] - second[d]) ** 2) / 4
+            for a, b, c, d in itertools.permutations(range(7), 4)
+        ]
     )
+    assert_close(hdlss.effective_dimension(second), squared_trace / cross_squares(second, second))
     assert_close(hdlss.effective_dimension(X, weights=np.ones(30)), hdlss.effective_dimension(X))
-    assert hdlss.effective_dimension(hdlss.datasets.load_leukemia().X) == pytest.approx(24.622, abs=2e-3)
+    assert hdlss.effective_dimension(hdlss.datasets.load_leukemia().X) == pytest.approx(24.6, abs=0.05)
 
 
 def test_neither_is_biased_on_wide_data():

@@ -48,7 +48,7 @@ def test_no_trace_leaves_anything_behind():
         assert_close(hdlss.eigenvalues(data), expected, 1e-4)
 
 
-@pytest.mark.parametrize("name", ["manova", "pca", "dimension", "schott_test"])
+@pytest.mark.parametrize("name", ["manova", "pca", "count_whitened", "schott_test"])
 def test_a_lenient_call_does_not_switch_off_later_checks(name):
     data = hdlss.prepare(np.full((12, 80), 3, np.float32))
     assert not hdlss.eigenvalues(data).any()

@@ -22,6 +22,16 @@ SAVED = {v: pickle.loads((folder / "objects.pickle").read_bytes()) for v, folder
 X, NEW, *_ = SAVED[1]
 OBJECTS, ANSWERS = ({version: saved[part] for version, saved in SAVED.items()} for part in (2, 3))
 STUDIES, ADJUSTED = pickle.loads((FOLDERS[2] / "studies.pickle").read_bytes())
+UPGRADING = (Path(__file__).parents[1] / "docs" / "upgrading.md").read_text()
+CHANGED_DEFAULTS = {
+    *((name, "kind") for name in ("manova", "pairwise_manova", "set_tests")),
+    *(
+        (name, "method")
+        for name in ("contribution_ratio_interval", "eigenvalue_interval", "count_spikes", "lfd_power")
+    ),
+    ("lfd_power", "rng"),
+    ("from_samples", "lora"),
+}
 every_version = pytest.mark.parametrize("version", FOLDERS)
 
 
@@ -43,7 +53,10 @@ def test_a_released_signature_holds(version, name):
     now, recorded = inspect.signature(pkgutil.resolve_name(name)).parameters, SIGNATURES[version][name]
     released = [entry for entry in recorded if entry[1] != "VAR_KEYWORD"]
     for place, (parameter, kind, default) in enumerate(released):
-        assert default in (None, repr(now[parameter].default)), parameter
+        if (name.removeprefix("hdlss."), parameter) in CHANGED_DEFAULTS:
+            assert f"`{name.removeprefix('hdlss.')}`" in UPGRADING
+        else:
+            assert default in (None, repr(now[parameter].default)), parameter
         assert now[parameter].kind.name in (kind, "POSITIONAL_OR_KEYWORD"), parameter
         assert kind == "KEYWORD_ONLY" or list(now)[place] == parameter
     for added in now.keys() - {entry[0] for entry in released}:
@@ -112,6 +125,8 @@ CORRECTED = {
         "weights",
     ),
     "similarity": ("pvalue", "null_distribution"),
+    "interval": ("estimate", "low", "high", "eigenvalue", "kappa"),
+    "kinship": ("unrelated",),
 }
 
 
@@ -132,6 +147,9 @@ def test_a_released_call_gives_the_released_result(version, name):
 def test_the_released_tests_give_the_released_results():
     for name, result in record.inferences(X).items():
         assert_as_released(result, OBJECTS[2][name], CORRECTED.get(name, ()))
+    assert_as_released(hdlss.eigenvalue_interval(X, method="noise_reduction"), OBJECTS[2]["interval"])
+    as_before = hdlss.manova(X, record.GROUPS, kind="lfd", covariates=record.TRAINING, n_resamples=19, rng=0)
+    assert_as_released(as_before, OBJECTS[4]["manova"])
 
 
 @pytest.mark.parametrize(
@@ -203,7 +221,7 @@ def test_every_other_released_result_opens_whole(everything, tmp_path):
         released = results[name]
         assert type(released) is type(now)
         assert repr(released)
-        assert_as_released(now, released, tolerance=1e-4)
+        assert_as_released(now, released, CORRECTED.get(name, ()), 1e-4)
         for table in ("table", "sample_table", "feature_table"):
             assert not hasattr(released, table) or getattr(released, table)().shape[1]
     for name in ("covariance", "ancestry", "of_counts", "wavelengths"):

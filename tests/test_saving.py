@@ -100,7 +100,7 @@ def absurd_header():
 @pytest.mark.parametrize(
     ("member", "content", "message"),
     [
-        ("hdlss_format", npy(5), "version 5, which is newer.*upgrade"),
+        ("hdlss_format", npy(6), "version 6, which is newer.*upgrade"),
         ("hdlss_format", None, "not a fit saved by hdlss"),
         ("components", absurd_header(), "claims a size of 160,000,000,000,"),
         ("components", npy(np.array([{}])), "does not hold numbers"),

@@ -206,13 +206,12 @@ def test_an_anndata_with_repeated_names():
             hdlss.pca(adata[part]).to_anndata(adata)
 
 
-def test_scanpy_s_projection_holds_or_a_warning_says_why_not():
+def test_scanpy_s_projection_holds_or_finds_no_directions():
     adata = hdlss.pca(FRAME).to_anndata(anndata.AnnData(FRAME))
     assert adata.uns["pca"]["params"]["use_highly_variable"] is False
     assert_close((X - X.mean(axis=0)) @ adata.varm["PCs"], adata.obsm["X_pca"])
     for options in ({"standardize": True}, {"covariates": ARMS}):
-        with pytest.warns(said.ExportWarning, match="ingest"):
-            hdlss.pca(FRAME, **options).to_anndata(adata)
+        assert list(hdlss.pca(FRAME, **options).to_anndata(adata).varm) == ["components"]
 
 
 def test_pandas_output_keeps_the_names_of_any_container():
@@ -268,7 +267,7 @@ def test_with_gaps_an_effect_is_nan_exactly_when_it_cannot_be_estimated(library)
 @pytest.mark.parametrize("call", [hdlss.pca, hdlss.diagnose, lambda X: effects(pd.DataFrame(X), ARMS)])
 def test_zeros_among_log_intensities(call):
     rng = np.random.default_rng(0)
-    with pytest.warns(said.MissingCodeWarning, match="missing_value=0"):
+    with pytest.raises(ValueError, match="missing_value=0"):
         call(np.where(rng.random(X.shape) < 0.1, 0, rng.normal(22, 2, 200) + X / 5))
     counts = rng.poisson(np.exp(X / 20 - 1))
     for sound in (counts, np.log2(1 + 1e6 * counts / counts.sum(axis=1, keepdims=True)), np.maximum(X, 0)):
@@ -281,7 +280,7 @@ def test_new_samples_that_share_few_features():
         hdlss.pca(FRAME, missing="mean").transform,
         DistanceClassifier(missing="mean").fit(FRAME, ARMS).predict,
     ):
-        with pytest.warns(said.FewSharedFeaturesWarning, match="40 of the fit's 200"):
+        with pytest.raises(ValueError, match="40 of the fit's 200"):
             call(renamed)
 
 

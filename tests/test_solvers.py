@@ -42,7 +42,7 @@ def test_every_method_gets_the_same_from_either_solver(name, options, no_fallbac
     assert_same(*(DECOMPOSITIONS[name](X, solver=solver, **options) for solver in ("krylov", "gram")), 1e-10)
 
 
-@pytest.mark.parametrize("name", [*NEEDS_SPECTRUM, "count_tracy_widom", "heteroscedastic"])
+@pytest.mark.parametrize("name", [*NEEDS_SPECTRUM, "count_tracy_widom", "ratio_interval"])
 def test_a_method_that_needs_the_spectrum_keeps_the_gram_matrix(name):
     assert_same(ANALYSES[name](X, solver="krylov"), ANALYSES[name](X, solver="gram"), 0)
 
@@ -168,14 +168,14 @@ def test_a_whole_analysis_reads_a_file_once():
     source, groups = Watched(spiked().astype(np.float32)), np.arange(30) % 2
     data = hdlss.prepare(source)
     (
-        hdlss.count_spikes(data),
+        hdlss.count_spikes(data, "tracy_widom"),
         hdlss.eigenvalue_interval(data),
         hdlss.diagnose(data),
         hdlss.schott_test(data, groups),
     )
     found = hdlss.manova(data, groups, covariates=np.arange(30) % 5, rng=0)
     result = hdlss.lfd_test(data, groups)
-    assert (source.reads[16:] == 1).all()  # the count looks again at features as large as a spike
+    assert (source.reads == 1).all()
     assert_same(found, hdlss.manova(source.values, groups, covariates=np.arange(30) % 5, rng=0), 1e-6)
     assert_close(
         pickle.loads(pickle.dumps(result)).direction, hdlss.lfd_test(source.values, groups).direction, 1e-6

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import hdlss
 import literal
-from hdlss.warnings import NoSignalWarning, PrecisionWarning
+from hdlss.warnings import NoSignalWarning
 from support import COMPLETE_DATA, DECOMPOSITIONS, spiked
 
 
@@ -57,7 +57,6 @@ RULES = {
 
 @pytest.mark.parametrize("method", RULES)
 @pytest.mark.parametrize("data", ["spiked", "noise", *COMPLETE_DATA])
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_equals_the_literal_rule(real_data, data, method):
     made = {"spiked": spiked(40), "noise": spiked(40)[:, 16:]}
     X = made[data] if data in made else real_data(data)[0]
@@ -77,7 +76,6 @@ def test_two_spikes_in_the_european_genotypes(real_data):
 @pytest.mark.parametrize("shape", [(20, 1000), (60, 300), (100, 40)], ids=str)
 @pytest.mark.parametrize("noise", ["white", "unequal", "correlated"])
 @pytest.mark.parametrize("count", [0, 1, 3])
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
 def test_tracy_widom_is_usually_right(shape, noise, count):
     X = np.random.default_rng(0).standard_normal((100, *shape))
     if noise == "unequal":
@@ -85,7 +83,7 @@ def test_tracy_widom_is_usually_right(shape, noise, count):
     if noise == "correlated":
         X = (X + 0.3 * np.roll(X, 1, axis=-1)) / np.hypot(1, 0.3)
     X[..., :count] *= np.sqrt(shape[1] * np.array([0.6, 0.45, 0.3]))[:count]
-    assert np.mean(hdlss.count_spikes(X) == count) >= 0.9
+    assert np.mean(hdlss.count_spikes(X, "tracy_widom") == count) >= 0.9
 
 
 @pytest.mark.parametrize("n_samples", [10, 30])
@@ -122,14 +120,15 @@ def test_the_papers_tuning_constants():
 
 @pytest.mark.parametrize("method", RULES)
 @pytest.mark.parametrize("spread", [30, 1e2, 1e3, 1e4, 1e5])
-@pytest.mark.filterwarnings("ignore::hdlss.warnings.UnevenFeaturesWarning")
-def test_float32_counts_as_float64_does_or_warns(method, spread):
+def test_float32_counts_as_float64_does_or_refuses(method, spread):
     X = np.random.default_rng(0).standard_normal((60, 1000))
     X[:, :5] *= [spread, 25, 22, 19, 16]
-    with warnings.catch_warnings(record=True, action="always", category=PrecisionWarning) as caught:
+    try:
         single = hdlss.count_spikes(X.astype(np.float32), method)
-    assert bool(caught) or single == hdlss.count_spikes(X, method)
-    assert not caught or spread > 100
+    except ValueError:
+        assert (method, spread > 100) == ("diagonal", True)
+    else:
+        assert single == hdlss.count_spikes(X, method)
 
 
 def noise_of(kind, seed, shape=(30, 2000)):
@@ -158,4 +157,6 @@ def test_real_data_is_not_taken_for_noise(real_data, data):
     X = real_data(data)[0]
     for standardize in (False, True):
         with warnings.catch_warnings(action="error", category=NoSignalWarning):
-            assert hdlss.automatic_sparse_pca(X, 1, standardize=standardize).eigenvalues > 0
+            assert (
+                hdlss.automatic_sparse_pca(X, 1, standardize=standardize, assume="not_counts").eigenvalues > 0
+            )

@@ -95,7 +95,7 @@ PASSES = {
     "augmented_pca": 4,
     "empirical_bayes_pca": 7,
     "ratio_interval": 1,
-    "heteroscedastic": 1,
+    "papers_interval": 1,
     "cross_data_interval": 1,
     "count_tracy_widom": 1,
     **dict.fromkeys(MEAN_TESTS, 1),

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import hdlss
 from hdlss import warnings as said
-from hdlss._inference.comparisons import similarity as similarity_module
+from hdlss._inference.comparisons import unbiased
 from support import Watched, assert_close, assert_same, jax, jnp, needs, spiked, torch
 
 X = spiked()
@@ -111,7 +111,7 @@ def test_tall_data_needs_no_square_matrix(library, monkeypatch):
         )
 
     found = run(library)
-    monkeypatch.setattr(similarity_module, "_MOST_FOR_GRAM", 1000)
+    monkeypatch.setattr(unbiased, "_MOST_FOR_GRAM", 1000)
     for ours, expected in zip(found, run(np.asarray), strict=True):
         assert_close(ours, expected, library.tolerance)
 
@@ -154,26 +154,25 @@ def test_checkpoints_of_every_layout_and_type(tmp_path):
         hdlss.from_samples(paths)
 
 
-def test_tied_weights_and_counters_are_named():
+def test_tied_weights_and_counters_are_left_out():
     states = [
         {"embedding": row, "head": row[:], "optimizer": {"step": 100.0 * index}}
         for index, row in enumerate(X)
     ]
-    with (
-        pytest.warns(said.TiedWeightsWarning, match="'head'"),
-        pytest.warns(said.RowCounterWarning, match="step"),
-    ):
-        hdlss.from_samples(states)
-    assert hdlss.from_samples(states, exclude=["head", "*step"]).shape == X.shape
+    assert_close(np.asarray(hdlss.from_samples(states)), X)
 
 
 def test_a_trajectory_is_named_in_any_order_and_its_differences_are_not():
     rng, halves = np.random.default_rng(0), {"n_resamples": 19}
     first, second = rng.normal(size=(2, 21, 500)).cumsum(axis=1)[:, rng.permutation(21)]
     for test in (hdlss.manova, hdlss.lfd_test, hdlss.feature_tests):
-        with pytest.warns(said.HdlssWarning) as caught:
+        with pytest.raises(ValueError, match="one path"):
             test(first, np.arange(21) % 2, **halves)
-        assert said.TrajectoryWarning in [warning.category for warning in caught]
+    with pytest.raises(ValueError, match="one path"):
+        hdlss.similarity(first, second)
+    for describe in (hdlss.count_spikes, hdlss.effective_dimension, hdlss.noise_reduced_pca):
+        with pytest.warns(said.TrajectoryWarning):
+            describe(first)
     with pytest.warns(said.TrajectoryWarning, match="differences"):
         hdlss.similarity(first, second, n_resamples=0)
     steps, subjects = rng.normal(size=(2, 20, 500)), 3 * rng.normal(size=(5, 500)).repeat(4, axis=0)

@@ -129,8 +129,7 @@ def test_a_few_noisy_features_are_no_spikes_once_whitened():
     assert np.mean(hdlss.count_spikes(noise + spikes, "whitened") == 3) >= 0.8
     data = spiked()
     data[:, 77] *= 12
-    with pytest.warns(said.UnevenFeaturesWarning, match="column 77.*whitened"):
-        assert hdlss.count_spikes(data) == 3
+    assert hdlss.count_spikes(data, "tracy_widom") == 3
     assert hdlss.count_spikes(data, "whitened") == 2
 
 

@@ -279,6 +279,9 @@ class JaxBackend(Backend):
         # Pieces of the features would cut across the shards, and gather them.
         return _device_count(array) == 1
 
+    def running_minimum(self, values: Array) -> Array:
+        return lax.cummin(values, values.ndim - 1)
+
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         if values.shape[-1] <= _SORTED_LENGTH:
             return super().order_statistics(values, ranks)

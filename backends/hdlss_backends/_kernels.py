@@ -115,6 +115,20 @@ class Kernels(Tracing):
         """For each row of `indices`, those entries of the same row of `tables`."""
         return self.xp.take_along_axis(tables, indices, axis=-1)
 
+    def running_minimum(self, values: Array) -> Array:
+        """For each entry of each row, the least up to it."""
+        xp = self.xp
+        reach = 1
+        while reach < values.shape[-1]:
+            later = xp.minimum(values[..., reach:], values[..., :-reach])
+            values = xp.concat([values[..., :reach], later], axis=-1)
+            reach *= 2
+        return values
+
+    def unsorted(self, values: Array, order: Array) -> Array:
+        """Put each row back from the `order` that `argsort` has given it."""
+        return self.xp.take_along_axis(values, self.xp.argsort(order, axis=-1, stable=False), axis=-1)
+
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         """For each row, the entries at these places of its ascending order."""
         return self.xp.take_along_axis(self.xp.sort(values, axis=-1, stable=False), ranks, axis=-1)

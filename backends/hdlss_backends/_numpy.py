@@ -163,6 +163,14 @@ class NumpyBackend(Backend):
         starts = np.arange(0, tables.size, tables.shape[-1]).reshape(*tables.shape[:-1], 1)
         return np.take(tables, indices + starts)
 
+    def running_minimum(self, values: Array) -> Array:
+        return np.minimum.accumulate(values, axis=-1)
+
+    def unsorted(self, values: Array, order: Array) -> Array:
+        found = np.empty_like(values)
+        np.put_along_axis(found, order, values, axis=-1)
+        return found
+
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         if values.shape[-1] <= _SORTED_AT_ONCE:
             return super().order_statistics(values, ranks)

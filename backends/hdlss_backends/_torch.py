@@ -344,6 +344,12 @@ class TorchBackend(Backend):
             return result.to(dtype).to(device)
         return tuple(part.to(dtype).to(device) for part in result)
 
+    def running_minimum(self, values: Array) -> Array:
+        return torch.cummin(values, -1).values
+
+    def unsorted(self, values: Array, order: Array) -> Array:
+        return values.scatter(-1, order, values)
+
     def order_statistics(self, values: Array, ranks: Array) -> Array:
         view = self.host_view(values)
         if view is not None:

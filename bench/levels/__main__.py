@@ -10,25 +10,30 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ..report import table
-from .judge import Verdict, draw_design, judge, needless_warnings, power
+from .judge import Verdict, draw_design, judge, needless_doubts, power
 from .methods import METHODS
 
 
 def _summary(name: str, verdicts: list[Verdict]) -> list[object]:
-    """The mean rate is over the runs that were not excused, and takes the first kind that a method gives."""
-    judged = [verdict for verdict in verdicts if verdict.excused < 0.5]
-    rates = [v.rates.get("p", v.rates.get("interval", 0.0)) / (1 - v.excused) for v in judged]
+    """The mean rate is over the runs that gave numbers, and takes the first kind that a method gives."""
+    judged = [verdict for verdict in verdicts if verdict.refused + verdict.nan < 0.5]
+    rates = [
+        next(v.rates[kind] for kind in ("p", "interval", "count", "q") if kind in v.rates)
+        / (1 - v.refused - v.nan)
+        for v in judged
+    ]
     return [
         name,
         len(verdicts),
         sum(verdict.is_faulty for verdict in verdicts),
         100 * float(np.mean(rates)) if rates else "",
-        100 * float(np.mean([verdict.excused for verdict in verdicts])),
+        100 * float(np.mean([verdict.refused for verdict in verdicts])),
+        100 * float(np.mean([verdict.nan for verdict in verdicts])),
     ]
 
 
 def _draw(by_method: dict[str, list[Verdict]], file: Path) -> None:
-    """Draw a dot for each design, at its largest rate of errors in runs that gave no warning."""
+    """Draw a dot for each design, at its largest rate of errors."""
     from matplotlib.figure import Figure
 
     figure = Figure((8, 0.3 * len(by_method) + 1.2), layout="constrained")
@@ -41,7 +46,7 @@ def _draw(by_method: dict[str, list[Verdict]], file: Path) -> None:
     ax.axvline(5, color="black", linewidth=0.8)
     ax.set_yticks(range(len(by_method)), [f"{name} ({len(own)})" for name, own in by_method.items()])
     ax.invert_yaxis()
-    ax.set_xlabel("True nulls rejected at 5 %, with no warning, in per cent. Faulty designs are red.")
+    ax.set_xlabel("True nulls rejected at 5 %, in per cent. Faulty designs are red.")
     figure.savefig(file, dpi=100)
 
 
@@ -63,7 +68,7 @@ def main() -> None:
         _draw({name: own for name, own in by_method.items() if own}, Path(folder, "sweep.png"))
     table(
         "The sweep of levels",
-        ["method", "designs", "faulty", "% of true nulls rejected", "% of runs warned or refused"],
+        ["method", "designs", "faulty", "% of errors", "% refused", "% NaN"],
         [_summary(name, own) for name, own in {**by_method, "all": verdicts}.items() if own],
     )
     table(
@@ -78,11 +83,11 @@ def main() -> None:
     if options.ordinary:
         table(
             "Ordinary designs",
-            ["method", "% of runs with a warning", "% of large effects found"],
+            ["method", "% with a warning", "% with NaN or a refusal", "% of large effects found"],
             (
                 [
                     name,
-                    100 * needless_warnings(name, options.ordinary),
+                    *(100 * share for share in needless_doubts(name, options.ordinary)),
                     100 * power(name, options.ordinary // 4) if METHODS[name].has_power else "",
                 ]
                 for name in options.only

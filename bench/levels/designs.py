@@ -1,6 +1,6 @@
 """Draw a design: the layout of a study, the kind of its noise, and how its data is stored."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ NOISES = (
     "white",
     "uneven features",
     "heavy tails",
+    "skewed",
+    "clusters",
     "unequal samples",
     "unequal groups",
     "shared factors",
@@ -29,8 +31,12 @@ class Design:
     repeats: tuple[int, ...] | None = None  # the number of samples of each subject
     covariates: str | None = None  # "quantity", "batches", "several" or "blocks"
     weights: str | None = "auto"  # or None for equal ones, or "given" for the true precisions
+    own_clusters: bool = False  # with that kind of noise, whether each group has its own
     contrast: bool = False  # whether only the first two groups are compared
     counts: bool = False
+    depth: float = 1.0  # with counts, the first group's depth of sequencing over the others'
+    spikes: tuple[float, ...] = ()  # what each adds to an eigenvalue, for the methods that describe them
+    scores: str = "normal"  # the law of their scores
     gaps: float = 0.0  # the share of the entries that is missing
     responding: float = 0.0  # the share of the features that the groups move
     shift: float = 2.0  # by how many standard deviations they move
@@ -53,6 +59,13 @@ def log_uniform(rng: np.random.Generator, low: int, high: int) -> int:
 
 def one_of(rng: np.random.Generator, *choices: Any) -> Any:
     return choices[rng.integers(len(choices))]
+
+
+def with_gaps(design: Design, rng: np.random.Generator, **options: Any) -> Design:
+    """Give a design these options, and a treatment of its gaps if it has any."""
+    if design.gaps:
+        options = {"missing": one_of(rng, "mean", "pairwise"), **options}
+    return replace(design, options=options)
 
 
 def group_sizes(rng: np.random.Generator, n_units: int, most_groups: int = 5) -> tuple[int, ...]:

@@ -10,44 +10,26 @@ from scipy.stats import binom
 import hdlss
 
 from .designs import Design, any_design, ordinary_design
-from .methods import LEVEL, METHODS, Rates
+from .methods import METHODS
+from .rates import LEVEL, NO_ERRORS, Rates
+from .spikes import with_one_spike
 
 FIRST_RUNS, SECOND_RUNS = 24, 200
 TOLERATED = 0.10
 CHANCE = 0.001  # that a method which keeps its level exactly fails the second stage
-
-# These say that the p-value may be wrong. A warning about power, or about the input's form, excuses nothing.
-_EXCUSES = {
-    "AdjustedDataWarning",
-    "ApproximationWarning",
-    "DuplicateSampleWarning",
-    "FewFeaturesWarning",
-    "HeavyTailsWarning",
-    "HiddenFactorsWarning",
-    "MissingShareWarning",
-    "MixedComponentsWarning",
-    "NoSignalWarning",
-    "ReplicatesWarning",
-    "SmallGroupWarning",
-    "TrajectoryWarning",
-    "UnequalNoiseWarning",
-}
 
 
 class Run(NamedTuple):
     rates: Rates  # empty after a refusal
     warnings: frozenset[str]
 
-    @property
-    def is_excused(self) -> bool:
-        return not self.rates or bool(self.warnings & _EXCUSES)
-
 
 class Verdict(NamedTuple):
     design: Design
-    rates: Rates  # the mean of each rate of errors, in which an excused run counts as no error
+    rates: Rates  # the mean of each rate of errors, in which NaN and a refusal count as no error
     n_runs: int
-    excused: float  # the share of the runs that warned or refused
+    refused: float  # the share of the runs
+    nan: float  # the mean share of the p-values
     is_faulty: bool
 
     @property
@@ -68,6 +50,8 @@ def draw_ordinary_design(name: str, seed: int) -> Design:
     design = replace(ordinary_design(np.random.default_rng(seed), seed), method=name)
     if name.endswith("_test"):
         design = replace(design, sizes=design.sizes[:2])
+    if name in ("loading_tests", "count_spikes") or name.endswith("interval"):
+        design = with_one_spike(design)
     if name == "covariance":
         design = replace(design, sizes=(max(20, design.n_samples),))
     return replace(design, options={"n_resamples": 999}) if name == "set_tests" else design
@@ -89,13 +73,13 @@ def run_once(design: Design, index: int) -> Run:
 
 def measure(design: Design, indices: range) -> Verdict:
     runs = [run_once(design, index) for index in indices]
-    kinds = sorted({kind for run in runs for kind in run.rates} - {"power"})
-    counted = [run for run in runs if not run.is_excused]
-    rates = {kind: sum(run.rates.get(kind, 0.0) for run in counted) / len(runs) for kind in kinds}
+    kinds = sorted({kind for run in runs for kind in run.rates} - NO_ERRORS)
+    rates = {kind: float(np.mean([run.rates.get(kind, 0.0) for run in runs])) for kind in kinds}
     worst = max(rates.values(), default=0.0)
     is_beyond_chance = binom.sf(round(worst * len(runs)) - 1, len(runs), LEVEL) < CHANCE
-    excused = 1 - len(counted) / len(runs)
-    return Verdict(design, rates, len(runs), excused, bool(worst > TOLERATED and is_beyond_chance))
+    refused = float(np.mean([not run.rates for run in runs]))
+    nan = float(np.mean([run.rates.get("nan", 0.0) for run in runs]))
+    return Verdict(design, rates, len(runs), refused, nan, bool(worst > TOLERATED and is_beyond_chance))
 
 
 def judge(design: Design) -> Verdict:
@@ -106,10 +90,11 @@ def judge(design: Design) -> Verdict:
     return measure(design, range(FIRST_RUNS, FIRST_RUNS + SECOND_RUNS))
 
 
-def needless_warnings(name: str, n_runs: int) -> float:
-    """The share of ordinary null studies, each of a design of its own, that draw any warning or refusal."""
+def needless_doubts(name: str, n_runs: int) -> tuple[float, float]:
+    """The shares of ordinary null studies, each of its own design, with a warning, and with no number."""
     runs = [run_once(draw_ordinary_design(name, seed), 0) for seed in range(n_runs)]
-    return float(np.mean([bool(run.warnings) or not run.rates for run in runs]))
+    warned = np.mean([bool(run.warnings) for run in runs])
+    return float(warned), float(np.mean([not run.rates or run.rates.get("nan", 0) > 0 for run in runs]))
 
 
 def power(name: str, n_runs: int) -> float:

@@ -7,23 +7,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 import hdlss
 
-from .designs import Design, group_sizes, log_uniform, one_of
+from . import spikes
+from .designs import Design, group_sizes, log_uniform, one_of, with_gaps
+from .rates import Rates, rates_of
 from .studies import Study, as_panel, as_stored, noise_rows, simulate, spreads_of
 
-LEVEL = 0.05
 N_RESAMPLES = 199
 N_NEW_SAMPLES = 30
 N_SETS = 6
 _UNDRIFTED = 19  # Populations have drifted by F = 1 / (1 + this).
 
-# What one trial shows. "p" is the share of true nulls with p <= 0.05, "q" the share of false findings among
-# those with q <= 0.05, "fw" whether any family-wise p-value is falsely so small, "interval" the share of 95 %
-# intervals that miss, and "power" the share of the true effects that were found.
-Rates = dict[str, float]
 Rng = np.random.Generator
 
 
@@ -33,27 +29,6 @@ class Method(NamedTuple):
     results: tuple[str, ...]  # the public classes whose numbers it checks
     frequency: float = 1.0  # how often it is drawn, beside the others
     has_power: bool = True  # whether `Design.responding` plants something for it to find
-
-
-def _rates(responds: np.ndarray, pvalue: Any, qvalue: Any = None, family_wise: Any = None) -> Rates:
-    responds, rejected = np.atleast_1d(responds), np.atleast_1d(pvalue) <= LEVEL
-    found, rates = rejected, {}
-    if not responds.all():
-        rates["p"] = rejected[~responds].mean()
-    if qvalue is not None:
-        found = qvalue <= LEVEL
-        rates["q"] = found[~responds].sum() / max(1, found.sum())
-    if family_wise is not None:
-        rates["fw"] = float(np.any(family_wise[~responds] <= LEVEL))
-    if responds.any():
-        rates["power"] = found[responds].mean()
-    return rates
-
-
-def _with_gaps(design: Design, rng: Rng, **options: Any) -> Design:
-    if design.gaps:
-        options = {"missing": one_of(rng, "mean", "pairwise"), **options}
-    return replace(design, options=options)
 
 
 def _with_subjects(design: Design, rng: Rng) -> Design:
@@ -78,8 +53,16 @@ def _vary_effect(design: Design, rng: Rng, subjects: bool, **options: Any) -> De
         weights=one_of(rng, "auto", "auto", "auto", None, "given"),
         contrast=len(design.sizes) > 2 and rng.random() < 0.3,
         counts=counts,
+        depth=one_of(rng, 1.0, 0.3, 0.1) if counts else 1.0,
+        own_clusters=design.noise == "clusters" and rng.random() < 0.7,
     )
-    return _with_gaps(design, rng, **options)
+    return with_gaps(design, rng, **options)
+
+
+def _as_published(design: Design) -> Design:
+    """Return the design with noise that meets what a classical test assumes: it is normal, and alike."""
+    is_normal = design.noise in ("white", "uneven features", "shared factors")
+    return replace(design, noise=design.noise if is_normal else "white", own_clusters=False, counts=False)
 
 
 def _call(design: Design, study: Study, rng: Rng, *arguments: Any) -> Any:
@@ -98,13 +81,20 @@ def _call(design: Design, study: Study, rng: Rng, *arguments: Any) -> Any:
     )
 
 
+def _vary_flips(design: Design, rng: Rng, subjects: bool) -> Design:
+    """`"lfd"` assumes that the groups share their large components, as Wang and Xu do."""
+    kind = one_of(rng, "auto", "auto", "auto", "lfd", "sum_of_squares")
+    design = _vary_effect(design, rng, subjects, kind=kind)
+    return replace(design, own_clusters=design.own_clusters and kind != "lfd")
+
+
 def _vary_manova(design: Design, rng: Rng) -> Design:
-    return _vary_effect(design, rng, rng.random() < 0.25, kind=one_of(rng, "lfd", "lfd", "sum_of_squares"))
+    return _vary_flips(design, rng, subjects=rng.random() < 0.25)
 
 
 def _manova(design: Design, rng: Rng) -> Rates:
     study = simulate(design, rng)
-    return _rates(study.responds.any(), _call(design, study, rng).pvalue)
+    return rates_of(study.responds.any(), _call(design, study, rng).pvalue)
 
 
 def _vary_pairs(design: Design, rng: Rng) -> Design:
@@ -115,7 +105,7 @@ def _pairs(design: Design, rng: Rng) -> Rates:
     study = simulate(design, rng)
     result = _call(design, study, rng)
     responds = np.array([1 in pair for pair in result.pairs]) & study.responds.any()
-    return _rates(responds, result.pvalue, family_wise=result.adjusted_pvalue)
+    return rates_of(responds, result.pvalue, family_wise=result.adjusted_pvalue)
 
 
 def _vary_features(design: Design, rng: Rng) -> Design:
@@ -127,7 +117,10 @@ def _vary_features(design: Design, rng: Rng) -> Design:
         design = replace(design, n_features=log_uniform(rng, design.n_samples + 20, 2000))
         options["hidden_factors"] = True
     design = replace(design, responding=one_of(rng, 0.0, 0.0, 0.05, 0.15))
-    return _vary_effect(design, rng, variant == "subjects", **options)
+    design = _vary_effect(design, rng, variant == "subjects", **options)
+    # With equal or given weights, the plain test is the F test and the moderated one is limma's.
+    is_classical = design.weights != "auto" and variant in ("plain", "moderated")
+    return _as_published(design) if is_classical else design
 
 
 def _features(design: Design, rng: Rng) -> Rates:
@@ -136,13 +129,14 @@ def _features(design: Design, rng: Rng) -> Rates:
     columns = np.arange(design.n_features)
     if design.counts:  # features with few reads have been dropped, and the others are named by their columns
         columns = np.array(result.feature_names or columns, int)
-    return _rates(study.responds[columns], result.pvalue, result.qvalue, result.adjusted_pvalue)
+    return rates_of(study.responds[columns], result.pvalue, result.qvalue, result.adjusted_pvalue)
 
 
 def _vary_sets(design: Design, rng: Rng) -> Design:
-    kind = one_of(rng, "lfd", "sum_of_squares", "rotation", "rotation")
     design = replace(design, responding=one_of(rng, 0.0, 0.0, 0.05, 0.15))
-    return _vary_effect(design, rng, kind != "rotation" and rng.random() < 0.2, kind=kind)
+    if rng.random() < 0.35:
+        return _as_published(_vary_effect(design, rng, False, kind="rotation"))
+    return _vary_flips(design, rng, subjects=rng.random() < 0.2)
 
 
 def _sets(design: Design, rng: Rng) -> Rates:
@@ -152,7 +146,7 @@ def _sets(design: Design, rng: Rng) -> Rates:
     sizes = [log_uniform(rng, 1, min(100, len(others))) for _ in range(N_SETS)]
     sets = [rng.choice(others, size, replace=False) for size in sizes] + [moved[:30]] * (len(moved) > 0)
     result = _call(design, study, rng, {index: members.tolist() for index, members in enumerate(sets)})
-    return _rates(np.arange(len(sets)) == N_SETS, result.pvalue, result.qvalue)
+    return rates_of(np.arange(len(sets)) == N_SETS, result.pvalue, result.qvalue)
 
 
 # The papers' tests of means
@@ -169,13 +163,17 @@ _TAKE_MANY_GROUPS = ("lfd_test", "schott_test", "cai_xia_test")
 
 
 def _vary_mean_test(design: Design, rng: Rng) -> Design:
+    """Their null hypothesis is one distribution for all the groups. Their limits need large studies."""
+    design = replace(design, noise="unequal samples" if design.noise == "unequal groups" else design.noise)
     if design.method not in _TAKE_MANY_GROUPS:
         design = replace(design, sizes=group_sizes(rng, design.n_samples, most_groups=2))
     if design.method == "lfd_test":  # it refuses fewer features than samples
         design = replace(design, n_features=log_uniform(rng, design.n_samples, 2000))
     if design.method in _HAVE_A_LIMIT and rng.random() < 0.3:
-        return _with_gaps(design, rng, method="asymptotic")
-    return _with_gaps(replace(design, covariates=one_of(rng, None, None, "batches")), rng)
+        sizes = (log_uniform(rng, 100, 150),) * min(3, len(design.sizes))
+        n_features = log_uniform(rng, 1000, 2000)
+        return Design(design.seed, sizes, n_features, method=design.method, options={"method": "asymptotic"})
+    return with_gaps(replace(design, covariates=one_of(rng, None, None, "batches")), rng)
 
 
 def _mean_test(design: Design, rng: Rng) -> Rates:
@@ -184,7 +182,7 @@ def _mean_test(design: Design, rng: Rng) -> Rates:
     X = as_stored(design, study.values, rng)
     options = {"n_resamples": N_RESAMPLES, **design.options}
     result = getattr(hdlss, design.method)(X, study.groups, strata=strata, rng=rng, **options)
-    return _rates(study.responds.any(), result.pvalue)
+    return rates_of(study.responds.any(), result.pvalue)
 
 
 # New samples, and two sets of features
@@ -194,9 +192,9 @@ def _vary_covariance(design: Design, rng: Rng) -> Design:
     """With fewer than 19 training samples no p-value can reach 5 %."""
     design = replace(design, sizes=group_sizes(rng, log_uniform(rng, 20, 60)))
     if rng.random() < 0.2:
-        design = replace(design, sizes=(log_uniform(rng, 10, 15),))
+        design = replace(design, sizes=(log_uniform(rng, 10, 30),))
         design = replace(design, repeats=(one_of(rng, 2, 3),) * design.sizes[0])
-    return _with_gaps(design, rng, standardize=rng.random() < 0.4, missing="mean")
+    return with_gaps(design, rng, standardize=rng.random() < 0.4, missing="mean")
 
 
 def _covariance(design: Design, rng: Rng) -> Rates:
@@ -210,8 +208,11 @@ def _covariance(design: Design, rng: Rng) -> Rates:
         training = np.repeat(training, design.repeats, axis=0)
         new, training = (part + rng.normal(0, 0.7, part.shape) for part in (new, training))
     new[:, : round(design.responding * design.n_features)] += design.shift
-    model = hdlss.covariance(as_stored(design, training, rng), **design.options)
-    return _rates(np.full(N_NEW_SAMPLES, design.responding > 0), model.pvalue(as_stored(design, new, rng)))
+    subjects = None
+    if design.repeats and design.seed % 2:  # The others leave their replicates undeclared.
+        subjects = np.repeat(np.arange(len(design.repeats)), design.repeats)
+    model = hdlss.covariance(as_stored(design, training, rng), subjects=subjects, **design.options)
+    return rates_of(np.full(N_NEW_SAMPLES, design.responding > 0), model.pvalue(as_stored(design, new, rng)))
 
 
 def _similarity(design: Design, rng: Rng) -> Rates:
@@ -224,7 +225,7 @@ def _similarity(design: Design, rng: Rng) -> Rates:
         values[:, : round(design.responding * design.n_features)] += shared
     X, Y = (as_stored(design, values, rng) for values in (X, Y))
     result = hdlss.similarity(X, Y, n_resamples=N_RESAMPLES, rng=rng, **design.options)
-    return _rates(np.array(design.responding > 0), result.pvalue)
+    return rates_of(np.array(design.responding > 0), result.pvalue)
 
 
 # Distributions and populations
@@ -234,7 +235,7 @@ def _vary_distributions(design: Design, rng: Rng) -> Design:
     """Groups of unequal noise do differ, so that is no null hypothesis here."""
     noise = "unequal samples" if design.noise == "unequal groups" else design.noise
     design = replace(design, noise=noise, covariates=one_of(rng, None, None, "batches"))
-    return _with_gaps(design, rng, missing="mean")
+    return with_gaps(design, rng, missing="mean")
 
 
 def _assignment(design: Design, rng: Rng) -> Rates:
@@ -251,76 +252,22 @@ def _assignment(design: Design, rng: Rng) -> Rates:
         panel = as_panel(Path(folder, "panel"), rng.binomial(2, frequencies[populations]))
         fit = hdlss.genotypes.ancestry(panel, len(sizes) - 1, cutoff=0.25)
         table = fit.assign(as_panel(Path(folder, "study"), new), populations)
-    return _rates(np.zeros(N_NEW_SAMPLES, bool), table["pvalue"].to_numpy())
-
-
-# One spike
-
-
-def _vary_spike(design: Design, rng: Rng, **options: Any) -> Design:
-    """The spike is the only thing that the features share, so that the truth is known."""
-    noise = "uneven features" if design.noise in ("shared factors", "real") else design.noise
-    return _with_gaps(replace(design, noise=noise), rng, **options)
-
-
-def _spiked(design: Design, rng: Rng) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Data, the loadings of its spike, which sits on a third of the features, and the noise variances."""
-    groups = np.repeat(np.arange(len(design.sizes)), design.sizes)
-    variances = np.exp(rng.normal(0, design.noise == "uneven features", design.n_features))
-    white = replace(design, noise="white") if design.noise == "uneven features" else design
-    spreads = spreads_of(design, rng, groups)[:, None]
-    noise = noise_rows(white, rng, len(groups)) * np.sqrt(variances) * spreads
-    loadings = 3.0 * (np.arange(design.n_features) < design.n_features / 3)
-    values = np.outer(rng.standard_normal(len(groups)), loadings) + noise
-    return values, loadings, variances * np.mean(spreads**2)
-
-
-def _vary_loadings(design: Design, rng: Rng) -> Design:
-    return _vary_spike(replace(design, n_features=max(2, design.n_features)), rng, missing="mean")
-
-
-def _loadings(design: Design, rng: Rng) -> Rates:
-    values, loadings, _ = _spiked(design, rng)
-    result = hdlss.loading_tests(as_stored(design, values, rng), 1, **design.options)
-    return _rates(loadings > 0, result.pvalue[0], result.qvalue[0])
-
-
-def _vary_interval(design: Design, rng: Rng) -> Design:
-    methods = ["noise_reduction", "noise_reduction", "heteroscedastic", "kurtosis"]
-    methods += ["cross_data"] * (design.method == "eigenvalue_interval")
-    return _vary_spike(design, rng, method=one_of(rng, *methods))
-
-
-def _interval(design: Design, rng: Rng) -> Rates:
-    values, loadings, variances = _spiked(design, rng)
-    # The largest eigenvalue of a diagonal matrix plus one of rank one solves the secular equation.
-    loaded = loadings > 0
-    pole = variances[loaded].max()
-    root = brentq(
-        lambda value: np.sum(loadings[loaded] ** 2 / (value - variances[loaded])) - 1,
-        pole + 1e-9,
-        pole + loadings @ loadings + 1,
-    )
-    truth = max(root, variances.max())
-    if design.method == "contribution_ratio_interval":
-        truth /= loadings @ loadings + variances.sum()
-    result = getattr(hdlss, design.method)(as_stored(design, values, rng), **design.options)
-    return {"interval": float(not result.low - 1e-6 <= truth <= result.high + 1e-6)}
+    return rates_of(np.zeros(N_NEW_SAMPLES, bool), table["pvalue"].to_numpy())
 
 
 _MEAN_TEST = Method(_vary_mean_test, _mean_test, ("MeanTestResult",), frequency=0.25)
-_INTERVAL = Method(_vary_interval, _interval, ("IntervalResult",), frequency=0.5, has_power=False)
-
+_INTERVAL = Method(spikes.vary_interval, spikes.interval, ("IntervalResult",), has_power=False)
 METHODS = {
     "feature_tests": Method(_vary_features, _features, ("FeatureTestsResult",), frequency=6),
     "manova": Method(_vary_manova, _manova, ("ManovaResult",), frequency=3),
     "pairwise_manova": Method(_vary_pairs, _pairs, ("PairwiseResult",)),
     "set_tests": Method(_vary_sets, _sets, ("SetTestsResult",), frequency=2),
     "covariance": Method(_vary_covariance, _covariance, ("CovarianceModel",)),
-    "similarity": Method(_with_gaps, _similarity, ("SimilarityResult",)),
+    "similarity": Method(with_gaps, _similarity, ("SimilarityResult",)),
     "distribution_test": Method(_vary_distributions, _mean_test, ("DistributionTestResult",), frequency=0.5),
     "assign": Method(lambda design, _: design, _assignment, ("AncestryResult",), 0.25, has_power=False),
-    "loading_tests": Method(_vary_loadings, _loadings, ("LoadingTestsResult",)),
+    "loading_tests": Method(spikes.vary_loadings, spikes.loadings, ("LoadingTestsResult",)),
+    "count_spikes": Method(spikes.vary_count, spikes.count, (), has_power=False),
     "eigenvalue_interval": _INTERVAL,
     "contribution_ratio_interval": _INTERVAL,
     "lfd_test": _MEAN_TEST._replace(results=("LFDResult",)),

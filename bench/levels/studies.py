@@ -28,6 +28,12 @@ def _real_residuals() -> np.ndarray:
     return (values - values.mean(axis=0)) / np.median(values.std(axis=0))
 
 
+def _cluster_centres(rng: np.random.Generator, n_features: int, n_rows: int) -> np.ndarray:
+    """Each row's centre, among two to six that are equally likely and have the mean zero."""
+    centres = rng.normal(0, 2, (rng.integers(2, 7), n_features))
+    return (centres - centres.mean(axis=0))[rng.integers(len(centres), size=n_rows)]
+
+
 def noise_rows(design: Design, rng: np.random.Generator, n_rows: int) -> np.ndarray:
     """Independent rows of mean zero from one population, which is itself drawn anew."""
     shape = (n_rows, design.n_features)
@@ -37,7 +43,11 @@ def noise_rows(design: Design, rng: np.random.Generator, n_rows: int) -> np.ndar
         return real[np.ix_(rows, rng.choice(real.shape[1], design.n_features, replace=False))]
     if design.noise == "heavy tails":
         return rng.standard_t(4, shape) / np.sqrt(2)
+    if design.noise == "skewed":
+        return rng.exponential(size=shape) - 1
     noise = rng.standard_normal(shape)
+    if design.noise == "clusters":
+        return noise + _cluster_centres(rng, design.n_features, n_rows)
     if design.noise == "uneven features":
         return noise * np.exp(rng.normal(0, 0.5, design.n_features))
     if design.noise == "shared factors":
@@ -84,7 +94,9 @@ def simulate(design: Design, rng: np.random.Generator) -> Study:
     unit_of_sample = np.repeat(np.arange(n_units), design.repeats or 1)
     groups = np.repeat(np.arange(len(design.sizes)), design.sizes)[unit_of_sample]
 
-    if design.repeats is None:
+    if design.repeats is None and design.noise == "clusters" and design.own_clusters:
+        noise = np.vstack([noise_rows(design, rng, size) for size in design.sizes])
+    elif design.repeats is None:
         noise = noise_rows(design, rng, n_units)
     else:
         rows = noise_rows(design, rng, n_units + design.n_samples)
@@ -109,7 +121,9 @@ def as_stored(design: Design, values: np.ndarray, rng: np.random.Generator) -> o
     """The values as the method gets them: as read counts, or with gaps, in the design's type."""
     if design.counts:
         depths = rng.uniform(0.5, 2, (len(values), 1))
-        return hdlss.from_counts(rng.poisson(depths * np.exp(6 + 0.3 * values)))
+        depths[: sum((design.repeats or [1] * len(values))[: design.sizes[0]])] *= design.depth
+        levels = rng.normal(5, 1.2, design.n_features)
+        return hdlss.from_counts(rng.poisson(depths * np.exp(levels + 0.3 * values)))
     gaps = rng.random(values.shape) < design.gaps
     gaps[gaps.all(axis=1)] = False  # a sample with nothing at all would only be refused
     return np.where(gaps, np.nan, values).astype(design.dtype)

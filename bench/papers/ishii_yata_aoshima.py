@@ -29,7 +29,7 @@ def table_1(quick: bool) -> Iterator[Cell]:
     if data := real_data("colon"):
         for group, expected in COLON.items():
             X = data[0][data[1] == group]
-            result = hdlss.contribution_ratio_interval(X, standardize=True)
+            result = hdlss.contribution_ratio_interval(X, method="noise_reduction", standardize=True)
             found = {
                 "low": result.low,
                 "high": result.high,
@@ -46,7 +46,9 @@ def table_2(quick: bool) -> Iterator[Cell]:
         d, found = int(row["d"]), defaultdict(list)
         value = d ** (2 / 3)
         for _ in range(1 if quick else 20):
-            result = hdlss.contribution_ratio_interval(draw(rng, 10, d, 5, shared), shortest=False)
+            result = hdlss.contribution_ratio_interval(
+                draw(rng, 10, d, 5, shared), method="noise_reduction", shortest=False
+            )
             share = value / (value + d - 1)
             found["coverage"].append((result.low <= share) & (share <= result.high))
             found["eigenvalue"].append(result.eigenvalue / value)

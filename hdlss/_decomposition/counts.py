@@ -1,7 +1,7 @@
 """How many components to fit."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import happens
 from .._errors import check_integer, warn
+from .._host import send
 from .._linalg import spikes
+from .._linalg.spectrum import IMPRECISE
 from .._linalg.vectors import (
     epsilon,
     expanded,
@@ -17,10 +19,10 @@ from .._linalg.vectors import (
     zero_unless,
 )
 from .._matrix import CentredMatrix, DataMatrix, read_for_eigenpairs, spectral_space
+from .._matrix.levels import precise_for_eigenpairs
 from .._matrix.reporting import require_room_for
-from .._samples.space import SampleSpace
-from ..warnings import NoSignalWarning, PrecisionWarning
-from .steps import IMPRECISE
+from ..warnings import NoSignalWarning
+from .whitened_count import whitened_eigenvalues
 
 COMPONENTS = """
     n_components: How many components to fit, or `"auto"` for the count of `count_spikes`. A float between 0
@@ -30,28 +32,53 @@ COMPONENTS = """
 Count = int | float | Literal["auto"]
 
 
-def warn_if_unresolved(unresolved: Array) -> None:
-    if happens(unresolved):
-        warn(
-            PrecisionWarning,
-            "The first eigenvalue is so large that rounding hides the later ones, so there may be more "
-            "spikes than were counted. Use float64, or standardize=True.",
-        )
+UNRESOLVED = (
+    "The first eigenvalue is so large that rounding hides the later ones, so the spikes cannot be counted. "
+    "Use float64, or standardize=True."
+)
 
 
-def resolved(space: SampleSpace, counts: Array) -> Array:
-    """Return the counts of spikes, with a warning if what follows the last one is lost in rounding."""
-    values = space.eigenvalues()
+class Counted(NamedTuple):
+    counts: Array  # (...,)
+    values: Array  # (..., rank): the eigenvalues, or singular values, that were counted
+
+
+def _is_unresolved(found: Counted) -> bool:
+    """Return whether the value that follows the last spike is lost in rounding, or most of the noise is."""
+    counts, values = found
+    xp = backend_of(values).xp
     first = values[..., :1]
-    index = positions(space.max_rank, values)
-    is_next = index == space.xp.clip(counts, 1, None)[..., None]
-    above_last = values - zero_unless(index < space.max_rank - 1, expanded(values[..., -1:], values))
-    warn_if_unresolved(is_next & (above_last <= IMPRECISE * epsilon(values) * first) & (values < first / 2))
-    return counts
+    index = positions(values.shape[-1], values)
+    is_next = index == xp.clip(counts, 1, None)[..., None]
+    above_last = values - zero_unless(index < values.shape[-1] - 1, expanded(values[..., -1:], values))
+    is_lost = is_next & (above_last <= IMPRECISE * epsilon(values) * first) & (values < first / 2)
+    return happens(is_lost | (values[..., values.shape[-1] // 2, None] == 0))
 
 
-def tracy_widom_count(space: SampleSpace) -> Array:
-    return resolved(space, spikes.tracy_widom_count(space.eigenvalues()))
+def resolved_count(data: CentredMatrix, rule: Callable[[CentredMatrix], Counted]) -> Array:
+    """Count by a rule, and again in float64 if rounding may have cut the count short.
+
+    What even float64 hides is taken to be beyond the data's rank.
+    """
+    found = rule(data)
+    if data.xp.finfo(data.dtype).bits < 64 and _is_unresolved(found):
+        widest = data.backend.widest_float(data.like)
+        if data.dtype == widest:
+            raise ValueError(UNRESOLVED)
+        found = rule(data.in_type(widest))
+    return send(found.counts, data.like)
+
+
+def by_tracy_widom(data: CentredMatrix) -> Counted:
+    values = spectral_space(data).eigenvalues()
+    return Counted(spikes.tracy_widom_count(values), values)
+
+
+def by_whitening(data: CentredMatrix) -> Counted:
+    if not data.model.has_intercept:  # About zero, a feature's spread is not its noise.
+        return by_tracy_widom(data)
+    values = data.cached("whitened", lambda: whitened_eigenvalues(data))
+    return Counted(spikes.tracy_widom_count(values), values)
 
 
 def _count_for_share(data: CentredMatrix, share: float) -> int:
@@ -78,7 +105,7 @@ def choose_count(
                 f"n_components must be an integer, a share of the variance or 'auto', not {n_components!r}."
             )
         data.cohort.require_samples(4, "n_components='auto'")
-        counts = count_spikes() if count_spikes else tracy_widom_count(spectral_space(data))
+        counts = count_spikes() if count_spikes else resolved_count(data, by_whitening)
         if not backend_of(counts).readable(counts):
             raise ValueError("n_components='auto' needs the data's values; under tracing, pass an integer.")
         found = int(to_host(counts).max())
@@ -101,7 +128,8 @@ def read_and_count(
     """Make the first pass for so many components, and return their number. A given one is checked first."""
     if isinstance(n_components, (str, float, np.floating)):
         data = read_for_eigenpairs(matrix)
-        return data, choose_count(data, n_components, limit)
+        count = choose_count(data, n_components, limit)
+        return precise_for_eigenpairs(data, count), count
     maximum = min(matrix.degrees if limit is None else limit, matrix.n_features)
     count = _checked(matrix, check_integer("n_components", n_components, 1), maximum)
     return read_for_eigenpairs(matrix, count), count

@@ -35,7 +35,7 @@ def dominated_components(cohort: Cohort, scores: Array) -> Array:
     first = xp.max(shares, axis=-1, keepdims=True)
     is_first = positions(cohort.n_samples, shares) == first_true_index(shares == first)[..., None]
     second = xp.max(zero_unless(~is_first, shares), axis=-1)
-    one, two = _limits(cohort.n_samples, cohort.degrees, scores.shape[-2])
+    one, two = _limits(cohort.n_samples, cohort.degrees, math.prod(scores.shape[:-1]))
     # Over the most that centring lets one sample hold.
     alone = first[..., 0] > max(_ONE, one * (1 - 1 / cohort.n_samples))
     dominated = (alone & (one < 1)) | (first[..., 0] + second > two)

@@ -6,6 +6,7 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._matrix import CentredMatrix, DataMatrix, Needs, analyse, leading_space
+from .._matrix.dependence import warn_if_path
 from .._options import FIT, FitOptions
 from .._samples.space import SampleSpace
 from .._types import Data
@@ -55,6 +56,7 @@ def noise_reduced_pca(
 
     def fit(matrix: DataMatrix) -> PCAResult:
         data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
+        warn_if_path(data)
         return decompose(data, "noise_reduced_pca", lambda data: noise_reduced_axes(data, count), PCAResult)
 
     return analyse(X, options, Needs(FIT), fit)

@@ -13,15 +13,16 @@ from .._errors import check_integer
 from .._labels import tables
 from .._labels.designs import Design
 from .._linalg.spectrum import pseudo_inverse
-from .._linalg.vectors import inner_products, sqrt_or_zero
+from .._linalg.vectors import inner_products, sqrt_or_zero, squared_norms
 from .._matrix import Fitted, check_same_place, project_new_samples
+from .._matrix.fitted import as_rows, is_mapped_sample
 from .._names.choices import read_choice
 from .._names.names import Labels, Names
 from .._results import STATIC, on_its_device
 from .._saving.exports import Exports
 from .._saving.writing import write_fit
 from .._sources.frames import is_frame
-from .._types import Choice, Data, Frame, Missing, NameList, Sheet
+from .._types import Assume, Choice, Data, Frame, Missing, NameList, Sheet
 
 
 @record
@@ -131,6 +132,7 @@ class PCAResult(Exports):
         missing: Missing | None = None,
         missing_value: float | None = None,
         like: Array | None = None,
+        assume: Assume = None,
         progress: bool = True,
     ) -> Array:
         """Scores (..., n, m) of new samples. The training samples already have `scores`.
@@ -146,14 +148,17 @@ class PCAResult(Exports):
                 its scale. The default is the fit's own setting.
             missing_value: A code that stands for a gap. The default is the fit's own.
             like: Pass `fit.components` to send host data to the fit's device, a block at a time.
+            assume: What you know of the data, to pass a refusal that rests on a guess.
             progress: Whether long work shows a bar.
         """
+        rows, covariates = as_rows(X, covariates)
         options = {
             "covariates": covariates,
             "feature_names": feature_names,
             "missing": self.missing if missing is None else missing,
             "missing_value": self.missing_value if missing_value is None else missing_value,
             "like": like,
+            "assume": assume,
             "progress": progress,
         }
         fitted = Fitted(
@@ -166,16 +171,22 @@ class PCAResult(Exports):
             self.coefficients,
             provenance=self,
         )
-        # A mapping such as jax.vmap hands over one sample at a time, without its axis.
-        is_one_sample = is_array(X) and X.ndim == 1 and not backend_of(X).readable(X)
-        if is_one_sample:
-            X = X[None, :]
-            if is_array(covariates):
-                options["covariates"] = namespace(covariates).reshape(covariates, (1, -1))
-        scores = self._on_training_scale(project_new_samples(X, fitted, options), adjust)
+        plain = project_new_samples(rows, fitted, options)
+        scores = self._on_training_scale(plain, adjust)
         if adjust and self._correction is not None and self._knows_its_samples:
-            self._warn_if_seen(X, self._fitted_rows)
-        return scores[..., 0, :] if is_one_sample else scores
+            scores = self._sparing_the_fitted(X, self._on_training_scale(plain, False), scores)
+        return scores[..., 0, :] if is_mapped_sample(X) else scores
+
+    def _sparing_the_fitted(self, X: Data, plain: Array, adjusted: Array) -> Array:
+        """A person of the fit has not shrunken. Their ID may be another's, so their scores must agree too."""
+        places = self._places_among_fitted(X, self._fitted_rows)
+        if (places < 0).all():
+            return adjusted
+        backend = backend_of(plain)
+        xp = backend.xp
+        own = xp.astype(backend.take_columns(self.scores.mT, np.maximum(places, 0)).mT, plain.dtype)
+        is_nearer = squared_norms(plain - own) < squared_norms(adjusted - own)
+        return xp.where(is_nearer & backend.asarray(places[:, None] >= 0, plain), plain, adjusted)
 
     def _on_training_scale(self, scores: Array, adjust: bool) -> Array:
         """Whiten plain projections, and with `adjust` undo their shrinkage, as far as the fit does either."""

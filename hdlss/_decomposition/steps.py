@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 from hdlss_backends import Array
 
 from .._conditions import first_true, happens, in_problem, name_components
-from .._errors import warn
-from .._linalg.spectrum import Eigenpairs, noise_reduced, rounding_level
+from .._linalg.spectrum import IMPRECISE, Eigenpairs, noise_reduced, rounding_level
 from .._linalg.vectors import (
-    epsilon,
     orthonormal_rows,
     squared_norms,
     zero_unless,
@@ -16,29 +14,19 @@ from .._linalg.vectors import (
 from .._matrix import CentredMatrix, leading_space
 from .._samples.cohort import Cohort
 from .._samples.space import SampleSpace
-from ..warnings import PrecisionWarning
-
-# An eigenvalue within this many roundings of the largest has fewer than three right digits.
-IMPRECISE = 500
 
 
 def check_rank(cohort: Cohort, values: Array, subject: str, largest: Array | None = None) -> None:
-    """Refuse components that are rounding error, and warn of those that are close to it."""
-    hint = " Features in very different units need standardize=True, or float64."
+    """Refuse components that have few right digits, or that the rounding of the stored values has made."""
     largest = values[..., :1] if largest is None else largest
-    vanishing = values <= rounding_level(largest, cohort.max_rank)
+    of_work, of_stored = (float(cohort.xp.finfo(dtype).eps) for dtype in (values.dtype, cohort.input_type))
+    vanishing = values <= max(IMPRECISE * of_work, of_stored**1.5) * largest
     if happens(vanishing):
         *stack, rank = first_true(vanishing)
         raise ValueError(
             f"n_components={values.shape[-1]} is more than the rank of {subject}{in_problem(tuple(stack))}, "
-            f"which is {rank} at this precision. Ask for at most {rank}.{hint}"
-        )
-    imprecise = values <= IMPRECISE * epsilon(values) * largest
-    if happens(imprecise):
-        warn(
-            PrecisionWarning,
-            f"Rounding leaves few right digits in {name_components(imprecise)}, "
-            f"beside a far larger one.{hint}",
+            f"which is {rank} at this precision. Ask for at most {rank}. Features in very different units "
+            "need standardize=True, or float64."
         )
 
 

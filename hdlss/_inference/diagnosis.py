@@ -5,12 +5,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, record, to_host
+from hdlss_backends import Array, Block, Partial, dense, marks, record, to_host
 
 from .._docstrings import documented
 from .._labels import tables
-from .._linalg.vectors import epsilon, look_up, median
-from .._matrix import Needs, opened, read, sample_space
+from .._linalg.vectors import epsilon, inner_products, look_up, median
+from .._matrix import CentredMatrix, Needs, opened, read, sample_space
 from .._matrix.levels import precise_for_noise
 from .._names.names import Labels, Names
 from .._options import DataOptions
@@ -92,7 +92,21 @@ class Diagnosis(Summarised):
         ]
 
 
-def _diagnose(space: SampleSpace) -> Diagnosis:
+def _common_squares(block: Block) -> Partial:
+    values = dense(block)
+    observed = dense(marks(block, "observed"))
+    squares = inner_products(values * values, observed)
+    totals = {"squares": squares + squares.mT - 2 * inner_products(values, values)}
+    return Partial({**totals, "common": inner_products(observed, observed)}, {})
+
+
+def _distances_on_common_features(data: CentredMatrix) -> Array:
+    """Pairwise products give no true distances: a sample's own is over other features than a pair's."""
+    found = data.for_each_centred(_common_squares, {}, is_square=True)
+    return found["squares"] * data.n_features / found["common"]
+
+
+def _diagnose(space: SampleSpace, distances: Array | None) -> Diagnosis:
     xp = space.xp
     levels = noise_levels(space)
     logs = xp.log(xp.clip(space.backend.stop_gradient(levels), epsilon(levels), None))
@@ -100,7 +114,7 @@ def _diagnose(space: SampleSpace) -> Diagnosis:
     robust_spread = median(xp.abs(deviations)) / _NORMAL_MAD
     is_outlier = (levels > _NOISY) & (deviations > _FAR_OUT * robust_spread)
 
-    copies = first_copies(space)
+    copies = first_copies(space, None if distances is None else space.beside(distances))
     if space.study.kept is not None:
         # Rows are counted from one meanwhile, so that the zero of a dropped sample means no copy.
         rows = space.backend.asarray([0, *(row + 1 for row in space.study.kept)], copies)
@@ -137,4 +151,6 @@ def diagnose(X: Data, **options: Unpack[DataOptions]) -> Diagnosis:
     """
     with opened(X, options, Needs(purpose="diagnosis")) as data:
         data.cohort.require_samples(4, "A diagnosis")
-        return sample_space(precise_for_noise(read(data, gram=True))).apply(_diagnose)
+        data = precise_for_noise(read(data, gram=True))
+        distances = _distances_on_common_features(data) if data.is_pairwise else None
+        return sample_space(data).apply(_diagnose, distances)

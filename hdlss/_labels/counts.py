@@ -6,17 +6,18 @@ import numpy as np
 
 from .._errors import check_integer, check_number
 from .._names.names import Names, listed, texts, texts_or_integers
+from .._options import read_assumptions
 from .._progress import progress_bar
 from .._sources.counts.filters import expressed, expressed_in_a_group
 from .._sources.counts.library_sizes import reference_sample, totals_and_factors
 from .._sources.counts.source import Counts, Normalization
 from .._sources.counts.survey import SUMMARY, survey
-from .._sources.mistakes import warn_of_mistakes
+from .._sources.mistakes import check_for_mistakes
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
 from .._sources.wrappers import Renamed
-from .._types import Data, NameList, Sheet
+from .._types import Assume, Data, NameList, Sheet
 from .columns import aligned, number_labels, refuse_gaps
 from .sheets import read_sheet
 
@@ -46,7 +47,7 @@ def _opened(counts: Data, sample_names: NameList | None, feature_names: NameList
         raise ValueError(
             f"counts has {listed(summaries)} among its rows, which must be samples; pass counts.T."
         )
-    warn_of_mistakes(storage)
+    check_for_mistakes(storage, assume=("true_zeros",))
     return storage
 
 
@@ -85,6 +86,7 @@ def from_counts(
     min_samples: int | None = None,
     sample_names: NameList | None = None,
     feature_names: NameList | None = None,
+    assume: Assume = None,
     progress: bool = True,
 ) -> Counts:
     """Read counts as log2 counts per million, with edgeR's library sizes, to pass in place of `X`.
@@ -98,11 +100,12 @@ def from_counts(
             edgeR's `filterByExpr`: all that the smallest group could express.
         library_sizes: One positive number for each sample, to use in place of the TMM library sizes.
         min_count: A feature is kept if it has this many reads in `min_samples` samples. With `groups`, that
-            is for a library of the median size, and the feature needs 1.5 times as many in all.
+            is for a library of the median size, and the feature needs 15 in all.
         min_samples: The default follows the smallest group. Without `groups` it is five, or half the samples
             if that is fewer; and two are enough if both have five times `min_count`.
         sample_names: One name for each sample. The default is the names that `counts` carries.
         feature_names: The same for the features, the rare ones too.
+        assume: `"counts"`, for values that are counts although they do not look it.
         progress: Whether long work shows a bar.
 
     Examples:
@@ -123,7 +126,7 @@ def from_counts(
     sizes = None if library_sizes is None else _read_sizes(library_sizes, storage)
 
     with progress_bar(progress), storage.backend.computing(storage.like, storage.shape):
-        found = survey(storage, names)
+        found = survey(storage, names, "counts" in read_assumptions(assume))
         if cells is None:
             kept = expressed(storage, min_count, min_samples)
         else:

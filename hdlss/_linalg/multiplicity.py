@@ -1,49 +1,38 @@
-"""P-values of many F tests and their adjustments, on the host."""
+"""Adjustments of many p-values, along the last axis. What was not `tested` has p = 1, and does not count."""
 
-import numpy as np
+import math
 
+from hdlss_backends import Array, backend_of
 
-def qvalues(pvalues: np.ndarray, tested: np.ndarray | None = None) -> np.ndarray:
-    """Benjamini and Hochberg's, along the last axis. What was not `tested` has p = 1, and does not count."""
-    length = pvalues.shape[-1]
-    count = length if tested is None else tested.sum(-1, keepdims=True)
-    order = np.argsort(pvalues, axis=-1)
-    scaled = np.take_along_axis(pvalues, order, -1) * count / np.arange(1, length + 1)
-    scaled = np.where(np.arange(length) < count, scaled, 1.0)
-    found = np.empty_like(pvalues)
-    np.put_along_axis(found, order, np.minimum.accumulate(scaled[..., ::-1], axis=-1)[..., ::-1], -1)
-    return found
+from .vectors import count_true, positions
 
 
-def holm(pvalues: np.ndarray, tested: np.ndarray | None = None) -> np.ndarray:
-    """Holm's adjustment, which bounds the chance of any false finding."""
-    length = pvalues.shape[-1]
-    count = length if tested is None else tested.sum(-1, keepdims=True)
-    order = np.argsort(pvalues, axis=-1)
-    scaled = np.take_along_axis(pvalues, order, -1) * np.maximum(count - np.arange(length), 1)
-    found = np.empty_like(pvalues)
-    np.put_along_axis(found, order, np.minimum(np.maximum.accumulate(scaled, axis=-1), 1.0), -1)
-    return found
+def qvalues(pvalues: Array, tested: Array) -> Array:
+    """Benjamini and Hochberg's, which bound the expected share of false findings."""
+    backend = backend_of(pvalues)
+    xp = backend.xp
+    order = xp.argsort(-pvalues, axis=-1, stable=False)
+    ranks = pvalues.shape[-1] - positions(pvalues.shape[-1], pvalues, pvalues.dtype)
+    count = count_true(tested, pvalues.dtype)
+    scaled = xp.where(ranks <= count, xp.take_along_axis(pvalues, order, axis=-1) * (count / ranks), 1.0)
+    return backend.unsorted(backend.running_minimum(scaled), order)
 
 
-def f_pvalues(stacked: np.ndarray) -> np.ndarray:
-    """From rows (..., 3, d) of F and its two degrees of freedom: p, q, and the decimal logarithm of p.
-
-    A feature with no degrees of freedom was not tested, and does not count.
-    """
-    from scipy.special import fdtrc
-
-    statistic, between, within = np.moveaxis(stacked, -2, 0)
-    tested = (between > 0) & (within > 0)
-    pvalues = np.where(
-        tested, fdtrc(np.where(tested, between, 1), np.where(tested, within, 1), statistic), 1.0
-    )
-    logs = np.log10(np.maximum(pvalues, np.finfo(float).smallest_normal))
-    return np.stack([pvalues, qvalues(pvalues, tested), logs], axis=-2)
+def holm(pvalues: Array, tested: Array) -> Array:
+    """Holm's, which bound the chance of any false finding."""
+    backend = backend_of(pvalues)
+    xp = backend.xp
+    order = xp.argsort(pvalues, axis=-1, stable=False)
+    remaining = count_true(tested, pvalues.dtype) - positions(pvalues.shape[-1], pvalues, pvalues.dtype)
+    scaled = xp.take_along_axis(pvalues, order, axis=-1) * xp.clip(remaining, 1.0, None)
+    return backend.unsorted(xp.clip(-backend.running_minimum(-scaled), None, 1.0), order)
 
 
-def count_reaching(joined: np.ndarray, n_null: int) -> np.ndarray:
-    """For each entry, how many of its row's first `n_null` are at least as large, up to rounding."""
-    rows = joined.reshape(-1, joined.shape[-1])
-    counts = [n_null - np.searchsorted(np.sort(row[:n_null]), row * (1 - 1e-5)) for row in rows]
-    return np.reshape(counts, joined.shape).astype(float)
+def count_reaching(statistics: Array, null: Array) -> Array:
+    """Return, for each statistic (..., d), how many of `null` (..., count) are as large, up to rounding."""
+    xp = backend_of(null).xp
+    n_problems = math.prod(null.shape[:-1])
+    ascending = xp.reshape(xp.sort(null, axis=-1, stable=False), (n_problems, -1))
+    lowered = xp.reshape(statistics * (1 - 1e-5), (n_problems, -1))
+    below = [xp.searchsorted(ascending[row, :], lowered[row, :]) for row in range(n_problems)]
+    return null.shape[-1] - xp.reshape(xp.astype(xp.stack(below), null.dtype), statistics.shape)

@@ -1,17 +1,17 @@
 """Quantiles of the laws behind the intervals. Tables are made on the host, and read on the data's device."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hdlss_backends import Array, backend_of
 
-from .vectors import look_up, positions
+from .vectors import epsilon, look_up, positions
 
-# Rows run over 1 / (the denominator's degrees of freedom), from 0 to 1/2, and are densest near 0.
-_ROWS = 65
-_LARGEST_INVERSE = 0.5
+_TERMS = 24  # of each Chebyshev series, which give a quantile to about seven digits
+_MOST_VARIANCE = 4.0  # The degrees of freedom are at least its inverse.
 _LOGIT_REACH = 16.0
 
 
@@ -20,54 +20,69 @@ class Bounds(NamedTuple):
     high: Array
 
 
+@functools.lru_cache(maxsize=64)
+def _series(probability: float, degrees: int) -> np.ndarray:
+    """Return the Chebyshev coefficients of a log quantile of F, in the two coordinates of `f_quantile`."""
+    from scipy.special import fdtri
+
+    angles = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
+    places = (1 + np.cos(angles)) / 2
+    first = degrees / (_MOST_VARIANCE * degrees) ** places
+    second = degrees / np.expm1(places * math.log1p(degrees))
+    cosines = np.cos(np.outer(np.arange(_TERMS), angles)) * np.r_[1, [2] * (_TERMS - 1)][:, None] / _TERMS
+    return cosines @ np.log(fdtri(first[:, None], second, probability)) @ cosines.T
+
+
+def _chebyshev(places: Array) -> Array:
+    """Return the polynomials (..., terms) at places (..., 1) from 0 to 1."""
+    xp = backend_of(places).xp
+    inside = 1 - 2 * epsilon(places)  # At the ends, the angle has no derivative.
+    return xp.cos(xp.acos(xp.clip(2 * places - 1, -inside, inside)) * positions(_TERMS, places, places.dtype))
+
+
+def f_quantile(probability: float, degrees: int, first: Array, second: Array | None = None) -> Array:
+    """Return a quantile (..., 1) of F with 1 / `first` and 1 / `second` degrees of freedom.
+
+    `first` is at least 1 / `degrees`, and `second` at most 1. Without `second` it is the mean of squared
+    normals. It is a series, so that it can be traced and differentiated.
+    """
+    backend = backend_of(first)
+    xp = backend.xp
+    second = xp.zeros_like(first) if second is None else second
+    rows = _chebyshev(xp.log(first * degrees) / math.log(_MOST_VARIANCE * degrees))
+    columns = _chebyshev(xp.log1p(second * degrees) / math.log1p(degrees))
+    series = backend.asarray(_series(probability, degrees), first, first.dtype)
+    return xp.exp(xp.sum(rows[..., None] * series * columns[..., None, :], axis=(-2, -1)))[..., None]
+
+
 @functools.lru_cache(maxsize=16)
-def _table(degrees: int, level: float, n_rows: int) -> np.ndarray:
-    """For each way to share the tails of F(degrees, .): log low, log high, and the log ratio of densities."""
+def _table(degrees: int, level: float) -> np.ndarray:
+    """For each way to share the tails of a mean of squared normals: log low, log high, and the log ratio of
+    their densities.
+    """
     from scipy import special
 
-    logits = np.linspace(-_LOGIT_REACH, _LOGIT_REACH, 8193 if n_rows == 1 else 513)
-    lower = (1 - level) * special.expit(logits)
-    upper = (1 - level) * special.expit(-logits)
-    rows = []
-    for inverse in _LARGEST_INVERSE * np.linspace(0, 1, n_rows) ** 2:
-        if inverse == 0:
-            ends = np.stack(
-                [special.gammaincinv(degrees / 2, lower), special.gammainccinv(degrees / 2, upper)]
-            )
-            ends *= 2 / degrees
-            decay = degrees * ends / 2
-        else:
-            other = 1 / inverse
-            ends = np.stack([special.fdtri(degrees, other, lower), 1 / special.fdtri(other, degrees, upper)])
-            decay = (degrees + other) / 2 * np.log1p(degrees * ends * inverse)
-        log_density = (degrees / 2 - 1) * np.log(ends) - decay
-        rows.append([*np.log(ends), log_density[0] - log_density[1]])
-    return np.moveaxis(np.array(rows), 1, 0)
+    logits = np.linspace(-_LOGIT_REACH, _LOGIT_REACH, 8193)
+    lower = special.gammaincinv(degrees / 2, (1 - level) * special.expit(logits))
+    upper = special.gammainccinv(degrees / 2, (1 - level) * special.expit(-logits))
+    ends = np.stack([lower, upper]) * 2 / degrees
+    log_density = (degrees / 2 - 1) * np.log(ends) - degrees * ends / 2
+    return np.array([*np.log(ends), log_density[0] - log_density[1]])
 
 
-def f_bounds(
-    degrees: int, level: float, odds: Array, inverse_degrees: Array | None, shortest: bool
-) -> Bounds:
-    """Bounds that hold F(degrees, 1 / inverse_degrees) with probability `level`; None means chi-squared.
+def chi_squared_bounds(degrees: int, level: float, odds: Array, shortest: bool) -> Bounds:
+    """Bounds that hold a chi-squared variable over its `degrees` with probability `level`.
 
     They have equal tails, or if `shortest` they minimise odds / (low + odds) - odds / (high + odds).
     """
     backend = backend_of(odds)
     xp = backend.xp
-    host_table = _table(degrees, level, 1 if inverse_degrees is None else _ROWS)
-    width = host_table.shape[-1]
-    tables = [backend.asarray(part.ravel(), odds, odds.dtype) for part in host_table]
+    tables = [backend.asarray(part, odds, odds.dtype) for part in _table(degrees, level)]
+    width = tables[0].shape[0]
     column = xp.zeros_like(odds, dtype=positions(1, odds).dtype)
-    if inverse_degrees is not None:
-        place = xp.clip(inverse_degrees / _LARGEST_INVERSE, 0.0, 1.0) * (_ROWS - 1) ** 2
-        row = xp.clip(xp.astype(xp.sqrt(backend.stop_gradient(place)), column.dtype), 0, _ROWS - 2)
-        row_share = (place - xp.astype(row**2, place.dtype)) / xp.astype(2 * row + 1, place.dtype)
 
     def entries(column: Array) -> list[Array]:
-        if inverse_degrees is None:
-            return [look_up(table, column) for table in tables]
-        index = row * width + column
-        return [(1 - row_share) * look_up(t, index) + row_share * look_up(t, index + width) for t in tables]
+        return [look_up(table, column) for table in tables]
 
     def slope(log_low: Array, log_high: Array, log_densities: Array) -> Array:
         # Zero at the shortest interval, where density * (bound + odds)^2 is the same at both ends.

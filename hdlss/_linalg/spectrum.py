@@ -7,6 +7,8 @@ from hdlss_backends import Array, backend_of, namespace
 
 from .vectors import divide_or_zero, epsilon, positions, sqrt_or_zero, zero_unless
 
+# An eigenvalue within this many roundings of the largest has fewer than three right digits.
+IMPRECISE = 500
 _FREE_ENOUGH = 0.55  # the least eigenvalue of P o P is then at least 0.1
 
 
@@ -104,11 +106,13 @@ def inverse_root(matrix: Array, margin: float = 1.0) -> Array:
     return vectors.mT @ (divide_or_zero(1.0, roots)[..., None] * vectors)
 
 
-def noise_reduced(values: Array, total_variance: Array, degrees: int) -> Array:
+def noise_reduced(values: Array, total_variance: Array, degrees: int | Array) -> Array:
     """Each leading eigenvalue less the mean of those after it: (1.3) of Yata and Aoshima."""
     xp = namespace(values)
     remainder = xp.clip(total_variance - xp.cumulative_sum(values, axis=-1), 0.0, None)
-    return values - remainder / (degrees - 1 - positions(values.shape[-1], values, values.dtype))
+    return values - remainder / xp.clip(
+        degrees - 1 - positions(values.shape[-1], values, values.dtype), 1.0, None
+    )
 
 
 def hollow(matrix: Array, projector: Array) -> Array:

@@ -99,7 +99,9 @@ def tracy_widom_count(values: Array) -> Array:
     """
     xp = namespace(values)
     index = positions(values.shape[-1], values)
-    nonzero = values > 0
+    # A feature that stands twice leaves an eigenvalue that is rounding, and that must not count by chance.
+    nonzero = values > epsilon(values) ** 0.5 * values[..., values.shape[-1] // 2, None]
+    values = zero_unless(nonzero, values)
     rank = count_true(nonzero, values.dtype)
     remaining = rank - xp.astype(index, values.dtype)
     # Measured from the smallest eigenvalue, so that the spread of a tight bulk does not cancel.

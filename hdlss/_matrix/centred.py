@@ -10,6 +10,7 @@ from hdlss_backends import Array, DType, Partial
 from .._host import send
 from .._linalg.vectors import count_true, orthonormal_rows, trace, zero_unless
 from .._memory import Memo, Memory
+from .._passes.gaps import describe_filling
 from .._passes.moments import Moments
 from .._passes.residuals import Residuals, first_pass
 from .._samples.model import Rows, SampleModel
@@ -93,6 +94,11 @@ class CentredMatrix(DataMatrix):
             raise ValueError(
                 f"{purpose} weighs each feature, which missing='pairwise' cannot; pass missing='mean'."
             )
+
+    @property
+    def is_biased_by_filling(self) -> bool:
+        shares = self.residuals.moments.sample_shares
+        return shares is not None and describe_filling(shares, self.storage, is_strict=False) is not None
 
     @property
     def has_gram(self) -> bool:

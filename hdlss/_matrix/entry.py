@@ -10,19 +10,21 @@ import numpy as np
 
 from hdlss_backends import backend_of, is_array
 
-from .._errors import each_warning_once
+from .._errors import each_warning_once, guessed
 from .._host import on_host_if
 from .._memory import Memory
-from .._options import Options, check_keywords, read_options
+from .._options import FIT, Options, check_keywords, read_options
 from .._passes.faults import can_hold_square, check_room
-from .._passes.gaps import warn_of_filling, warn_of_pairs
+from .._passes.gaps import check_pairs, describe_filling
 from .._passes.residuals import first_pass
 from .._passes.scan import Scan
 from .._samples.model import SampleModel
-from .._sources.wrappers import AboutZero, SomeRows
+from .._sources.mistakes import tell_of_raw_values
+from .._sources.storage import Storage
+from .._sources.wrappers import AboutZero, SomeColumns, SomeRows
 from .._types import Data
 from .centred import CentredMatrix
-from .levels import with_auto_weights
+from .levels import precise_for_eigenpairs, with_auto_weights
 from .needs import DEFAULTS_FOR, Needs
 from .opening import Opened, open_study, study_of, working_on
 from .prepared import Prepared
@@ -40,7 +42,7 @@ _FLOAT64_PRODUCTS = {"test": math.inf, "effect": 2e9}
 
 def _plan(source: Opened, options: Options, needs: Needs, memory: Memory | None) -> Plan:
     """Choose the model of the samples and plan the first pass. Nothing is read yet."""
-    whole, study = source
+    whole, study, _ = source
     storage = whole if study.kept is None else SomeRows(whole, study.kept)
     backend = storage.backend
     n_samples, n_features = storage.shape[-2:]
@@ -63,24 +65,14 @@ def _plan(source: Opened, options: Options, needs: Needs, memory: Memory | None)
     if is_prepared and not gram:
         is_wide = n_samples <= max(n_features, _SMALL_GRAM)
         gram = is_wide and options.solver != "krylov" and can_hold_square(storage, n_samples)
-    is_loss = needs.constant_data == "allowed in a loss" and backend.tracks_gradient(storage.like)
     request = Scan(
         standardize=needs.studentized or options.standardize,
         missing=options.missing,
         gram=gram,
         variances=needs.variances or is_prepared,
-        allows_constant=needs.constant_data == "allowed" or is_loss,
+        allows_constant=needs.allows_constant,
     )
     return Plan(storage, model, request, memory)
-
-
-def _warn_of_gaps(data: CentredMatrix, estimates: bool) -> None:
-    """An even share of gaps only rescales the data, which matters to `estimates` and not to a test."""
-    moments = data.residuals.moments
-    if data.options.missing == "mean":
-        warn_of_filling(moments.sample_shares, data.storage, estimates)
-    elif estimates:
-        warn_of_pairs(moments, data.n_samples, data.storage)
 
 
 def _check_uncentred(options: Options, needs: Needs) -> None:
@@ -110,6 +102,14 @@ def opened(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[DataMatr
             source = open_study(X, options)
             memory = None
 
+        if source.raw and "not_counts" not in options.assume:
+            is_test = needs.purpose in ("test", "effect") or needs.studentized
+            if is_test or needs.keywords is FIT:
+                tell_of_raw_values(source.raw, is_test)
+        columns = source.whole.specifics.for_fit() if needs.purpose == "estimate" else None
+        if columns is not None:
+            source = source._replace(whole=SomeColumns(source.whole, columns))
+            memory = None
         if not options.center:  # What prepared data remembers is about the mean.
             _check_uncentred(options, needs)
             source = source._replace(whole=AboutZero(source.whole))
@@ -127,6 +127,38 @@ def opened(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[DataMatr
             yield DataMatrix(plan, model, Context(source.whole, study, options, needs))
 
 
+def with_other_values(matrix: DataMatrix, whole: Storage) -> DataMatrix:
+    """Return the same samples under the same model, with the values of another storage."""
+    whole = whole if matrix.options.center else AboutZero(whole)
+    kept = matrix.context.study.kept
+    plan = matrix.plan._replace(storage=whole if kept is None else SomeRows(whole, kept), memory=None)
+    return DataMatrix(plan, matrix.model, matrix.context._replace(whole=whole))
+
+
+def _minds_gaps(data: CentredMatrix) -> bool:
+    """A test holds its level with gaps, and some estimates allow for them by themselves."""
+    needs = data.context.needs
+    return (
+        needs.purpose == "estimate" and needs.gaps != "filled" and "harmless_gaps" not in data.options.assume
+    )
+
+
+def _needs_pairs(data: CentredMatrix) -> bool:
+    """Return whether filled gaps would bias an estimate. Refuse them if pairs cannot take their place."""
+    is_too_tall = data.is_tall and data.n_samples > _SMALL_GRAM
+    is_strict = data.context.needs.gaps == "pairwise"
+    if is_strict and not is_too_tall:
+        return True
+    bias = describe_filling(data.residuals.moments.sample_shares, data.storage, is_strict)
+    if bias and is_too_tall:
+        raise guessed(
+            f"With missing='mean', {bias}. missing='pairwise' would take a matrix of {data.n_samples:,} x "
+            f"{data.n_samples:,}. Impute the gaps first, as a model from hdlss.covariance does.",
+            "harmless_gaps",
+        )
+    return bias is not None
+
+
 def read(matrix: DataMatrix, gram: bool) -> CentredMatrix:
     """Make the first pass. With `gram` it makes the Gram matrix too, which saves a later pass."""
     storage, model, request, memory = matrix.plan
@@ -136,11 +168,14 @@ def read(matrix: DataMatrix, gram: bool) -> CentredMatrix:
         request = request._replace(gram=True)
     residuals = first_pass(storage, model, request, memory)
     data = CentredMatrix(residuals, matrix.model, matrix.context, memory if matrix.model is model else None)
-    if has_auto_weights:
-        data = with_auto_weights(data)
-    if data.has_gaps and needs.purpose in ("estimate", "test"):
-        _warn_of_gaps(data, estimates="covariates" in needs.keywords)
-    return data
+    if data.has_gaps and _minds_gaps(data):
+        if data.is_pairwise:
+            check_pairs(residuals.moments, storage, is_interval=needs.gaps == "pairwise" and needs.spectrum)
+        elif _needs_pairs(data):
+            context = matrix.context._replace(options=replace(matrix.options, missing="pairwise"))
+            plan = Plan(storage, model, request._replace(missing="pairwise"))
+            return read(DataMatrix(plan, matrix.model, context), gram=True)
+    return with_auto_weights(data) if has_auto_weights else data
 
 
 def read_for_eigenpairs(matrix: DataMatrix, count: int | None = None) -> CentredMatrix:
@@ -152,7 +187,8 @@ def read_for_eigenpairs(matrix: DataMatrix, count: int | None = None) -> Centred
     )
     if is_direct and matrix.is_tall:
         check_room(matrix.storage, 0, matrix.n_features)
-    return read(matrix, gram=is_direct and not matrix.is_tall)
+    data = read(matrix, gram=is_direct and not matrix.is_tall)
+    return data if count is None else precise_for_eigenpairs(data, count)
 
 
 def read_standardized(matrix: DataMatrix, model: SampleModel, gram: bool) -> CentredMatrix:

@@ -13,10 +13,10 @@ from .._labels.designs import Design
 from .._labels.sheets import read_sheet
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
-from .._options import Options, read_options
+from .._options import Options, read_assumptions, read_options
 from .._passes import faults, kernels
 from .._sources import codes
-from .._sources.mistakes import warn_of_zeros
+from .._sources.mistakes import check_zeros
 from .._sources.provenance import PLAIN, Provenance
 from .._sources.rows import is_series
 from .._sources.storage import Storage
@@ -62,6 +62,20 @@ def _check_stack(storage: Storage, components: Array) -> None:
         raise ValueError(f"X is a stack of shape {given}, which does not broadcast with the fit's {held}.")
 
 
+def is_mapped_sample(X: Data) -> bool:
+    """A mapping such as jax.vmap hands over one sample at a time, without its axis."""
+    return is_array(X) and X.ndim == 1 and not backend_of(X).readable(X)
+
+
+def as_rows(X: Data, covariates: Sheet) -> tuple[Data, Sheet]:
+    """Give a mapped sample and its covariates their axis back."""
+    if not is_mapped_sample(X):
+        return X, covariates
+    if is_array(covariates):
+        covariates = backend_of(covariates).xp.reshape(covariates, (1, -1))
+    return X[None, :], covariates
+
+
 def open_new_samples(
     X: Data, given: Mapping[str, Any], takes_covariates: bool = False
 ) -> tuple[Storage, Options]:
@@ -76,8 +90,9 @@ def open_new_samples(
         )
         kept = {name: X._given[name] for name in described if X._given.get(name) is not None}
         named = {name: given[name] for name in ("covariates", "feature_names") if given.get(name) is not None}
+        assumed = X._options.assume + read_assumptions(given.get("assume"))
         X = X.X
-        given = {**given, **kept, **named}
+        given = {**given, **kept, **named, "assume": assumed}
     options = read_options(given)
     return open_storage(X, options, new_samples=True), options
 
@@ -87,7 +102,7 @@ class NewSamples:
 
     def __init__(self, storage: Storage, options: Options, fit: Fitted) -> None:
         n_features = fit.components.shape[-1]
-        matched = fit.provenance._match(storage, fit.features, n_features, options.missing)
+        matched = fit.provenance._match(storage, fit.features, n_features, options.missing, options.assume)
         self.storage, self.column_of_each, self.mirrored = matched
         _check_stack(self.storage, fit.components)
 
@@ -113,7 +128,7 @@ class NewSamples:
             task = task._replace(kernel=kernels.with_extremes, options={"kernel": kernel})
         found = storage.sweep(task, "Scores", self._columns, gathered=True)
         if looks_for_codes:
-            codes.warn_of_code(found["lowest"], found["highest"], self._read_columns)
+            codes.refuse_code(found["lowest"], found["highest"], self._read_columns)
         if happens(~storage.backend.xp.isfinite(found["product"])):
             faults.refuse_not_finite(storage, self.missing, self._columns)
         return found
@@ -155,7 +170,7 @@ def matched_to(X: Data, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSa
     storage, options = open_new_samples(X, given, fit.design is not None)
     check_same_place("X", storage.like, fit.components)
     if storage.backend is NUMPY:
-        warn_of_zeros(storage)
+        check_zeros(storage, storage.scattered_entries(), options.assume)
     with working_on(storage, options.progress):
         yield NewSamples(storage, options, fit)
 

@@ -1,15 +1,30 @@
-"""A sample space with the digits that the samples' noise levels need, and the weights that they give."""
+"""Data with the digits that small eigenvalues and noise levels need, and the weights that those give."""
 
 from .._conditions import happens
-from .._errors import warn
+from .._linalg.spectrum import IMPRECISE
 from .._linalg.vectors import diagonal, epsilon
 from .._samples.levels import gram_for_noise, noise_levels, require_features_for_levels
-from ..warnings import PrecisionWarning
 from .centred import CentredMatrix
-from .spaces import sample_space
+from .spaces import leading_space, sample_space
 
 # A typical eigenvalue must be this many roundings of the largest, to give the levels to about 1 %.
 _ROUNDINGS = 1000
+
+
+def precise_for_eigenpairs(data: CentredMatrix, count: int) -> CentredMatrix:
+    """Return the data, read again in float64 if the last of so many eigenvalues has few right digits."""
+    backend = data.backend
+    widest = backend.widest_float(data.like)
+    # A loss should not wait for its device at every step.
+    if (
+        count == 1
+        or data.dtype == widest
+        or (backend.tracks_gradient(data.like) and backend.on_accelerator(data.like))
+    ):
+        return data
+    values = leading_space(data, count).eigenpairs(count).values
+    is_imprecise = values[..., -1] <= IMPRECISE * float(data.xp.finfo(data.dtype).eps) * values[..., 0]
+    return data.in_type(widest) if happens(is_imprecise) else data
 
 
 def precise_for_noise(data: CentredMatrix) -> CentredMatrix:
@@ -28,10 +43,9 @@ def precise_for_noise(data: CentredMatrix) -> CentredMatrix:
         return precise_for_noise(data.in_type(widest))
     # Data of low rank has no noise to lose.
     if happens(is_rounded & (space.xp.max(diagonal(gram), axis=-1) > largest / 2)):
-        warn(
-            PrecisionWarning,
+        raise ValueError(
             "One sample is so much larger than the others that rounding hides their noise levels. Put it in "
-            "their units, or give it weight 0.",
+            "their units, or give it weight 0."
         )
     return data
 

@@ -26,8 +26,9 @@ class Needs:
         spectrum: Whether it uses all the eigenvalues, which rules an iterative solver out.
         studentized: Whether the features are standardised, whatever the options say.
         about_zero: Whether the mean stays in the data, whatever the options say.
-        constant_data: Whether data with no variance is an error. In a loss it need not be, since a minibatch
-            may collapse.
+        allows_constant: Whether data with no variance is no error, as a minibatch that has collapsed is not.
+        gaps: What `missing="mean"` does in an estimate. It gives way to `"pairwise"` products `"where
+            biased"`, or always; or the gaps are `"filled"`, for a method that allows for that itself.
     """
 
     keywords: tuple[str, ...] = DATA
@@ -36,4 +37,5 @@ class Needs:
     spectrum: bool = False
     studentized: bool = False
     about_zero: bool = False
-    constant_data: Literal["refused", "allowed", "allowed in a loss"] = "refused"
+    allows_constant: bool = False
+    gaps: Literal["where biased", "pairwise", "filled"] = "where biased"

@@ -16,11 +16,11 @@ from .._options import Options
 from .._passes.faults import check_room
 from .._progress import progress_bar
 from .._samples.study import Study, read_study
-from .._sources.mistakes import warn_of_mistakes
+from .._sources.mistakes import Raw, check_for_mistakes
 from .._sources.request import Request
 from .._sources.storage import Storage
 from .._sources.table import open_source
-from .._sources.wrappers import Decoded, Renamed
+from .._sources.wrappers import Decoded, Renamed, WithoutCodes
 from .._types import Data
 from ..warnings import PrecisionWarning
 
@@ -58,6 +58,8 @@ def open_storage(X: Data, options: Options, new_samples: bool = False) -> Storag
             _renamed(storage.samples, options.sample_names, storage.shape[-2], "sample"),
             _renamed(storage.features, options.feature_names, storage.shape[-1], "feature"),
         )
+    if "no_codes" in options.assume:
+        storage = WithoutCodes(storage)
     if options.missing_value is None or storage.missing_value is not None:
         return storage
     return Decoded(storage, options.missing_value)
@@ -66,16 +68,17 @@ def open_storage(X: Data, options: Options, new_samples: bool = False) -> Storag
 class Opened(NamedTuple):
     whole: Storage  # with the samples of weight 0
     study: Study
+    raw: Raw | None = None  # what the values look like, if they should have been transformed
 
 
 def open_study(X: Data, options: Options) -> Opened:
     """Training data, with its covariates and given weights. Nothing is read yet."""
     whole = open_storage(X, options)
-    warn_of_mistakes(whole)
+    raw = check_for_mistakes(whole, options.assume)
     if whole.shape[-2] < 2:
         raise ValueError("Centring needs at least 2 samples, but X has n_samples=1.")
     check_room(whole, 0)
-    return Opened(whole, study_of(whole, options))
+    return Opened(whole, study_of(whole, options), raw)
 
 
 def study_of(whole: Storage, options: Options) -> Study:

@@ -10,7 +10,7 @@ from hdlss_backends import NUMPY, backend_of, is_array, to_host
 from .._docstrings import documented
 from .._errors import each_warning_once, holding_warnings, quietly, warn
 from .._memory import Memory
-from .._options import DATA, DataOptions, Options, check_keywords, read_options
+from .._options import DATA, DataOptions, Options, check_keywords, read_assumptions, read_options
 from .._sources.readable import Readable
 from .._sources.storage import Storage
 from .._types import Data
@@ -18,7 +18,7 @@ from .needs import DEFAULTS_FOR, Needs
 from .opening import Opened, open_study
 
 # These change how a call works, and not what the data is.
-_PER_CALL = ("progress", "calibrate", "solver", "center", "whiten")
+_PER_CALL = ("progress", "calibrate", "solver", "center", "whiten", "assume")
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -109,6 +109,7 @@ class Prepared(Readable):
         self.check(given, tuple(chosen))
         check_keywords({"covariates": kept.covariates, "weights": kept.weights}, needs.keywords)
         chosen |= {name: given[name] for name in _PER_CALL if given.get(name, "auto") != "auto"}
+        chosen["assume"] = kept.assume + read_assumptions(given.get("assume"))
         return read_options({**self._given, **chosen})
 
 

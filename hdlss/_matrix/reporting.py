@@ -12,10 +12,10 @@ from .._passes import faults, kernels
 from .._passes.moments import in_data_units
 from .._passes.moments import split_mean as split_mean
 from .._samples.model import with_zeros
-from .._sources.mistakes import warn_if_raw_counts
 from .._sources.provenance import Provenance
-from .._sources.wrappers import SomeRows
+from .._sources.wrappers import Renamed, SomeRows
 from .centred import CentredMatrix
+from .entry import with_other_values
 from .fitted import Fitted
 from .unread import DataMatrix
 
@@ -42,17 +42,15 @@ def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:
     data.storage.specifics.check_fit(data.storage, directions, scores)
 
 
-def check_test(data: DataMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None) -> None:
-    """Let the source warn of a nuisance that follows an effect. `null` is orthonormal over `rows`."""
+def for_test(
+    data: DataMatrix, null: np.ndarray, effect: np.ndarray, rows: list[int] | None = None
+) -> DataMatrix:
+    """Let the source take out a nuisance that follows an effect. `null` is orthonormal over `rows`."""
     kept = data.cohort.study.kept or range(data.n_samples)
     tested = np.linalg.qr(effect - null @ (null.T @ effect))[0]
-    data.context.whole.specifics.check_test(
-        list(kept) if rows is None else [kept[row] for row in rows], tested
-    )
-
-
-def warn_of_untestable_values(data: DataMatrix) -> None:
-    warn_if_raw_counts(data.context.whole)
+    whole = data.context.whole
+    values = whole.specifics.for_test(list(kept) if rows is None else [kept[row] for row in rows], tested)
+    return data if values is None else with_other_values(data, Renamed(values, whole.samples, whole.features))
 
 
 def feature_means(data: CentredMatrix) -> Array:

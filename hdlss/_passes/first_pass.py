@@ -128,8 +128,11 @@ def _in_working_unit(
 
     squared_unit = backend.stop_gradient(total)
     if allows_constant:
-        least = float(xp.finfo(total.dtype).smallest_normal) ** 0.5
-        squared_unit = xp.where(squared_unit > least, squared_unit, 1.0)
+        # Below this, the products have lost digits, and a gradient could overflow. They count as zeros.
+        limits = xp.finfo(total.dtype)
+        has_collapsed = squared_unit <= float(limits.smallest_normal) / float(limits.eps)
+        squared_unit = xp.where(has_collapsed, 1.0, squared_unit)
+        gram = None if gram is None else xp.where(has_collapsed[..., None], 0.0, gram)
     return (
         total,
         xp.sqrt(squared_unit),
@@ -145,7 +148,7 @@ def _check(storage: Storage, request: Scan, found: dict[str, Array], totals: _To
     few = total, totals.mean_square, totals.removed, totals.observed
     total, mean_square, removed, observed = few if isinstance(total, np.ndarray) else fetch(*few)
     if storage.may_hold_codes and "lowest" in found:
-        codes.warn_of_code(found["lowest"], found["highest"], storage.values)
+        codes.refuse_code(found["lowest"], found["highest"], storage.values)
     if not np.isfinite(total).all():
         faults.refuse_not_finite(storage, allows_gaps)
     if request.standardize == "binomial":

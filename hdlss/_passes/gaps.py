@@ -1,17 +1,18 @@
-"""What gaps do to a fit, and when to say so."""
+"""What gaps do to a fit, and when they are too many."""
 
 import numpy as np
 
 from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import first_true, happens, in_problem
-from .._errors import warn
+from .._errors import guessed, warn
 from .._sources.storage import Storage
 from ..warnings import MissingShareWarning
 from .moments import Moments
 
 # Filling a share p with means shrinks the eigenvalues by (1 - p)^2, which is a tenth at this share.
 _LARGE_SHARE = 0.05
+_SHARE_FOR_INTERVALS = 0.1  # over the root of n: the bias is then a seventh of a standard error
 _UNEVEN_SHARE = 0.1  # a sample with this much more filled in loses a tenth more of its score
 _FEWEST_COMMON = 20  # a product over fewer features is off by a third or more
 _MOST_COMMON = 0.8  # of the features: with more in common, a pair's product is nearly that of complete data
@@ -29,46 +30,51 @@ def pair_factors(pairs: Array, n_features: Array, storage: Storage) -> Array:
     return n_features / pairs
 
 
-def warn_of_filling(observed_shares: Array, storage: Storage, minds_even_gaps: bool) -> None:
+def describe_filling(observed_shares: Array, storage: Storage, is_strict: bool) -> str | None:
+    """Return words for the bias that filling the gaps with means gives, or None if it is small or unknown."""
     if not backend_of(observed_shares).readable(observed_shares):
-        return
+        return None
     shares = 1 - to_host(observed_shares).reshape(-1, observed_shares.shape[-1])
     typical = np.median(shares, axis=-1, keepdims=True)
     chance = 5 * np.sqrt((typical + 1 / storage.shape[-1]) / storage.shape[-1])
     uneven = np.flatnonzero((shares - typical > np.maximum(_UNEVEN_SHARE, chance)).any(axis=0))
     if uneven.size:
-        effect = (
-            f"{storage.describe_rows(uneven.tolist())} of X will be pulled toward the mean by gaps in up "
+        return (
+            f"{storage.describe_rows(uneven.tolist())} of X would be pulled toward the mean by gaps in up "
             f"to {shares.max():.0%} of the features, far more than the other samples have"
         )
-    elif minds_even_gaps and (share := shares.mean(axis=-1).max()) > _LARGE_SHARE:
-        effect = f"{share:.0%} of X is filled in, which shrinks the eigenvalues by {1 - (1 - share) ** 2:.0%}"
-    else:
-        return
-    warn(MissingShareWarning, f"With missing='mean', {effect}. Use missing='pairwise'.")
+    share = shares.mean(axis=-1).max()
+    if share > (_SHARE_FOR_INTERVALS / shares.shape[-1] ** 0.5 if is_strict else _LARGE_SHARE):
+        return f"filling {share:.1%} of X would shrink the eigenvalues by {1 - (1 - share) ** 2:.1%}"
+    return None
 
 
-def warn_of_pairs(moments: Moments, n_samples: int, storage: Storage) -> None:
+def check_pairs(moments: Moments, storage: Storage, is_interval: bool) -> None:
     """Pairwise products are unbiased if the gaps fall on all features alike, and precise if they are many."""
     if not backend_of(moments.feature_shares).readable(moments.feature_shares):
         return
+    n_samples = storage.shape[-2]
     by_sample = to_host(moments.sample_shares).reshape(-1, n_samples).astype(float)
     by_feature = to_host(moments.feature_shares).reshape(len(by_sample), -1).astype(float)
     for samples, features in zip(by_sample, by_feature, strict=True):
         features = features[features * (n_samples - 1) > 1.5]  # an empty feature is not counted at all
         chance = np.mean(samples * (1 - samples)) / (n_samples - 1) * (1 + 6 / np.sqrt(max(1, len(features))))
         common = np.median(samples) ** 2 * storage.shape[-1]
+        if common < min(_FEWEST_COMMON, _MOST_COMMON * storage.shape[-1]):
+            raise guessed(
+                f"Two samples of X have only about {common:.0f} features in common, so neither filled gaps "
+                "nor pairwise products give the right eigenvalues. Drop the samples with most gaps, or "
+                "impute them first, as hdlss.covariance(...).impute does.",
+                "harmless_gaps",
+            )
         if features.size and features.var() - 1.3 * chance > (_UNEVEN_SHARE * features.mean()) ** 2:
             worst = storage.features.describe(np.argsort(by_feature.min(axis=0))[:3].tolist(), "column")
-            cause = f"some features, such as {worst}, have far more gaps than others, and so count for less"
-            fix = "Drop the features with many gaps."
-        elif common < min(_FEWEST_COMMON, _MOST_COMMON * storage.shape[-1]):
-            cause = f"two samples have only about {common:.0f} features in common"
-            fix = "Drop the samples with most gaps."
-        else:
-            continue
-        warn(
-            MissingShareWarning,
-            f"With missing='pairwise', {cause}. Eigenvalues may be off, and intervals miss them. {fix}",
-        )
-        return
+            cause = f"Some features, such as {worst}, have far more gaps than others, and so count for less"
+            if is_interval:
+                raise guessed(f"{cause}, which an interval cannot allow for. Drop them.", "harmless_gaps")
+            warn(
+                MissingShareWarning,
+                f"{cause}: the result describes the features as often as they were observed. Drop those "
+                "with many gaps, for all to count alike.",
+            )
+            return

@@ -1,7 +1,9 @@
 """Clustering on shrunken scores: Yata and Aoshima, Section 5.2."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
+
+import numpy as np
 
 from hdlss_backends import Array, namespace, record
 
@@ -16,8 +18,9 @@ from .._linalg.vectors import positions, zero_unless
 from .._matrix import Needs, opened, read
 from .._options import SCORING, ScoringOptions
 from .._results import Result, on_its_device
+from .._samples.cohort import Cohort
 from .._types import ClusterMethod, Data, Sheet
-from ..warnings import EmptyClusterWarning, FewSamplesWarning
+from ..warnings import EmptyClusterWarning
 from .k_means import k_means, nearest_centre
 from .spread import fit_spread
 
@@ -29,6 +32,7 @@ class ClusterResult(Result):
 
     Attributes:
         labels: Each sample's cluster (..., n), from 0. Labels rise with the score that is clustered first.
+            A sample that the covariates explain whole, as the only one of a batch, has -1.
         pca: The decomposition whose scores were clustered.
         centers: The points (..., n_clusters, m) in score space that define the clusters.
     """
@@ -50,6 +54,14 @@ class ClusterResult(Result):
         """The cluster whose centre is nearest to each new sample's scores."""
         scores = self.pca.transform(X, covariates=covariates)
         return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
+
+
+def _without_lone_samples(cohort: Cohort, labels: Array) -> Array:
+    """Give -1 to a sample that the covariates explain whole, as they do the only one of a batch."""
+    alone = cohort.backend.between_graphs(cohort.study.fitted_exactly)
+    kept = cohort.study.kept or range(cohort.n_samples)
+    is_alone = np.isin(np.arange(cohort.n_all_samples), [kept[row] for row in alone])
+    return cohort.xp.where(cohort.backend.asarray(is_alone, labels), -1, labels) if alone else labels
 
 
 @documented()
@@ -100,7 +112,8 @@ def cluster(
         count = 1 + check_integer("component", 0 if component is None else component, 0)
     else:
         count = n_clusters - 1 if n_components is None else check_integer("n_components", n_components, 1)
-    with opened(X, options, Needs(SCORING, variances=True, spectrum=omega is None)) as data:
+    needs = Needs(SCORING, variances=True, spectrum=omega is None)
+    with opened(X, options, replace(needs, gaps="filled") if method == "spread" else needs) as data:
         xp = data.xp
         data.cohort.require_samples(max(4, n_clusters + 1), f"Finding {n_clusters} clusters")
         if method == "spread":
@@ -119,15 +132,10 @@ def cluster(
         else:
             centres = k_means(scores, n_clusters)
         labels = nearest_centre(everyone, centres)
-        if data.cohort.readable and (alone := data.cohort.study.fitted_exactly()):
-            warn(
-                FewSamplesWarning,
-                f"The covariates explain all of {data.cohort.describe_rows(list(alone))}, as they do the "
-                "only sample of a batch, so its cluster means nothing. Ignore that label, or give the sample "
-                "weight 0.",
-            )
         if happens(~xp.any(labels[..., None] == positions(n_clusters, labels), axis=-2)):
             warn(
                 EmptyClusterWarning, f"The scores take too few distinct values to fill {n_clusters} clusters."
             )
+        if data.cohort.study.design is not None:
+            labels = _without_lone_samples(data.cohort, labels)
         return ClusterResult(labels, fit, centres)

@@ -9,8 +9,12 @@ from hdlss_backends.operations import left, settled
 
 from .._conditions import happens
 from .._docstrings import documented
-from .._errors import warn
-from .._linalg.vectors import count_true, divide_or_zero, positive_signs, zero_unless
+from .._errors import guessed, warn
+from .._host import fetch
+from .._inference.effects.subjects import read_subjects
+from .._labels.columns import number_labels
+from .._linalg.spectrum import pseudo_inverse
+from .._linalg.vectors import count_true, diagonal, divide_or_zero, expanded, positive_signs, zero_unless
 from .._matrix import CentredMatrix, Needs, opened, read
 from .._matrix.feature_noise import (
     Noise,
@@ -22,12 +26,15 @@ from .._matrix.feature_noise import (
 )
 from .._matrix.reporting import about_the_data, require_room_for
 from .._options import DataOptions
+from .._samples.cohort import Cohort
 from .._samples.noise import LEAST_FREEDOM
-from .._samples.replicates import warn_of_replicates
-from .._types import Data
+from .._samples.replicates import closest_replicates, describe_replicates, some_problems
+from .._types import Data, Sheet
 from ..warnings import UnitsWarning
 from .covariance_model import CovarianceModel
+from .left_out import each_alone, with_subjects
 
+_FEWEST_UNITS = 4
 _RIDGES = 10 ** np.arange(-6, 2.1, 0.25)  # to try, over the mean eigenvalue
 
 
@@ -43,11 +50,10 @@ class _Ridge(NamedTuple):
         return self.vectors / namespace(self.size).sqrt(self.values + self.size)[..., None]
 
 
-def _best_ridge(data: CentredMatrix, factors: Array) -> _Ridge:
+def _best_ridge(data: CentredMatrix, factors: Array, subjects: np.ndarray | None) -> _Ridge:
     """Choose the ridge c for the Gram matrix K of the features times their `factors` (..., d).
 
-    It maximises the likelihood of each sample when it is left out, which needs no number of spikes. With
-    P = (K + c I)^-1 on the residuals, what the other samples leave of sample i is 1 / P_ii - c / R_ii.
+    It maximises the likelihood (P3) of each sample when it is left out, which needs no number of spikes.
     """
     xp = data.xp
     values, vectors = residual_eigenpairs(data, data.rescaled_gram(factors))
@@ -55,20 +61,16 @@ def _best_ridge(data: CentredMatrix, factors: Array) -> _Ridge:
 
     # From here on, the next to last axis runs over the ridges that are tried.
     ridges = sizes[..., None]
-    spectrum = values[..., None, :]
-    shares = vectors**2
-    freedom = xp.sum(shares, axis=-2, keepdims=True)  # R_ii
-    is_free = freedom > LEAST_FREEDOM
-    precisions = xp.where(is_free, 1 / (spectrum + ridges) @ shares, 1 / ridges)  # P_ii
-    # This form of the distances subtracts nothing, and so keeps its digits.
-    explained = spectrum / (spectrum + ridges) @ shares
-    distances = zero_unless(is_free, explained / precisions / xp.where(is_free, freedom, 1.0))
+    if subjects is None:
+        distances, log_determinants = each_alone(values, vectors, ridges)
+    else:
+        distances, log_determinants = with_subjects(values, vectors, ridges, subjects)
 
-    # Minus twice the mean log likelihood is the log of the noise level, plus the log determinant.
-    n_free = count_true(is_free, values.dtype)[..., 0]
+    # (P3) Minus twice the mean log likelihood is the log of the noise level, plus the log determinant.
+    n_free = count_true(xp.sum(vectors**2, axis=-2) > LEAST_FREEDOM, values.dtype)
     of_noise = xp.astype(data.n_varying, values.dtype) * xp.log(xp.sum(distances, axis=-1) / n_free)
-    of_all_samples = xp.sum(xp.log1p(spectrum / ridges), axis=-1)
-    of_leaving_out = xp.sum(xp.log(ridges * precisions), axis=-1) / n_free
+    of_all_samples = xp.sum(xp.log1p(values[..., None, :] / ridges), axis=-1)
+    of_leaving_out = xp.sum(log_determinants, axis=-1) / n_free
     best = xp.argmin(of_noise + of_all_samples + of_leaving_out, axis=-1, keepdims=True)
 
     best_for_each = xp.broadcast_to(best[..., None], (*best.shape, data.n_samples))
@@ -81,19 +83,25 @@ def _left_out_noise(
     block: Block,
     *,
     precision: Array,
-    inverse_diagonal: Array,
+    own_inverse: Array,
     sums: Array,
     least: Array,
+    together: Array | None = None,
     n_varying: Array | None = None,
 ) -> Partial:
     """Each sample's errors, over the noise with that sample and without it. `sums` hold the prior too.
 
-    `n_varying` is given if there are gaps. They hold zeros, and their errors are not those of a value.
+    `own_inverse` inverts the precision's own part: its diagonal as a column, or with subjects, who lie
+    `together`, their blocks. `n_varying` is given if there are gaps. They hold zeros, and their errors are
+    not those of a value.
     """
     xp = namespace(sums)
     block = settled(block)
-    squares = left(block, precision) ** 2
-    errors = squares / xp.maximum(sums - squares * inverse_diagonal, least)
+    images = left(block, precision)
+    misses = own_inverse * images if together is None else own_inverse @ images
+    own_squares = misses * images if together is None else together @ (misses * images)
+    squares = misses**2
+    errors = squares / xp.maximum(sums - own_squares, least)
     totals = {"with": squares @ (1 / sums).mT}
     if n_varying is not None:
         seen = xp.astype(dense(block) != 0, sums.dtype)
@@ -102,30 +110,38 @@ def _left_out_noise(
     return Partial({**totals, "without": xp.sum(errors, axis=-1, keepdims=True)}, {})
 
 
-def _training_distances(data: CentredMatrix, first_ridge: _Ridge, noise: Noise, ridge: _Ridge) -> Array:
+def _training_distances(
+    data: CentredMatrix, first_ridge: _Ridge, noise: Noise, ridge: _Ridge, subjects: np.ndarray | None
+) -> Array:
     """Return the distances (..., n) that the training samples would have if they were new.
 
     A training sample has shaped the noise variances, and a new one has not. So its distance grows by the
     ratio of its errors over the noise without it, to its errors over the noise with it.
     """
     root = first_ridge.root
-    shared = {
-        "precision": data.model.adjoint(root.mT @ root),
-        "inverse_diagonal": divide_or_zero(1.0, data.xp.sum(root**2, axis=-2))[..., None],
-        "least": noise.prior[..., None],
-    }
+    precision = root.mT @ root
+    shared = {"precision": data.model.adjoint(precision), "least": noise.prior[..., None]}
+    n_left_out = 1
+    if subjects is None:
+        shared["own_inverse"] = divide_or_zero(1.0, diagonal(precision))[..., None]
+    else:
+        shared["together"] = data.cohort.asarray(1.0 * (subjects[:, None] == subjects))
+        shared["own_inverse"] = pseudo_inverse(precision * shared["together"], margin=10)
+        n_left_out = data.cohort.asarray(np.bincount(subjects)[subjects])
     if data.has_gaps:
         shared["n_varying"] = data.n_varying[..., None]
     errors = data.for_each_centred(
         _left_out_noise, shared, {"sums": (noise.prior + noise.squares)[..., None, :]}
     )
     growth = divide_or_zero(errors["without"], errors["with"] * errors.get("share", 1))[..., 0]
-    distances = ridge.distances * growth * (1 - 1 / noise.degrees)
+    distances = ridge.distances * growth * (1 - n_left_out / noise.degrees)
     # A new sample has no weight, so the training samples are compared with it without theirs.
     return data.model.unweigh(data.model.unweigh(distances[..., None, :]))[..., 0, :]
 
 
-def _model(data: CentredMatrix, noise: Noise, ridge: _Ridge, distances: Array) -> CovarianceModel:
+def _model(
+    data: CentredMatrix, noise: Noise, ridge: _Ridge, distances: Array, subjects: np.ndarray | None
+) -> CovarianceModel:
     """Return the model in the data's units, at the level that gives a left-out feature the distance one."""
     xp = data.xp
     mean_distance = xp.sum(distances, axis=-1, keepdims=True) / count_true(distances > 0, data.dtype)
@@ -145,6 +161,9 @@ def _model(data: CentredMatrix, noise: Noise, ridge: _Ridge, distances: Array) -
         "distances": data.cohort.among_all_samples(distances / level),
         **{name: value for name, value in about.items() if name not in ("weights", "sample_keys")},
     }
+    if subjects is not None:
+        shares = data.cohort.asarray(1 / np.bincount(subjects)[subjects])
+        fields["subject_shares"] = data.cohort.among_all_samples(expanded(shares, distances))
     return CovarianceModel(
         **{name: data.cohort.output(v) if is_array(v) else v for name, v in fields.items()}
     )
@@ -160,11 +179,39 @@ def _warn_if_drowned(data: CentredMatrix, spread: Noise) -> None:
         )
 
 
+def _refuse_replicates(data: CentredMatrix, ridge: _Ridge) -> None:
+    if "independent" in data.options.assume or not data.backend.readable(ridge.values):
+        return
+    values, vectors = (part.astype(float) for part in fetch(ridge.values, ridge.vectors))
+    problems = some_problems(data.stack)
+    pairs = [closest_replicates(values[problem], vectors[problem], data.n_features) for problem in problems]
+    if 2 * sum(map(bool, pairs)) >= len(problems):
+        raise guessed(
+            f"{describe_replicates('X', data.cohort.describe_rows(max(pairs)))} Sound new samples would get "
+            "p-values that are far too small. Pass subjects=.",
+            "independent",
+        )
+
+
+def _subject_codes(cohort: Cohort, subjects: Sheet) -> np.ndarray | None:
+    labels = read_subjects(cohort, subjects)
+    if labels is None:
+        return None
+    codes, names = number_labels(labels, "subjects")
+    if len(names) < _FEWEST_UNITS:
+        raise ValueError(f"A covariance needs at least {_FEWEST_UNITS} subjects, but there are {len(names)}.")
+    return codes
+
+
 @documented()
-def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
+def covariance(X: Data, *, subjects: Sheet = None, **options: Unpack[DataOptions]) -> CovarianceModel:
     """A normal law for the samples, with nothing to tune: to score new ones, flag odd ones, and fill gaps.
 
     It forms no d x d matrix. The model holds a row of d numbers for each degree of freedom.
+
+    Args:
+        subjects: One label for each sample. A subject's samples are left out together, so that a new sample
+            is judged as one of a new subject.
 
     Examples:
         >>> import hdlss
@@ -177,8 +224,9 @@ def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
         Smyth (2004), Statistical Applications in Genetics and Molecular Biology 3,
         doi:10.2202/1544-6115.1027.
     """
-    with opened(X, options, Needs(variances=True)) as matrix:
-        matrix.cohort.require_samples(4, "A covariance")
+    with opened(X, options, Needs(variances=True, gaps="filled")) as matrix:
+        matrix.cohort.require_samples(_FEWEST_UNITS, "A covariance")
+        codes = _subject_codes(matrix.cohort, subjects)
         require_room_for(matrix, matrix.degrees)
         data = read(matrix, gram=False)
         data.require_filled_gaps("covariance")
@@ -187,14 +235,10 @@ def covariance(X: Data, **options: Unpack[DataOptions]) -> CovarianceModel:
         is_standardised = looks_standardised(data)
         spread = total_spread(data, is_standardised)
         _warn_if_drowned(data, spread)
-        first_ridge = _best_ridge(data, spread.factors)
-        if data.cohort.readable:
-            harm = "sound new samples get p-values that are far too small"
-            warn_of_replicates(
-                first_ridge.values, first_ridge.vectors, data.n_features, data.cohort.describe_rows, harm
-            )
-
+        first_ridge = _best_ridge(data, spread.factors, codes)
+        if codes is None:
+            _refuse_replicates(data, first_ridge)
         # Each feature's own noise is what is left beside that, and whitens it better.
         noise = noise_of_features(data, first_ridge.root, is_standardised)
-        ridge = _best_ridge(data, noise.factors)
-        return _model(data, noise, ridge, _training_distances(data, first_ridge, noise, ridge))
+        ridge = _best_ridge(data, noise.factors, codes)
+        return _model(data, noise, ridge, _training_distances(data, first_ridge, noise, ridge, codes), codes)

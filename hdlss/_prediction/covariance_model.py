@@ -16,15 +16,20 @@ from .._labels import tables
 from .._labels.designs import Design
 from .._linalg.vectors import count_true
 from .._matrix import Fitted, NewSamples, matched_to
+from .._matrix.fitted import as_rows, is_mapped_sample
 from .._names.names import Labels, Names
 from .._results import STATIC, Result, on_its_device
 from .._saving.writing import write_fit
 from .._sources.provenance import Provenance
-from .._types import Data, Missing, NameList, Sheet
+from .._types import Assume, Data, Missing, NameList, Sheet
 from ..warnings import FewSamplesWarning
-from .posterior import Judged, judge, posterior, whitening_scale
+from .posterior import Judged, judge, posterior, ranked_shares, whitening_scale
 
 _FEWEST_FOR_5_PERCENT = 19
+
+
+def _unbatched(values: Array, X: Data) -> Array:
+    return values[..., 0] if is_mapped_sample(X) else values
 
 
 class NewOptions(TypedDict, total=False):
@@ -33,6 +38,7 @@ class NewOptions(TypedDict, total=False):
     missing: Missing
     missing_value: float | None
     like: Array | None
+    assume: Assume
     progress: bool
 
 
@@ -42,8 +48,8 @@ class CovarianceModel(Provenance, Result):
     """The result of `covariance`: a normal law with the covariance diag(noise_variances) + C' C.
 
     Its methods take new samples, and the keywords `covariates`, `feature_names`, `missing`, `missing_value`,
-    `like` and `progress` of `PCAResult.transform`. With `missing="mean"`, a sample with gaps is judged on the
-    features that it has.
+    `like`, `assume` and `progress` of `PCAResult.transform`. With `missing="mean"`, a sample with gaps is
+    judged on the features that it has.
 
     Attributes:
         components: C (..., m, d), with a row for each degree of freedom, in the data's units.
@@ -52,6 +58,7 @@ class CovarianceModel(Provenance, Result):
             training has no unit to be judged in. It has 0 here, and is left out of every distance.
         mean: Feature means (..., d).
         distances: The squared distance (..., n) of each training sample from the others; 0 if it has none.
+        subject_shares: With `subjects`, one over the size of each sample's subject, (..., n); else None.
         missing: How NaN is treated unless told otherwise.
         feature_names: A tuple of d names, or None.
         sample_names: A tuple of n names, or None.
@@ -63,6 +70,7 @@ class CovarianceModel(Provenance, Result):
     mean: Array
     distances: Array
     _: KW_ONLY
+    subject_shares: Array | None = field(default=None, repr=False)
     method: str = field(default="covariance", repr=False, metadata=STATIC)
     missing: Missing = field(default="raise", metadata=STATIC)
     feature_names: Labels | None = field(default=None, metadata=STATIC)
@@ -109,35 +117,33 @@ class CovarianceModel(Provenance, Result):
             yield new
 
     def _judge(self, X: Data, options: NewOptions, with_determinant: bool = False) -> Judged:
-        with self._opened(X, options) as new:
+        X, covariates = as_rows(X, options.get("covariates"))
+        with self._opened(X, {**options, "covariates": covariates}) as new:
             return judge(new, self.strengths, with_determinant)
 
     @on_its_device
     def mahalanobis(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """Each new sample's squared distance (..., n), as scikit-learn gives it. It is differentiable."""
-        return self._judge(X, options).distances
+        return _unbatched(self._judge(X, options).distances, X)
 
     @on_its_device
     def log_density(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The log density (..., n) of each new sample. It is differentiable."""
-        return self._judge(X, options, with_determinant=True).log_density()
+        return _unbatched(self._judge(X, options, with_determinant=True).log_density(), X)
 
     @on_its_device
     def pvalue(self, X: Data, **options: Unpack[NewOptions]) -> Array:
         """The rank (..., n) of each new sample's distance among those of the left-out training samples."""
-        distances, counts, _ = self._judge(X, options)
-        known = count_true(self.distances > 0, distances.dtype)
-        if happens(known < _FEWEST_FOR_5_PERCENT):
+        shares = ranked_shares(self.distances, self.subject_shares)
+        if happens(namespace(shares).sum(shares, axis=-1) < _FEWEST_FOR_5_PERCENT - 0.5):
             warn(
                 FewSamplesWarning,
-                f"With under {_FEWEST_FOR_5_PERCENT} training samples no p-value can reach 5 %, so nothing "
-                "would be flagged. Add samples, or compare mahalanobis() with the model's distances.",
+                f"With under {_FEWEST_FOR_5_PERCENT} independent training samples no p-value can reach 5 %, "
+                "so nothing would be flagged. Add samples, or compare mahalanobis() with the model's "
+                "distances.",
             )
-        whole = distances * count_true(self.noise_variances > 0, distances.dtype) / counts
-        training = namespace(whole).astype(self.distances, whole.dtype)[..., None, :]
-        return (1 + count_true((training >= whole[..., None]) & (training > 0), whole.dtype)[..., 0]) / (
-            1 + known
-        )
+        n_features = count_true(self.noise_variances > 0, shares.dtype)
+        return _unbatched(self._judge(X, options).pvalues(self.distances, shares, n_features), X)
 
     @on_its_device
     def impute(self, X: Data, **options: Unpack[NewOptions]) -> Any:
@@ -146,7 +152,8 @@ class CovarianceModel(Provenance, Result):
         A frame gives a frame that keeps its other columns. Anything else gives an array (..., n, d) in the
         order of the model's features.
         """
-        with self._opened(X, {**options, "missing": "mean"}) as new:
+        rows, covariates = as_rows(X, options.get("covariates"))
+        with self._opened(rows, {**options, "covariates": covariates, "missing": "mean"}) as new:
             xp = namespace(new.components)
             scores = posterior(new, self.strengths).scores
             values = new.values()
@@ -155,6 +162,8 @@ class CovarianceModel(Provenance, Result):
             if self.coefficients is not None:
                 likeliest = likeliest + new.shared["basis"] @ self.coefficients
             filled = xp.where(values == values, values, xp.astype(likeliest, values.dtype))
+        if is_mapped_sample(X):
+            return filled[..., 0, :]
         if not tables.is_table(X) or filled.ndim > 2:
             return filled
         columns = np.arange(filled.shape[-1]) if new.column_of_each is None else new.column_of_each

@@ -7,12 +7,12 @@ import numpy as np
 from hdlss_backends import Array, Block, Partial, backend_of, dense, namespace, threads, to_host
 
 from .._conditions import happens
-from .._errors import warn
-from .._linalg.vectors import divide_or_zero
+from .._errors import guessed, warn
+from .._linalg.vectors import divide_or_zero, sqrt_or_zero
 from .._matrix import CentredMatrix, Fitted, project_new_samples
 from .._matrix.feature_noise import are_drowned, evening_factors
 from .._matrix.reporting import fitted
-from .._samples.replicates import warn_of_replicates
+from .._samples.replicates import describe_replicates, find_replicates
 from .._types import Data, Rescaling
 from ..warnings import UnitsWarning
 from .distance_rule import RIDGE, calibrate, fit_rule, log_probabilities
@@ -123,11 +123,15 @@ def _scaled_gram(data: CentredMatrix, standardize: Rescaling) -> tuple[Array, Ar
     return factors, data.rescaled_gram(factors)
 
 
-def _warn_of_replicates(data: CentredMatrix, gram: np.ndarray, members: np.ndarray) -> None:
-    within = np.linalg.qr(members, mode="complete")[0][:, members.shape[1] :]
-    values, vectors = np.linalg.eigh(within.T @ gram @ within)
-    harm = "the left-out errors are far too few, and the probabilities too confident"
-    warn_of_replicates(values, (within @ vectors).T, data.n_features, data.cohort.describe_rows, harm)
+def _refuse_replicates(data: CentredMatrix, gram: np.ndarray, members: np.ndarray) -> None:
+    differences = np.linalg.qr(members[:, 1:] - members[:, 1:].mean(axis=0))[0]
+    pair = find_replicates(gram, members, data.n_features, differences)
+    if pair:
+        raise guessed(
+            f"{describe_replicates('X', data.cohort.describe_rows(pair))} The left-out errors would be far "
+            "too few, and the probabilities too confident. Train on each subject's mean.",
+            "independent",
+        )
 
 
 def _slopes(data: CentredMatrix, factors: Array, model: _Model, sharpness: float) -> Array:
@@ -150,7 +154,8 @@ def fit_discriminant(
     members = np.eye(codes.max() + 1)[codes]
     factors, gram = _scaled_gram(data, standardize)
     gram = to_host(gram).astype(float)
-    _warn_of_replicates(data, gram, members)
+    if "independent" not in data.options.assume:
+        _refuse_replicates(data, gram, members)
 
     rule = fit_rule(gram, members)
     models = [_Model(None, rule.weights.T, rule.offsets, rule.left_out)]
@@ -162,7 +167,7 @@ def fit_discriminant(
     log_weights = -losses / 2 + _FAVOUR_OF_ALL * (np.arange(len(models)) == 0)
     shares = np.exp(log_probabilities(-log_weights, 1.0))
 
-    spreads = xp.sqrt(data.variances)
+    spreads = sqrt_or_zero(data.variances)
     importances = xp.zeros_like(spreads)
     held_out = np.zeros(members.shape)
     slopes = []

@@ -36,6 +36,22 @@ class Judged(NamedTuple):
     def log_density(self) -> Array:
         return -(self.distances + self.log_determinant + self.counts * math.log(2 * math.pi)) / 2
 
+    def pvalues(self, training: Array, shares: Array, n_features: Array) -> Array:
+        """Rank each distance among the `training` ones (..., k), each of which counts by its share (P4)."""
+        xp = namespace(self.distances)
+        training, shares = (
+            xp.astype(part, self.distances.dtype)[..., None, :] for part in (training, shares)
+        )
+        whole = self.distances * xp.astype(n_features, shares.dtype) / self.counts
+        reached = xp.sum(xp.where(training >= whole[..., None], shares, 0.0), axis=-1)
+        return (1 + reached) / (1 + xp.sum(shares, axis=-1))
+
+
+def ranked_shares(distances: Array, subject_shares: Array | None) -> Array:
+    """Return how much (..., n) each training sample counts. One without a distance does not."""
+    counts = namespace(distances).astype(distances > 0, distances.dtype)
+    return counts if subject_shares is None else counts * subject_shares
+
 
 def whitening_scale(noise_variances: Array) -> Array:
     """Return what whitens the noise, (..., d). It is infinite for a feature that the model leaves out."""

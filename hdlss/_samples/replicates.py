@@ -1,18 +1,18 @@
-"""Notice replicates among training samples.
+"""Notice replicates that were not declared. It is done on the host.
 
-A sample that is left out then has a sibling among the rest, and a new sample has none. So whatever is judged
-by leaving samples out looks better than it is.
+A test takes them for more evidence than they are. And a training sample that is left out has a sibling among
+the rest, which a new sample has not, so whatever is judged by leaving samples out looks better than it is.
 """
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, to_host
+from .noise import LEAST_FREEDOM
 
-from .._errors import warn
-from ..warnings import ReplicatesWarning
-
+_MOST_PROBLEMS = 8  # of a stack, that are looked at
+_MOST_NEIGHBOURING_ROWS = 512
+_LEAST_HARM = 0.4  # It is 1 if siblings share their side of the effect, and 0 if they do so by chance.
 _FEWEST_SAMPLES = 8
 _LEAST_RIDGE = 0.05  # of the mean eigenvalue
 _LEAST_CORRELATION = 0.15
@@ -21,9 +21,11 @@ _NORMAL_MAD = 0.6745
 _MOST_SIBLINGS = 10
 _FEW_FEATURES = 50
 _LAGS_OF_STRANGERS = (4, 5, 6)
-_LEAST_ERRORS = 2.8  # Independent samples pass so many standard errors in at most 2 % of studies.
+_LEAST_ERRORS = 3.2  # Independent samples pass so many standard errors in at most 1 % of studies.
 _DAMPING = 3  # times the mean eigenvalue: larger components are flattened before distances are taken
-_LEAST_GAP = 7.5  # over the root of n. On ten real data sets without replicates, few subsets pass it.
+# The least gap is the first over the root of n, and more by the second over n^2. Subsets of eleven real data
+# sets without replicates pass it in under 2 % of draws.
+_LEAST_GAP, _FOR_FEW_SAMPLES = 8.0, 700.0
 
 
 def _correlations(matrix: np.ndarray) -> np.ndarray:
@@ -65,7 +67,8 @@ def _neighbours_stand_apart(values: np.ndarray, vectors: np.ndarray) -> bool:
     first_stranger = steps.argmax(axis=1) + 1
     later_stranger = np.minimum(first_stranger + n_samples // 3, n_samples - 2)
     ranges = distances[rows, later_stranger] - distances[rows, first_stranger]
-    return bool(np.median(steps.max(axis=1) / np.maximum(ranges, 1e-9)) > _LEAST_GAP / np.sqrt(n_samples))
+    least = (_LEAST_GAP + _FOR_FEW_SAMPLES / n_samples**2) / np.sqrt(n_samples)
+    return bool(np.median(steps.max(axis=1) / np.maximum(ranges, 1e-9)) > least)
 
 
 def _whitened_correlations(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -87,9 +90,14 @@ def _follow_each_other(correlations: np.ndarray) -> bool:
     return bool(excess > max(_LEAST_CORRELATION, _LEAST_ERRORS * error))
 
 
-def _closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int) -> list[int]:
-    """Return the closest pair, if the typical sample has a sibling, and else nothing."""
-    free = np.flatnonzero(np.sum(vectors**2, axis=0) > 1e-4)  # a sample of leverage one has no residual
+def closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int) -> list[int]:
+    """Return the closest pair, if the typical sample has a sibling, and else nothing.
+
+    `values` (m,) and `vectors` (m, n) are the eigenpairs of the residuals' Gram matrix.
+    """
+    free = np.flatnonzero(
+        np.sum(vectors**2, axis=0) > LEAST_FREEDOM
+    )  # a sample of leverage one has no residual
     if len(free) < _FEWEST_SAMPLES or values.max() <= 0:
         return []
     values = np.maximum(values, 0)
@@ -105,20 +113,48 @@ def _closest_replicates(values: np.ndarray, vectors: np.ndarray, n_features: int
     return []
 
 
-def warn_of_replicates(
-    values: Array, vectors: Array, n_features: int, describe_rows: Callable[[list[int]], str], harm: str
-) -> None:
-    """`values` (..., m) and `vectors` (..., m, n) are all the eigenpairs of the residuals' Gram matrix."""
-    if not backend_of(values).readable(values):
-        return
-    joined = to_host(backend_of(values).xp.concat([values[..., None], vectors], axis=-1)).astype(float)
-    for problem in joined.reshape(-1, *joined.shape[-2:]):
-        pair = _closest_replicates(problem[:, 0], problem[:, 1:], n_features)
-        if pair:
-            warn(
-                ReplicatesWarning,
-                f"Most samples of X have a close sibling, as {describe_rows(pair)} have in each other. If "
-                f"they are replicates of one subject, {harm}. Train on one sample of each subject, or on "
-                "each subject's mean.",
-            )
-            return
+def _siblings_share_their_side(gram: np.ndarray, tested: np.ndarray, are_listed_together: bool) -> bool:
+    """Return whether siblings would add to an effect. Those on opposite sides, as pairs are, would not."""
+    correlations = _correlations(gram)
+    np.fill_diagonal(correlations, -np.inf)
+    nearest = correlations.argmax(axis=1)
+    of_nearest = np.sum(tested * tested[nearest])
+    of_next = np.sum(tested[1:] * tested[:-1]) * are_listed_together
+    return bool(max(of_nearest, of_next) > _LEAST_HARM * np.sum(tested**2))
+
+
+def without_columns(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the Gram matrix of the residuals from orthonormal columns (n, k)."""
+    gram = gram - basis @ (basis.T @ gram)
+    return gram - gram @ basis @ basis.T
+
+
+def find_replicates(
+    gram: np.ndarray, design: np.ndarray, n_features: int, tested: np.ndarray | None = None
+) -> list[int]:
+    """Return the closest pair of rows, if the typical sample has a sibling, and else nothing.
+
+    The columns of `design` are taken out of the Gram matrix (n, n) first. With the columns of an effect that
+    is `tested`, only siblings that would add to it count.
+    """
+    has_few_features = n_features <= _FEW_FEATURES
+    rows = slice(_MOST_NEIGHBOURING_ROWS if has_few_features else None)  # Only their order can show them.
+    axes, lengths, _ = np.linalg.svd(design[rows], full_matrices=False)
+    basis = axes[:, lengths > 1e-9 * lengths.max(initial=0)]
+    gram = without_columns(gram[rows, rows], basis)
+    if tested is not None and not _siblings_share_their_side(gram, tested[rows], has_few_features):
+        return []
+    # Lowering the design's directions keeps them apart from the residuals' own zero eigenvalues.
+    values, vectors = np.linalg.eigh(gram - np.trace(gram) * basis @ basis.T)
+    return closest_replicates(values[basis.shape[1] :], vectors[:, basis.shape[1] :].T, n_features)
+
+
+def some_problems(stack: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the indices of a few problems from all over a stack. Without a stack, the index is ()."""
+    count = math.prod(stack)
+    places = range(0, count, -(-count // _MOST_PROBLEMS))
+    return [tuple(map(int, np.unravel_index(place, stack))) for place in places]
+
+
+def describe_replicates(subject: str, pair: str) -> str:
+    return f"Most samples of {subject} have a close sibling, as {pair} have in each other, like replicates."

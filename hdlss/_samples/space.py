@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-from hdlss_backends import Array, backend_of
+from hdlss_backends import Array, backend_of, to_host
 
 from .._host import send
 from .._linalg import spectrum
@@ -76,6 +76,10 @@ class SampleSpace(Cohort):
     def is_fetched(self) -> bool:
         """Whether it is on the host, and the data is not."""
         return self.backend.name != backend_of(self.home).name
+
+    def beside(self, array: Array) -> Array:
+        """Return an array of the data's device where this space is."""
+        return to_host(array) if self.is_fetched else array
 
     def under(self, model: SampleModel) -> "SampleSpace":
         """Return the same products under another model of the samples."""

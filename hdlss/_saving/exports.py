@@ -8,12 +8,10 @@ import numpy as np
 
 from hdlss_backends import Array, to_host
 
-from .._errors import warn
 from .._labels import tables
 from .._names.names import Names, listed
 from .._results import Result
 from .._sources.provenance import Provenance
-from ..warnings import ExportWarning
 from .archive import write_text
 
 
@@ -62,26 +60,24 @@ class Exports(Provenance, Result):
     def to_anndata(self, adata: Any) -> Any:
         """Write `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as scanpy has them, and return `adata`.
 
-        Samples and features are matched by name. A feature that the fit lacks gets zeros.
+        Samples and features are matched by name. A feature that the fit lacks gets zeros. `scanpy.tl.ingest`
+        projects on `varm["PCs"]` as it is, so a fit that scales, whitens or removes covariates writes
+        `varm["components"]` in its place.
         """
         self._require_one("An AnnData holds")
         if not hasattr(adata, "obsm"):
             raise TypeError(f"adata must be an AnnData, not a {type(adata).__name__}.")
-        adata.obsm["X_pca"], adata.varm["PCs"] = tables.for_anndata(
+        is_plain = self.coefficients is None and self.whitening is None and (to_host(self.scale) == 1).all()
+        key, stale = ("PCs", "components") if is_plain else ("components", "PCs")
+        adata.obsm["X_pca"], adata.varm[key] = tables.for_anndata(
             adata, to_host(self.scores), self._samples, to_host(self.components), self._features
         )
+        adata.varm.pop(stale, None)
         adata.uns["pca"] = {
             "params": {"zero_center": self.center, "use_highly_variable": False, "method": self.method},
             "variance": to_host(self.eigenvalues).copy(),
             "variance_ratio": to_host(self.contribution_ratio).copy(),
         }
-        if self.coefficients is not None or self.whitening is not None or (to_host(self.scale) != 1).any():
-            warn(
-                ExportWarning,
-                "scanpy.tl.ingest projects new cells on varm['PCs'] with no scaling, whitening or "
-                "covariates, and this fit has one of those, so its scores would be off. Score new samples "
-                "with fit.transform.",
-            )
         return adata
 
     def to_plink(self, prefix: str | os.PathLike[str]) -> None:

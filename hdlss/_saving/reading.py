@@ -130,7 +130,9 @@ def _check_headers(headers: dict[str, tuple[tuple[int, ...], np.dtype]], rank: i
     tails |= dict.fromkeys(
         ("mean", "scale", "mean_remainder", "noise_variances", "importances"), (n_features,)
     )
-    tails |= dict.fromkeys(("weights", "unrelated", "distances", "left_out"), (n_samples,))
+    tails |= dict.fromkeys(
+        ("weights", "unrelated", "distances", "left_out", "own_noise", "subject_shares"), (n_samples,)
+    )
     for name, (shape, dtype) in headers.items():
         kind = _KINDS.get(name, "f")
         if shape != (*stack, *tails.get(name, (count,))) or 0 in shape:

@@ -13,7 +13,7 @@ from .._names.names import Texts
 from .._sources.networks.leaves import LeafNames
 from .archive import write_archive
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 NUMBERED = "numbered"  # stands for the labels 0, 1, 2, ...
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import first_true, happens
-from .._errors import warn
+from .._errors import guessed
 from .._host import fetch
 from .._names.names import Names
-from ..warnings import MissingCodeWarning
 
 _HIGH_CODES = (9, 99, 127, 255)  # what genotype formats use, beside negative numbers
 GLIMPSE = 256  # entries: enough to tell allele counts from measurements
@@ -22,8 +21,8 @@ def looks_like_counts(values: np.ndarray) -> bool:
     return bool(2 * np.count_nonzero((some == 0) | (some == 1) | (some == 2)) > some.size)
 
 
-def warn_of_code(lowest: Array, highest: Array, read: Callable[[np.ndarray], Array]) -> None:
-    """Warn if the values are those of allele counts, but for one that lies outside them.
+def refuse_code(lowest: Array, highest: Array, read: Callable[[np.ndarray], Array]) -> None:
+    """Refuse values that are those of allele counts, but for one that lies outside them.
 
     `lowest` and `highest` (..., d) are the features' extremes, and `read` gives the features at some
     positions.
@@ -42,10 +41,10 @@ def warn_of_code(lowest: Array, highest: Array, read: Callable[[np.ndarray], Arr
     has_code = np.any(ends.reshape(-1, lowest.shape[-1]) == code, axis=0)
     some = to_host(read(np.flatnonzero(has_code)[:GLIMPSE]))
     if np.isin(some[some == some], (0, 1, 2, code)).all():
-        warn(
-            MissingCodeWarning,
-            f"X holds only 0, 1, 2 and {code}, which is analysed as a value. If it marks a gap, pass "
-            f"missing_value={code} and missing='mean'.",
+        raise guessed(
+            f"X holds only 0, 1, 2 and {code}, which looks like a code for gaps. Pass missing_value={code} "
+            "and missing='mean'.",
+            "no_codes",
         )
 
 

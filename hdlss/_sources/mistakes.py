@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from .._errors import warn
+from hdlss_backends import to_host
+
+from .._errors import guessed, warn
 from ..warnings import (
-    FeatureMapWarning,
-    MissingCodeWarning,
     RawCountsWarning,
     RowCounterWarning,
     TransposedWarning,
 )
 from .storage import Storage
 
+Raw = Literal["counts", "intensities"]
+
 _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS = 8, 10**7
 _FEWEST_MEASURED, _MOST_ZEROS = 50, 0.8  # with more zeros, the data is sparse by nature
 _GAP_IN_SPREADS = 2.5  # log intensities lie 5 to 10 spreads above zero, and log counts under 2
 _MANY_READS = 30
+_CORNER = 6  # rows and columns
 TYPICAL_INTENSITY = (
     1e5  # A typical gene has far fewer reads than this, and a typical protein far more signal.
 )
@@ -37,13 +40,18 @@ _FEATURE = re.compile(
 _COMMON_GENES = {"ACTB", "GAPDH", "TP53", "Actb", "Gapdh", "Trp53"}
 
 
-def warn_of_mistakes(storage: Storage) -> None:
-    if storage.backend.readable(storage.like):
-        _warn_of_counters(storage)
-        warn_of_zeros(storage)
-        if storage.shape[-2] > 2 * storage.shape[-1]:
-            _warn_if_transposed(storage)
-        _warn_of_feature_maps(storage.shape)
+def check_for_mistakes(storage: Storage, assume: tuple[str, ...]) -> Raw | None:
+    """Refuse or name what no method should take. Return what kind of raw values the data holds, if any."""
+    if not storage.backend.readable(storage.like):
+        return None
+    _warn_of_counters(storage)
+    if storage.shape[-2] > 2 * storage.shape[-1]:
+        _warn_if_transposed(storage)
+    some = storage.scattered_entries() if storage.may_hold_codes or storage.is_on_host else None
+    if some is None or (some < 0).any():
+        return None
+    check_zeros(storage, some, assume)
+    return _kind_of_raw(some[np.isfinite(some)].astype(float))
 
 
 def _warn_of_counters(storage: Storage) -> None:
@@ -75,11 +83,24 @@ def _warn_of_counters(storage: Storage) -> None:
             )
 
 
-def warn_of_zeros(storage: Storage) -> None:
+def _holds_distances(storage: Storage) -> bool:
+    """Return whether the leading corner is symmetric, with zeros on its diagonal."""
+    if storage.shape[-2] != storage.shape[-1] or storage.shape[-1] < _CORNER:
+        return False
+    corner = to_host(storage.values(np.arange(_CORNER)))[..., :_CORNER, :]
+    return not np.linalg.diagonal(corner).any() and np.allclose(corner, corner.mT)
+
+
+def check_zeros(storage: Storage, some: np.ndarray | None, assume: tuple[str, ...]) -> None:
     """Zeros that lie far below all the other values stand for "not detected" among log intensities."""
-    some = storage.scattered_entries() if storage.is_on_host else None
-    if some is None or some.dtype.kind != "f" or some.all() or (some < 0).any():
+    if some is None or "true_zeros" in assume or some.dtype.kind != "f" or some.all() or (some < 0).any():
         return
+    if _holds_distances(storage):
+        raise guessed(
+            "X looks like a matrix of distances, whose rows would be analysed as samples with features. Pass "
+            "the data that it came from, or its principal coordinates.",
+            "true_zeros",
+        )
     measured = (some > 0) & np.isfinite(some)
     values = some[measured].astype(float)
     share = np.mean(some == 0)
@@ -89,34 +110,35 @@ def warn_of_zeros(storage: Storage) -> None:
     least = np.where(measured, some, np.inf).min(axis=-1, keepdims=True)
     ties = np.sum(some == least) - least.size
     if ties < 0.02 * len(values) and np.quantile(values, 0.01) > _GAP_IN_SPREADS * values.std():
-        warn(
-            MissingCodeWarning,
+        raise guessed(
             f"About {share:.1%} of X is 0, far below its other values, which lie near "
-            f"{np.median(values):.3g}. The zeros are analysed as values, and outweigh the rest. If they "
-            "mean 'not detected', pass missing_value=0 and missing='pairwise'.",
+            f"{np.median(values):.3g}. Analysed as values, the zeros would outweigh the rest. If they mean "
+            "'not detected', pass missing_value=0 and missing='pairwise'.",
+            "true_zeros",
         )
 
 
-def warn_if_raw_counts(storage: Storage) -> None:
+def _kind_of_raw(some: np.ndarray) -> Raw | None:
     """Counts and intensities have a long upper tail, which genotypes, pixels and ratings lack."""
-    can_look = storage.backend.readable(storage.like) and (storage.is_on_host or storage.may_hold_codes)
-    some = storage.scattered_entries() if can_look else None
-    some = np.empty(0) if some is None else some[np.isfinite(some)].astype(float)
-    if not some.size or some.min() < 0 or some.max() <= max(_MANY_READS, 4 * np.median(some)):
-        return
+    if not some.size or some.max() <= max(_MANY_READS, 4 * np.median(some)):
+        return None
     if np.median(some[some > 0]) > TYPICAL_INTENSITY:
+        return "intensities"
+    return None if (some % 1).any() else "counts"
+
+
+def tell_of_raw_values(raw: Raw, is_test: bool) -> None:
+    if raw == "intensities":
         warn(
             RawCountsWarning,
-            "X looks like raw intensities, whose noise grows with their size, so much power is lost. Test "
-            "their "
-            "logarithms, with NaN for the zeros and missing='pairwise'.",
+            "X looks like raw intensities, whose noise grows with their size, so the largest drown the rest. "
+            "Take their logarithms, with NaN for the zeros and missing='pairwise'.",
         )
-    elif not (some % 1).any():
-        warn(
-            RawCountsWarning,
-            "X looks like raw read counts. Tested as they are, the samples' depths pass for effects, and "
-            "much power is lost. Pass hdlss.from_counts(X).",
-        )
+        return
+    cause = "X looks like raw read counts, in which the samples' depths pass for"
+    if is_test:
+        raise guessed(f"{cause} effects. Pass hdlss.from_counts(X).", "not_counts")
+    warn(RawCountsWarning, f"{cause} structure. Pass hdlss.from_counts(X), or assume='not_counts'.")
 
 
 def _share(pattern: re.Pattern[str], names: Sequence[Any]) -> float:
@@ -136,22 +158,4 @@ def _warn_if_transposed(storage: Storage) -> None:
             TransposedWarning,
             f"X has {n_rows:,} rows and {n_columns:,} columns, and its names suggest features in the rows. "
             "Each row is analysed as a sample; pass X.T if the samples are the columns.",
-        )
-
-
-def _warn_of_feature_maps(shape: tuple[int, ...]) -> None:
-    if len(shape) < 3:
-        return
-    depth, height, width = shape[-3:]
-    if len(shape) == 3:
-        suspect = height == width and depth > max(height, 31)
-    else:
-        near_square = depth >= 16 and height <= 2 * width and width <= 2 * height
-        channels_last = depth == height and shape[-4] >= 4
-        suspect = height == width or near_square or channels_last
-    if suspect:
-        warn(
-            FeatureMapWarning,
-            f"X of shape {shape} is analysed as a stack of problems with {height} samples and {width} "
-            "features each. If the first axis holds the samples, flatten the others: X.reshape(len(X), -1).",
         )

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import guessed, warn
 from .._names.matching import ABSENT, locate
 from .._names.names import Labels, Names
-from ..warnings import FewSharedFeaturesWarning, MarkerWarning, NameMismatchWarning
+from ..warnings import NameMismatchWarning
 from .genotypes.alleles import find_markers, match_alleles
 from .networks.leaves import LeafNames
 from .storage import Storage
@@ -14,7 +14,7 @@ _MOST_ABSENT = 0.25  # beyond this share, a mismatch of names is likelier than r
 
 
 def find_features(
-    storage: Storage, features: Names, alleles: Labels | None, missing: str
+    storage: Storage, features: Names, alleles: Labels | None, missing: str, assume: tuple[str, ...]
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Each feature's column, and for genotypes whether that column counts the other allele."""
     ours = features.own()
@@ -27,12 +27,26 @@ def find_features(
             alleles, their_alleles, find_markers(ours, alleles, theirs, their_alleles), missing
         )
     if their_alleles and not alleles:
-        warn(
-            MarkerWarning,
+        raise ValueError(
             "The fit does not know which alleles it counted, so a marker at which X counts the other allele "
-            "is read backwards. Fit on the source itself, and choose markers with its select().",
+            "would be read backwards. Fit on the source itself, and choose markers with its select(). If you "
+            "know that both count the same alleles, pass X.to_frame()."
         )
-    return _column_of_each(storage, features, missing), None
+    columns = _column_of_each(storage, features, missing)
+    if columns is not None and "harmless_gaps" not in assume:
+        _require_most(columns, features)
+    return columns, None
+
+
+def _require_most(columns: np.ndarray, features: Names) -> None:
+    absent = np.flatnonzero(columns == ABSENT).tolist()
+    if len(absent) > _MOST_ABSENT * len(columns):
+        raise guessed(
+            f"X has only {len(columns) - len(absent):,} of the fit's {len(columns):,} features, and lacks "
+            f"{features.describe(absent, 'column')}. Check that both name them alike, as for version "
+            "suffixes.",
+            "harmless_gaps",
+        )
 
 
 def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarray | None:
@@ -68,12 +82,5 @@ def _column_of_each(storage: Storage, features: Names, missing: str) -> np.ndarr
     if len(set(present.tolist())) < len(present):
         raise ValueError(
             "The fit's feature names repeat, so columns cannot be matched by name; pass an array."
-        )
-    if absent.size > _MOST_ABSENT * len(found):
-        warn(
-            FewSharedFeaturesWarning,
-            f"X has only {len(present):,} of the fit's {len(found):,} features, and the others count as "
-            f"gaps: {features.describe(absent.tolist(), 'column')}. Check that both name them alike, as for "
-            "version suffixes.",
         )
     return found

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import warn
-from .._names.names import Labels, Names, listed
+from .._names.names import Labels, Names
 from .._results import STATIC
 from .._types import Data, Missing
-from ..warnings import FittedSamplesWarning
 from .counts.library_sizes import on_scale_of
 from .counts.source import Normalization
 from .genotypes.places import Places
@@ -41,9 +39,11 @@ class Provenance:
     people: tuple[tuple[str, ...], ...] | None = field(default=None, repr=False, metadata=STATIC)
     normalization: Normalization | None = field(default=None, metadata=STATIC)
 
-    def _match(self, storage: Storage, features: Names, n_features: int, missing: Missing) -> Matched:
+    def _match(
+        self, storage: Storage, features: Names, n_features: int, missing: Missing, assume: tuple[str, ...]
+    ) -> Matched:
         """Find the fit's features among those of new samples, and put the samples on the fit's scale."""
-        column_of_each, mirrored = find_features(storage, features, self.alleles, missing)
+        column_of_each, mirrored = find_features(storage, features, self.alleles, missing, assume)
         if column_of_each is None and storage.shape[-1] != n_features:
             raise ValueError(
                 f"X has {storage.shape[-1]} features, but the fit has {n_features}. "
@@ -53,23 +53,16 @@ class Provenance:
             storage = on_scale_of(storage, self.normalization, column_of_each)
         return Matched(storage, column_of_each, mirrored)
 
-    def _warn_if_seen(self, X: Data, is_fitted: np.ndarray) -> None:
-        """Warn if `X` has people of the fit, whose scores must not be corrected as new ones are."""
+    def _places_among_fitted(self, X: Data, is_fitted: np.ndarray) -> np.ndarray:
+        """Return, for each person of `X`, the row of the fitted person with their ID, or -1."""
         people = getattr(getattr(X, "X", X), "people", None)
         if not people or not self.people:
-            return
-        fitted = [person for person, used in zip(self.people, is_fitted, strict=True) if used]
+            return np.array([-1])
+        fitted = {row: person for row, person in enumerate(self.people) if is_fitted[row]}
         # Files often differ in their family IDs, which matter only where individuals' IDs repeat.
-        start = 1 if len({person[1:] for person in fitted}) == len(fitted) else 0
-        known = {person[start:] for person in fitted}
-        seen = [person[1] for person in people if person[start:] in known]
-        if seen:
-            warn(
-                FittedSamplesWarning,
-                f"{len(seen):,} people of X have the IDs of fitted people: {listed(seen)}. If they are "
-                "the same, their scores had not shrunken, and are now too large. Take theirs from "
-                "fit.scores.",
-            )
+        start = 1 if len({person[1:] for person in fitted.values()}) == len(fitted) else 0
+        rows = {person[start:]: row for row, person in fitted.items()}
+        return np.array([rows.get(person[start:], -1) for person in people])
 
     @property
     def _spares_failed_samples(self) -> bool:

@@ -21,5 +21,13 @@ class Specifics:
     def check_fit(self, storage: Any, directions: Array, scores: Array) -> None:
         """Warn of components (m, d) of a `Storage`, with scores (m, n), that describe a known nuisance."""
 
-    def check_test(self, rows: list[int], tested: np.ndarray) -> None:
-        """Warn of a known nuisance that follows an effect, given as orthonormal columns over some rows."""
+    def for_test(self, rows: list[int], tested: np.ndarray) -> Any:
+        """Return a `Storage` without a known nuisance that follows an effect, or None if none does.
+
+        The effect is given as orthonormal columns over some rows.
+        """
+        return None
+
+    def for_fit(self) -> np.ndarray | None:
+        """Return the columns that a fit should use, if those are not all."""
+        return None

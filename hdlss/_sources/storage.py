@@ -80,7 +80,7 @@ class Storage:
     @property
     def is_on_host(self) -> bool:
         """Whether a look at some values costs no wait for a device."""
-        return self.backend.readable(self.like) and not self.backend.on_accelerator(self.like)
+        return not self.backend.on_accelerator(self.like)
 
     def scattered_entries(self) -> np.ndarray | None:
         """A few rows at some columns, on the host, if the data is in memory."""

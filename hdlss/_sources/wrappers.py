@@ -63,6 +63,14 @@ class Renamed(Wrapper):
         return self.source.scattered_entries()
 
 
+class WithoutCodes(Renamed):
+    """Data in which no value is taken for a code that was not declared."""
+
+    def __init__(self, source: Storage) -> None:
+        super().__init__(source, source.samples, source.features)
+        self.may_hold_codes = False
+
+
 class Decoded(Wrapper):
     """With NaN for a code that stands for a gap."""
 

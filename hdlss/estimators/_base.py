@@ -23,7 +23,7 @@ from .._sources.frames import is_frame
 from .._sources.request import Request
 from .._sources.rows import is_list, open_list
 from .._sources.table import is_known, may_carry_names
-from .._types import Data, Missing, Sheet, Solver, Standardize
+from .._types import Assume, Data, Missing, Sheet, Solver, Standardize
 
 
 def _is_bare(X: Data) -> bool:
@@ -80,6 +80,7 @@ class Estimator(BaseEstimator):
     missing_value: float | None = None
     solver: Solver = "auto"
     calibrate: bool = False
+    assume: Assume = None
     progress: bool = True
 
     def fit(self, X: Data, y: Any = None, *, covariates: Sheet = None, weights: Any = None) -> Self:
@@ -144,7 +145,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def transform(self, X: Data, *, covariates: Sheet = None) -> Array:
         """The scores of new samples."""
         X = self._new_samples(X)
-        return self._named(self.result_.transform(X, covariates=covariates), X)
+        return self._named(self.result_.transform(X, covariates=covariates, assume=self.assume), X)
 
     def _named(self, scores: Array, X: Data) -> Any:
         """For pandas output.
@@ -168,9 +169,11 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         """Fit, and return the training scores, which need no correction."""
         self.fit(X, covariates=covariates, weights=weights)
         rescored = None
-        if self.missing == "mean" and self._rescores_gaps:
+        if self.result_.missing == "mean" and self._rescores_gaps:
             # So that incomplete samples are scored as new ones will be.
-            rescored = self.result_.transform(conventional(X), covariates=covariates, adjust=False)
+            rescored = self.result_.transform(
+                conventional(X), covariates=covariates, adjust=False, assume=self.assume
+            )
         scores = self.result_.scores
         given = self.result_.weights
         with backend_of(scores).on_device(scores):

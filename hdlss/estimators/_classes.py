@@ -13,7 +13,7 @@ from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 from .._errors import check_choice
 from .._labels.columns import aligned, encode, label_key, labels_of
 from .._matrix import DataMatrix
-from .._types import Data, Filling
+from .._types import Assume, Data, Filling
 from ._base import conventional, sample_names_of
 
 
@@ -27,11 +27,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
     classes_: np.ndarray
     missing: Filling
     missing_value: float | None
+    assume: Assume = None  # A classifier that was pickled without it finds this.
     progress: bool
 
     def _options(self) -> dict[str, Any]:
         check_choice("missing", self.missing, Filling)
-        return {"missing": self.missing, "missing_value": self.missing_value, "progress": self.progress}
+        return {name: getattr(self, name) for name in ("missing", "missing_value", "assume", "progress")}
 
     def _read_classes(self, data: DataMatrix, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's class, and the sorted labels."""

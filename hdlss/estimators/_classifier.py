@@ -12,7 +12,7 @@ from .._errors import check_choice
 from .._matrix import Needs, opened, read
 from .._options import READING
 from .._prediction.distances import criterion, fit_classes, squared_distances
-from .._types import Data, DistanceRule, Filling
+from .._types import Assume, Data, DistanceRule, Filling
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 
@@ -26,6 +26,7 @@ class DistanceClassifier(Classifier):
         rule: `"distance"`, or `"geometric"`, which also uses differences in the classes' spread.
         missing: `"raise"`, or `"mean"` to put each feature's overall mean in its gaps.
         missing_value: A code that stands for a gap.
+        assume: What you know of the data, to pass a refusal that rests on a guess.
         progress: Whether long work shows a bar.
 
     Attributes:
@@ -41,18 +42,20 @@ class DistanceClassifier(Classifier):
         *,
         missing: Filling = "raise",
         missing_value: float | None = None,
+        assume: Assume = None,
         progress: bool = True,
     ) -> None:
         self.rule = rule
         self.missing = missing
         self.missing_value = missing_value
+        self.assume = assume
         self.progress = progress
 
     def fit(self, X: Data, y: Any) -> Self:
         """Fit to the rows of `X` and their labels, which are matched by name."""
         check_choice("rule", self.rule, DistanceRule)
         X = conventional(X)
-        with opened(X, self._options(), Needs(READING)) as data:
+        with opened(X, self._options(), Needs(READING, gaps="filled")) as data:
             codes, classes = self._read_classes(data, y)
             fitted, left_out = fit_classes(read(data, gram=False), X, self._options(), codes, self.rule)
         validate_data(self, X, skip_check_array=True)

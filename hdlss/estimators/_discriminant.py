@@ -12,12 +12,12 @@ from hdlss_backends import Array, backend_of, namespace, to_host
 from .._errors import check_switch
 from .._matrix import Needs, opened, read
 from .._names.names import listed
-from .._options import SCALING, checked_code
+from .._options import SCALING, checked_code, read_assumptions
 from .._prediction.discriminant import fit_discriminant, mixed_log_probabilities, model_logits
 from .._prediction.saved_classifier import SavedClassifier, provenance_fields
 from .._results import on_its_device
 from .._saving.writing import write_fit
-from .._types import Data, Filling, Rescaling
+from .._types import Assume, Data, Filling, Rescaling
 from ._base import conventional, conventional_new_samples
 from ._classes import Classifier
 
@@ -36,6 +36,7 @@ class DiscriminantClassifier(Classifier):
             `"auto"` does so where features in large units drown the rest, as in a language model.
         missing: `"raise"`, or `"mean"` to put each feature's overall mean in its gaps.
         missing_value: A code that stands for a gap.
+        assume: What you know of the data, to pass a refusal that rests on a guess.
         progress: Whether long work shows a bar.
 
     Attributes:
@@ -51,6 +52,7 @@ class DiscriminantClassifier(Classifier):
     standardize: Rescaling = "auto"
     missing: Filling = "raise"
     missing_value: float | None = None
+    assume: Assume = None
     progress: bool = True
 
     def fit(self, X: Data, y: Any) -> Self:
@@ -60,7 +62,11 @@ class DiscriminantClassifier(Classifier):
             raise TypeError(f"standardize must be True, False or 'auto', not {self.standardize!r}.")
         standardize = self.standardize if self.standardize == "auto" else bool(self.standardize)
         X = conventional(X)
-        with opened(X, self._options(), Needs(SCALING, variances=True)) as data:
+        with opened(X, self._options(), Needs(SCALING, variances=True, gaps="filled")) as data:
+            if not data.cohort.readable:
+                raise ValueError(
+                    "The classifier chooses its rules by the data's values, so it cannot be traced."
+                )
             codes, classes = self._read_classes(data, y)
             alone = classes[np.bincount(codes) == 1].tolist()
             if alone:
@@ -152,6 +158,8 @@ class DiscriminantClassifier(Classifier):
             "errors": self.leave_one_out_errors_,
             "parameters": {name: getattr(self, name) for name in ("screen", "standardize", "progress")},
         }
+        if self.assume is not None:
+            about["assumed"] = list(read_assumptions(self.assume))
         code_of = {label: code for code, label in enumerate(self.classes_.tolist())}
         saved = SavedClassifier(
             components=fit.components,
@@ -178,7 +186,7 @@ class DiscriminantClassifier(Classifier):
         about = saved.classifier
         backend = backend_of(saved.mean)
         settings: dict[str, Any] = {"missing": saved.missing, "missing_value": saved.missing_value}
-        model = cls(**about["parameters"], **settings)
+        model = cls(**about["parameters"], **settings, assume=about.get("assumed"))
         model.classes_ = np.array(about["classes"], about["type"])
         model.n_features_in_ = saved.mean.shape[0]
         if isinstance(saved.feature_names, tuple) and isinstance(saved.feature_names[0], str):

@@ -1,7 +1,6 @@
 """All the steps from a raw panel to the axes of ancestry."""
 
 import dataclasses
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,12 @@ import numpy as np
 from hdlss_backends import Array, backend_of, to_host
 
 from .._decomposition.bias_adjusted import fit_bias_adjusted
-from .._decomposition.counts import COMPONENTS, Count, choose_count
+from .._decomposition.counts import COMPONENTS, Count, by_tracy_widom, choose_count
 from .._decomposition.results import BiasAdjustedResult
 from .._docstrings import documented
 from .._errors import Said, check_choice, check_integer, holding_warnings, warn
-from .._matrix import Needs, opened, read
+from .._linalg.vectors import diagonal
+from .._matrix import CentredMatrix, Needs, opened, read
 from .._matrix.reporting import remembered
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
@@ -29,11 +29,11 @@ from ..warnings import (
     DominantSampleWarning,
     FailedSampleWarning,
     MarkerWarning,
-    MissingShareWarning,
     NoSignalWarning,
     RegionWarning,
     RelativesWarning,
 )
+from ._assignment import noise_energies
 from ._clumping import LINKAGE, clump
 from ._filters import FILTERS, Screened, passing, screen_markers
 from ._halves import Halves, confirmation, halves_of, leading_count, leading_vectors
@@ -98,6 +98,7 @@ class _Fit(NamedTuple):
     result: BiasAdjustedResult
     regions: list[Region]
     confirmation: np.ndarray
+    own_noise: np.ndarray
 
 
 def _without_regions(halves: Halves, count: int) -> tuple[Halves, list[Region]]:
@@ -114,29 +115,36 @@ def _without_regions(halves: Halves, count: int) -> tuple[Halves, list[Region]]:
     return halves, regions
 
 
+def _finished(data: CentredMatrix, count: int, regions: list[Region], confirmations: np.ndarray) -> _Fit:
+    result = fit_bias_adjusted(data, count, "jackknife", None)
+    lengths = to_host(diagonal(data.gram()) * data.unit**2).astype(float)
+    own_noise = noise_energies(lengths, to_host(result.scores).astype(float))
+    return _Fit(result, regions, confirmations[:count], own_noise)
+
+
 def _fit(panel: Genotypes, n_components: Count, missing: Gaps, like: Array | None) -> _Fit:
     """Search with the gaps filled in, which lets the Gram matrix be updated, and then fit as asked."""
-    options: dict[str, Any] = {"standardize": "binomial", "missing": "mean", "like": like}
-    with ExitStack() as stack:
-        if missing == "pairwise":  # What is said of filling gaps would not apply to the result.
-            stack.enter_context(holding_warnings())
-        data = read(stack.enter_context(opened(panel, options, _NEEDS)), gram=False)
+    options: dict[str, Any] = {
+        "standardize": "binomial",
+        "missing": "mean",
+        "like": like,
+        "assume": "harmless_gaps",
+    }
+    with opened(panel, options, _NEEDS) as matrix:
+        data = read(matrix, gram=False)
         halves = halves_of(data, panel.places)
-        count = choose_count(data, n_components, data.degrees - 1)
+        count = choose_count(data, n_components, data.degrees - 1, lambda: by_tracy_widom(data).counts)
         halves, regions = _without_regions(halves, count)
         data = halves.data
         confirmations = confirmation(halves, count)
         if n_components == "auto":
             count = max(1, leading_count(confirmations))
-        if missing == "mean":
-            return _Fit(fit_bias_adjusted(data, count, "jackknife", None), regions, confirmations[:count])
-
-    with opened(panel.select(markers=data.features.shown), {**options, "missing": missing}, _NEEDS) as matrix:
-        return _Fit(
-            fit_bias_adjusted(read(matrix, gram=True), count, "jackknife", None),
-            regions,
-            confirmations[:count],
-        )
+        if not data.has_gaps or (missing == "mean" and not data.is_biased_by_filling):
+            return _finished(data, count, regions, confirmations)
+    with opened(
+        panel.select(markers=data.features.shown), {**options, "missing": "pairwise"}, _NEEDS
+    ) as matrix:
+        return _finished(read(matrix, gram=True), count, regions, confirmations)
 
 
 def _pass_on(said: Said) -> None:
@@ -148,9 +156,8 @@ def _pass_on(said: Said) -> None:
         elif category is DominantSampleWarning:
             cause = message.rpartition(" See hdlss.")[0]
             warn(category, f"{cause} Use fewer components, or leave those people out with panel.select.")
-        # A study of association asks for more components than there are populations. And a marker that
-        # counts for less, because of its gaps, moves nobody.
-        elif category not in (NoSignalWarning, MissingShareWarning):
+        # A study of association asks for more components than there are populations.
+        elif category is not NoSignalWarning:
             warn(category, message)
 
 
@@ -164,7 +171,7 @@ def _scores_of_everybody(
     if is_relative.any():
         shrinkage = to_host(fit.shrinkage)
         kin = to_host(family.matrix)[np.ix_(is_relative, is_fitted)]
-        closeness = np.minimum(1, 2 * np.sum(kin * (kin > family.cutoff), axis=1, keepdims=True))
+        closeness = np.minimum(1, 2 * np.sum(kin, axis=1, keepdims=True, where=kin > family.cutoff))
         plain = to_host(fit.transform(panel.select(is_relative), adjust=False, like=like))
         scores[is_relative] = plain / (shrinkage + (1 - shrinkage) * closeness)
     return backend_of(fit.scores).asarray(scores, fit.scores, fit.scores.dtype)
@@ -189,7 +196,10 @@ def _result(
 
     backend = backend_of(scores)
     fields = {field.name: getattr(fit.result, field.name) for field in dataclasses.fields(fit.result)}
+    own_noise = np.full(len(is_fitted), fit.own_noise.mean())
+    own_noise[is_fitted] = fit.own_noise
     fields |= {
+        "own_noise": backend.asarray(own_noise, scores, scores.dtype),
         "method": "ancestry",
         "scores": scores,
         "sample_names": panel.sample_names,
@@ -226,8 +236,8 @@ def ancestry(
     Args:
         n_components: How many to fit, or `"auto"` for those that stand out.
         study: Genotypes that will be scored later. The fit then uses only markers that they have too.
-        missing: `"mean"` fills gaps in, and suits a few percent. `"pairwise"` suits any share, and a
-            marker then counts in proportion to its calls.
+        missing: `"mean"` fills gaps in if they are few and even, and else turns to `"pairwise"`. That suits
+            any share, and a marker then counts in proportion to its calls.
 
     Examples:
         >>> import hdlss

@@ -11,7 +11,7 @@ import numpy as np
 from hdlss_backends import Array, backend_of, to_host
 
 from .._linalg import krylov, spectrum
-from .._linalg.vectors import trace
+from .._linalg.vectors import demean, trace
 from .._matrix import CentredMatrix
 from .._sources.genotypes.places import Places
 
@@ -78,13 +78,24 @@ def _standard_scores(vectors: Array, other: Array) -> np.ndarray:
     return scores
 
 
+def _at_one_call_rate(data: CentredMatrix, gram: Array) -> Array:
+    """Divide each person by the root of their call rate.
+
+    Both halves would confirm that some have more noise.
+    """
+    rates = data.residuals.moments.sample_shares
+    if rates is None:
+        return gram
+    return demean(demean(gram * (rates[:, None] * rates) ** -0.5).mT)
+
+
 def confirmation(halves: Halves, count: int) -> np.ndarray:
     """Return the z (count,) with which the halves confirm each other's components.
 
     Noise gives a mean of 0.
     """
-    first = halves.first_gram
-    second = halves.data.gram() - first
+    first = _at_one_call_rate(halves.data, halves.first_gram)
+    second = _at_one_call_rate(halves.data, halves.data.gram() - halves.first_gram)
     by_second = _standard_scores(leading_vectors(first, count), second)
     by_first = _standard_scores(leading_vectors(second, count), first)
     return (by_first + by_second) / 2

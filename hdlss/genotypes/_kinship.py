@@ -9,7 +9,7 @@ from hdlss_backends import Array, backend_of, record, to_host
 from .._conditions import happens
 from .._docstrings import documented
 from .._errors import check_number, import_extra, warn
-from .._linalg.vectors import diagonal, divide_or_zero
+from .._linalg.vectors import diagonal, divide_or_zero, identity
 from .._results import STATIC, Summarised
 from .._sources.genotypes.relatedness import RELATED, Sharing, common_calls, sharing
 from .._sources.genotypes.source import Genotypes
@@ -45,10 +45,11 @@ class Kinship(Summarised):
     """The result of `kinship`.
 
     Attributes:
-        matrix: (n, n): 0.5 for duplicates, 0.25 in the first degree, and 0 or less for strangers.
+        matrix: (n, n): 0.5 for duplicates, 0.25 in the first degree, and 0 or less for strangers. It is NaN
+            where the calls cannot show it, as among inbred lines.
         unrelated: Who (n,) is left once relatives are set aside.
         sample_names: The people's.
-        cutoff: As asked.
+        cutoff: As asked, or higher if the markers are so few that strangers would pass that.
     """
 
     matrix: Array
@@ -141,14 +142,15 @@ def _with_copies(storage: Storage, shared: Sharing, is_inbred: np.ndarray) -> Ar
     warn(
         KinshipWarning,
         f"{is_inbred.sum():,} of {len(is_inbred):,} people have hardly any heterozygotes, as inbred lines, "
-        "haploids and very isolated populations do, so kinship cannot show their relatives. Duplicates among "
-        "them are found by their distance. Close lines may still make a component.",
+        "haploids and very isolated populations do, so their kinships are NaN. Only duplicates among "
+        "them are found, by their distance. Close lines may still make a component.",
     )
-    return xp.where(is_close & are_inbred, 0.5, shared.kinship)
+    is_unknown = storage.backend.asarray(is_inbred[:, None] | is_inbred, shared.kinship)
+    return xp.where(is_close & are_inbred, 0.5, xp.where(is_unknown, xp.nan, shared.kinship))
 
 
-def _warn_of_chance(shared: Sharing, cutoff: float) -> None:
-    """Warn if strangers can be expected to pass the cutoff, and some pair lies where they would."""
+def _safe_cutoff(shared: Sharing, cutoff: float) -> float:
+    """Raise the cutoff if strangers can be expected to pass it, and some pair lies where they would."""
     from scipy.special import ndtri
 
     n_people = shared.kinship.shape[0]
@@ -156,36 +158,38 @@ def _warn_of_chance(shared: Sharing, cutoff: float) -> None:
     # Among this many pairs of strangers, one is expected to reach this value.
     reach = -float(ndtri(2 / n_people / (n_people - 1))) * _ERROR_FACTOR / heterozygotes**0.5
     safe = min(round(_SAFETY * reach, 2), _HIGHEST_CUTOFF)
-    if reach > cutoff and happens((shared.kinship > cutoff) & (shared.kinship <= safe)):
-        warn(
-            KinshipWarning,
-            f"With about {heterozygotes:.0f} heterozygous markers a person, strangers can pass a kinship of "
-            f"{cutoff:.3g} by chance, so many who are taken for relatives are not. Use more markers, or pass "
-            f"cutoff={safe}.",
-        )
+    if reach <= cutoff or not happens((shared.kinship > cutoff) & (shared.kinship <= safe)):
+        return cutoff
+    warn(
+        KinshipWarning,
+        f"With about {heterozygotes:.0f} heterozygous markers a person, strangers can pass a kinship of "
+        f"{cutoff:.3g} by chance, so the cutoff is raised to {safe}. More distant relatives need more "
+        "markers.",
+    )
+    return safe
 
 
-def _checked_kinship(storage: Storage, shared: Sharing, cutoff: float) -> tuple[Array, bool]:
-    """Return the kinships, and whether anybody may be set aside by them."""
+def _checked_kinship(storage: Storage, shared: Sharing, cutoff: float) -> tuple[Array, float]:
+    """Return the kinships, with NaN for those that the calls cannot show, and the cutoff that they allow."""
+    xp = storage.backend.xp
     is_inbred = _are_inbred(shared)
     matrix = _with_copies(storage, shared, is_inbred) if is_inbred.sum() > 1 else shared.kinship
-    if len(is_inbred) < _FEWEST_TO_JUDGE:
-        return matrix, True
-    usual = _usual(matrix)
-    if usual > max(cutoff, RELATED) / 2:
-        warn(
-            KinshipWarning,
-            f"The median kinship is {usual:.2f}, so nearly everybody seems related, as with calls from very "
-            "few reads, or with mixed samples. Nobody is set aside. To find duplicates, pass cutoff=0.35.",
-        )
-        return matrix, False
-    if is_inbred.mean() < 0.5:
-        _warn_of_chance(shared, cutoff)
-    return matrix, True
+    if len(is_inbred) < _FEWEST_TO_JUDGE or is_inbred.mean() >= 0.5:
+        return matrix, cutoff
+    usual = _usual(shared.kinship)
+    if usual <= max(cutoff, RELATED) / 2:
+        return matrix, _safe_cutoff(shared, cutoff)
+    warn(
+        KinshipWarning,
+        f"The median kinship is {usual:.2f}, so nearly everybody seems related, as with calls from very few "
+        "reads, or with mixed samples. The kinships are NaN, and nobody is set aside. To find duplicates, "
+        "pass cutoff=0.35.",
+    )
+    return xp.where(identity(len(is_inbred), matrix) > 0, matrix, xp.nan), cutoff
 
 
-def _result(panel: Genotypes, matrix: Array, cutoff: float, is_trusted: bool) -> Kinship:
-    related = np.array(to_host(matrix > cutoff)) & is_trusted
+def _result(panel: Genotypes, matrix: Array, cutoff: float) -> Kinship:
+    related = np.array(to_host(matrix > cutoff))
     return Kinship(
         matrix, backend_of(matrix).asarray(_unrelated(related), matrix), panel.sample_names, cutoff
     )
@@ -211,8 +215,7 @@ def kinship(
     """
     cutoff = check_number("cutoff", cutoff, 0, 0.5)
     with opened_panel(_autosomal_calls(panel), like, progress) as storage:
-        matrix, is_trusted = _checked_kinship(storage, sharing(storage), cutoff)
-        return _result(panel, matrix, cutoff, is_trusted)
+        return _result(panel, *_checked_kinship(storage, sharing(storage), cutoff))
 
 
 def screened_kinship(
@@ -240,5 +243,5 @@ def screened_kinship(
             exact = sharing(SomeRows(storage, people.tolist())).kinship
             estimates[np.ix_(people, people)] = to_host(exact)
         if is_usual:
-            return _result(panel, storage.backend.asarray(estimates, screen.kinship), cutoff, is_trusted=True)
+            return _result(panel, storage.backend.asarray(estimates, screen.kinship), cutoff)
     return kinship(panel, cutoff, like=like, progress=progress)

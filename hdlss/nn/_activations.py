@@ -15,7 +15,7 @@ from .._names.names import listed
 from .._progress import progress_bar, stage
 from .._sources.networks.trees import Tree, from_batches
 from .._types import Reduction
-from ._batches import moved, parameters_of, run_on, warn_if_shuffled
+from ._batches import moved, parameters_of, refuse_shuffled, run_on
 from ._tokens import Output, first_output, reduced
 
 Reduce = Reduction | Callable[[Any, Any], Any] | None
@@ -232,7 +232,7 @@ def collect_activations(
     if reduce is not None and not callable(reduce):
         check_choice("reduce", reduce, Reduction)
     collector = _Collector(model, layers, reduce, device)
-    warn_if_shuffled(batches)
+    refuse_shuffled(batches)
     home = next(iter(model.parameters()), None)
     # A loader of an iterable data set has a length that raises.
     has_length = isinstance(batches, Sized) and isinstance(getattr(batches, "dataset", batches), Sized)

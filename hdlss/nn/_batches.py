@@ -9,7 +9,7 @@ import torch
 from torch.nn.utils.rnn import PackedSequence
 
 from .._errors import warn
-from ..warnings import BatchesWarning, ShuffledOrderWarning
+from ..warnings import BatchesWarning
 
 _WRAPPERS = ("DataParallel", "DistributedDataParallel", "OptimizedModule")
 _LABEL_KEYS = ("label", "labels", "target", "targets")
@@ -88,17 +88,16 @@ def run_on(model: Any, batch: Any) -> None:
     model(batch)
 
 
-def warn_if_shuffled(batches: Any) -> None:
-    """Warn of a loader whose sampler draws at random."""
+def refuse_shuffled(batches: Any) -> None:
+    """Refuse a loader whose sampler draws at random."""
     samplers = [
         getattr(owner, "sampler", None) for owner in (batches, getattr(batches, "batch_sampler", None))
     ]
     for sampler in samplers:
         name = type(sampler).__name__
         if "Random" in name or getattr(sampler, "shuffle", False) is True:
-            warn(
-                ShuffledOrderWarning,
-                f"The loader shuffles, by its {name}, so the rows of the activations are not in the order of "
-                "the data set, of its labels or of another collection. Make the loader with shuffle=False.",
+            raise ValueError(
+                f"The loader shuffles, by its {name}, so the rows of the activations would not be in the "
+                "order of the data set, of its labels or of another collection. Make the loader with "
+                "shuffle=False, or fix one order with batches = list(loader)."
             )
-            return

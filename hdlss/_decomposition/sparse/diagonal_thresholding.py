@@ -16,7 +16,7 @@ from ..._options import FIT, FitOptions
 from ..._samples.space import SampleSpace
 from ..._types import Data
 from ...warnings import EmptySelectionWarning, NoSignalWarning
-from ..counts import Count, choose_count, warn_if_unresolved
+from ..counts import UNRESOLVED, Count, choose_count
 from ..finish import decompose
 from ..no_signal import looks_like_noise
 from ..results import PCAResult
@@ -90,7 +90,8 @@ def count_diagonal_spikes(data: CentredMatrix, found: Screen, max_gap_ratio: flo
     """The count (3.12); with `max_gap_ratio`, the largest dimension within it that has a clear gap (3.15)."""
     levels = reduced_levels(data, *found, data.cohort.max_rank + 1)
     spikes = above_noise(data, levels[..., :-1], found.selected)
-    warn_if_unresolved(rounding_level(levels) > 1)
+    if happens(rounding_level(levels) > 1):
+        raise ValueError(UNRESOLVED)
     if max_gap_ratio is not None:
         spikes = spikes & (levels[..., :1] - 1 <= max_gap_ratio * (levels[..., :-1] - levels[..., 1:]))
     return last_true_count(spikes)

@@ -2,29 +2,44 @@
 
 from typing import Unpack
 
-from hdlss_backends import Array
+from hdlss_backends import Array, namespace
 
 from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import warn
-from ..._linalg.vectors import diagonal, epsilon, expanded
+from ..._linalg.vectors import divide_or_zero, epsilon, expanded
 from ..._matrix import Needs, opened, read
+from ..._matrix.dependence import warn_if_path
+from ..._matrix.masks import apply_mask
 from ..._options import DataOptions
 from ..._types import Data
-from ...warnings import FewSamplesWarning
-from .similarity import (
-    is_very_tall,
-    tall_form,
-    u_centred,
-)
+from ...warnings import InestimableWarning
+from .unbiased import Selves, is_very_tall, large_rows, pairs_of, plain_selves, tall_form
+
+
+def _participation_ratio(U: Array, selves: Selves, f: Array, has_pairs: Array) -> Array:
+    """Return (S4), from the unbiased tr(S^2), which is U, and the degrees of freedom f. Each is (...,)."""
+    xp = namespace(U)
+    D, s = selves
+    T = xp.sum(s * D, axis=-1)  # the trace
+    # (S3) The squared trace, from pairs of different samples. The last term undoes their shared mean.
+    N = divide_or_zero(T**2 - xp.sum((s * D) ** 2, axis=-1), 1 - xp.sum(s**2, axis=-1))
+    N = N + divide_or_zero(2 * U, f * (f - 1))
+    # (S4) The large samples' own squares count above and below.
+    large = large_rows(selves)
+    E = xp.sum(large.weights * large.excess**2, axis=-1)
+    is_unknown = ~has_pairs | ((epsilon(T) * T) ** 2 >= U + E)
+    ratio = (N + E) / xp.where(is_unknown | (T <= 0), 1.0, U + E)
+    return xp.where(T <= 0, 0.0, xp.where(is_unknown, xp.nan, xp.clip(ratio, 1.0, None)))
 
 
 @documented()
 def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     """The participation ratio of the population, (tr S)^2 / tr(S^2), for each problem.
 
-    The usual estimate cannot pass the number of samples. This one divides by an unbiased tr(S^2), and is at
-    most the number of features. In a loss, a minibatch that has collapsed to a point has the dimension 0.
+    The usual estimate cannot pass the number of samples. This one divides unbiased estimates of both, and is
+    at most the number of features. A sample that is far larger than the rest counts as a direction. Samples
+    that have collapsed to a point have the dimension 0. `weights` may be a padding mask, also a traced one.
 
     Examples:
         >>> import numpy as np
@@ -36,28 +51,26 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with opened(X, options, Needs(constant_data="allowed in a loss")) as unread:
+    X, given, mask = apply_mask(X, options)
+    needs = Needs(allows_constant=True, about_zero=mask is not None, gaps="pairwise")
+    with opened(X, given, needs) as unread:
         data = read(unread, gram=not is_very_tall(unread))
         xp = data.xp
         n = data.n_samples
         if is_very_tall(data):
             tall = tall_form(data)
-            squares = tall.times(tall)
-            free = float(n * (n - 3))
-            trace = xp.sum(tall.lengths, axis=(-2, -1))
-        else:
-            matrix, free = u_centred(data)
-            squares = xp.sum(matrix**2, axis=(-2, -1))
-            trace = xp.sum(diagonal(data.gram()), axis=-1)
-        trace = trace / data.degrees
-        unknown = ((squares <= (n * epsilon(trace) * trace) ** 2) | (expanded(free, trace) < 1)) & (trace > 0)
-        if happens(unknown):
-            warn(
-                FewSamplesWarning,
-                "These samples show no covariance at all, so the dimension is given as the number of "
-                "features.",
+            squares, free, selves = (
+                tall.times(tall),
+                float(n * (n - 3)),
+                plain_selves(tall.lengths[..., 0, :]),
             )
-        estimate = trace**2 * free / xp.where(unknown | (trace <= 0), 1.0, squares)
-        # An unbiased tr(S^2) can come out smaller than any covariance of this trace allows.
-        most = float(data.n_features)
-        return data.cohort.output(xp.where(unknown, most, xp.clip(estimate, None, most)))
+        else:
+            matrix, free, selves = pairs_of(data, mask)
+            squares = xp.sum(matrix**2, axis=(-2, -1))
+            warn_if_path(data)
+        free = expanded(free, squares)
+        f = expanded(data.degrees if mask is None else mask.degrees[..., 0], squares)
+        dimension = _participation_ratio(divide_or_zero(squares, free), selves, f, free >= 1)
+        if happens(xp.isnan(dimension)):
+            warn(InestimableWarning, "These samples show no covariance at all, so their dimension is NaN.")
+        return data.cohort.output(xp.clip(dimension, None, float(data.n_features)))

@@ -10,7 +10,7 @@ from typing import Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, record
+from hdlss_backends import Array, backend_of, record, to_host
 
 from ..._docstrings import documented
 from ..._host import in_numpy, is_small, on_host_if
@@ -28,10 +28,11 @@ from ..._matrix import Needs, opened, read
 from ..._matrix.feature_noise import evening_factors
 from ..._options import SCALING, ScalingOptions
 from ..._types import Data, Seed, Sheet
+from ..independence import require_independent, should_check
 from ..means.groups import Groups, times
 from ..means.permutation import RESAMPLING, MeanTestResult, read_strata, warn_if_powerless
 from ..resampling import null_distribution, read_resampling, relabellings, share_reaching, warn_of_floor
-from .similarity import without_diagonal
+from .unbiased import without_diagonal
 
 _SQUARE_COPIES = 16  # of an n x n matrix, that the test holds at its peak
 _ENTRIES_AT_ONCE = 2**20  # of the relabellings' contrasts in hand
@@ -129,6 +130,10 @@ def distribution_test(
         data = read(data, gram=False)
         data.require_filled_gaps("distribution_test")
         gram = data.backend.stop_gradient(data.rescaled_gram(evening_factors(data)))
+        if should_check(data) and data.backend.readable(gram):
+            null = np.full((data.n_samples, 1), data.n_samples**-0.5)
+            effect = np.eye(labels.count)[labels.codes, 1:]
+            require_independent(data, to_host(gram), null, effect, is_whole=False)
         kernels = on_host_if(is_small(gram), _kernels, gram)
 
         def within_groups(assignments: Array) -> Array:

@@ -1,8 +1,7 @@
 """The similarity of every pair of layers."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,15 +11,16 @@ from hdlss_backends import Array, backend_of, record, to_host
 from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import each_warning_once, import_extra, warn
-from ..._matrix import Needs, opened
+from ..._matrix import opened
 from ..._names.names import listed
 from ..._options import SCALING, ScalingOptions
 from ..._progress import progress_bar, stage
 from ..._results import STATIC, Result
+from ..._samples.paths import warn_of_path
 from ..._types import Data, Frame
 from ...warnings import DeadLayerWarning
-from ..assumptions import warn_of_trajectory
-from .similarity import Layer
+from .similarity import NEEDS, UNRELATED_RUNS, Layer, naming
+from .unbiased import LargeRows, cosine
 
 
 @record
@@ -58,31 +58,21 @@ def _named(layers: Any, subject: str) -> Mapping[Any, Any]:
     return layers if isinstance(layers, Mapping) else dict(enumerate(layers))
 
 
-@contextmanager
-def _naming(layer: Any) -> Iterator[None]:
-    """Put a layer's name in front of any refusal."""
-    try:
-        yield
-    except ValueError as error:
-        error.args = (f"In layer {layer!r}: {error}",)
-        raise
-
-
 def _read_layers(named: list[tuple[Any, Data]], options: ScalingOptions) -> list[Layer]:
     """Read each layer once, and put the samples of all in the order of the first that has names."""
     layers = []
     with progress_bar(options.get("progress", True)), stage("Layers") as report:
         for name, X in named:
-            with _naming(name), opened(X, options, Needs(SCALING, constant_data="allowed")) as data:
+            with naming(f"layer {name!r}"), opened(X, options, replace(NEEDS, keywords=SCALING)) as data:
                 layers.append(Layer(data, f"layer {name!r}", may_be_tall=True))
             report(1 / len(named))
 
     reference = next((layer for layer in layers if layer.samples.shown is not None), layers[0])
     for (name, _), layer in zip(named, layers, strict=True):
-        with _naming(name), backend_of(layer.like).on_device(layer.like):
+        with naming(f"layer {name!r}"), backend_of(layer.like).on_device(layer.like):
             layer.align_with(reference)
-    if sum(layer.is_trajectory for layer in layers) > 1:
-        warn_of_trajectory("several layers")
+    if sum(layer.is_path for layer in layers) > 1:
+        warn_of_path("several layers", UNRELATED_RUNS)
     return layers
 
 
@@ -91,8 +81,8 @@ def _warn_of_dead_layers(is_dead: Array, names: list[Any]) -> None:
         places = np.flatnonzero(to_host(is_dead).reshape(-1, len(names)).any(axis=0))
         warn(
             DeadLayerWarning,
-            f"The layers {listed([names[place] for place in places])} give every sample the same output, or "
-            "all but one, so their similarities are NaN. Leave them out, or choose other tokens.",
+            f"The layers {listed([names[place] for place in places])} give every sample the same output, so "
+            "their similarities are NaN. Leave them out, or choose other tokens.",
         )
 
 
@@ -132,7 +122,15 @@ def similarity_matrix(layers: Any, others: Any = None, **options: Unpack[Scaling
             flat = [xp.reshape(layer.matrix(), (*layer.stack, -1)) for layer in layers]
             flat = xp.stack(xp.broadcast_arrays(*flat), axis=-2)
             estimate = backend.row_products(flat[..., ours, :], flat[..., theirs, :])
-            sizes = xp.vecdot(flat, flat)
+            spreads, excess, weights = (
+                xp.stack(xp.broadcast_arrays(*parts), axis=-2)
+                for parts in zip(*((layer.spread[..., None], *layer.large) for layer in layers), strict=True)
+            )
+            left, right = spreads[..., ours, :], spreads[..., theirs, :].mT
+            of_rows = LargeRows(excess[..., ours, None, :], weights[..., ours, None, :])
+            of_columns = LargeRows(excess[..., None, theirs, :], weights[..., None, theirs, :])
+            estimate = cosine(estimate * left * right, (left**2, right**2), of_rows, of_columns)
+            sizes = spreads[..., 0] + xp.sum(weights, axis=-1)
 
         # A loss must stay finite, so there a layer that has collapsed keeps the similarity 0.
         if backend.readable(estimate) and not getattr(estimate, "requires_grad", False):

@@ -1,30 +1,46 @@
-"""Unbiased sums of squares of covariances, from U-centred Gram matrices (Szekely and Rizzo 2014)."""
+"""How alike two sets of features see the same samples."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Unpack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, record
+from hdlss_backends import Array, backend_of, is_array, record
 
 from ..._docstrings import documented
-from ..._linalg.spectrum import hollow, pseudo_inverse
-from ..._linalg.vectors import divide_or_zero, expanded, identity, sqrt_or_zero
-from ..._matrix import CentredMatrix, DataMatrix, Needs, check_same_place, opened, read, sample_space
+from ..._errors import guessed
+from ..._linalg.vectors import divide_or_zero, expanded, sqrt_or_zero
+from ..._matrix import CentredMatrix, DataMatrix, Needs, check_same_place, opened, read
+from ..._matrix.dependence import lies_on_a_path
+from ..._matrix.masks import Mask, apply_mask
 from ..._names.matching import order_of
 from ..._options import SCALING, ScalingOptions
 from ..._results import Result
+from ..._samples.paths import STEPS_ADVICE, describe_path, warn_of_path
+from ..._sources.rows import is_series
 from ..._types import Data, Seed
-from ..assumptions import is_trajectory, may_be_trajectory, warn_of_trajectory
 from ..resampling import RNG, null_distribution, rank_among, read_resampling, relabellings, warn_of_floor
+from .unbiased import (
+    LargeRows,
+    Tall,
+    cosine,
+    is_very_tall,
+    large_rows,
+    pairs_of,
+    plain_selves,
+    tall_form,
+    without_diagonal,
+)
 
-NEEDS = Needs(SCALING, constant_data="allowed in a loss")
+NEEDS = Needs((*SCALING, "weights"), allows_constant=True, gaps="pairwise")
+_MASKED = replace(NEEDS, about_zero=True)
 _ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
 _DEVICE_ENTRIES = 2**23  # An accelerator takes more of them, in fewer launches.
-_MOST_FOR_GRAM = 512  # tall data with fewer samples is as fast through its Gram matrix
 _SQUARE_COPIES = 8
+UNRELATED_RUNS = "Even unrelated runs then look alike."
 
 
 @record
@@ -35,7 +51,8 @@ class SimilarityResult(Result):
     Attributes:
         estimate: At most 1, and near 0, on either side, for unrelated features.
         pvalue: Against no relation; None with `n_resamples=0`.
-        null_distribution: The estimate for each permutation, (..., count); None with `n_resamples=0`.
+        null_distribution: The estimate for each permutation, (..., count); None with `n_resamples=0`. Like
+            the p-value, it never counts a sample's product with itself.
     """
 
     estimate: Array
@@ -47,102 +64,50 @@ class SimilarityResult(Result):
         return tuple(self.estimate.shape)
 
 
-def u_centred(data: CentredMatrix) -> tuple[Array, Array | float]:
-    """The matrix, and twice the number of its free entries: n (n - 3) for plain samples."""
-    data.cohort.require_samples(4, "An unbiased sum of squares")
-    xp = data.xp
-    gram = data.gram()
-    n = data.n_samples
-    if not data.model.is_plain:
-        remove = data.model.remove(expanded(identity(n, gram), gram))
-        constraints = xp.sum(pseudo_inverse(remove**2, margin=30) * remove**2, axis=(-2, -1))
-        return hollow(gram, remove), data.degrees * (data.degrees + 1) - 2 * data.backend.stop_gradient(
-            constraints
-        )
-    return without_diagonal(gram), n * (n - 3)
-
-
-def without_diagonal(gram: Array) -> Array:
-    """Return a symmetric matrix (..., n, n) U-centred: its diagonal is zero, and its rows sum to zero."""
-    xp = backend_of(gram).xp
-    n = gram.shape[-1]
-    outside = 1 - identity(n, gram)
-    gram = gram * outside
-    sums = xp.sum(gram, axis=-1, keepdims=True)
-    total = xp.sum(sums, axis=-2, keepdims=True)
-    return (gram - (sums + sums.mT) / (n - 2) + total / ((n - 1) * (n - 2))) * outside
-
-
 def _unit(matrix: Array) -> Array:
     squares = backend_of(matrix).xp.sum(matrix**2, axis=(-2, -1), keepdims=True)
     return matrix * divide_or_zero(1.0, sqrt_or_zero(squares))
 
 
-class _Tall(NamedTuple):
-    """Centred features (..., d, n), and the samples' squared lengths (..., 1, n)."""
-
-    features: Array
-    lengths: Array
-
-    def times(self, other: "_Tall") -> Array:
-        """The inner product of the two U-centred matrices, which are never formed."""
-        backend = backend_of(self.lengths)
-        n = self.lengths.shape[-1]
-        xp = backend.xp
-        widest = backend.widest_float(self.lengths)
-        cross = xp.astype(backend.row_products(self.features, other.features), widest)
-        ours, theirs = (xp.astype(part.lengths[..., 0, :], widest) for part in (self, other))
-        found = (
-            xp.sum(cross**2, axis=(-2, -1))
-            - n / (n - 2) * xp.sum(ours * theirs, axis=-1)
-            + xp.sum(ours, axis=-1) * xp.sum(theirs, axis=-1) / float((n - 1) * (n - 2))
-        )
-        return xp.astype(found, self.lengths.dtype)
-
-
-def is_very_tall(data: DataMatrix) -> bool:
-    return (
-        data.model.is_plain
-        and not data.options.estimates_weights
-        and data.is_tall
-        and data.n_samples > _MOST_FOR_GRAM
-    )
-
-
-def tall_form(data: CentredMatrix) -> _Tall:
-    features = data.columns()
-    return _Tall(features, data.backend.column_squares(features))
+def _wide_form(data: CentredMatrix, mask: Mask | None) -> tuple[Array, Array, LargeRows]:
+    matrix, free, selves = pairs_of(data, mask)
+    squares = data.xp.sum(matrix**2, axis=(-2, -1))
+    return _unit(matrix), sqrt_or_zero(divide_or_zero(squares, expanded(free, squares))), large_rows(selves)
 
 
 class Layer:
     """One set of features, read once, in the form in which it is compared with others."""
 
-    def __init__(self, data: DataMatrix, subject: str, may_be_tall: bool) -> None:
+    def __init__(self, data: DataMatrix, subject: str, may_be_tall: bool, mask: Mask | None = None) -> None:
         self.subject = subject
         self.samples = data.cohort.samples
         self.stack = data.stack
-        self.n_samples = data.n_samples
+        self.n_samples = n = data.n_samples
         self.input_type = data.cohort.input_type
-        self.is_trajectory = False
-        self.tall = tall_form(read(data, gram=False)) if may_be_tall and is_very_tall(data) else None
-        self._matrix = None
-        if self.tall is not None:
+        self.is_path = False
+        self.tall = self._matrix = None
+        is_tall = may_be_tall and is_very_tall(data)
+        if not is_tall:
+            fix = (
+                "Pass n_resamples=0, with which tall data needs none."
+                if data.is_tall
+                else "Use fewer samples."
+            )
+            data.cohort.require_memory((n, n), _SQUARE_COPIES, fix)
+        data = read(data, gram=not is_tall)
+
+        # `spread` is the root of the unbiased tr(S^2).
+        if is_tall and not data.is_pairwise:
+            self.tall = tall_form(data)
             self.like = self.tall.lengths
-            self.size = sqrt_or_zero(self.tall.times(self.tall))
+            self.spread = sqrt_or_zero(self.tall.times(self.tall) / float(n * (n - 3)))
+            self.large = large_rows(plain_selves(self.tall.lengths[..., 0, :]))
             return
-        fix = (
-            "Pass n_resamples=0, with which tall data needs no such matrix."
-            if data.is_tall
-            else "Use fewer samples."
-        )
-        data.cohort.require_memory((data.n_samples, data.n_samples), _SQUARE_COPIES, fix)
-        data = read(data, gram=True)
-        self.like = self._matrix = data.cached("u_centred", lambda: _unit(u_centred(data)[0]))
-        # A loss should not wait for the device at every step.
-        if not data.backend.tracks_gradient(self.like) and not (
-            may_be_tall and data.backend.on_accelerator(self.like)
-        ):
-            self.is_trajectory = may_be_trajectory(data.cohort) and is_trajectory(sample_space(data))
+        self._matrix, self.spread, self.large = data.cached("u_centred", lambda: _wide_form(data, mask))
+        self.like = self._matrix
+        # An estimate alone may be a loss, which should not wait for the device at every step.
+        if not (may_be_tall and data.backend.on_accelerator(self.like)):
+            self.is_path = lies_on_a_path(data)
 
     def matrix(self) -> Array:
         """U-centred, and of unit length."""
@@ -171,16 +136,23 @@ class Layer:
                 array if order is None else backend.take_columns(array, order), first.like.dtype, copy=False
             )
 
+        self.large = LargeRows(*map(arranged, self.large))
+        self.spread = backend.xp.astype(self.spread, first.like.dtype, copy=False)
         if self.tall is not None:
-            self.tall = _Tall(*map(arranged, self.tall))
-            self.size = backend.xp.astype(self.size, first.like.dtype)
+            self.tall = Tall(*map(arranged, self.tall))
         else:
             self._matrix = arranged(arranged(self._matrix).mT).mT
 
+    def of_pairs(self, other: "Layer") -> Array:
+        """The estimate without any sample's product with itself."""
+        if self.tall is None or other.tall is None:
+            return backend_of(self.like).xp.sum(self.matrix() * other.matrix(), axis=(-2, -1))
+        n = self.n_samples
+        return divide_or_zero(self.tall.times(other.tall) / float(n * (n - 3)), self.spread * other.spread)
+
     def similarity(self, other: "Layer") -> Array:
-        if self.tall is not None and other.tall is not None:
-            return divide_or_zero(self.tall.times(other.tall), self.size * other.size)
-        return backend_of(self.like).xp.sum(self.matrix() * other.matrix(), axis=(-2, -1))
+        product = self.of_pairs(other) * self.spread * other.spread
+        return cosine(product, (self.spread**2, other.spread**2), self.large, other.large)
 
 
 def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
@@ -205,9 +177,30 @@ def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
     return estimates
 
 
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Put a name in front of any refusal, which calls all data X."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (f"In {subject}: {error}",)
+        raise
+
+
+def _opened(X: Data, options: dict[str, Any]) -> tuple[AbstractContextManager[DataMatrix], Mask | None]:
+    X, given, mask = apply_mask(X, options)
+    return opened(X, given, NEEDS if mask is None else _MASKED), mask
+
+
 @documented(RNG)
 def similarity(
-    X: Data, Y: Data, *, n_resamples: int = 9999, rng: Seed = None, **options: Unpack[ScalingOptions]
+    X: Data,
+    Y: Data,
+    *,
+    n_resamples: int = 9999,
+    rng: Seed = None,
+    weights: Any = None,
+    **options: Unpack[ScalingOptions],
 ) -> SimilarityResult:
     """How alike two sets of features see the same samples: debiased linear CKA, or the RV coefficient.
 
@@ -215,8 +208,11 @@ def similarity(
     layers, use `similarity_matrix`.
 
     Args:
-        Y: Other features of the same samples, which are matched by name. The options apply to both.
+        Y: Other features of the same samples, which are matched by name; or one number for each. The options
+            apply to both.
         n_resamples: The number of permutations; 0 leaves the p-value out.
+        weights: A mask whose zeros drop samples, as padding. With `n_resamples=0` it may be traced, or hold
+            any precisions.
 
     Examples:
         >>> import hdlss
@@ -228,17 +224,31 @@ def similarity(
     References:
         Szekely and Rizzo (2014), Annals of Statistics 42, doi:10.1214/14-AOS1255.
     """
-    with opened(X, options, NEEDS) as data:
+    if is_array(Y) and Y.ndim == 1:
+        Y = Y[:, None]
+    elif is_series(Y):
+        Y = Y.to_frame()
+    opening, mask = _opened(X, {**options, "weights": weights})
+    with opening as data:
         xp = data.xp
         backend = data.backend
         n = data.n_samples
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
-        first = Layer(data, "X", may_be_tall=not asked.number)
-        with opened(Y, {**options, "feature_names": None}, NEEDS) as other:
-            second = Layer(other, "Y", may_be_tall=not asked.number)
+        if asked.number and (not data.model.is_plain or data.options.estimates_weights):
+            raise ValueError(
+                "A p-value permutes the samples, so weights must be one known mask of zeros and ones. For "
+                "others, pass n_resamples=0."
+            )
+        first = Layer(data, "X", not asked.number, mask)
+        with naming("Y"):
+            opening, mask = _opened(Y, {**options, "weights": weights, "feature_names": None})
+            with opening as other:
+                second = Layer(other, "Y", not asked.number, mask)
         second.align_with(first)
-        if first.is_trajectory and second.is_trajectory:
-            warn_of_trajectory("X and of Y")
+        if first.is_path and second.is_path:
+            if asked.number:
+                raise guessed(f"{describe_path('X and of Y')} {UNRELATED_RUNS} {STEPS_ADVICE}", "independent")
+            warn_of_path("X and of Y", UNRELATED_RUNS)
         estimate = first.similarity(second)
         if not asked.number:
             return SimilarityResult(data.cohort.output(estimate), None, None)
@@ -247,7 +257,7 @@ def similarity(
         )
         orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
         warn_of_floor(orders, "the p-value", "")
-        observed = backend.stop_gradient(estimate)[..., None]
+        observed = backend.stop_gradient(first.of_pairs(second))[..., None]
         entries = _DEVICE_ENTRIES if backend.on_accelerator(ours) else _ENTRIES_AT_ONCE
         at_once = max(1, entries // math.prod(ours.shape))
         null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)

@@ -112,7 +112,7 @@ def adjusted(X: Data, covariates: Sheet, keep: Sheet = None, **options: Unpack[R
         X = X.X
     given["missing"] = "raise" if given.get("missing") == "raise" else "mean"
 
-    needs = Needs((*READING, "covariates"), purpose="export", constant_data="allowed")
+    needs = Needs((*READING, "covariates"), purpose="export", allows_constant=True)
     with opened(X, {**given, "covariates": covariates}, needs) as data:
         values = _adjusted_values(read(data, gram=False), keep)
     if data.backend is not NUMPY:

@@ -10,7 +10,6 @@ from ..._labels.columns import label_key
 from ..._labels.designs import learn_terms, orthonormalizer
 from ..._labels.sheets import Column
 from ..._matrix import DataMatrix
-from ..._matrix.reporting import warn_of_untestable_values
 from ..._names.names import listed
 from ..._samples.cohort import Cohort
 from ..._samples.model import SampleModel
@@ -88,7 +87,7 @@ def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tupl
     labels = list(zip(*(column.values for column in columns), strict=True))
     keys = [tuple(map(label_key, cell)) for cell in labels]
     cells = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-    require_residuals(cohort.n_samples, 1, len(cells) - 1, {"effect": "labels"})
+    require_residuals(cohort.n_samples, 1, len(cells) - 1, {"effect": "labels"}, fewest=1)
     members = np.eye(len(cells))[[cells[key] for key in keys]]  # (n, cells)
     shown = {key: cell if len(cell) > 1 else cell[0] for key, cell in zip(keys, labels, strict=True)}
     weights = np.array([_row(row, cells, list(shown.values())) for row in contrasts])  # C, (contrasts, cells)
@@ -126,7 +125,6 @@ def _with_contrast(cohort: Cohort, columns: list[Column], contrast: Any) -> tupl
 
 def ask(data: Matrix, effect: Sheet, contrast: Any) -> tuple[Matrix, Question]:
     """Read what is to be tested. Return the data under the null hypothesis, and the question."""
-    warn_of_untestable_values(data)
     if is_the_mean(effect):
         if contrast is not None:
             raise ValueError("The effect 1 is the mean itself, which has no labels for a contrast to weigh.")

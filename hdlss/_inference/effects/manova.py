@@ -4,38 +4,40 @@ The Gram matrix's diagonal carries each sample's noise, so the statistic leaves 
 distribution comes from flipping signs and not from exchanging labels.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
-from hdlss_backends import Array, record
+from hdlss_backends import Array, record, to_host
 
 from ..._docstrings import documented
 from ..._errors import check_choice
 from ..._linalg.vectors import epsilon
 from ..._matrix import CentredMatrix, DataMatrix, analyse, read, sample_space
 from ..._matrix.levels import precise_for_noise
-from ..._matrix.reporting import check_test
+from ..._matrix.reporting import for_test
 from ..._options import DataOptions
 from ..._results import STATIC
 from ..._samples.levels import gram_for_noise, uncapped_noise
 from ..._samples.model import with_zeros
 from ..._samples.space import SampleSpace
 from ..._types import Data, ManovaKind, Seed, Sheet
-from ..assumptions import can_check, warn_if_dependent
+from ..independence import require_independent, should_check
 from ..means.permutation import MeanTestResult
 from ..resampling import read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
 from .question import EFFECT, needs_for
 from .sign_flips import Flipped, flip_signs
-from .small_designs import warn_of_small_design
+from .small_designs import can_flip
 from .subjects import SUBJECTS, read_subjects
 from .units import Subjects
 
 KIND = """
-    kind: `"lfd"` looks away from the large components of nuisance, as Wang and Xu's test does.
-        `"sum_of_squares"` counts every direction alike, as PERMANOVA does.
-    weights: One precision for each sample, of which 0 drops it. Both kinds allow for unequal noise by
+    kind: `"auto"` looks both along the large components and away from them, and its statistic is a normal
+        score. `"lfd"` only looks away, as Wang and Xu's test does, and needs groups that share their
+        clusters. `"sum_of_squares"` counts every direction alike, as PERMANOVA does.
+    weights: One precision for each sample, of which 0 drops it. All kinds allow for unequal noise by
         themselves, so `"auto"` and None give the same test.
 """
 
@@ -46,7 +48,7 @@ class ManovaResult(MeanTestResult):
     """The result of `manova`. Its `method` is `"sign_flip"`, or `"exact"` when every pattern was used.
 
     Attributes:
-        r_squared: The effect's share of the variance that the covariates leave.
+        r_squared: The effect's share of the weighted variance that the covariates leave.
         noise_levels: Each sample's noise variance (..., n) over the median one's; 0 if it was left out.
         kind: As asked.
         columns: Each column of the effect and of the covariates, and how it was read; see `readings`.
@@ -67,17 +69,28 @@ class ManovaResult(MeanTestResult):
 
 def space_for(data: CentredMatrix, layout: Layout) -> SampleSpace:
     """Return the space of the samples that a test uses, with the digits that it needs."""
-    check_test(data, layout.effect.null, layout.effect.columns, layout.rows)
     rows = tuple(layout.rows)
-    return sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows)))
+    space = sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows)))
+    if (
+        not isinstance(layout.units, Subjects)
+        and should_check(data)
+        and space.backend.readable(space.products)
+    ):
+        gram = to_host(space.unweighted_gram())
+        effect = layout.effect
+        require_independent(
+            data, gram, effect.null, effect.columns, rows=layout.rows, is_whole=not data.has_gaps
+        )
+    return space
 
 
 def flip_test(space: SampleSpace, layout: Layout, kind: ManovaKind) -> Flipped:
     """Test the effect, and give the statistics in the data's units."""
-    noise = gram_for_noise(space)
-    if not isinstance(layout.units, Subjects) and can_check(space) and space.backend.readable(noise.matrix):
-        warn_if_dependent(space.under(space.model.changed(weights=None)), noise.values)
-    found = flip_signs(noise.matrix, space.model.root, layout, kind, epsilon(space.unit))
+    found = flip_signs(gram_for_noise(space).matrix, space.model.root, layout, kind, epsilon(space.unit))
+    if not can_flip(layout, space.n_features):
+        found = found._replace(pvalue=space.xp.full_like(found.pvalue, math.nan))
+    if kind == "auto":
+        return found
     variance = space.xp.astype(space.unit, found.statistic.dtype) ** 2
     return found._replace(
         statistic=found.statistic * variance, null_distribution=found.null_distribution * variance
@@ -107,7 +120,7 @@ def manova(
     X: Data,
     effect: Sheet,
     *,
-    kind: ManovaKind = "lfd",
+    kind: ManovaKind = "auto",
     subjects: Sheet = None,
     contrast: Any = None,
     n_resamples: int = 9999,
@@ -140,7 +153,7 @@ def manova(
         resampling = read_resampling(cohort, n_resamples, rng)
         all_rows = list(range(cohort.n_samples))
         layout = lay_out(cohort, question, all_rows, read_subjects(cohort, subjects), resampling)
-        warn_of_small_design(layout, cohort.n_features)
+        data = for_test(data, layout.effect.null, layout.effect.columns, layout.rows)
         warn_of_floor(layout.signs, "the p-value", f"Add {layout.units.noun}.")
         return space_for(read(data, gram=True), layout).apply(_manova, layout, kind)
 

@@ -11,7 +11,7 @@ from hdlss_backends import Array, backend_of, namespace
 
 from ..._linalg import spectrum
 from ..._linalg.projectors import effect_basis, normal_inverse, residual_projector
-from ..._linalg.vectors import count_true, divide_or_zero, identity, median, trace
+from ..._linalg.vectors import count_true, divide_or_zero, identity, median, trace, zero_unless
 from .units import Samples, Subjects
 
 _RIDGE = 0.1  # of the median eigenvalue: it keeps a few tiny eigenvalues from taking over the inverse
@@ -39,7 +39,9 @@ class Statistic(NamedTuple):
     size: Array  # (..., 1): the largest product of two samples, which bounds the rounding of the value
 
 
-def _contrast(candidate: Array, effect_projector: Array, remove_covariates: Array, units: Samples) -> Array:
+def contrast_for(
+    candidate: Array, effect_projector: Array, remove_covariates: Array, units: Samples
+) -> Array:
     """Return the candidate without its own part, changed as little as can be outside the residuals."""
     contrast = units.hollow(candidate, remove_covariates - effect_projector)
     # The residuals of a group of two are one number, which cannot clear the own parts of both its units.
@@ -63,28 +65,51 @@ def sum_of_squares(regression: Regression, units: Samples) -> Statistic:
     remove_covariates = residual_projector(regression.covariates)
     basis = effect_basis(regression.effect, remove_covariates)
     effect_projector = basis @ basis.mT
-    contrast = _contrast(effect_projector, effect_projector, remove_covariates, units)
+    contrast = contrast_for(effect_projector, effect_projector, remove_covariates, units)
     residual_gram = remove_covariates @ regression.gram @ remove_covariates
     return _statistic(contrast, residual_gram, remove_covariates, units)
 
 
-def _ridged_inverse(regression: Regression, remove_covariates: Array, resolution: float) -> Array:
-    """Return P = R (R K R + c I)^-1 R. Eigenvalues within `resolution` of the largest count as zero."""
-    backend = backend_of(regression.gram)
-    xp = backend.xp
-    n_samples, n_covariates = regression.covariates.shape[-2:]
-    residual_gram = remove_covariates @ regression.gram @ remove_covariates
-    values = spectrum.eigenvalues(residual_gram)[..., : n_samples - n_covariates]
+class Spectrum(NamedTuple):
+    """R K R, and its eigenvalues on the space that the covariates leave. The numbers are (..., 1)."""
 
+    gram: Array
+    least: Array
+    typical: Array  # t: the median of those that are not zero, times their share; 1 if all are zero
+    mean: Array  # 1 if all are zero
+
+
+def spectrum_of(regression: Regression, resolution: float) -> Spectrum:
+    """Eigenvalues within `resolution` of the largest count as zero."""
+    xp = namespace(regression.gram)
+    n_samples, n_covariates = regression.covariates.shape[-2:]
+    remove_covariates = residual_projector(regression.covariates)
+    residual_gram = remove_covariates @ regression.gram @ remove_covariates
+
+    values = spectrum.eigenvalues(residual_gram)[..., : n_samples - n_covariates]
     # Before any covariate is removed, the working unit makes the largest eigenvalue at least one.
     is_nonzero = values > resolution * xp.clip(values[..., :1], 1.0, None)
     rank = count_true(is_nonzero, values.dtype)
-    # With few features the ridge is small, which brings the test close to Hotelling's.
-    ridge = _RIDGE * xp.where(rank > 0, median(values, is_nonzero), 1.0) * rank / values.shape[-1]
-    ridge = xp.where(rank > 0, ridge, 1.0)
+    values = zero_unless(is_nonzero, values)
+    typical = xp.where(rank > 0, median(values, is_nonzero), 1.0) * rank / values.shape[-1]
+    mean = xp.mean(values, axis=-1, keepdims=True)
+    return Spectrum(
+        residual_gram, values[..., -1:], xp.where(rank > 0, typical, 1.0), xp.where(rank > 0, mean, 1.0)
+    )
 
-    inverse = backend.linalg("inv", residual_gram + ridge[..., None] * identity(n_samples, residual_gram))
-    return remove_covariates @ inverse @ remove_covariates
+
+def small_ridge(values: Spectrum) -> Array:
+    """With few features the ridge is small, which brings the test close to Hotelling's."""
+    return _RIDGE * values.typical
+
+
+def ridged_inverse(regression: Regression, values: Spectrum, ridge: Array) -> Array:
+    """Return P = R (R K R + c R)^-1 R, for the ridge c (..., 1)."""
+    remove_covariates = residual_projector(regression.covariates)
+    # The ridge may be zero or negative, so the covariates' directions get a positive value of their own.
+    on_covariates = identity(remove_covariates.shape[-1], remove_covariates) - remove_covariates
+    ridged = values.gram + ridge[..., None] * remove_covariates + values.typical[..., None] * on_covariates
+    return remove_covariates @ backend_of(ridged).linalg("inv", ridged) @ remove_covariates
 
 
 def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
@@ -103,11 +128,11 @@ def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
     return precisions
 
 
-def _decorrelated(regression: Regression, subjects: Subjects, resolution: float) -> Regression:
+def decorrelated(regression: Regression, subjects: Subjects, values: Spectrum) -> Regression:
     """Return the regression without the average correlation between the samples of one subject."""
     backend = backend_of(regression.gram)
     xp = backend.xp
-    inverse = _ridged_inverse(regression, residual_projector(regression.covariates), resolution)
+    inverse = ridged_inverse(regression, values, small_ridge(values))
     covariances = backend.linalg("inv", _own_precisions(inverse, regression.covariates, subjects))
 
     together = subjects.indicator(covariances)
@@ -124,7 +149,7 @@ def _decorrelated(regression: Regression, subjects: Subjects, resolution: float)
     return regression.times(subjects, of_means * on_means + of_contrasts * (alone - on_means))
 
 
-def least_favorable(regression: Regression, units: Samples, resolution: float) -> Statistic:
+def least_favorable(regression: Regression, units: Samples, values: Spectrum, ridge: Array) -> Statistic:
     """The statistic that looks away from the large components: A = -G P G, with G = L^(-1/2).
 
     An entry of P is a product of two samples, times a weight for each that is small if the sample is unusual.
@@ -132,10 +157,8 @@ def least_favorable(regression: Regression, units: Samples, resolution: float) -
     keeps the weight of only one sample in each pair, and averages that with keeping neither.
     """
     backend = backend_of(regression.gram)
-    if isinstance(units, Subjects):
-        regression = _decorrelated(regression, units, resolution)
     remove_covariates = residual_projector(regression.covariates)
-    inverse = _ridged_inverse(regression, remove_covariates, resolution)  # P
+    inverse = ridged_inverse(regression, values, ridge)  # P
 
     spreads = units.inverse_root(_own_precisions(inverse, regression.covariates, units))  # G
     whiten = units.inverse_root(units.times(spreads, spreads))  # L^(1/2)
@@ -147,7 +170,7 @@ def least_favorable(regression: Regression, units: Samples, resolution: float) -
     weighted_basis = uncorrelated_inverse @ basis
     one_sided = weighted_basis @ backend.linalg("inv", basis.mT @ weighted_basis) @ basis.mT
     average = (one_sided + one_sided.mT + 2 * effect_projector) / 4
-    contrast = units.sandwich(spreads, _contrast(average, effect_projector, remove_covariates, units))
+    contrast = units.sandwich(spreads, contrast_for(average, effect_projector, remove_covariates, units))
     return _statistic(contrast, -units.sandwich(spreads, inverse), remove_whitened, units)
 
 

@@ -1,6 +1,8 @@
 """`manova` for each pair of groups."""
 
 import itertools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
@@ -9,21 +11,22 @@ import numpy as np
 from hdlss_backends import Array, namespace, record, to_host
 
 from ..._docstrings import documented
-from ..._errors import check_choice
+from ..._errors import TooLargeError, check_choice, check_integer, warn
 from ..._host import send
 from ..._labels import tables
 from ..._labels.designs import expand
-from ..._linalg.vectors import zero_unless
+from ..._linalg.multiplicity import holm
 from ..._matrix import Needs, opened, read
-from ..._matrix.reporting import warn_of_untestable_values
+from ..._matrix.reporting import for_test
 from ..._options import DataOptions
+from ..._progress import stage
 from ..._results import STATIC, Summarised
 from ..._types import Data, Frame, ManovaKind, Seed, Sheet
+from ...warnings import InestimableWarning
 from ..resampling import read_resampling, warn_of_floor
-from .layout import lay_out
+from .layout import Layout, lay_out
 from .manova import KIND, flip_test, space_for
 from .question import EFFECT, Question, describe_effect, read_effect
-from .small_designs import warn_of_small_design
 from .subjects import SUBJECTS, read_subjects
 
 _FIELDS = ("statistic", "r_squared", "pvalue")
@@ -37,7 +40,7 @@ class PairwiseResult(Summarised):
     Attributes:
         statistic: As `manova` gives it for the two groups alone.
         r_squared: The share of their variance, after the covariates, that their difference explains.
-        pvalue: Not adjusted.
+        pvalue: Not adjusted. It is NaN for a pair that the design cannot compare.
         adjusted_pvalue: By Holm's method, which bounds the chance of any false finding.
         pairs: The labels of the two groups, in their declared order if they have one.
         label_kind: Their type, if they were not text.
@@ -73,12 +76,31 @@ class PairwiseResult(Summarised):
         ]
 
 
-def holm(pvalues: Array) -> Array:
-    """On the device, since there are few pairs."""
+def _adjusted(pvalues: Array) -> Array:
+    """Return Holm's p-values. NaN stays, and counts in no adjustment."""
     xp = namespace(pvalues)
-    earlier = pvalues[..., None, :] <= pvalues[..., :, None]
-    remaining = xp.sum(xp.astype(earlier, pvalues.dtype), axis=-2)
-    return xp.clip(xp.max(zero_unless(earlier, (remaining * pvalues)[..., None, :]), axis=-1), None, 1.0)
+    is_tested = ~xp.isnan(pvalues)
+    return xp.where(is_tested, holm(xp.where(is_tested, pvalues, 1.0), is_tested), pvalues)
+
+
+def _lay_out_pairs(
+    rows_of_pairs: dict[tuple[Any, Any], list[int]], lay_out_rows: Callable[[list[int]], Layout]
+) -> dict[tuple[Any, Any], Layout]:
+    """Plan the test of each pair that can be tested, and say why the others cannot."""
+    layouts = {}
+    causes = []
+    for (first, second), rows in rows_of_pairs.items():
+        try:
+            layouts[first, second] = lay_out_rows(rows)
+        except TooLargeError:
+            raise
+        except ValueError as error:
+            causes.append(f"For {first!r} against {second!r}: {error}")
+    if not layouts:
+        raise ValueError(causes[0])
+    if causes:
+        warn(InestimableWarning, f"{len(causes)} of the {len(rows_of_pairs)} pairs get NaN. {causes[0]}")
+    return layouts
 
 
 @documented(EFFECT, KIND, SUBJECTS, weights="auto")
@@ -86,7 +108,7 @@ def pairwise_manova(
     X: Data,
     groups: Sheet,
     *,
-    kind: ManovaKind = "lfd",
+    kind: ManovaKind = "auto",
     subjects: Sheet = None,
     n_resamples: int = 9999,
     rng: Seed = None,
@@ -110,47 +132,43 @@ def pairwise_manova(
     """
     check_choice("kind", kind, ManovaKind)
     with opened(X, options, Needs(purpose="effect")) as data:
-        warn_of_untestable_values(data)
         columns = [column.read_as(labels=True) for column in read_effect(data.cohort, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
         question = Question(columns)
         subject_labels = read_subjects(data.cohort, subjects)
-        design = describe_effect(data.cohort, question).design
-        labels = design.terms[0].levels or ()
-        codes = np.argmax(expand(design.terms, columns, data.cohort.samples, "groups"), axis=1)
-
-        data = read(data, gram=True)
-        pairs = []
-        layouts = []
-        results = []
-        for first, second in itertools.combinations(range(len(labels)), 2):
-            rows = np.flatnonzero((codes == first) | (codes == second)).tolist()
-            try:
-                layout = lay_out(
-                    data.cohort,
-                    question,
-                    rows,
-                    subject_labels,
-                    read_resampling(data.cohort, n_resamples, rng),
-                )
-            except ValueError as error:
-                error.args = (f"For {labels[first]!r} against {labels[second]!r}: {error}",)
-                raise
-            warn_of_small_design(layout, data.n_features)
-            pairs.append((labels[first], labels[second]))
-            layouts.append(layout)
-            space = space_for(data, layout)
-            results.append(flip_test(space, layout, kind))
-
-        # Holm's method finds nothing unless some pair passes Bonferroni's level.
-        finest = min(layouts, key=lambda layout: layout.signs.least_pvalue)
-        way_out = f"Add {finest.units.noun}, or test only the comparisons that matter, by manova(contrast=)."
-        warn_of_floor(finest.signs, "a pair's p-value", way_out, len(pairs))
-
-        statistic, r_squared, pvalue = (
-            space.output(space.xp.concat([getattr(result, name) for result in results], axis=-1))
-            for name in _FIELDS
+        effect = describe_effect(data.cohort, question)
+        labels = effect.design.terms[0].levels or ()
+        codes = np.argmax(expand(effect.design.terms, columns, data.cohort.samples, "groups"), axis=1)
+        rows_of_pairs = {
+            (labels[first], labels[second]): np.flatnonzero(np.isin(codes, (first, second))).tolist()
+            for first, second in itertools.combinations(range(len(labels)), 2)
+        }
+        cohort = data.cohort
+        check_integer("n_resamples", n_resamples, 1)
+        layouts = _lay_out_pairs(
+            rows_of_pairs,
+            lambda rows: lay_out(
+                cohort, question, rows, subject_labels, read_resampling(cohort, n_resamples, rng)
+            ),
         )
-        found = PairwiseResult(statistic, r_squared, pvalue, holm(pvalue), tuple(pairs), columns[0].kind)
-        return send(found, data.like)
+        # Holm's method finds nothing unless some pair passes Bonferroni's level.
+        finest = min(layouts.values(), key=lambda layout: layout.signs.least_pvalue)
+        way_out = f"Add {finest.units.noun}, or test only the comparisons that matter, by manova(contrast=)."
+        warn_of_floor(finest.signs, "a pair's p-value", way_out, len(layouts))
+
+        data = read(for_test(data, effect.null, effect.columns), gram=True)
+        tested = {}
+        with stage("Pairs") as report:
+            for pair, layout in layouts.items():
+                space = space_for(data, layout)
+                found = flip_test(space, layout, kind)
+                tested[pair] = space.xp.concat([getattr(found, name) for name in _FIELDS], axis=-1)
+                report(1 / len(layouts))
+        untested = space.xp.full_like(tested[pair], math.nan)
+        table = space.output(space.xp.stack([tested.get(pair, untested) for pair in rows_of_pairs], axis=-1))
+        statistic, r_squared, pvalue = (table[..., row, :] for row in range(len(_FIELDS)))
+        result = PairwiseResult(
+            statistic, r_squared, pvalue, _adjusted(pvalue), tuple(rows_of_pairs), columns[0].kind
+        )
+        return send(result, data.like)

@@ -46,6 +46,7 @@ class Question(NamedTuple):
     readout: np.ndarray | None = None  # from the columns' slopes to the contrasts
     readings: tuple[tuple[str, str], ...] = ()
     cells: Column | None = None  # each sample's combination of labels, or None if no contrast weighs it
+    fewest_residuals: int = 2  # degrees of freedom; one is enough where a prior supplies the rest
 
     def some(self, rows: list[int]) -> "Question":
         columns = [column.some(rows) for column in self.columns]
@@ -191,21 +192,23 @@ def _readings(cohort: Cohort, question: Question, design: Design) -> tuple[tuple
     return tuple(readings.items())
 
 
-def require_residuals(n_samples: int, n_null: int, n_tested: int, readings: dict[str, str]) -> None:
+def require_residuals(
+    n_samples: int, n_null: int, n_tested: int, readings: dict[str, str], fewest: int = 2
+) -> None:
     degrees = n_samples - n_null - n_tested
-    if degrees < 2:
+    if degrees < fewest:
         raise ValueError(
-            f"There are {max(degrees, 0)} residual degrees of freedom, and a test needs 2: of "
+            f"There are {max(degrees, 0)} residual degrees of freedom, and a test needs {fewest}: of "
             f"{n_samples} samples, the mean and the covariates take {n_null}, and the effect, read "
             f"as {readings}, takes {n_tested}. Use fewer columns, and pass a quantity as floats."
         )
 
 
-def _describe_mean(cohort: Cohort, rows: list[int]) -> Effect:
+def _describe_mean(cohort: Cohort, rows: list[int], fewest_residuals: int = 2) -> Effect:
     """Return the regression that tests the mean, at the average of the covariates."""
     with_mean = span(np.zeros((len(rows), 0)) if cohort.model.basis is None else cohort.model.basis[rows])
     null = with_mean[:, 1:]
-    require_residuals(len(rows), null.shape[1], 1, {"mean": "quantity"})
+    require_residuals(len(rows), null.shape[1], 1, {"mean": "quantity"}, fewest_residuals)
     design = Design((Term("mean", None),), (0.0,), ((1.0,),))
     return Effect(
         design=design,
@@ -226,12 +229,14 @@ def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None =
     samples = cohort.samples if rows is None else cohort.samples.some(rows)
     rows = list(range(cohort.n_samples)) if rows is None else rows
     if not cohort.model.has_intercept:
-        return _describe_mean(cohort, rows)
+        return _describe_mean(cohort, rows, question.fewest_residuals)
 
     terms = learn_terms(columns, samples, "effect")
     # A column of IDs is refused before its n x n design is decomposed.
     widest = max(terms, key=lambda term: term.rank)
-    require_residuals(len(rows), 1, widest.rank, {widest.name or "effect": widest.reading})
+    require_residuals(
+        len(rows), 1, widest.rank, {widest.name or "effect": widest.reading}, question.fewest_residuals
+    )
     design = Design.of(terms, columns, samples, "effect")
     contrasts = _contrasts(design, columns, samples)
     null = span(np.zeros((len(rows), 0)) if cohort.model.basis is None else cohort.model.basis[rows])
@@ -245,7 +250,7 @@ def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None =
         if added is not None:
             full = np.c_[full, added]
             tested.append(index)
-    require_residuals(len(rows), null.shape[1], len(tested), design.readings)
+    require_residuals(len(rows), null.shape[1], len(tested), design.readings, question.fewest_residuals)
 
     names = question.names or tuple(contrast.name for contrast in contrasts)
     readout = np.eye(len(names)) if question.readout is None else question.readout

@@ -19,8 +19,9 @@ from ..._matrix.reporting import feature_means
 from ..._samples.levels import uncapped_noise
 from ..._samples.shrunken_levels import group_projector
 from ..._samples.space import SampleSpace
-from .features.doubts import some_features, unit_residuals, warn_of_unequal_noise
+from .features.doubts import unit_residuals, warn_of_unequal_noise
 from .features.linear_maps import WeightedDesign, over
+from .features.sampled import some_features
 from .features.weights import estimate_levels, standardised_residuals
 from .question import Effect
 
@@ -51,7 +52,7 @@ class Rotated(NamedTuple):
     mixed_pvalue: np.ndarray
 
 
-def _given_root(data: CentredMatrix) -> np.ndarray:
+def given_root(data: CentredMatrix) -> np.ndarray:
     """Return the roots (n,) of the weights that the user gave, or ones."""
     return np.ones(data.n_samples) if data.model.root is None else to_host(data.model.root)[0].astype(float)
 
@@ -59,7 +60,7 @@ def _given_root(data: CentredMatrix) -> np.ndarray:
 def _root_of_weights(data: CentredMatrix, residuals: SampleSpace, effect: Effect) -> np.ndarray:
     """Return the roots (n,) of the samples' weights. `residuals` are the standardised ones."""
     if not data.options.estimates_weights:
-        return _given_root(data)
+        return given_root(data)
     log_levels = to_host(estimate_levels(residuals, effect).log_levels).astype(float)
     if to_host(data.n_varying)[0] >= max(_FEWEST_FOR_LEVELS, 2 * data.n_samples):
         # The test looks away from what a set shares, so a group's level must be that of the rest: of what
@@ -75,8 +76,8 @@ def warn_of_pooled_noise(data: CentredMatrix, effect: Effect) -> None:
     if data.options.estimates_weights:
         if data.n_samples <= _MOST_FOR_WEIGHTS_ALONE:
             return
-        advice = "The weights allow for that only in part, above all in mixed_pvalue. Prefer kind='lfd'."
-    design = WeightedDesign(_given_root(data), effect.null, effect.columns, effect.readout)
+        advice = "The weights allow for that only in part, above all in mixed_pvalue. Prefer kind='auto'."
+    design = WeightedDesign(given_root(data), effect.null, effect.columns, effect.readout)
     warn_of_unequal_noise(unit_residuals(to_host(some_features(data)).astype(float), design), advice)
 
 

@@ -15,21 +15,22 @@ from ..._labels.sets import read_sets
 from ..._linalg.multiplicity import qvalues
 from ..._linalg.vectors import divide_or_zero, epsilon, trace
 from ..._matrix import CentredMatrix, opened, read
-from ..._matrix.reporting import check_test
+from ..._matrix.reporting import for_test
 from ..._options import DataOptions
 from ..._progress import stage
 from ..._results import STATIC, Result
 from ..._types import Data, Frame, Seed, SetKind, Sheet
 from ..resampling import LEVEL, read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
+from .features.sampled import check_independence
 from .layout import Layout, lay_out
 from .manova_statistics import Regression, explained_share
 from .question import EFFECT, Effect, describe_effect, needs_for
-from .rotation import coordinates_for, rotate, warn_of_pooled_noise
+from .rotation import coordinates_for, given_root, rotate, warn_of_pooled_noise
 from .sign_flips import flip_signs
-from .small_designs import warn_if_outnumbered, warn_of_small_design
+from .small_designs import FEW_FOR_SIGN_FLIPS, can_flip
 from .subjects import SUBJECTS, read_subjects
-from .units import Samples, Subjects
+from .units import Subjects
 
 # Of the largest array of a stack of sets: their values, their Gram matrices or their null distributions.
 _ENTRIES_AT_ONCE = 2**21
@@ -136,7 +137,6 @@ def _by_sign_flips(data: CentredMatrix, layout: Layout, kind: str) -> _Test:
     model = data.model.changed(dtype=widest)
     model = model if len(layout.rows) == data.n_samples else model.subset(tuple(layout.rows))
     unweighted = model.changed(weights=None)
-    unit = to_host(data.unit).astype(float)
 
     def test(members: np.ndarray) -> dict[str, np.ndarray]:
         features = unweighted.forward(xp.astype(data.values_of_sets(members), widest).mT)
@@ -145,19 +145,40 @@ def _by_sign_flips(data: CentredMatrix, layout: Layout, kind: str) -> _Test:
         variance = trace(gram) / model.degrees
         gram = gram * divide_or_zero(1.0, variance)[..., None]
         found = flip_signs(gram, model.root, layout, kind, epsilon(gram))
-        joined = xp.concat([found.statistic * variance, found.r_squared, found.pvalue], axis=-1)
+        scale = 1.0 if kind == "auto" else variance * xp.astype(data.unit, widest) ** 2
+        joined = xp.concat([found.statistic * scale, found.r_squared, found.pvalue], axis=-1)
         statistic, r_squared, pvalue = to_host(joined).T
-        return {"statistic": statistic * unit**2, "r_squared": r_squared, "pvalue": pvalue}
+        return {"statistic": statistic, "r_squared": r_squared, "pvalue": pvalue}
 
     return test
 
 
+def _flip_each(
+    data: CentredMatrix, layout: Layout, kind: str, members: list[list[int]], is_tested: np.ndarray
+) -> dict[str, np.ndarray]:
+    data.cohort.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
+    layout = layout._replace(signs=layout.signs.remembered())
+    n_pairs = len(layout.units.pairs[0]) if isinstance(layout.units, Subjects) else 0
+    test = _by_sign_flips(data, layout, kind)
+    fields = _test_each(data, members, is_tested, test, max(layout.signs.number, n_pairs**2))
+    sizes = np.array([len(places) for places in members])
+    for is_small in np.unique(sizes[is_tested] <= FEW_FOR_SIGN_FLIPS):
+        alike = is_tested & ((sizes <= FEW_FOR_SIGN_FLIPS) == is_small)
+        if not can_flip(layout, sizes[alike].max()):
+            fields["pvalue"][alike] = np.nan
+    return fields
+
+
 def _by_rotation(data: CentredMatrix, effect: Effect) -> _Test:
     coordinates = coordinates_for(data, effect)
+    root = given_root(data)[:, None]
 
     def test(members: np.ndarray) -> dict[str, np.ndarray]:
         values = to_host(data.values_of_sets(members)).astype(float)
-        r_squared = explained_share(Regression(values @ values.mT, effect.null, effect.columns))
+        weighted = root * values
+        r_squared = explained_share(
+            Regression(weighted @ weighted.mT, root * effect.null, root * effect.columns)
+        )
         return {**rotate(values, members, coordinates)._asdict(), "r_squared": r_squared}
 
     return test
@@ -169,7 +190,7 @@ def set_tests(
     effect: Sheet,
     sets: Any,
     *,
-    kind: SetKind = "lfd",
+    kind: SetKind = "auto",
     subjects: Sheet = None,
     contrast: Any = None,
     min_size: int = 1,
@@ -184,9 +205,10 @@ def set_tests(
 
     Args:
         X: One matrix of samples by features, of any kind.
-        kind: `"lfd"` and `"sum_of_squares"` are `manova` on the set alone. The first suits a set of which a
-            part moves, and the second one that moves together. `"rotation"` finds both, and its p-values
-            have no floor, so it suits studies of up to about 14 samples. It assumes normal noise.
+        kind: `"auto"`, `"lfd"` and `"sum_of_squares"` are `manova` on the set alone. The second suits a set
+            of which a part moves, the third one that moves together, and the first both. The p-values of
+            `"rotation"` have no floor, so it suits studies of up to about 14 samples. It assumes normal
+            noise.
         weights: One precision for each sample, of which 0 drops it. With `"auto"`, the rotation test
             estimates them from all the features, and the other kinds need none.
         sets: A dict with the features of each set, a long table with a column of sets and one of members, a
@@ -219,7 +241,19 @@ def set_tests(
             raise ValueError(
                 "set_tests takes one problem with known values, and no stack or trace; loop over them."
             )
-        data = read(data, gram=False)
+        asked = read_resampling(data.cohort, n_resamples, rng)
+        data, question = ask(data, effect, contrast)
+        layout = rows = None
+        if kind == "rotation":
+            described = describe_effect(data.cohort, question)
+        else:
+            all_rows = list(range(data.n_samples))
+            layout = lay_out(data.cohort, question, all_rows, read_subjects(data.cohort, subjects), asked)
+            described, rows = layout.effect, layout.rows
+        data = read(for_test(data, described.null, described.columns, rows), gram=False)
+        if subjects is None:
+            check_independence(data, described, rows)
+
         found = _members(data, sets)
         members = [places for places, _ in found.values()]
         is_tested = np.array([len(places) >= min_size for places in members])
@@ -227,39 +261,21 @@ def set_tests(
             raise ValueError(
                 f"No set has min_size={min_size} members in X; the largest has {max(map(len, members))}."
             )
-        asked = read_resampling(data.cohort, n_resamples, rng)
-        data, question = ask(data, effect, contrast)
-
-        if kind == "rotation":
-            described = describe_effect(data.cohort, question)
-            check_test(data, described.null, described.columns)
+        if layout is None:
             warn_of_pooled_noise(data, described)
-            warn_if_outnumbered(described.labels, Samples(data.n_samples), data.n_features)
             test = _by_rotation(data, described)
             fields = _test_each(data, members, is_tested, test, _TAIL_NODES * data.n_samples)
         else:
-            layout = lay_out(
-                data.cohort,
-                question,
-                list(range(data.n_samples)),
-                read_subjects(data.cohort, subjects),
-                asked,
-            )
-            data.cohort.require_memory((layout.signs.number, data.n_samples), 1, "Use fewer resamples.")
-            layout = layout._replace(signs=layout.signs.remembered())
-            described = layout.effect
-            check_test(data, described.null, described.columns, layout.rows)
-            warn_of_small_design(layout, min(len(places) for places in members if len(places) >= min_size))
-            n_pairs = len(layout.units.pairs[0]) if isinstance(layout.units, Subjects) else 0
-            test = _by_sign_flips(data, layout, kind)
-            fields = _test_each(data, members, is_tested, test, max(layout.signs.number, n_pairs**2))
+            fields = _flip_each(data, layout, kind, members, is_tested)
 
-        fields["qvalue"] = qvalues(fields["pvalue"], is_tested)
-        if kind != "rotation" and fields["qvalue"].min() > LEVEL:
+        is_known = ~np.isnan(fields["pvalue"])
+        adjusted = qvalues(np.where(is_known, fields["pvalue"], 1.0), is_tested & is_known)
+        fields["qvalue"] = np.where(is_known, adjusted, np.nan)
+        if layout is not None and adjusted.min() > LEVEL:
             way_out = "kind='rotation' has no such floor" + ", on the subjects' means" * (
                 subjects is not None
             )
-            warn_of_floor(layout.signs, "a set's p-value", f"{way_out}.", int(is_tested.sum()))
+            warn_of_floor(layout.signs, "a set's p-value", f"{way_out}.", int(np.sum(is_tested & is_known)))
         least = float(data.xp.finfo(data.cohort.input_type).smallest_normal)
         fields |= {name: np.maximum(fields[name], least) for name in fields if name.endswith("value")}
         return SetTestsResult(

@@ -9,15 +9,25 @@ from hdlss_backends import Array, backend_of
 
 from ..._linalg.vectors import median, trace
 from ..resampling import Resamples, null_distribution, rank_among
+from .either_way import away_and_along, has_own_clusters, larger_score, normal_scores
 from .layout import Layout
-from .manova_statistics import Regression, explained_share, least_favorable, sum_of_squares
+from .manova_statistics import (
+    Regression,
+    Statistic,
+    decorrelated,
+    explained_share,
+    least_favorable,
+    small_ridge,
+    spectrum_of,
+    sum_of_squares,
+)
 from .units import Samples, Subjects
 
 _ENTRIES_AT_ONCE = 2**20  # of the sign patterns in hand: enough for BLAS to reach its speed
 
 
 class Flipped(NamedTuple):
-    """The statistics are in the unit of the Gram matrix."""
+    """The statistics are in the unit of the Gram matrix, except the scores of `"auto"`, which have none."""
 
     statistic: Array  # (..., 1)
     null_distribution: Array  # (..., count)
@@ -62,6 +72,11 @@ def regression_of(gram: Array, covariates: np.ndarray, effect: np.ndarray) -> Re
     )
 
 
+def _flipped(statistic: Statistic, signs: Resamples, r_squared: Array) -> Flipped:
+    null = _quadratic_forms(statistic.terms, signs)
+    return Flipped(statistic.value, null, rank_among(statistic.value, null, signs, statistic.size), r_squared)
+
+
 def flip_signs(gram: Array, root: Array | None, layout: Layout, kind: str, rounding: float) -> Flipped:
     """Test an effect on an unweighted Gram matrix (..., n, n).
 
@@ -69,19 +84,33 @@ def flip_signs(gram: Array, root: Array | None, layout: Layout, kind: str, round
     which the Gram matrix was summed.
     """
     xp = backend_of(gram).xp
-    unweighted = regression = regression_of(gram, layout.effect.null, layout.effect.columns)
+    units = layout.units
+    signs = layout.signs
+    regression = regression_of(gram, layout.effect.null, layout.effect.columns)
     if root is not None:
         root = xp.astype(root, gram.dtype)
         # The scale of the weights sets only the statistic's unit. It is that of the median sample, except in
         # sums of squares with subjects, whose unit is that of the weighted covariance.
-        if kind == "lfd" or not isinstance(layout.units, Subjects):
+        if kind != "sum_of_squares" or not isinstance(units, Subjects):
             root = root * xp.sqrt(median(root**-2))
-        regression = unweighted.times(Samples(root.shape[-1]), root.mT)
+        regression = regression.times(Samples(root.shape[-1]), root.mT)
 
+    r_squared = explained_share(regression)[..., None]
+    if kind == "sum_of_squares":
+        return _flipped(sum_of_squares(regression, units), signs, r_squared)
+
+    resolution = rounding**0.75
+    values = spectrum_of(regression, resolution)
+    as_given = regression, units, values
+    if isinstance(units, Subjects):
+        regression = decorrelated(regression, units, values)
+        values = spectrum_of(regression, resolution)
     if kind == "lfd":
-        statistic = least_favorable(regression, layout.units, resolution=rounding**0.75)
-    else:
-        statistic = sum_of_squares(regression, layout.units)
-    null = _quadratic_forms(statistic.terms, layout.signs)
-    pvalue = rank_among(statistic.value, null, layout.signs, statistic.size)
-    return Flipped(statistic.value, null, pvalue, explained_share(unweighted)[..., None])
+        return _flipped(least_favorable(regression, units, values, small_ridge(values)), signs, r_squared)
+
+    both = away_and_along(regression, units, values)
+    drawn = xp.concat([both.value, _quadratic_forms(both.terms, signs)], axis=-1)
+    scores = larger_score(normal_scores(drawn, both.terms), has_own_clusters(*as_given))
+    observed = scores[..., :1]
+    null = scores[..., 1:]
+    return Flipped(observed, null, rank_among(observed, null, signs, 1.0), r_squared)

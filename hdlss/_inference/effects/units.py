@@ -20,6 +20,7 @@ class Samples:
     def __init__(self, n_samples: int) -> None:
         self.count = n_samples
         self.codes = np.arange(n_samples)  # each sample's unit
+        self.n_pairs_apart = n_samples * (n_samples - 1)  # ordered pairs of samples in different units
 
     def own_identity(self, like: Array) -> Array:
         """Return the identity as an own part, in the type of the n x n matrix `like`."""
@@ -61,6 +62,7 @@ class Subjects(Samples):
         self.count = int(codes.max()) + 1
         self.codes = codes
         self.together = codes[:, None] == codes  # S
+        self.n_pairs_apart = int(np.sum(~self.together))
         self.pairs = np.nonzero(np.triu(self.together))
 
     def indicator(self, like: Array) -> Array:

@@ -23,8 +23,8 @@ from ..._matrix.prepared import Prepared
 from ..._options import SCALING, ScalingOptions
 from ..._random import generator
 from ..._types import Data, Seed, Sheet, TestMethod
-from ...warnings import ApproximationWarning, PrecisionWarning
-from ..assumptions import warn_unless_exchangeable
+from ...warnings import ApproximationWarning
+from ..assumptions import check_exchangeable
 from ..resampling import LEVEL, Resampling, null_distribution, rank_among, relabellings
 from ..spectrum.spike_count import MIN_RATIO, least_ratio
 from .groups import Groups, inner_products, times
@@ -117,10 +117,9 @@ def _inverse_gram(data: CentredMatrix) -> Array:
     if happens(values[..., -1:] == 0):
         raise _explain_rank(data, values[..., -1:] == 0)
     if happens(values[..., -1] < 500 * epsilon(values) * values[..., 0]):
-        warn(
-            PrecisionWarning,
-            "The samples are nearly dependent, so rounding leaves few right digits in the statistic; "
-            "use float64.",
+        raise ValueError(
+            "The samples are nearly dependent, so rounding leaves few right digits in the statistic. Use "
+            "float64, or standardize=True, and remove near duplicates."
         )
     # Filling the one null direction, along which no contrast lies, makes the matrix invertible.
     return data.backend.linalg("inv", gram + 1 / data.n_samples)
@@ -250,7 +249,7 @@ def lfd_test(
 
         standardized = count = None
         if plan.asymptotic:
-            warn_unless_exchangeable(data, labels.codes, plan.strata)
+            check_exchangeable(data, labels.codes, plan.strata)
             observed = statistic(labels.observed())[..., 0]
             standardized, count = _standardize(data, labels, observed / variance[..., 0], n_spikes, min_ratio)
             tail = functools.partial(largest_eigenvalue_tail, size=labels.count - 1)

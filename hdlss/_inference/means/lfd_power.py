@@ -6,23 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import to_host
+from hdlss_backends import spans, to_host
 
-from ..._errors import check_choice, check_integer, check_number, quietly, warn
+from ..._errors import check_choice, check_integer, check_number, quietly
 from ..._labels.columns import in_feature_order, labels_of
 from ..._linalg.limit_laws import largest_eigenvalue_tail, normal_tail
 from ..._names.names import Names
 from ..._progress import progress_bar, stage
 from ..._random import generator
 from ..._types import PowerMethod, Seed
-from ...warnings import ApproximationWarning
 from .groups import contrast_weights
 from .lfd import lfd_test
 
 _LOG2_POINTS = 15
-_TOLERATED_ERROR = 0.07
-_FEWEST_SAMPLES = 16
-_DRAWS = 4000
+_ENTRIES_AT_ONCE = 2**21  # of the simulated data in hand
+_MOST_AT_ONCE = 50  # studies, which share their permutations
 
 
 def _in_eigenvectors(means: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,63 +68,22 @@ def _exceedance(signal: np.ndarray, alpha: float) -> float:
     return float(total / len(points))
 
 
-def _left_by_projection(variances: np.ndarray, degrees: int) -> tuple[np.ndarray, float, float]:
-    """A sample projects a direction away only in part, much as a ridge would.
-
-    Gives the share left of each, and the scale and degrees of the chi-squared law of the noise left.
-    """
-    from scipy import optimize
-
-    def removed(log_ridge: float) -> np.ndarray:
-        return variances / (variances + math.exp(log_ridge))
-
-    ends = math.log(variances.min()) - 20, math.log(variances.sum())
-    shares = removed(optimize.brentq(lambda log_ridge: removed(log_ridge).sum() - degrees, *ends))
-    left = variances * (1 - shares)
-    scale = np.sum(left**2) / (1 - np.sum(shares**2) / degrees) / left.sum()
-    return 1 - shares, scale, left.sum() / scale
-
-
-def _largest_roots(signal: np.ndarray, scale: float, degrees: float, count: int) -> np.ndarray:
-    """Draws of the largest eigenvalue of a noncentral Wishart matrix, by Bartlett's decomposition."""
-    rng = np.random.default_rng(0)
-    size = len(signal)
-    shifted, rest = rng.standard_normal((2, count, size, size))
-    shifted += np.diag(np.sqrt(np.clip(np.linalg.eigvalsh(signal), 0, None) / scale))
-    rest = np.tril(rest)
-    index = np.arange(size)
-    remaining = np.clip(degrees - size - index, 1e-3, None)
-    rest[:, index, index] = np.sqrt(rng.chisquare(remaining, (count, size)))
-    return scale * np.linalg.eigvalsh(shifted @ shifted.mT + rest @ rest.mT)[:, -1]
-
-
-def _refined_power(differences: np.ndarray, variances: np.ndarray, degrees: int, alpha: float) -> float:
-    """An approximation for finite samples, to judge the limit by."""
-    # Under other labels the differences are noise, which raises the permutations' critical value.
-    extra = np.linalg.eigvalsh(differences @ differences.T) / (degrees + len(differences))
-    as_noise = variances + np.pad(extra, (len(variances) - len(extra), 0))
-    _, null_scale, null_degrees = _left_by_projection(as_noise, degrees)
-    kept, scale, noise_degrees = _left_by_projection(variances, degrees)
-    signal = differences * kept @ differences.T
-    count = min(max(_DRAWS, math.ceil(20 / alpha)), 2**22 // signal.size + 1)
-    critical = np.quantile(_largest_roots(0 * signal, null_scale, null_degrees, count), 1 - alpha)
-    return float(np.mean(_largest_roots(signal, scale, noise_degrees, count) > critical))
-
-
 def _simulated_power(
     means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Seed
 ) -> float:
     rng = generator(rng)
     groups = np.repeat(np.arange(len(sizes)), sizes)
-    n_resamples = max(999, math.ceil(10 / alpha))
+    n_resamples = max(199, math.ceil(10 / alpha) - 1)
     centres = means[groups]
     spreads = np.sqrt(variances)
+    at_once = max(1, min(_MOST_AT_ONCE, _ENTRIES_AT_ONCE // centres.size))
     rejections = 0
     with progress_bar(True), quietly(), stage("Simulating") as report:
-        for _ in range(n_simulations):
-            X = centres + spreads * rng.standard_normal(centres.shape)
-            rejections += lfd_test(X, groups, n_resamples=n_resamples, rng=rng).pvalue <= alpha
-            report(1 / n_simulations)
+        for span in spans(n_simulations, at_once):
+            studies = centres + spreads * rng.standard_normal((span.stop - span.start, *centres.shape))
+            found = lfd_test(studies, groups, n_resamples=n_resamples, rng=rng, assume="independent")
+            rejections += int(np.count_nonzero(found.pvalue <= alpha))
+            report(len(studies) / n_simulations)
     return float(rejections / n_simulations)
 
 
@@ -137,9 +94,9 @@ def lfd_power(
     *,
     n_spikes: int = 0,
     alpha: float = 0.05,
-    method: PowerMethod = "asymptotic",
+    method: PowerMethod = "simulation",
     n_simulations: int = 1000,
-    rng: Seed = None,
+    rng: Seed = 0,
 ) -> float:
     """The power of `lfd_test` against given group means, for planning a study. It runs on the host.
 
@@ -149,9 +106,9 @@ def lfd_power(
         covariance: The common covariance: one variance, d variances, or a d x d matrix.
         n_spikes: For the asymptotic form, how many of its largest eigenvalues are spikes.
         alpha: The level of the test, in (0, 1).
-        method: `"asymptotic"` is Wang and Xu's Theorem 1, with its random projection replaced by the
-            expectation. It warns where it is off, as it is unless n_spikes * d is well below n^2.
-            `"simulation"` runs the permutation test on normal data.
+        method: `"simulation"` runs the permutation test on normal data. `"asymptotic"` is Wang and Xu's
+            Theorem 1, with its random projection replaced by the expectation. It needs many samples, with
+            n_spikes * d well below n^2, and is otherwise far too hopeful.
         n_simulations: How many data sets to simulate. The standard error is at most 0.5 over its root.
         rng: A seed or NumPy generator for the simulation.
 
@@ -160,7 +117,7 @@ def lfd_power(
         >>> import hdlss
         >>> means = np.array([np.full(1000, 0.1), np.zeros(1000)])
         >>> print(round(hdlss.lfd_power(means, [20, 20]), 2))
-        0.69
+        0.66
 
     References:
         Wang and Xu (2021), Statistica Sinica 31, 723-747.
@@ -191,17 +148,4 @@ def lfd_power(
     differences = contrast_weights(sizes) * sizes @ means
     kept = differences[:, n_spikes:]
     kept_share = (n_features - degrees) / (n_features - n_spikes)
-    power = _exceedance(kept_share * kept @ kept.T / np.linalg.norm(variances[n_spikes:]), alpha)
-    refined = _refined_power(differences, variances, degrees, alpha)
-    if abs(power - refined) > _TOLERATED_ERROR or sizes.sum() < _FEWEST_SAMPLES:
-        cause = (
-            "the groups are too small"
-            if sizes.sum() < _FEWEST_SAMPLES
-            else "it needs many samples, and noise that is even beyond the first n_spikes directions"
-        )
-        warn(
-            ApproximationWarning,
-            f"The limit gives a power of {power:.2f}, but does not hold for this design: {cause}. Use "
-            "method='simulation'.",
-        )
-    return power
+    return _exceedance(kept_share * kept @ kept.T / np.linalg.norm(variances[n_spikes:]), alpha)

@@ -16,9 +16,7 @@ from ..._results import STATIC, Result
 from ..._types import Seed, Sheet, TestMethod
 from ...warnings import FewPermutationsWarning
 from ..assignments import count_assignments
-from ..assumptions import warn_unless_exchangeable
-from ..effects.small_designs import warn_if_outnumbered
-from ..effects.units import Samples
+from ..assumptions import check_exchangeable
 from ..resampling import (
     LEVEL,
     RNG,
@@ -124,8 +122,6 @@ def plan_test(
     blocks = read_strata(groups, strata)
     if method == "permutation":
         warn_if_powerless(groups.codes, blocks)
-    labels = [groups.names[code] for code in groups.codes]
-    warn_if_outnumbered([labels], Samples(len(labels)), groups.data.n_features)
     return TestPlan(method == "asymptotic", read_resampling(groups.data.cohort, n_resamples, rng), blocks)
 
 
@@ -149,7 +145,7 @@ def permutation_result(
     resamples = relabellings(groups.codes, plan.strata, plan.resampling)
     if not resamples.exact:  # a design with too few relabellings was told so when the test was planned
         warn_of_floor(resamples, "the p-value", "Add samples.")
-    warn_unless_exchangeable(data, groups.codes, plan.strata)
+    check_exchangeable(data, groups.codes, plan.strata)
     observed = statistic(groups.observed())
     null = null_distribution(observed, resamples, statistic, at_once, reads_data=per_pass is not None)
     pvalue = rank_among(observed, null, resamples, spread)

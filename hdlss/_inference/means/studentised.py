@@ -19,7 +19,7 @@ from ..._matrix import CentredMatrix, Needs, check_same_place, opened, read
 from ..._options import READING, ReadingOptions
 from ..._types import Data, Seed, Sheet, TestMethod
 from ...warnings import ApproximationWarning
-from ..assumptions import can_check, warn_unless_exchangeable
+from ..assumptions import can_check, check_exchangeable
 from ..resampling import LEVEL
 from .groups import Groups, members, times
 from .permutation import (
@@ -165,7 +165,7 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
     statistic = functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
-    warn_unless_exchangeable(data, groups.codes, plan.strata)
+    check_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
     if data.cohort.readable:
@@ -196,18 +196,22 @@ def _maximum_test(
     precision: Any,
     options: ReadingOptions,
 ) -> MeanTestResult:
-    with opened(X, options, Needs(READING, variances=True, studentized=precision is None)) as data:
+    with opened(
+        X, options, Needs(READING, variances=True, studentized=precision is None, gaps="filled")
+    ) as data:
         labels = Groups(data, groups, test, smallest=2, only_two=test == "cai_liu_xia_test")
         method, n_resamples, rng, strata = resampling
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=labels.count == 2)
-        data = read(data, gram=can_check(data.cohort))
+        data = read(data, gram=can_check(data))
         if precision is None:
             return _maximum_result(data, labels, plan)
         transformed = _times_precision(data, precision)
     with opened(
-        transformed, {"progress": options.get("progress", True)}, Needs(variances=True, studentized=True)
+        transformed,
+        {name: options[name] for name in ("assume", "progress") if name in options},
+        Needs(variances=True, studentized=True),
     ) as data:
-        return _maximum_result(read(data, gram=can_check(data.cohort)), labels, plan)
+        return _maximum_result(read(data, gram=can_check(data)), labels, plan)
 
 
 @documented(RESAMPLING, _PRECISION)
@@ -293,10 +297,10 @@ def feng_test(
     References:
         Feng, Zou, Wang and Zhu (2015), Statistica Sinica 25, doi:10.5705/ss.2014.048.
     """
-    with opened(X, options, Needs(READING, studentized=True)) as data:
+    with opened(X, options, Needs(READING, studentized=True, gaps="filled")) as data:
         labels = Groups(data, groups, "feng_test", smallest=2, only_two=True)
         plan = plan_test(labels, method, n_resamples, rng, strata, has_limit=False)
-        data = read(data, gram=can_check(data.cohort))
+        data = read(data, gram=can_check(data))
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
         spread = math.sqrt(data.n_features) / data.n_samples
         return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), spread)

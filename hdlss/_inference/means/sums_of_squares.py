@@ -12,7 +12,7 @@ from ..._linalg.vectors import demean, diagonal, epsilon, identity, zero_unless
 from ..._matrix import CentredMatrix, Needs, opened, read
 from ..._options import SCALING, ScalingOptions
 from ..._types import Data, Seed, Sheet, TestMethod
-from ..assumptions import warn_unless_exchangeable
+from ..assumptions import check_exchangeable
 from .groups import Groups, inner_products, members, times
 from .permutation import (
     RESAMPLING,
@@ -112,7 +112,7 @@ def _normal_test(
 ) -> MeanTestResult:
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, spread=1.0)
-    warn_unless_exchangeable(data, groups.codes, plan.strata, minds_noise=pools)
+    check_exchangeable(data, groups.codes, plan.strata, minds_noise=pools)
     observed = statistic(groups.observed())[..., 0]
     return asymptotic_result(data, observed, in_numpy(normal_tail, observed))
 

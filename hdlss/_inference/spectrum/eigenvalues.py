@@ -7,20 +7,25 @@ from hdlss_backends import Array
 from ..._docstrings import documented
 from ..._errors import check_integer, check_switch
 from ..._linalg import spectrum
+from ..._linalg.vectors import divide_or_zero, expanded, positions, zero_unless
 from ..._matrix import Needs, leading_space, opened, read_for_eigenpairs
+from ..._matrix.masks import Mask, apply_mask
 from ..._options import DataOptions
 from ..._samples.space import SampleSpace
 from ..._types import Data
 
 
-def _eigenvalues(space: SampleSpace, n_found: int, count: int, noise_reduced: bool) -> Array:
+def _eigenvalues(
+    space: SampleSpace, n_found: int, count: int, noise_reduced: bool, mask: Mask | None
+) -> Array:
     """Return the first `n_found` eigenvalues in the data's units, padded with zeros to `count`."""
     xp = space.xp
     values = space.eigenpairs(n_found).values
-    if noise_reduced and space.degrees > 1:
-        values = spectrum.noise_reduced(values, space.total_variance, space.degrees)
-    elif noise_reduced:  # No later eigenvalue shows the noise.
-        values = 0 * values
+    degrees = expanded(space.degrees if mask is None else space.beside(mask.degrees), values[..., :1])
+    is_allowed = positions(n_found, values, values.dtype) < degrees - int(noise_reduced)
+    if noise_reduced:
+        values = spectrum.noise_reduced(values, space.total_variance, degrees)
+    values = zero_unless(is_allowed, values * divide_or_zero(float(space.degrees), degrees))
     padding = xp.broadcast_to(xp.zeros_like(values[..., :1]), (*space.stack, count - n_found))
     return space.output(xp.concat([xp.clip(values, 0.0, None), padding], axis=-1) * space.unit**2)
 
@@ -37,7 +42,7 @@ def eigenvalues(
     """The leading eigenvalues (..., m), with finite values and gradients whatever the rank and the ties.
 
     A decomposition refuses a component that has no direction. Here such a component, and one beyond what
-    the samples allow, has the eigenvalue 0.
+    the samples allow, has the eigenvalue 0. `weights` may be a padding mask, also a traced one.
 
     Args:
         n_components: How many to give.
@@ -55,8 +60,8 @@ def eigenvalues(
     """
     count = check_integer("n_components", n_components, 1)
     check_switch("center", center)
-    with opened(X, options, Needs(constant_data="allowed", about_zero=not center)) as data:
+    X, given, mask = apply_mask(X, options, center)
+    with opened(X, given, Needs(allows_constant=True, about_zero=mask is not None or not center)) as data:
         n_found = max(1, min(count, data.cohort.max_rank, data.degrees - noise_reduced))
-        return leading_space(read_for_eigenpairs(data, n_found), n_found).apply(
-            _eigenvalues, n_found, count, noise_reduced
-        )
+        space = leading_space(read_for_eigenpairs(data, n_found), n_found)
+        return space.apply(_eigenvalues, n_found, count, noise_reduced, mask)

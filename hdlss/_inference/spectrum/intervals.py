@@ -1,33 +1,39 @@
-"""Confidence intervals for an eigenvalue and its share: Ishii, Yata and Aoshima, Sections 2 and 3."""
+"""Confidence intervals for an eigenvalue and its share: a robust one, and Ishii, Yata and Aoshima's."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Unpack
 
-from hdlss_backends import Array, record
+from hdlss_backends import Array, Block, Partial, dense, record
 
-from ..._conditions import happens
 from ..._decomposition.cross_data import SPLIT, Split, bias_factor, choose_half, cross_spectrum, split_samples
-from ..._decomposition.no_signal import warn_if_noise
 from ..._decomposition.steps import leading_eigenpairs
 from ..._docstrings import documented
-from ..._errors import check_choice, check_integer, check_number, warn
-from ..._linalg import spikes
-from ..._linalg.pivots import Bounds, f_bounds, root_product_bounds
+from ..._errors import check_choice, check_integer, check_number, guessed
+from ..._linalg.pivots import chi_squared_bounds, root_product_bounds
 from ..._linalg.spectrum import noise_reduced
-from ..._linalg.vectors import divide_or_zero, epsilon, positions
-from ..._matrix import CentredMatrix, Needs, opened, read_for_eigenpairs, sample_space, spectral_space
+from ..._linalg.vectors import epsilon, squared_norms
+from ..._matrix import (
+    CentredMatrix,
+    DataMatrix,
+    Needs,
+    opened,
+    read_for_eigenpairs,
+    sample_space,
+    spectral_space,
+)
+from ..._matrix.dependence import lies_on_a_path
 from ..._options import DataOptions
 from ..._results import STATIC, Result
+from ..._samples.paths import STEPS_ADVICE, describe_path
 from ..._samples.space import SampleSpace
 from ..._types import Data, EigenvalueMethod, Seed, ShareMethod, Sheet
-from ...warnings import FewFeaturesWarning, MixedComponentsWarning, NoSignalWarning, UnequalNoiseWarning
-from .heteroscedastic import fit_unequal_noise
-from .kurtosis import kurtosis_bounds, warn_if_heavy_tailed
+from .robust import of_tall_data, robust_ends, without_own_noise
 
 _LEVEL = """
     confidence_level: In (0, 1).
 """
-_FEWEST_FOR_SHARE = 20  # features; with fewer, the sweep of levels finds intervals that cover under 90 %
+_NEEDS = Needs(variances=True, spectrum=True, gaps="pairwise")
+_MOST_CLEANED = 256  # samples of tall data; with more, no n x n matrix is made
 
 
 @record
@@ -41,8 +47,8 @@ class IntervalResult(Result):
         high: The upper end.
         eigenvalue: The method's estimate of the component's eigenvalue.
         kappa: Its estimate of the sum of all the other eigenvalues.
-        noise_levels: With `"heteroscedastic"`, each sample's noise variance summed over the features,
-            (..., n), weighted, and of mean `kappa`. Otherwise None.
+        noise_levels: With `"robust"`, each sample's noise variance summed over the features,
+            (..., n), and weighted. Otherwise None.
         confidence_level: As asked.
         method: As asked.
         component: As asked.
@@ -63,137 +69,95 @@ class IntervalResult(Result):
         return tuple(self.estimate.shape)
 
 
-class _Spike(NamedTuple):
-    """Estimates in the working unit."""
-
-    eigenvalue: Array
-    kappa: Array
-    noise_levels: Array | None = None
-
-
-def _warn_of_doubts(space: SampleSpace, method: str, component: int) -> None:
-    warn_if_noise(space)
-    if method != "kurtosis":
-        warn_if_heavy_tailed(space, component)
-    if not component or not space.readable:
-        return
-    values = space.eigenvalues()
-    width = min(component + 2, space.max_rank)
-    distances = spikes.separations(values, space.degrees, width)[..., component, :]
-    if happens(spikes.tracy_widom_count(values) <= component):
-        warn(
-            NoSignalWarning,
-            f"Component {component} (counting from 0) does not stand out of the noise, so its interval does "
-            "not hold; see count_spikes.",
-        )
-    elif happens((distances < spikes.MIXING) & (positions(width, values) != component)):
-        warn(
-            MixedComponentsWarning,
-            f"Component {component} (counting from 0) has nearly the eigenvalue of a neighbour, and "
-            "sampling pushes such eigenvalues apart, so its interval may cover less often than it says.",
-        )
-
-
-def _spike(space: SampleSpace, method: str, component: int = 0) -> _Spike:
-    xp = space.xp
-    if method == "heteroscedastic":
-        eigenvalue, energies = fit_unequal_noise(space)
-        _warn_of_doubts(space, method, component)
-        return _Spike(eigenvalue, xp.mean(energies, axis=-1), energies)
-    largest = leading_eigenpairs(space, component + 1).values
-    _warn_of_doubts(space, method, component)
-    reduced = xp.clip(noise_reduced(largest, space.total_variance, space.degrees), 0.0, None)
-    if space.products is not None and space.backend.readable(reduced):
-        robust = fit_unequal_noise(space, tolerance=1e-3).eigenvalue
-        if happens(xp.abs(reduced[..., 0] - robust) > 0.1 * robust + epsilon(robust)):
-            warn(
-                UnequalNoiseWarning,
-                "The samples differ in noise level, which moves the eigenvalue by more than 10 %, so this "
-                "interval may cover far less often than it says. Use method='heteroscedastic', or "
-                "weights='auto'.",
-            )
-    eigenvalue = reduced[..., component]
-    return _Spike(eigenvalue, xp.clip(space.total_variance[..., 0] - eigenvalue, 0.0, None))
+class _Asked(NamedTuple):
+    level: float
+    method: str
+    component: int = 0
+    is_share: bool = False
+    shortest: bool = False
 
 
 def _result(
-    space: SampleSpace, ends: tuple[Array, ...], spike: _Spike, level: float, method: str, component: int = 0
+    space: SampleSpace,
+    ends: tuple[Array, Array, Array],
+    eigenvalue: Array,
+    asked: _Asked,
+    energies: Array | None = None,
 ) -> IntervalResult:
-    variance = space.unit**2
-    noise_levels = spike.noise_levels
-    if noise_levels is not None:
-        noise_levels = space.output(space.among_all_samples(noise_levels * variance))
-    estimate, low, high, eigenvalue, kappa = map(
-        space.output, (*ends, spike.eigenvalue * variance[..., 0], spike.kappa * variance[..., 0])
-    )
-    return IntervalResult(estimate, low, high, eigenvalue, kappa, noise_levels, level, method, component)
-
-
-def _space_for(data: CentredMatrix, method: str, component: int) -> SampleSpace:
-    purpose = f"A confidence interval for component {component}" if component else "A confidence interval"
-    data.cohort.require_samples(4 + component, purpose)
-    if component >= data.n_features:
-        raise ValueError(f"component must be below n_features={data.n_features}, counting from 0.")
-    return sample_space(data) if method == "heteroscedastic" else spectral_space(data, component + 1)
-
-
-def _share_interval(space: SampleSpace, level: float, method: str, shortest: bool) -> IntervalResult:
-    """Return (3.1): the share is lambda / (lambda + kappa), and the pivot bounds lambda."""
+    """`ends` are the estimate and its bounds. All are (..., 1), in the working unit."""
     xp = space.xp
-    spike = _spike(space, method)
-    eigenvalue, kappa, energies = spike
-    if space.n_features < _FEWEST_FOR_SHARE and space.readable:
-        warn(
-            FewFeaturesWarning,
-            f"The interval takes the variance outside the component as known, and {space.n_features} "
-            "features do not make it so. It may cover less often than it says; eigenvalue_interval does "
-            "not need that variance.",
-        )
-    inverse_degrees = None
-    if energies is not None:
-        # Kappa is a mean of unequal energies, and so has an error of its own.
-        spread = xp.var(energies, axis=-1, correction=1)
-        inverse_degrees = divide_or_zero(spread, 2 * space.n_effective * kappa**2)
-    odds = eigenvalue / xp.clip(kappa, epsilon(kappa), None)
-    if method == "kurtosis":
-        bounds = kurtosis_bounds(space, 0, level)
+    variance = xp.astype(space.unit, eigenvalue.dtype) ** 2
+    kappa = xp.clip(space.total_variance - eigenvalue, 0.0, None)
+    estimate, low, high = (space.output((end if asked.is_share else end * variance)[..., 0]) for end in ends)
+    eigenvalue, kappa = (space.output((part * variance)[..., 0]) for part in (eigenvalue, kappa))
+    levels = None if energies is None else space.output(space.among_all_samples(energies * variance))
+    return IntervalResult(
+        estimate, low, high, eigenvalue, kappa, levels, asked.level, asked.method, asked.component
+    )
+
+
+def _robust(space: SampleSpace, asked: _Asked, lengths: Array | None) -> IntervalResult:
+    if lengths is None:
+        cleaned = without_own_noise(space, asked.component)
     else:
-        bounds = f_bounds(space.degrees, level, odds, inverse_degrees, shortest)
-    ends = tuple(eigenvalue / (bound * kappa + eigenvalue) for bound in (1.0, bounds.high, bounds.low))
-    return _result(space, ends, spike, level, method)
+        cleaned = of_tall_data(space, asked.component, lengths)
+    found = robust_ends(cleaned, space.model, asked.component, asked.level)
+    ends = found.eigenvalue, found.low, found.high
+    if asked.is_share:
+        ends = found.eigenvalue / space.total_variance, found.low_share, found.high_share
+    return _result(space, ends, found.eigenvalue, asked, cleaned.energies)
 
 
-def _from_pivot(
-    space: SampleSpace, spike: _Spike, pivot: Array, bounds: Bounds, level: float, method: str, component: int
-) -> IntervalResult:
-    """Return the eigenvalues for which the pivot, over the true eigenvalue, is within its bounds."""
-    variance = space.unit[..., 0] ** 2
-    ends = (spike.eigenvalue * variance, pivot / bounds.high * variance, pivot / bounds.low * variance)
-    return _result(space, ends, spike, level, method, component)
+def _by_noise_reduction(space: SampleSpace, asked: _Asked) -> IntervalResult:
+    """Return Corollary 2.1, or (3.1) for the share lambda / (lambda + kappa)."""
+    xp = space.xp
+    largest = leading_eigenpairs(space, asked.component + 1).values
+    eigenvalue = xp.clip(noise_reduced(largest, space.total_variance, space.degrees), 0.0, None)[..., -1:]
+    if asked.is_share:
+        kappa = xp.clip(space.total_variance - eigenvalue, 0.0, None)
+        odds = eigenvalue / xp.clip(kappa, epsilon(kappa), None)
+        a, b = chi_squared_bounds(space.degrees, asked.level, odds, asked.shortest)
+        estimate, low, high = (eigenvalue / (bound * kappa + eigenvalue) for bound in (1.0, b, a))
+        return _result(space, (estimate, low, high), eigenvalue, asked)
+    degrees = space.degrees - asked.component  # Each earlier component has taken one.
+    pivot = eigenvalue * (space.degrees / degrees)
+    a, b = chi_squared_bounds(degrees, asked.level, pivot, shortest=False)
+    return _result(space, (eigenvalue, pivot / b, pivot / a), eigenvalue, asked)
 
 
-def _eigenvalue_interval(space: SampleSpace, level: float, method: str, component: int) -> IntervalResult:
-    """Return Corollary 2.1, or its form for scores that are not normal."""
-    spike = _spike(space, method, component)
-    degrees = space.degrees - component  # Each earlier component has taken one.
-    pivot = spike.eigenvalue * (space.degrees / degrees)
-    if method == "kurtosis":
-        bounds = kurtosis_bounds(space, component, level)
-    else:
-        bounds = f_bounds(degrees, level, pivot, None, shortest=False)
-    return _from_pivot(space, spike, pivot, bounds, level, method, component)
-
-
-def _cross_data_interval(
-    space: SampleSpace, singular_value: Array, split: Split, level: float
-) -> IntervalResult:
+def _by_cross_data(space: SampleSpace, asked: _Asked, singular_value: Array, split: Split) -> IntervalResult:
     """Return Corollary 2.4, from the first cross-data singular value."""
-    _warn_of_doubts(space, "cross_data", 0)
     pivot = space.xp.clip(singular_value, 0.0, None)
     eigenvalue = pivot * bias_factor(split.sizes)
-    spike = _Spike(eigenvalue, space.xp.clip(space.total_variance[..., 0] - eigenvalue, 0.0, None))
-    bounds = root_product_bounds(split.sizes[0] - 1, split.sizes[1] - 1, level)
-    return _from_pivot(space, spike, pivot, bounds, level, "cross_data", 0)
+    a, b = root_product_bounds(split.sizes[0] - 1, split.sizes[1] - 1, asked.level)
+    return _result(space, (eigenvalue, pivot / b, pivot / a), eigenvalue, asked)
+
+
+def _squared_lengths(block: Block) -> Partial:
+    return Partial({"lengths": squared_norms(dense(block))}, {})
+
+
+def _read(matrix: DataMatrix, component: int) -> CentredMatrix:
+    purpose = f"A confidence interval for component {component}" if component else "A confidence interval"
+    matrix.cohort.require_samples(4 + component, purpose)
+    if component >= matrix.n_features:
+        raise ValueError(f"component must be below n_features={matrix.n_features}, counting from 0.")
+    data = read_for_eigenpairs(matrix, component + 1)
+    if lies_on_a_path(data):
+        raise guessed(
+            f"{describe_path('X')} An interval needs independent samples. {STEPS_ADVICE}", "independent"
+        )
+    return data
+
+
+def _interval(data: CentredMatrix, asked: _Asked) -> IntervalResult:
+    if asked.method == "noise_reduction":
+        return spectral_space(data, asked.component + 1).apply(_by_noise_reduction, asked)
+    if not data.is_tall or data.n_samples <= _MOST_CLEANED:
+        return sample_space(data).apply(_robust, asked, None)
+    lengths = data.for_each_centred(_squared_lengths, {})["lengths"].mT
+    lengths = data.model.weigh(data.model.weigh(lengths))[..., 0, :]
+    return spectral_space(data, asked.component + 1).apply(_robust, asked, lengths)
 
 
 @documented(_LEVEL, SPLIT)
@@ -201,26 +165,26 @@ def contribution_ratio_interval(
     X: Data,
     *,
     confidence_level: float = 0.95,
-    method: ShareMethod = "noise_reduction",
+    method: ShareMethod = "robust",
     shortest: bool = True,
     **options: Unpack[DataOptions],
 ) -> IntervalResult:
-    """An interval for the first component's share of the total variance (Ishii, Yata and Aoshima, 3.1).
+    """An interval for the first component's share of the total variance.
 
-    It needs as few as four samples, but assumes a spike that stands apart and, by default, normal scores.
+    It needs as few as four samples. Gaps are always treated pairwise.
 
     Args:
-        method: `"noise_reduction"` is the paper's. `"heteroscedastic"` also holds when samples differ
-            in noise level, and `"kurtosis"` when the scores are not normal.
-        shortest: Whether to give the shortest interval, or the one with equal tails. `"kurtosis"` has
-            only one.
+        method: `"robust"` allows samples of unequal noise, scores that are not normal, and spikes that are
+            tied or weak. `"noise_reduction"` is (3.1) of Ishii, Yata and Aoshima, which is narrower, and
+            assumes one strong spike with normal scores, in even noise.
+        shortest: For `"noise_reduction"`, whether to give the shortest interval, or that with equal tails.
 
     Examples:
         >>> import hdlss
         >>> X = hdlss.datasets.make_dense_spike(10, 1000, gaussian=True, rng=1).X  # a share of 0.5
         >>> result = hdlss.contribution_ratio_interval(X)
         >>> print(f"{result.low:.2f} to {result.high:.2f}")
-        0.17 to 0.59
+        0.16 to 0.71
 
     References:
         Ishii, Yata and Aoshima (2014), Largest eigenvalue estimation for high-dimension,
@@ -228,9 +192,8 @@ def contribution_ratio_interval(
     """
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, ShareMethod)
-    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
-        data = read_for_eigenpairs(matrix)
-        return _space_for(data, method, 0).apply(_share_interval, level, method, shortest)
+    with opened(X, options, _NEEDS) as matrix:
+        return _interval(_read(matrix, 0), _Asked(level, method, is_share=True, shortest=shortest))
 
 
 @documented(_LEVEL, SPLIT)
@@ -238,28 +201,29 @@ def eigenvalue_interval(
     X: Data,
     *,
     confidence_level: float = 0.95,
-    method: EigenvalueMethod = "noise_reduction",
+    method: EigenvalueMethod = "robust",
     component: int = 0,
     rng: Seed = 0,
     first_half: Sheet = None,
     **options: Unpack[DataOptions],
 ) -> IntervalResult:
-    """An equal-tailed interval for an eigenvalue (Ishii, Yata and Aoshima, Corollaries 2.1 and 2.4).
+    """An equal-tailed interval for an eigenvalue.
 
-    It needs as few as four samples, but assumes a spike that stands apart and, by default, normal scores.
+    It needs as few as four samples. Gaps are always treated pairwise.
 
     Args:
-        method: `"noise_reduction"` is the paper's. `"kurtosis"` allows scores that are not normal, and
-            `"heteroscedastic"` samples of unequal noise. `"cross_data"` allows any noise and is wider; it
-            splits the samples by `rng` or `first_half`.
-        component: Which eigenvalue, counting from 0. Later ones need one of the first two methods.
+        method: `"robust"` allows samples of unequal noise, scores that are not normal, and spikes that are
+            tied or weak. The others are Corollaries 2.1 and 2.4 of Ishii, Yata and Aoshima, and assume a
+            strong spike that stands apart, with normal scores. `"noise_reduction"` also assumes even noise.
+            `"cross_data"` splits the samples by `rng` or `first_half`.
+        component: Which eigenvalue, counting from 0. `"cross_data"` gives only the first.
 
     Examples:
         >>> import hdlss
         >>> X = hdlss.datasets.make_block_spikes(rng=0).X  # eigenvalues 257 and 65
         >>> result = hdlss.eigenvalue_interval(X)
         >>> print(round(result.low), round(result.high))
-        197 398
+        193 399
 
     References:
         Ishii, Yata and Aoshima (2014), Largest eigenvalue estimation for high-dimension,
@@ -268,15 +232,15 @@ def eigenvalue_interval(
     level = check_number("confidence_level", confidence_level, 0, 1)
     check_choice("method", method, EigenvalueMethod)
     component = check_integer("component", component, 0)
-    if component and method not in ("noise_reduction", "kurtosis"):
+    if component and method == "cross_data":
         raise ValueError(
-            f"method={method!r} models the first component alone; for component={component} use "
-            "'noise_reduction' or 'kurtosis'."
+            f"method='cross_data' models the first component alone; for component={component} use 'robust'."
         )
-    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
-        data = read_for_eigenpairs(matrix)
+    asked = _Asked(level, method, component)
+    with opened(X, options, _NEEDS) as matrix:
+        data = _read(matrix, component)
         if method != "cross_data":
-            return _space_for(data, method, component).apply(_eigenvalue_interval, level, method, component)
+            return _interval(data, asked)
         split = split_samples(data.cohort, choose_half(data.cohort, rng, first_half))
         singular_values, _ = cross_spectrum(data, split, 1)
-        return spectral_space(data, 1).apply(_cross_data_interval, singular_values[..., 0], split, level)
+        return spectral_space(data, 1).apply(_by_cross_data, asked, singular_values[..., :1], split)

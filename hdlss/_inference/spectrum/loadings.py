@@ -11,10 +11,10 @@ from ..._decomposition.counts import COMPONENTS, Count, read_and_count
 from ..._decomposition.steps import check_rank
 from ..._docstrings import documented
 from ..._errors import warn
-from ..._host import in_numpy
 from ..._labels import tables
 from ..._linalg import spikes
-from ..._linalg.multiplicity import f_pvalues
+from ..._linalg.multiplicity import qvalues
+from ..._linalg.tails import log_f_tail
 from ..._linalg.vectors import divide_or_zero, positions, positive_signs, sqrt_or_zero, zero_unless
 from ..._matrix import Needs, opened, spectral_space
 from ..._names.names import Labels
@@ -90,6 +90,7 @@ def _perturbation(space: SampleSpace, count: int) -> tuple[Array, Array, Array]:
     """
     vectors = space.eigenpairs(space.max_rank).vectors
     values = space.eigenvalues()
+    vectors = zero_unless(values[..., None] > 0, vectors)  # Beyond the rank, rounding would choose them.
     check_rank(space, values[..., :count], "the centred data")
     n_spikes = spikes.tracy_widom_count(values)[..., None]
     _warn_of_doubts(space, values, count, n_spikes)
@@ -120,7 +121,7 @@ def loading_tests(X: Data, n_components: Count = 2, **options: Unpack[DataOption
     References:
         Chung and Storey (2015), Bioinformatics 31, doi:10.1093/bioinformatics/btu674.
     """
-    with opened(X, options, Needs(variances=True, spectrum=True)) as matrix:
+    with opened(X, options, Needs(variances=True, spectrum=True, gaps="filled")) as matrix:
         matrix.cohort.require_samples(4, "Testing loadings")
         data, count = read_and_count(matrix, n_components, matrix.degrees - 1)
         data.require_filled_gaps("loading_tests")
@@ -130,7 +131,10 @@ def loading_tests(X: Data, n_components: Count = 2, **options: Unpack[DataOption
         found = data.for_each_centred(_t_statistics, shared)
         varies = data.variances[..., None, :] > 0
         statistic = data.cohort.output(zero_unless(varies, found["statistic"] * positive_signs(found["own"])))
-        between = xp.broadcast_to(xp.astype(varies, statistic.dtype), statistic.shape)
-        tails = in_numpy(f_pvalues, xp.stack([statistic**2, between, between * (data.degrees - 1)], axis=-2))
-        tails = xp.clip(tails, float(xp.finfo(tails.dtype).smallest_normal), 1.0)
-        return LoadingTestsResult(statistic, tails[..., 0, :], tails[..., 1, :], data.features.shown)
+        one = xp.ones_like(statistic[..., :1])
+        pvalues = xp.exp(log_f_tail(statistic**2, one, one * (data.degrees - 1)))
+        least = float(xp.finfo(statistic.dtype).smallest_normal)
+        pvalue, qvalue = (
+            data.cohort.output(xp.clip(p, least, 1.0)) for p in (pvalues, qvalues(pvalues, varies))
+        )
+        return LoadingTestsResult(statistic, pvalue, qvalue, data.features.shown)

@@ -1,19 +1,21 @@
-"""Notice when the depth of sequencing follows the effect under test.
+"""A depth of sequencing that follows the effect under test: notice it, and take it out.
 
 The logarithm of a small count is too low on average, and the more so the smaller the count. So a weakly
 expressed feature seems to differ between deep and shallow samples, whatever their library sizes.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..._errors import warn
-from ...warnings import DepthWarning
+from hdlss_backends import Array, DType, backend_of
 
 _QUANTILES = (np.arange(50) + 0.5) / 50
 _MANY_READS = 30  # Beyond this mean, the first terms of a series are exact enough.
 _BIOLOGICAL_VARIANCE = 0.02  # of a natural logarithm, as in cell lines; more would hide the bias
 _HARMLESS_SHARE = 0.05  # of the features, whose bias may pass one standard error
-_ENOUGH_READS = 10  # A feature that has so many in the shallowest sample has next to no bias.
+_HARMLESS_TOTAL = 0.3  # standard errors, by which all the biases together may move a sum of squares
 
 
 def _log_moments(means: np.ndarray, priors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,24 +35,33 @@ def _log_moments(means: np.ndarray, priors: np.ndarray) -> tuple[np.ndarray, np.
     return biases, variances
 
 
-def warn_if_depth_follows(
-    reference: np.ndarray, depths: np.ndarray, priors: np.ndarray, tested: np.ndarray
-) -> None:
-    """Warn if depth alone would move many features along the orthonormal columns `tested` (n, h).
+def depth_follows(reference: np.ndarray, depths: np.ndarray, priors: np.ndarray, tested: np.ndarray) -> bool:
+    """Return whether depth alone would move the features along the orthonormal columns `tested` (n, h).
 
     `reference` holds the counts of a typical sample, and `priors` what is added to each sample's counts.
     """
     rates = np.quantile(np.maximum(reference, 0.5), _QUANTILES) / max(reference.sum(), 1)
     biases, variances = _log_moments(np.outer(rates, np.maximum(depths, 1)), priors)
     noncentrality = np.sum((biases @ tested) ** 2, axis=1) / (variances.mean(axis=1) + _BIOLOGICAL_VARIANCE)
-    share = np.mean(noncentrality > 1)
-    if share > _HARMLESS_SHARE:
-        needed = _ENOUGH_READS * np.median(depths) / max(depths.min(), 1)
-        warn(
-            DepthWarning,
-            f"The depth of sequencing follows the effect, with library sizes from {depths.min():,.0f} to "
-            f"{depths.max():,.0f}. That alone moves the logarithms of about {share:.0%} of the features, so "
-            "many "
-            f"findings are false. Keep those that every sample can show, with from_counts(counts, groups, "
-            f"min_count={needed:.0f}), or thin the deep samples to the others' depth.",
-        )
+    in_all = noncentrality.mean() * np.sqrt(len(reference) / (2 * tested.shape[1]))
+    return bool(np.mean(noncentrality > 1) > _HARMLESS_SHARE or in_all > _HARMLESS_TOTAL)
+
+
+@dataclass(frozen=True)
+class AtOneDepth:
+    """The expected log2 count per million, had each sample been thinned to the least library size (C2).
+
+    A read is kept with the chance p. With a = p y + the prior count, that is ln a - p (1 - p) y / (2 a^2), to
+    the second order.
+    """
+
+    sizes: tuple[float, ...]
+    prior: float
+
+    def __call__(self, block: Array, dtype: DType) -> Array:
+        backend = backend_of(block)
+        least = min(self.sizes)
+        p = backend.asarray([[least / size] for size in self.sizes], block, dtype)
+        kept = p * backend.xp.astype(block, dtype)
+        a = kept + self.prior
+        return (backend.xp.log(a * (1e6 / least)) - (1 - p) * kept / (2 * a * a)) / math.log(2)

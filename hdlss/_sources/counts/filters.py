@@ -15,7 +15,7 @@ _STRONG = 5
 # These are the defaults of edgeR's filterByExpr (Chen, Lun and Smyth 2016).
 _LARGE_GROUP = 10
 _SHARE_OF_LARGE_GROUP = 0.7
-_TOTAL_OVER_LEAST = 1.5
+_LEAST_TOTAL = 15
 _ROUNDING = 1e-14
 
 
@@ -60,4 +60,4 @@ def expressed_in_a_group(
     # The least count is that for a library of the median size, and the others' is in proportion.
     least = min_count * depths / np.median(depths) * (1 - _ROUNDING)
     is_common = samples_reaching(storage, least[:, None]) >= min_samples - _ROUNDING
-    return is_common & (totals >= _TOTAL_OVER_LEAST * min_count - _ROUNDING)
+    return is_common & (totals >= _LEAST_TOTAL - _ROUNDING)

@@ -15,7 +15,7 @@ from ..request import Request, Wrapping
 from ..specifics import Specifics
 from ..storage import Report, Storage
 from ..wrappers import Renamed, SomeColumns, Wrapper
-from .depth import warn_if_depth_follows
+from .depth import AtOneDepth, depth_follows
 
 _PRIOR_COUNT = 2  # for a library of the mean size; edgeR's
 _LOGARITHM_COST = 60
@@ -49,32 +49,40 @@ class _LogCounts:
 
 
 class _CountSpecifics(Specifics):
-    def __init__(self, normalization: Normalization, sizes: np.ndarray, depths: np.ndarray) -> None:
-        self.normalization = normalization
-        self.sizes = sizes
-        self.depths = depths
+    def __init__(self, counts: "LogCounts") -> None:
+        self._parts = counts.source, counts.sizes, counts.normalization, counts.depths
+        self.normalization = counts.normalization
 
     def remembered(self) -> dict[str, Any]:
         return {"normalization": self.normalization}
 
-    def check_test(self, rows: list[int], tested: np.ndarray) -> None:
-        reference = np.array(self.normalization.reference)
-        priors = _PRIOR_COUNT * self.sizes / self.normalization.mean_size
-        warn_if_depth_follows(reference, self.depths[rows], priors[rows], tested)
+    def for_test(self, rows: list[int], tested: np.ndarray) -> Storage | None:
+        _, sizes, normalization, depths = self._parts
+        priors = _PRIOR_COUNT * sizes / normalization.mean_size
+        if not depth_follows(np.array(normalization.reference), depths[rows], priors[rows], tested):
+            return None
+        # A sample outside the test must not set the depth. It only needs a finite value.
+        thinned = np.maximum(sizes, sizes[rows].min())
+        return LogCounts(*self._parts, step=AtOneDepth(tuple(thinned.tolist()), _PRIOR_COUNT))
 
 
 class LogCounts(Wrapper):
     """`sizes` scale the counts. `depths` are the samples' reads, which set how noisy the counts are."""
 
     def __init__(
-        self, source: Storage, sizes: np.ndarray, normalization: Normalization, depths: np.ndarray
+        self,
+        source: Storage,
+        sizes: np.ndarray,
+        normalization: Normalization,
+        depths: np.ndarray,
+        step: AtOneDepth | None = None,
     ) -> None:
         super().__init__(source)
         self.sizes = sizes
         self.depths = depths
         self.normalization = normalization
-        self._step = _LogCounts(tuple(sizes.tolist()), normalization.mean_size)
-        self.specifics = _CountSpecifics(normalization, sizes, depths)
+        self._step = step or _LogCounts(tuple(sizes.tolist()), normalization.mean_size)
+        self.specifics = _CountSpecifics(self)
         self.may_hold_codes = False
         self.reading_cost = source.reading_cost + _LOGARITHM_COST
 

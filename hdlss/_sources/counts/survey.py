@@ -1,4 +1,4 @@
-"""A first look at read counts: refuse what cannot be counts, and notice what probably is not."""
+"""A first look at read counts: refuse what cannot be counts, and what probably is not."""
 
 import re
 from itertools import compress
@@ -8,9 +8,9 @@ import numpy as np
 
 from hdlss_backends import Block, Coding, Partial, Task, backend_of, decoded, to_host
 
-from ..._errors import warn
+from ..._errors import guessed, warn
 from ..._names.names import Labels, listed
-from ...warnings import NotCountsWarning, SummaryFeatureWarning
+from ...warnings import SummaryFeatureWarning
 from ..mistakes import TYPICAL_INTENSITY
 from ..storage import Storage
 from ..wrappers import SomeRows
@@ -53,7 +53,7 @@ def _refuse_wrong_values(storage: Storage, wrong: np.ndarray) -> None:
         )
 
 
-def _warn_if_not_counts(found: dict[str, np.ndarray], depths: np.ndarray) -> None:
+def _require_counts(found: dict[str, np.ndarray], depths: np.ndarray) -> None:
     largest = found["largest"]
     is_fractional = found["fractional"].any()
     if is_fractional and largest.max() < _LARGEST_LOGARITHM:
@@ -62,26 +62,29 @@ def _warn_if_not_counts(found: dict[str, np.ndarray], depths: np.ndarray) -> Non
         )
     elif len(largest) >= _FEWEST_FEATURES and np.median(found["totals"]) > TYPICAL_INTENSITY * len(depths):
         cause = "intensities, being far larger than counts. Take their logarithms, with NaN for zeros"
-    elif is_fractional and len(depths) > 1 and np.allclose(depths, 1e6, rtol=_ROUNDING):
-        cause = "counts per million, which have lost the samples' depths. Pass the counts that they came from"
+    elif is_fractional and len(depths) > 1 and np.allclose(depths, depths[0], rtol=_ROUNDING):
+        cause = (
+            f"counts scaled to one total, {depths[0]:,.0f}, which have lost the samples' depths. Pass the "
+            "counts that they came from"
+        )
     else:
         return
-    warn(NotCountsWarning, f"from_counts takes read counts, but these values look like {cause}.")
+    raise guessed(f"from_counts takes read counts, but these values look like {cause}.", "counts")
 
 
-def _warn_of_total_sample(storage: Storage, depths: np.ndarray, totals: np.ndarray) -> None:
+def _refuse_total_sample(storage: Storage, depths: np.ndarray, totals: np.ndarray) -> None:
     row = int(np.argmax(depths))
     if len(depths) < 3 or len(totals) < _FEWEST_FEATURES or depths[row] < 0.4 * depths.sum():
         return
     if np.allclose(2 * to_host(SomeRows(storage, [row]).values())[0], totals, rtol=_ROUNDING):
-        warn(
-            NotCountsWarning,
+        raise guessed(
             f"The sample {storage.describe_rows([row])} is the sum of all the others, as a spreadsheet's "
-            "totals are, and is analysed as one more. Drop it.",
+            "totals are. Drop it.",
+            "counts",
         )
 
 
-def survey(storage: Storage, names: Labels) -> Survey:
+def survey(storage: Storage, names: Labels, is_assumed: bool) -> Survey:
     """Check the values in one pass, and find the features that are no genes."""
     task = Task(_survey, Coding(storage.backend.widest_float(storage.like)))
     found = {name: to_host(array) for name, array in storage.sweep(task, "Reading").items()}
@@ -107,6 +110,7 @@ def survey(storage: Storage, names: Labels) -> Survey:
             "assign, "
             "and are left out. Drop them first to avoid this warning.",
         )
-    _warn_if_not_counts(found, depths)
-    _warn_of_total_sample(storage, depths, totals)
+    if not is_assumed:
+        _require_counts(found, depths)
+        _refuse_total_sample(storage, depths, totals)
     return Survey(depths, totals, is_summary)

@@ -8,7 +8,7 @@ from hdlss_backends import Array, to_host
 
 from ..._errors import is_quiet, warn
 from ..._names.names import listed
-from ...warnings import ChromosomeWarning, RegionWarning, RelativesWarning
+from ...warnings import MarkerWarning, RegionWarning, RelativesWarning
 from ..specifics import Specifics
 from ..storage import Storage
 from ..wrappers import SomeColumns, SomeRows
@@ -60,24 +60,22 @@ def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, li
     return marked, regions, np.flatnonzero(components).tolist()
 
 
-def _warn_of_chromosomes(panel: Genotypes) -> None:
+def _autosomal_columns(panel: Genotypes) -> np.ndarray | None:
+    """Return the markers that a fit uses, as PLINK's does. If none is on an autosome, all are meant."""
     places = panel.places
-    linked = np.flatnonzero(places.sex_linked(panel.autosomes))
-    if linked.size:
-        warn(
-            ChromosomeWarning,
-            f"{len(linked):,} markers are on the chromosomes "
-            f"{listed(sorted({places.chromosomes[i] for i in linked}))}, which in humans are X, Y or MT, "
-            "and can make sex a component. hdlss.genotypes.filter_markers keeps the autosomes, and takes "
-            "their number for another species.",
-        )
-    skipped = sum(position < 0 for position in places.positions)
-    if skipped:
-        warn(
-            ChromosomeWarning,
-            f"{skipped:,} markers have a negative position, by which PLINK marks those to skip. "
-            "hdlss.genotypes.filter_markers leaves them out.",
-        )
+    is_other = places.sex_linked(panel.autosomes)
+    if min(places.positions) < 0:  # By this, PLINK marks those to skip.
+        is_other = is_other | (np.array(places.positions) < 0)
+    if is_other.all() or not is_other.any():
+        return None
+    chromosomes = sorted({places.chromosomes[column] for column in np.flatnonzero(is_other)})
+    warn(
+        MarkerWarning,
+        f"{is_other.sum():,} markers on the chromosomes {listed(chromosomes)} are left out, since they have "
+        "a negative position or, in humans, lie on X, Y or MT. hdlss.genotypes.filter_markers does that "
+        "beforehand, and takes the number of autosomes for another species.",
+    )
+    return np.flatnonzero(~is_other)
 
 
 def _warn_of_families(storage: Storage, scores: np.ndarray) -> None:
@@ -133,9 +131,11 @@ class PanelSpecifics(Specifics):
     def of_columns(self, columns: np.ndarray) -> Specifics:
         return PanelSpecifics(self.panel._at(columns=columns))
 
+    def for_fit(self) -> np.ndarray | None:
+        return _autosomal_columns(self.panel)
+
     def check_fit(self, storage: Storage, directions: Array, scores: Array) -> None:
         if is_quiet() or not storage.backend.readable(scores):
             return
-        _warn_of_chromosomes(self.panel)
         _warn_of_families(storage, to_host(scores).astype(float))
         _warn_of_regions(self.panel, to_host(directions))

@@ -12,9 +12,9 @@ import numpy as np
 from hdlss_backends import DType
 from hdlss_backends.tuned.packed import codes_of, codes_of_counts, pack
 
-from ..._errors import import_extra, warn
-from ..._types import MarkerIds
-from ...warnings import DamagedFileWarning
+from ..._errors import guessed, import_extra
+from ..._options import read_assumptions
+from ..._types import Assume, MarkerIds
 from .files import FAILED, MULTIALLELIC, File, has_failed, open_files
 from .plink_text import read_markers, read_people
 from .source import Genotypes
@@ -27,7 +27,7 @@ _CHECKED_MARKERS, _BLANK_MARKERS = 512, 32
 class _Bed:
     has_dosages = False
 
-    def __init__(self, path: Path, n_people: int, n_markers: int) -> None:
+    def __init__(self, path: Path, n_people: int, n_markers: int, has_true_zeros: bool) -> None:
         self._path = path
         self._width = -(-n_people // 4)
         with path.open("rb") as file:
@@ -44,7 +44,8 @@ class _Bed:
                 "data set."
             )
         self._check_last_byte(n_people, n_markers)
-        self._check_blanks(n_people, n_markers)
+        if not has_true_zeros:
+            self._check_blanks(n_people, n_markers)
 
     def _check_last_byte(self, n_people: int, n_markers: int) -> None:
         """The size hides up to three lines too many or too few. Padding is constant, and a person is not."""
@@ -66,13 +67,12 @@ class _Bed:
             return
         for start in np.linspace(0, n_markers - _BLANK_MARKERS, 16).astype(int):
             if not self.packed(start + np.arange(_BLANK_MARKERS)).any():
-                warn(
-                    DamagedFileWarning,
+                raise guessed(
                     f"{self._path} holds only zero bytes from marker {start:,}, for {_BLANK_MARKERS} "
-                    "markers or more, as when a copy has stopped. They read as two copies of the first "
+                    "markers or more, as when a copy has stopped. They would read as two copies of the first "
                     "allele in everybody. Copy the file again.",
+                    "true_zeros",
                 )
-                return
 
     def packed(self, markers: np.ndarray) -> np.ndarray:
         steps = np.diff(markers)
@@ -162,7 +162,7 @@ class _Pgen:
         return found
 
 
-def _open(path: Path) -> File:
+def _open(path: Path, has_true_zeros: bool) -> File:
     stem = str(path.with_suffix("") if path.suffix in (".bed", ".pgen") else path)
     is_pgen = path.suffix == ".pgen" or (
         not Path(f"{stem}.bed").exists() and Path(f"{stem}.pgen").exists() and path.suffix != ".bed"
@@ -183,7 +183,14 @@ def _open(path: Path) -> File:
             raise ValueError(f"{file} is empty, or holds only a header. It may be truncated.")
     if not is_pgen:
         count = len(markers.names)
-        return File(variants, people, markers, _Bed(calls, len(people), count), np.arange(count), Counter())
+        return File(
+            variants,
+            people,
+            markers,
+            _Bed(calls, len(people), count, has_true_zeros),
+            np.arange(count),
+            Counter(),
+        )
     allele_counts = np.array([2 + pair.count(",") for pair in markers.alleles])
     failed = np.array([has_failed(text) for text in filters])
     irregular = Counter({FAILED: int(failed.sum()), MULTIALLELIC: int(np.sum((allele_counts > 2) & ~failed))})
@@ -199,7 +206,10 @@ def _open(path: Path) -> File:
 
 
 def open_plink(
-    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, ids: MarkerIds = "name"
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    ids: MarkerIds = "name",
+    assume: Assume = None,
 ) -> Genotypes:
     """Genotypes that every function takes in place of `X`, streamed from the file.
 
@@ -210,6 +220,7 @@ def open_plink(
         path: The `.bed` or `.pgen` file, or its name without the ending, with its two text files beside it.
             Or a list of such files with the same people, as one for each chromosome.
         ids: What identifies a marker: its `"name"`, or its `"position"`, as `chromosome:position`.
+        assume: `"true_zeros"`, for a sound `.bed` that has long runs of zero bytes, as a damaged one does.
 
     Examples:
         >>> import hdlss
@@ -220,4 +231,5 @@ def open_plink(
     References:
         Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
     """
-    return open_files(path, ids, _open)
+    has_true_zeros = "true_zeros" in read_assumptions(assume)
+    return open_files(path, ids, lambda file: _open(file, has_true_zeros))

@@ -7,9 +7,8 @@ import numpy as np
 
 from hdlss_backends.tuned.packed import Packed
 
-from ..._errors import warn
+from ..._errors import guessed
 from ..._names.matching import ABSENT
-from ...warnings import VariantsOnlyWarning
 from .alleles import compare, find_markers
 from .packed import Held
 from .plink_text import Markers, joined
@@ -21,8 +20,8 @@ _MOST_SWAPPED = 0.02
 _NO_COPIES = 0xFF  # This byte gives four people no copy of the counted allele.
 
 
-def warn_if_variants_only(study: Genotypes, n_blocks: int) -> None:
-    """Warn if nobody is ever homozygous for the reference, or if such calls come in a gVCF's blocks."""
+def refuse_variants_only(study: Genotypes, n_blocks: int) -> None:
+    """Refuse a file with no calls of two reference alleles, or that has them in a gVCF's blocks."""
     some = np.arange(0, study.shape[1], 1 + study.shape[1] // _CHECKED_MARKERS)
     none, one, two = Packed(study._read(some), study.shape[0], None).tallies.sum(axis=1)
     if n_blocks:
@@ -33,10 +32,10 @@ def warn_if_variants_only(study: Genotypes, n_blocks: int) -> None:
         cause = "Nobody in this file is ever homozygous for the reference (0/0), so it lists only variants"
     else:
         return
-    warn(
-        VariantsOnlyWarning,
+    raise guessed(
         f"{cause}. The other markers would count as random gaps, and people would be misplaced. Pass "
         "absent_as_reference=, with the panel or the fit that they will be scored on.",
+        "harmless_gaps",
     )
 
 

@@ -15,13 +15,14 @@ import numpy as np
 from hdlss_backends.tuned.packed import codes_of_counts, pack
 
 from ..._errors import import_extra
+from ..._options import read_assumptions
 from ..._progress import progress_bar, stage
-from ..._types import MarkerIds
+from ..._types import Assume, MarkerIds
 from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, UNCALLED, File, has_failed, open_files
 from .packed import Held
 from .plink_text import markers_of
 from .source import Genotypes
-from .variants_only import warn_if_variants_only, with_reference_calls
+from .variants_only import refuse_variants_only, with_reference_calls
 
 # These are cyvcf2's codes for an allele.
 _NO_CALL = -1
@@ -166,6 +167,7 @@ def open_vcf(
     *,
     ids: MarkerIds = "name",
     absent_as_reference: Any = False,
+    assume: Assume = None,
     progress: bool = True,
 ) -> Genotypes:
     """The counts of the alternative allele, as the source that `open_plink` gives. Needs the extra `vcf`.
@@ -179,6 +181,7 @@ def open_vcf(
         absent_as_reference: For a file that lists only people's variants, or for a gVCF. Pass the panel or
             the fit that it will be scored on: each of its markers that a person has no call for is then read
             as homozygous for the reference. True does that only at the file's own sites.
+        assume: `"harmless_gaps"`, to read such a file with gaps where it has no call.
         progress: Whether long work shows a bar.
 
     Examples:
@@ -193,10 +196,12 @@ def open_vcf(
     References:
         Danecek et al. (2011), Bioinformatics 27, doi:10.1093/bioinformatics/btr330.
     """
+    assumed = read_assumptions(assume)
     blocks = Counter[Path]()
     with progress_bar(progress):
         study = open_files(path, ids, lambda file: _open(file, blocks))
     if absent_as_reference is False:
-        warn_if_variants_only(study, blocks.total())
+        if "harmless_gaps" not in assumed:
+            refuse_variants_only(study, blocks.total())
         return study
     return with_reference_calls(study, absent_as_reference)

@@ -28,6 +28,9 @@ class LazyLeaf:
 
     shape: tuple[int, ...]
 
+    def __getitem__(self, key: Any) -> Array:
+        raise NotImplementedError
+
 
 def in_floats(array: Array) -> Array:
     """Return an array in float32, or in float64 if it needs that."""

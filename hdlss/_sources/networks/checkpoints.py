@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 from hdlss_backends import Array, is_instance
 
-from ..._errors import check_choice, check_number, each_warning_once
+from ..._errors import check_choice, check_number
 from ..._names.names import listed
 from ..._types import Lora
 from ..sharded import Shares, consecutive, is_dtensor, ranks_of
-from .adapters import settings_beside, warn_of_factors, with_updates
+from .adapters import require_one_scale, settings_beside, with_updates
 from .checkpoint_files import files_of, needs_torch, open_file, tensors_of
-from .doubts import Leaves, check_optimizer, warn_of_counters, warn_of_ties
+from .doubts import Leaves, counters, of_optimizer, ties
 from .leaves import LeafNames, check_same_leaves, leaves_of, map_leaves
-from .quantised import decoded, refuse_packed
+from .quantised import decoded, refuse_codes
 from .trees import Tree, arrays_of, read_each
 
 Patterns = str | Sequence[str] | None
@@ -49,6 +49,12 @@ def _opened(samples: list[Any], files: dict[int, list[Path]]) -> list[Any]:
     return trees
 
 
+def _without(trees: list[Any], paths: set[str]) -> list[Any]:
+    if not paths:
+        return trees
+    return [map_leaves(lambda path, leaf: None if path in paths else leaf, tree) for tree in trees]
+
+
 def _chosen(trees: list[Any], include: Patterns, exclude: Patterns) -> list[Any]:
     def matching(patterns: Patterns, argument: str) -> set[str]:
         found: set[str] = set()
@@ -67,7 +73,7 @@ def _chosen(trees: list[Any], include: Patterns, exclude: Patterns) -> list[Any]
         return trees
     paths = list(dict.fromkeys(path for tree in trees for path in leaves_of(tree)))
     kept = (set(paths) if include is None else matching(include, "include")) - matching(exclude, "exclude")
-    return [map_leaves(lambda path, leaf: leaf if path in kept else None, tree) for tree in trees]
+    return _without(trees, set(paths) - kept)
 
 
 def _shards(samples: list[Leaves], names: LeafNames) -> TreeShards | None:
@@ -104,30 +110,28 @@ def _shards(samples: list[Leaves], names: LeafNames) -> TreeShards | None:
 
 
 def _weights(
-    samples: list[Any], include: Patterns, exclude: Patterns, lora: Lora | None, lora_alpha: float | None
+    samples: list[Any], include: Patterns, exclude: Patterns, lora: Lora, lora_alpha: float | None
 ) -> list[Any]:
     """Return each sample's tree of the chosen weights, as its owner means them."""
     files = {
         index: files_of(path) for index, path in enumerate(samples) if isinstance(path, (str, os.PathLike))
     }
-    trees = []
-    for index, tree in enumerate(_opened(samples, files)):
-        tree = decoded(tree, f"sample {index}")
-        if lora == "update":
-            settings = settings_beside(files[index]) if index in files else {}
-            if lora_alpha is not None:
-                settings["lora_alpha"] = lora_alpha
-            tree = with_updates(tree, settings, f"sample {index}")
-        trees.append(tree)
-
-    chosen = _chosen(trees, include, exclude)
-    for index, (whole, part) in enumerate(zip(trees, chosen, strict=True)):
-        refuse_packed(leaves_of(whole), leaves_of(part), f"sample {index}")
-    if chosen:
-        check_optimizer(leaves_of(chosen[0]))
-    if chosen and lora is None:
-        warn_of_factors(leaves_of(chosen[0]))
-    return chosen
+    trees = [decoded(tree) for tree in _opened(samples, files)]
+    if lora == "update":
+        given = {} if lora_alpha is None else {"lora_alpha": lora_alpha}
+        updated = [
+            with_updates(
+                tree, (settings_beside(files[index]) if index in files else {}) | given, f"sample {index}"
+            )
+            for index, tree in enumerate(trees)
+        ]
+        require_one_scale(updated)
+        trees = [sample.tree for sample in updated]
+    trees = _chosen(trees, include, exclude)
+    trees = _without(trees, {path for tree in trees for path in of_optimizer(list(leaves_of(tree)))})
+    for index, tree in enumerate(trees):
+        refuse_codes(leaves_of(tree), f"sample {index}")
+    return trees
 
 
 def from_samples(
@@ -135,12 +139,13 @@ def from_samples(
     *,
     include: Patterns = None,
     exclude: Patterns = None,
-    lora: Lora | None = None,
+    lora: Lora = "update",
     lora_alpha: float | None = None,
 ) -> Tree:
     """One tree of arrays for each sample, to pass in place of `X` with no copy.
 
-    Weights in float8 or int8 are multiplied by their scales. Other forms of quantisation are refused.
+    Weights in float8 or int8 are multiplied by their scales. Any other matrix of integers or codes is
+    refused. An optimizer's state, counters of steps and second names of tied weights are left out.
 
     Args:
         samples: Trees with the same leaves, such as the `state_dict`s of checkpoints, also sharded by FSDP2.
@@ -149,8 +154,8 @@ def from_samples(
         include: The leaves to use, by name, by a parent's name, or by patterns such as `"*.attn.*"`.
         exclude: The same for those to leave out.
         lora: `"update"` replaces the two factors of each low-rank adapter by alpha / r times B @ A, a part at
-            a time, so that adapters of any basis and rank can be compared. `"factors"` keeps them as they
-            are, and so does None, with a warning.
+            a time, so that adapters of any basis and rank can be compared. An adapter that is not plain LoRA
+            is refused. `"factors"` keeps the leaves as they are.
         lora_alpha: The adapters' alpha. The default is that of the `adapter_config.json` beside each file.
 
     Examples:
@@ -169,17 +174,17 @@ def from_samples(
             "samples must be a list with one tree for each sample; for one tree of stacked arrays, use "
             "from_tree."
         )
-    if lora is not None:
-        check_choice("lora", lora, Lora)
+    check_choice("lora", lora, Lora)
     if lora_alpha is not None:
         lora_alpha = check_number("lora_alpha", lora_alpha, 0)
-    with each_warning_once():
-        trees = _weights(list(samples), include, exclude, lora, lora_alpha) or [None]
+    trees = _weights(list(samples), include, exclude, lora, lora_alpha) or [None]
     leaves = [arrays_of(tree, f"sample {index}", may_be_sharded=True) for index, tree in enumerate(trees)]
     shapes = [{path: tuple(leaf.shape) for path, leaf in own.items()} for own in leaves]
     for index, own in enumerate(shapes):
         check_same_leaves(shapes[0], own, f"sample {index}", "sample 0")
-    warn_of_counters(leaves)
-    warn_of_ties(leaves)
-    names = LeafNames(shapes[0])
-    return Tree(trees[0], names, len(trees), functools.partial(read_each, leaves), _shards(leaves, names))
+    left_out = counters(leaves) | ties(leaves)
+    kept = {path: shape for path, shape in shapes[0].items() if path not in left_out} or shapes[0]
+    leaves = [{path: own[path] for path in kept} for own in leaves]
+    (structure,) = _without(trees[:1], shapes[0].keys() - kept.keys())
+    names = LeafNames(kept)
+    return Tree(structure, names, len(trees), functools.partial(read_each, leaves), _shards(leaves, names))

@@ -1,4 +1,4 @@
-"""Quantised checkpoints, which hold codes and scales. The weights are the codes times their scales."""
+"""Quantised checkpoints. Codes of int8 or float8 are multiplied by their scales, and all others refused."""
 
 import math
 import re
@@ -8,15 +8,14 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
+from ..sharded import is_dtensor
 from .checkpoint_files import LazyLeaf, in_floats
 from .leaves import leaves_of, map_leaves
 
-# These leaves belong to formats that pack several codes in one number, or that look them up in a table.
-_PACKED = re.compile(
-    r"(^|\.)(qweight|qzeros|weight_packed|weight_scale_2|weight_zero_point|SCB|absmax|quant_map|quant_state"
-    r"|_packed_params|\w+_proj_blocks)(\.|$)"
-)
-_SCALES = ("_scale", "_scale_inv")  # Both multiply the codes, whatever the second's name suggests.
+# The endings of the scales, which all multiply, and the codes that each goes with. Beside a weight_scale_inv,
+# an int8 may hold two codes of four bits.
+_SCALES = {"_scale": r"\bint8|float8_e[45]", "_scale_inv": r"float8_e[45]"}
+_PLAIN_FLOAT = r"float(16|32|64)"
 _OF_ACTIVATIONS = re.compile(r"(^|\.)(input|output|activation|[qkv]|kv)_scale$")
 _USUAL_BLOCK = 128
 
@@ -58,46 +57,48 @@ def _blocks(codes: tuple[int, ...], scales: tuple[int, ...]) -> tuple[int, int] 
     return (codes[0] // scales[0], codes[1] // scales[1]) if divides else None
 
 
-def _holds_codes(leaf: Any) -> bool:
-    return bool(getattr(leaf, "shape", ())) and bool(re.search(r"float8|\bint8", str(leaf[:1, ...].dtype)))
+def _type_of(leaf: Any) -> str:
+    if isinstance(leaf, LazyLeaf):
+        leaf = leaf[slice(1) if leaf.shape else None, ...]
+    return str(getattr(leaf, "dtype", ""))
 
 
-def _refusal(path: str, subject: str) -> ValueError:
-    return ValueError(
-        f"The leaf {path!r} shows that {subject} is quantised in a form that is not decoded here, so its "
-        "numbers are codes and not weights. Dequantise the model, and pass its state_dict."
-    )
+def _as_weights(path: str, leaves: dict[str, Any]) -> Decoded | None:
+    """Return a leaf times its scales, if those are floats and it has no other companion, as a zero point."""
+    endings = [ending for ending in _SCALES if path + ending in leaves]
+    if not endings or sum(other.startswith(f"{path}_") for other in leaves) > 1:
+        return None
+    codes, scales = leaves[path], leaves[path + endings[0]]
+    if not (re.search(_SCALES[endings[0]], _type_of(codes)) and re.search(_PLAIN_FLOAT, _type_of(scales))):
+        return None
+    blocks = _blocks(tuple(codes.shape), tuple(scales.shape)) if codes.shape else None
+    return blocks and Decoded(codes, scales, blocks)
 
 
-def decoded(tree: Any, subject: str) -> Any:
+def decoded(tree: Any) -> Any:
     """Return a tree with weights in place of 8-bit codes and their scales."""
     leaves = leaves_of(tree)
-    changes: dict[str, Any] = {}
-    for path, leaf in leaves.items():
-        of_scales = next((path + ending for ending in _SCALES if path + ending in leaves), None)
-        if of_scales is None or not _holds_codes(leaf):
-            continue
-        blocks = _blocks(tuple(leaf.shape), tuple(leaves[of_scales].shape))
-        if blocks is None:
-            raise _refusal(of_scales, subject)
-        changes[path] = Decoded(leaf, leaves[of_scales], blocks)
-        changes[of_scales] = None
-    if not changes:
+    weights = {path: found for path in leaves if (found := _as_weights(path, leaves))}
+    if not weights:
         return tree
-    changes |= dict.fromkeys(filter(_OF_ACTIVATIONS.search, leaves))
+    scales = [path + ending for path in weights for ending in _SCALES]
+    changes = weights | dict.fromkeys([*scales, *filter(_OF_ACTIVATIONS.search, leaves)])
     return map_leaves(changes.get, tree)
 
 
-def refuse_packed(all_leaves: dict[str, Any], chosen: dict[str, Any], subject: str) -> None:
-    """Refuse a chosen leaf of a layer whose weights are packed, also if its tables were left out."""
-    layers = {}
-    for path, leaf in all_leaves.items():
-        match = _PACKED.search(path)
-        # Beside a packed matrix of MLX's lie its scales and its biases.
-        is_mlx = path.endswith(".scales") and f"{path.removesuffix('.scales')}.biases" in all_leaves
-        if match or is_mlx or getattr(leaf, "is_quantized", False):
-            layer = path[: match.start()] if match else path.rpartition(".")[0]
-            layers[layer.removesuffix(".weight")] = path
-    for layer, path in layers.items():
-        if path in chosen or f"{layer}.weight".lstrip(".") in chosen:
-            raise _refusal(path, subject)
+def _holds_codes(leaf: Any) -> bool:
+    """Wide integers may also be counters or positions, which are no matrices."""
+    if hasattr(leaf, "__tensor_flatten__") and not is_dtensor(leaf):  # It poses as floats.
+        return True
+    n_axes = sum(length > 1 for length in getattr(leaf, "shape", ()))
+    return n_axes > 0 and bool(re.search(r"int[248]|float[48]" + "|int" * (n_axes > 1), _type_of(leaf)))
+
+
+def refuse_codes(leaves: dict[str, Any], subject: str) -> None:
+    for path, leaf in leaves.items():
+        if _holds_codes(leaf):
+            raise ValueError(
+                f"The leaf {path!r} of {subject} holds integers or other codes, and not weights, as when a "
+                "model is quantised in a form that is not decoded here. Dequantise the model, and pass its "
+                "state_dict. If the leaf is a buffer, leave it out with exclude=."
+            )

@@ -1,50 +1,27 @@
-"""Doubts about the tests of single features, from a few of the features on the host.
+"""What may surprise in a classical F test of each feature, which equal or given weights ask for.
 
-The F test assumes normal noise whose variance the weights describe. These checks look for the departures that
-the sweep of levels has found to matter, and the sweep has set their constants.
+That test assumes normal noise whose variance the weights describe. These checks look at a few features on the
+host, for the departures that the sweep of levels has found to matter.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Block, Coding, to_host
+from hdlss_backends import Block, Coding, to_host
 
 from ...._errors import warn
 from ...._matrix import DataMatrix, regress
 from ....warnings import HeavyTailsWarning, UnequalNoiseWarning
-from ...assumptions import is_path, may_be_trajectory, warn_of_trajectory
 from .linear_maps import WeightedDesign, over
+from .sampled import scaled_to_range
 
-_RUNS, _RUN_LENGTH = 8, 64  # neighbouring features are cheap to read together
 _MOST_FOR_GRAM = 512  # samples; with more, one feature shows a group's noise well enough
 _HARMLESS_INFLATION = 1.2  # of F, at which 7 % of true nulls are rejected
 _FALSE_ALARMS = 0.004
 _HARMLESS_LEVERAGE = 0.1  # of a sample on the effect: below it, no one value can make a finding
 _MOST_FINDINGS = 200  # to read again
 _HARMLESS_SHARE = 0.1  # of the findings, that may rest on one sample
-
-
-def some_features(data: DataMatrix) -> Array:
-    """Return a few runs of features (..., n, k), from all over the data."""
-    starts = np.linspace(0, max(0, data.n_features - _RUN_LENGTH), _RUNS).astype(int)
-    positions = np.unique(starts[:, None] + np.arange(min(_RUN_LENGTH, data.n_features)))
-    return data.raw_features(positions)
-
-
-def _scaled_to_range(values: np.ndarray, center: bool = True) -> np.ndarray:
-    """Return each feature within [-1, 1], with its gaps. With `center`, its first observed value is zero."""
-    if center:
-        values = values - np.take_along_axis(values, np.argmax(values == values, axis=0)[None], axis=0)
-    peak = np.fmax.reduce(np.abs(values), axis=0)
-    return values / np.where(peak > 0, peak, 1.0)
-
-
-def warn_if_trajectory(data: DataMatrix, values: np.ndarray) -> None:
-    if may_be_trajectory(data.cohort):
-        scaled = np.nan_to_num(_scaled_to_range(values))
-        if is_path(scaled @ scaled.T):
-            warn_of_trajectory("X")
 
 
 def _basis(design: WeightedDesign) -> np.ndarray:
@@ -73,7 +50,7 @@ class Residuals(NamedTuple):
 
 def unit_residuals(values: np.ndarray, design: WeightedDesign) -> Residuals:
     basis = _basis(design)
-    filled = _filled(design.root[:, None] * _scaled_to_range(values), basis)
+    filled = _filled(design.root[:, None] * scaled_to_range(values), basis)
     residuals = filled - basis @ (basis.T @ filled)
     lengths = np.linalg.norm(residuals, axis=0)
     varies = lengths > 1e-5 * np.linalg.norm(filled, axis=0)
@@ -126,47 +103,31 @@ def warn_of_unequal_noise(residuals: Residuals, advice: str) -> None:
 
 
 def warn_of_outlying_findings(
-    data: DataMatrix,
-    problem: tuple[int, ...],
-    design: WeightedDesign,
-    maps: tuple[np.ndarray, np.ndarray] | None,
-    is_found: np.ndarray,
-    is_vouched_for: np.ndarray,
+    data: DataMatrix, problem: tuple[int, ...], design: WeightedDesign, findings: np.ndarray
 ) -> None:
-    """Warn if findings rest on one outlying value, which the F distribution does not expect.
-
-    A share of those that `is_found` marks may do so, and none of those that `is_vouched_for` marks. `maps`
-    takes a feature to its effect and its residuals, if those are not the ones of least squares.
-    """
+    """Warn if many of the features at these positions rest on one outlying value."""
     basis = _basis(design)
     on_effect = basis[:, -design.effect.shape[1] :]
-    findings = np.flatnonzero(is_found)
     if not findings.size or np.sum(on_effect**2, axis=1).max() < _HARMLESS_LEVERAGE:
         return
     findings = findings[:: -(-len(findings) // _MOST_FINDINGS)]
     values = to_host(data.raw_features(findings))[problem].astype(float)
-    weighted = _filled(design.root[:, None] * _scaled_to_range(values, data.model.has_intercept), basis)
+    weighted = _filled(design.root[:, None] * scaled_to_range(values, data.model.has_intercept), basis)
 
-    if maps is None:
-        tested = on_effect.T
-        errors = weighted - basis @ (basis.T @ weighted)
-        precisions = 1 - np.sum(basis**2, axis=1)
-    else:
-        tested, residual = (rows / design.root for rows in maps)
-        errors = residual.T @ (residual @ weighted)
-        precisions = np.sum(residual**2, axis=0)
-
+    tested = on_effect.T
+    errors = weighted - basis @ (basis.T @ weighted)
+    precisions = 1 - np.sum(basis**2, axis=1)
     # Leaving a sample out moves the estimate by its weight times the error of predicting it from the others.
     left_out_errors = over(errors, (precisions * (precisions > 1e-8 * precisions.max()))[:, None])
     estimates = tested @ weighted
     lost_shares = over(tested.T @ estimates * left_out_errors, np.sum(estimates**2, axis=0))
     rests_on_one = lost_shares.max(axis=0) > 0.5
-    if rests_on_one.mean() > _HARMLESS_SHARE or (rests_on_one & is_vouched_for[findings]).any():
+    if rests_on_one.mean() > _HARMLESS_SHARE:
         doubted = findings[rests_on_one].tolist()
         warn(
             HeavyTailsWarning,
             f"{rests_on_one.mean():.0%} of the findings lose over half their effect when one sample is left "
             f"out: {data.features.describe(doubted, 'column')}. The test assumes normal noise, so an "
-            "outlying value in a small group can pass for an effect. Look at those features before you "
-            "report them.",
+            "outlying value in a small group can pass for an effect. The default, weights='auto', allows "
+            "for that.",
         )

@@ -1,6 +1,5 @@
 """Family-wise p-values, from the largest F under each pattern of flipped signs (Westfall and Young 1993)."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from hdlss_backends import Array, Block, Partial, backend_of, dense, marks
 from hdlss_backends.operations import means, patterns_at_once, resampled, settled
 
-from ...._host import in_numpy
 from ...._linalg.multiplicity import count_reaching
 from ...._linalg.projectors import residual_projector
 from ...._linalg.spectrum import inverse_root
@@ -168,6 +166,4 @@ def family_wise(
         return found["largest"]
 
     null = null_distribution(statistic[..., :1], signs, largest_f, _PATTERNS_PER_PASS, reads_data=True)
-    count = functools.partial(count_reaching, n_null=signs.number)
-    reached = in_numpy(count, data.xp.concat([null, statistic], axis=-1))
-    return share_reaching(reached[..., signs.number :], signs), null
+    return share_reaching(count_reaching(fixed(statistic), null), signs), null

@@ -1,38 +1,39 @@
 """Which features an effect moves: weighted least squares for each, and sign flips for all together."""
 
 import functools
-from dataclasses import replace
+import math
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array, namespace, to_host
 
 from ...._conditions import happens
 from ...._docstrings import documented
 from ...._errors import warn
 from ...._host import fetch, in_numpy
 from ...._linalg.moderation import moderate_stack
-from ...._linalg.multiplicity import f_pvalues, holm
+from ...._linalg.multiplicity import holm, qvalues
+from ...._linalg.tails import log_f_tail
 from ...._linalg.vectors import divide_or_zero, zero_unless
 from ...._matrix import DataMatrix, opened
-from ...._matrix.reporting import check_test, remembered
+from ...._matrix.reporting import for_test, remembered
 from ...._options import MODEL, ModelOptions
 from ...._types import Choice, Data, Moderate, Seed, Sheet
 from ....warnings import FewSamplesWarning, HiddenFactorsWarning, InestimableWarning
 from ...resampling import LEVEL, Resampling, read_resampling
 from ..contrasts import CONTRAST, ask
 from ..question import EFFECT, Effect, describe_effect, needs_for
-from ..small_designs import warn_if_outnumbered, warn_of_group_of_two
 from ..subjects import SUBJECTS, checked_blocks, read_subjects
-from ..units import Samples, Subjects
 from . import doubts as feature_doubts
 from .family_wise import Denominator, family_wise
+from .guards import GroupNoise, group_noise, has_uneven_groups, pooled_tail, rests_on_few, sample_of
 from .hidden_factors import read_controls, with_hidden_factors
 from .least_squares import Estimates, estimate, regressors_for
 from .linear_maps import Tested, WeightedDesign, require_plain_problem
 from .repeated import with_subjects
 from .result import FeatureTestsResult
+from .sampled import check_independence, some_features
 from .weights import SampleWeights, weights_for
 
 _FEW_DEGREES = 10  # below this, moderation gains much power
@@ -49,6 +50,7 @@ class FeatureFit(NamedTuple):
     within: Array  # the denominator's
     mean: Array
     n_observed: Array | None = None  # It is None if every sample has every feature.
+    is_hidden: Array | None = None  # Whether gaps hide the effect, or leave no residual; None with no gaps.
 
 
 def _f_tests(
@@ -75,12 +77,34 @@ def _f_tests(
     degrees = degrees / (1 + weights.allowance * degrees)
 
     is_testable = (found.between > 0) & (degrees > 0)
-    if weights.has_gaps:
-        _warn_of_untested(data, ~is_testable)
     between = zero_unless(found.varies & is_testable, found.between)
     error = xp.where(degrees > 0, found.error * zero_unless(found.varies, spread), xp.nan)
-    fit = FeatureFit(found.effect, error, statistic, between, degrees, found.level, found.counts)
+    is_hidden = ~is_testable if weights.has_gaps else None
+    fit = FeatureFit(found.effect, error, statistic, between, degrees, found.level, found.counts, is_hidden)
     return fit, Denominator(between, pooling, prior)
+
+
+def _with_group_noise(fit: FeatureFit, noise: GroupNoise, allowed: Array | float) -> FeatureFit:
+    """Return the test with the noise of the groups that the effect rests on, of which some is `allowed`."""
+    xp = namespace(fit.within)
+    inflation, allowance = (xp.astype(part, fit.within.dtype) for part in noise)
+    allowance = xp.clip(allowance - allowed, 0.0, None)
+    return fit._replace(
+        statistic=fit.statistic / inflation,
+        error=fit.error * inflation**0.5,
+        within=fit.within / (1 + allowance * fit.within),
+    )
+
+
+def _log_pvalues(fit: FeatureFit, shares_degrees: bool) -> Array:
+    """Return the F law's natural logarithms (..., d). A feature that is not tested has 0."""
+    xp = namespace(fit.statistic)
+    statistic, between, within = (part[..., 0, :] for part in (fit.statistic, fit.between, fit.within))
+    is_tested = between > 0
+    if shares_degrees:
+        between, within = (xp.max(part, axis=-1, keepdims=True) for part in (between, within))
+    between, within = (xp.where(part > 0, part, 1.0) for part in (between, within))
+    return log_f_tail(zero_unless(is_tested, statistic), between, within)
 
 
 def _warn_of_untested(data: DataMatrix, untested: Array) -> None:
@@ -89,7 +113,7 @@ def _warn_of_untested(data: DataMatrix, untested: Array) -> None:
         warn(
             InestimableWarning,
             f"{len(columns):,} features cannot be tested, since their gaps hide the effect or leave no "
-            f"residual: {data.features.describe(columns, 'column')}. They get p = 1, and count in no "
+            f"residual: {data.features.describe(columns, 'column')}. They get NaN, and count in no "
             "adjustment. A feature that only one group has may matter all the same.",
         )
 
@@ -103,12 +127,13 @@ def _designs(effect: Effect, root: Array) -> dict[tuple[int, ...], WeightedDesig
     }
 
 
-def _count_findings(tested: Tested | FeatureFit) -> int:
-    rows = [to_host(part).reshape(-1) for part in (tested.statistic, tested.between, tested.within)]
-    return int(np.sum(f_pvalues(np.array(rows, float))[1] <= LEVEL))
+def _count_findings(fit: FeatureFit) -> int:
+    xp = namespace(fit.statistic)
+    adjusted = qvalues(xp.exp(_log_pvalues(fit, shares_degrees=True)), fit.between[..., 0, :] > 0)
+    return int(xp.count_nonzero(adjusted <= LEVEL))
 
 
-def _warn_if_absorbed(tested: Tested, plain: FeatureFit) -> None:
+def _warn_if_absorbed(tested: FeatureFit, plain: FeatureFit) -> None:
     before = _count_findings(plain)
     after = _count_findings(tested)
     if before >= _MANY_FINDINGS and after < before / 2:
@@ -120,26 +145,41 @@ def _warn_if_absorbed(tested: Tested, plain: FeatureFit) -> None:
         )
 
 
-def _result(data: DataMatrix, effect: Effect, weights: SampleWeights, fit: FeatureFit) -> FeatureTestsResult:
-    """Turn F into p-values and q-values. The family-wise p-values are left for the caller to add."""
+def _result(
+    data: DataMatrix,
+    effect: Effect,
+    weights: SampleWeights,
+    fit: FeatureFit,
+    log_pvalues: Array,
+    family: tuple[Array | None, Array | None],
+) -> FeatureTestsResult:
+    """`family` holds the family-wise p-values, and the null distribution that they come from."""
     xp = data.xp
-    tails = in_numpy(f_pvalues, xp.concat([fit.statistic, fit.between, fit.within], axis=-2))
-    least = float(xp.finfo(tails.dtype).smallest_normal)
+    least = float(xp.finfo(data.cohort.input_type).smallest_normal)
+
+    def reported(values: Array) -> Array:
+        values = data.cohort.output(values)
+        return values if fit.is_hidden is None else xp.where(fit.is_hidden[..., 0, :], xp.nan, values)
+
+    if fit.is_hidden is not None:
+        _warn_of_untested(data, fit.is_hidden)
+    pvalues = xp.exp(log_pvalues)
+    adjusted, null = family
     unknown = data.cohort.output(data.cohort.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
     n_observed = xp.full_like(fit.mean, data.n_samples) if fit.n_observed is None else fit.n_observed
     return FeatureTestsResult(
         effect=fit.effect + unknown,
-        statistic=fit.statistic[..., 0, :],
-        pvalue=xp.clip(tails[..., 0, :], least, 1.0),
-        qvalue=xp.clip(tails[..., 1, :], least, 1.0),
-        adjusted_pvalue=None,
-        null_distribution=None,
+        statistic=reported(fit.statistic[..., 0, :]),
+        pvalue=reported(xp.clip(pvalues, least, 1.0)),
+        qvalue=reported(xp.clip(qvalues(pvalues, fit.between[..., 0, :] > 0), least, 1.0)),
+        adjusted_pvalue=None if adjusted is None else reported(xp.clip(adjusted, least, 1.0)),
+        null_distribution=null,
         weights=data.cohort.among_all_samples(data.cohort.output(weights.root[..., 0, :] ** 2)),
         effect_names=effect.names,
         feature_names=data.features.shown,
         columns=effect.readings,
         standard_error=fit.error + unknown,
-        log10_pvalue=tails[..., 2, :],
+        log10_pvalue=reported(log_pvalues / math.log(10)),
         degrees_of_freedom=fit.within[..., 0, :],
         alleles=remembered(data).get("alleles"),
         mean=fit.mean[..., 0, :],
@@ -147,24 +187,42 @@ def _result(data: DataMatrix, effect: Effect, weights: SampleWeights, fit: Featu
     )
 
 
+def _placed(data: DataMatrix, tested: Tested) -> FeatureFit:
+    parts = (data.cohort.asarray(np.atleast_2d(part).astype(float)) for part in tested)
+    return FeatureFit(*map(data.cohort.output, parts))
+
+
 def _result_with_holm(
-    data: DataMatrix, effect: Effect, weights: SampleWeights, tested: Tested, asked: Resampling
+    data: DataMatrix,
+    effect: Effect,
+    weights: SampleWeights,
+    fit: FeatureFit,
+    moderate: Moderate,
+    asked: Resampling,
 ) -> FeatureTestsResult:
     """For tests whose residuals are not independent, so that their signs cannot be flipped."""
-    fit = FeatureFit(
-        *(data.cohort.output(data.cohort.asarray(np.atleast_2d(part).astype(float))) for part in tested)
-    )
-    result = _result(data, effect, weights, fit)
-    if not asked.number:
-        return result
-    adjust = functools.partial(holm, tested=tested.between > 0)
-    return replace(result, adjusted_pvalue=in_numpy(adjust, result.pvalue))
+    logs = _log_pvalues(fit, shares_degrees=not weights.has_gaps)
+    if rests_on_few(effect):
+        sample = sample_of(data, regressors_for(data, effect, weights), weights.has_gaps)
+        logs = pooled_tail(sample, effect, moderate or True).of(logs)
+    adjusted = holm(data.xp.exp(logs), fit.between[0, :] > 0) if asked.number else None
+    return _result(data, effect, weights, fit, logs, (adjusted, None))
+
+
+def _widened(adjusted: Array, plain_logs: Array, logs: Array) -> Array:
+    """Raise family-wise p-values as far as the guards have raised the p-values, up to Bonferroni's."""
+    xp = namespace(logs)
+    flipped = xp.log(xp.astype(adjusted, logs.dtype))
+    bonferroni = logs + math.log(logs.shape[-1])
+    return xp.exp(xp.maximum(flipped, xp.minimum(flipped + logs - plain_logs, bonferroni)))
 
 
 def _test_independent_samples(
     data: DataMatrix, effect: Effect, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
-    weights = weights_for(data, effect, estimates=data.options.estimates_weights)
+    is_default = data.options.estimates_weights
+    weights = weights_for(data, effect, estimates=is_default)
+    check_independence(data, effect)
     degrees = data.degrees - effect.columns.shape[1]
     if not moderate and degrees < _FEW_DEGREES:
         warn(
@@ -173,42 +231,40 @@ def _test_independent_samples(
             "much power is lost. Pass moderate=True.",
         )
     regressors = regressors_for(data, effect, weights)
-    fit, denominator = _f_tests(data, estimate(data, regressors, weights.has_gaps), weights, moderate)
-    result = _result(data, effect, weights, fit)
-    if data.backend.readable(result.qvalue):
-        _warn_of_doubts(data, effect, weights, result.qvalue, bool(moderate))
-    if not asked.number:
-        return result
-    adjusted, null = family_wise(
-        data, effect, regressors, weights.has_gaps, result.statistic, denominator, asked
-    )
-    return replace(result, adjusted_pvalue=adjusted, null_distribution=null)
+    plain, denominator = _f_tests(data, estimate(data, regressors, weights.has_gaps), weights, moderate)
+    fit = plain
+    logs = plain_logs = _log_pvalues(plain, shares_degrees=not weights.has_gaps)
 
+    # Equal or given weights ask for the classical test, as limma gives it.
+    is_guarded = is_default and (has_uneven_groups(effect) or rests_on_few(effect))
+    if is_guarded:
+        sample = sample_of(data, regressors, weights.has_gaps)
+        if has_uneven_groups(effect):
+            fit = _with_group_noise(plain, group_noise(sample, effect), weights.allowance)
+            logs = _log_pvalues(fit, shares_degrees=not weights.has_gaps)
+        if rests_on_few(effect):
+            logs = data.xp.maximum(logs, pooled_tail(sample, effect, moderate).of(plain_logs))
 
-def _warn_of_doubts(
-    data: DataMatrix, effect: Effect, weights: SampleWeights, qvalues: Array, is_moderated: bool
-) -> None:
-    samples = Samples(data.n_samples)
-    values, root, qvalues = fetch(feature_doubts.some_features(data), weights.root, qvalues)
-    values = values.astype(float)
-    is_found = qvalues <= LEVEL
-    advice = "Pass weights='auto'."
-    if data.options.estimates_weights:
-        feature_doubts.warn_if_trajectory(data, values)
-        advice = "The features are too few to estimate weights from. Pass weights, or use hdlss.manova."
-    if data.model.root is None:
-        warn_if_outnumbered(effect.labels, samples, data.n_features)
-    for problem, design in _designs(effect, root).items():
-        residuals = feature_doubts.unit_residuals(values[problem], design)
-        feature_doubts.warn_of_unequal_noise(residuals, advice)
-        if is_moderated:
-            warn_of_group_of_two(
-                effect, samples, functools.partial(feature_doubts.effective_features, residuals)
-            )
-        findings = is_found[problem]
-        feature_doubts.warn_of_outlying_findings(
-            data, problem, design, None, findings, np.zeros_like(findings)
+    adjusted = null = None
+    if asked.number:
+        statistic = plain.statistic[..., 0, :]
+        adjusted, null = family_wise(
+            data, effect, regressors, weights.has_gaps, statistic, denominator, asked
         )
+        adjusted = _widened(adjusted, plain_logs, logs) if is_guarded else adjusted
+    result = _result(data, effect, weights, fit, logs, (adjusted, null))
+    if not is_default and data.backend.readable(logs):
+        _warn_of_doubts(data, effect, weights, result.qvalue)
+    return result
+
+
+def _warn_of_doubts(data: DataMatrix, effect: Effect, weights: SampleWeights, adjusted: Array) -> None:
+    values, root = fetch(some_features(data), weights.root)
+    for problem, design in _designs(effect, root).items():
+        residuals = feature_doubts.unit_residuals(values[problem].astype(float), design)
+        feature_doubts.warn_of_unequal_noise(residuals, "Pass weights='auto'.")
+        findings = np.flatnonzero(to_host(adjusted[(*problem, ...)] <= LEVEL))
+        feature_doubts.warn_of_outlying_findings(data, problem, design, findings)
 
 
 def _test_with_subjects(
@@ -218,9 +274,8 @@ def _test_with_subjects(
     require_plain_problem(data, "subjects", weights.has_gaps)
     design = _designs(effect, weights.root)[()]
     codes = checked_blocks(read_subjects(data.cohort, subjects) or [], effect.null, effect.columns)
-    warn_of_group_of_two(effect, Subjects(codes), lambda: data.n_features)
-    tested = with_subjects(data, codes, design, trend=moderate != "flat")
-    return _result_with_holm(data, effect, weights, tested, asked)
+    fit = _placed(data, with_subjects(data, codes, design, trend=moderate != "flat"))
+    return _result_with_holm(data, effect, weights, fit, moderate, asked)
 
 
 def _test_beside_hidden_factors(
@@ -228,20 +283,14 @@ def _test_beside_hidden_factors(
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
     require_plain_problem(data, "hidden_factors", weights.has_gaps)
+    check_independence(data, effect)
     design = _designs(effect, weights.root)[()]
     is_control = None if controls is None else read_controls(data, controls)
-    tested, maps = with_hidden_factors(data, is_control, design, trend=moderate != "flat")
+    fit = _placed(data, with_hidden_factors(data, is_control, design, trend=moderate != "flat"))
     if controls is None:
         plain = estimate(data, regressors_for(data, effect, weights), has_gaps=False)
-        _warn_if_absorbed(tested, _f_tests(data, plain, weights, moderate or True)[0])
-
-    result = _result_with_holm(data, effect, weights, tested, asked)
-    is_found = to_host(result.qvalue) <= LEVEL
-    is_certain = np.zeros_like(is_found)
-    if result.adjusted_pvalue is not None:
-        is_certain = to_host(result.adjusted_pvalue) <= LEVEL
-    feature_doubts.warn_of_outlying_findings(data, (), design, maps, is_found, is_certain)
-    return result
+        _warn_if_absorbed(fit, _f_tests(data, plain, weights, moderate or True)[0])
+    return _result_with_holm(data, effect, weights, fit, moderate, asked)
 
 
 @documented(EFFECT, SUBJECTS, CONTRAST, weights="auto")
@@ -270,9 +319,9 @@ def feature_tests(
         controls: Features that are known not to respond, as names, positions or a mask. The hidden factors
             are then estimated from those alone.
         n_resamples: The number of random sign patterns; 0 leaves the family-wise p-values out.
-        weights: `"auto"` weighs the samples by their estimated noise, without which unequal noise gives many
-            false findings; `subjects` and `hidden_factors` replace it. None gives equal weights, and an array
-            precisions, of which 0 drops a sample.
+        weights: `"auto"` weighs the samples by their estimated noise, and allows for a small group that is
+            noisy or skewed. None gives the classical test with equal weights, as limma does, and an array
+            that with precisions, of which 0 drops a sample.
 
     Examples:
         >>> import hdlss
@@ -302,8 +351,8 @@ def feature_tests(
     with opened(X, options, needs_for(effect, MODEL)) as data:
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         data, question = ask(data, effect, contrast)
-        described = describe_effect(data.cohort, question)
-        check_test(data, described.null, described.columns)
+        described = describe_effect(data.cohort, question._replace(fewest_residuals=1 if moderate else 2))
+        data = for_test(data, described.null, described.columns)
         if subjects is not None:
             return _test_with_subjects(data, described, subjects, moderate, asked)
         if hidden_factors:

@@ -159,11 +159,8 @@ def _require_unpredicted(variance: np.ndarray, noise_of_effect: float) -> None:
 
 def with_hidden_factors(
     data: DataMatrix, controls: np.ndarray | None, design: WeightedDesign, trend: bool
-) -> tuple[Tested, tuple[np.ndarray, np.ndarray]]:
-    """Test each feature. With a mask of `controls`, only those features steer the regression.
-
-    Also return the maps from a feature to its adjusted effect, and to its whitened residuals.
-    """
+) -> Tested:
+    """Test each feature. With a mask of `controls`, only those features steer the regression."""
     data.cohort.require_memory((data.n_samples, data.n_samples), 16, "Use fewer samples.")
     tested, residual = design.split()
     n_tested = len(tested)
@@ -200,7 +197,7 @@ def with_hidden_factors(
     degrees = 1 / (1 / (_KEPT_DEGREES * whitened.degrees) + _COST_OF_NULL_VARIANCE / spare_nulls)
     to_effect = design.readout @ np.linalg.inv(tested @ design.effect)
     variances = np.sum(to_effect @ mixture.null_variance * to_effect, axis=1)
-    found = Tested(
+    return Tested(
         effect=to_effect @ adjusted.values,
         error=np.sqrt(variances)[:, None] * adjusted.spread,
         statistic=_distances(over(adjusted.values, adjusted.spread), mixture.null_variance) / n_tested,
@@ -208,4 +205,3 @@ def with_hidden_factors(
         within=np.full_like(whitened.spread, degrees),
         mean=whitened.mean,
     )
-    return found, (adjusted.contrast, whitened.directions)

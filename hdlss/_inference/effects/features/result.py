@@ -18,13 +18,14 @@ from ...._types import Frame
 @record
 @dataclass(frozen=True, eq=False, repr=False)
 class FeatureTestsResult(Result):
-    """The result of `feature_tests`. A constant feature, and one that cannot be tested, has F = 0 and p = 1.
+    """The result of `feature_tests`. A constant feature has p = 1, and one whose gaps hide the effect NaN.
 
     Attributes:
         effect: The estimates (..., h, d) in the data's units: each label less the first, each quantity's
             slope, or each contrast. They are NaN where the design or a feature's gaps hide them.
         statistic: F (..., d).
-        pvalue: From the F distribution, not adjusted. It is no smaller than the least number of its type.
+        pvalue: Not adjusted. It is the F law's, or larger if permutations show a heavier tail, and no
+            smaller than the least number of its type.
         qvalue: Benjamini and Hochberg's, which bounds the expected share of false findings.
         adjusted_pvalue: Family-wise: from the largest F of each sign pattern, or Holm's with `subjects` or
             `hidden_factors`. None with `n_resamples=0`.
@@ -104,7 +105,8 @@ class FeatureTestsResult(Result):
             columns["pvalue"] = np.where(
                 is_floored, 10 ** self._log10_pvalues(), columns["pvalue"].astype(float)
             )
-            columns["qvalue"] = qvalues(columns["pvalue"], columns["statistic"] > 0)
+            adjusted = qvalues(np.nan_to_num(columns["pvalue"], nan=1.0), columns["statistic"] > 0)
+            columns["qvalue"] = np.where(np.isnan(columns["pvalue"]), np.nan, adjusted)
 
         # A result from an earlier release lacks some of these.
         if self.standard_error is not None:
