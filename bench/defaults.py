@@ -179,16 +179,16 @@ def depth(quick: bool) -> None:
     def row(kept: float, sizes: tuple[int, int], ratio: int) -> list[object]:
         groups = labels(sizes)
 
-        def counts(rng: Rng) -> hdlss.Counts:
+        def counts(rng: Rng) -> object:
             chances = kept / np.where(groups == 0, ratio, 1)[:, None]
             return hdlss.from_counts(
                 rng.binomial(reads[rng.choice(len(reads), len(groups), replace=False)], chances), groups
             )
 
-        def rejects(read: Callable[[hdlss.Counts], object], rng: Rng) -> bool:
+        def rejects(read: Callable[[object], object], rng: Rng) -> bool:
             return hdlss.manova(read(counts(rng)), groups, n_resamples=199, rng=rng).pvalue <= 0.05
 
-        def finds(read: Callable[[hdlss.Counts], object], rng: Rng) -> bool:
+        def finds(read: Callable[[object], object], rng: Rng) -> bool:
             return (
                 hdlss.feature_tests(read(counts(rng)), groups, moderate=True, n_resamples=0).qvalue <= 0.05
             ).any()

@@ -89,11 +89,11 @@ def test_depth_that_follows_the_effect_is_taken_out(test):
     counts = np.random.default_rng(1).binomial(read_counts(12, 5000), np.where(groups, 1 / 30, 1)[:, None])
     source = hdlss.from_counts(counts)
 
-    def findings(data):
-        result = test(data, groups, n_resamples=99, rng=0)
-        return np.sum(getattr(result, "qvalue", result.pvalue) <= 0.05)
+    def rejected(data):
+        return np.mean(test(data, groups, n_resamples=99, rng=0).pvalue <= 0.05)
 
-    assert findings(source) == findings(hdlss.prepare(source)) <= findings(np.asarray(source)) / 10 > 0
+    assert rejected(source) == rejected(hdlss.prepare(source)) < 0.07
+    assert rejected(np.asarray(source)) > 0.1
     # Where the depth does not follow the effect, the values stay edgeR's.
     source = hdlss.from_counts(read_counts(12, 5000))
     assert_close(

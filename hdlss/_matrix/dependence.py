@@ -11,15 +11,16 @@ from .spaces import sample_space
 
 
 def _can_look(data: CentredMatrix) -> bool:
-    """A loss should not wait for its device, and a check is not worth a pass of its own."""
-    is_loss = data.backend.tracks_gradient(data.like) and data.backend.on_accelerator(data.like)
+    """A check is not worth a pass of its own."""
     is_assumed = "independent" in data.options.assume
-    return data.has_gram and data.cohort.readable and not (data.stack or is_loss or is_assumed)
+    return data.has_gram and data.cohort.readable and not (data.stack or is_assumed)
 
 
 def lies_on_a_path(data: CentredMatrix) -> bool:
     if not (may_be_path(data.n_samples, data.n_features) and _can_look(data)):
         return False
+    if data.backend.tracks_gradient(data.like) and data.backend.on_accelerator(data.like):
+        return False  # A loss should not wait for its device.
     space = sample_space(data)
     return space.backend.readable(space.products) and is_path(to_host(space.unweighted_gram()))
 
