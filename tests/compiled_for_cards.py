@@ -32,7 +32,8 @@ def launch(kernel, grid, *arguments, **options):
 
 
 def compile_call(call, n, d, count=0, type_name="float32", is_centred=True):
-    plan = PLANS[call.operation](call, Layout(n, d, d, 1, count, CAPABILITY))
+    steps = (1, -(-n // 16)) if call.n_packed else (d, 1)
+    plan = PLANS[call.operation](call, Layout(n, d, *steps, count, CAPABILITY, call.n_packed > 0))
     floats = Pointer(1024, "float32")
     centring = floats if is_centred else None
     buffers = [Pointer(1024, name) for _, name in plan.buffers]
@@ -47,6 +48,15 @@ for width, gaps, stored in ((4096, {}, "float32"), (4099, {"has_gaps": True, "ga
     compile_call(Call("left", **gaps), 100, width, 5, stored)
     compile_call(Call("left", **gaps), 112, width, 112, stored)
     compile_call(Call("right", **gaps), 100, width, 5, stored)
+packed = {"has_gaps": True, "n_packed": 2500}
+compile_call(Call("moments", **packed), 2500, 4099, type_name="int32", is_centred=False)
+compile_call(Call("left", **packed), 2500, 4099, 16, "int32")
+compile_call(Call("right", **packed), 2500, 4099, 16, "int32")
+compile_call(Call("gram", True, n_packed=100), 100, 4099, type_name="int32")
+compile_call(Call("gram", entries="gaps", other_entries="ones", **packed), 2500, 4099, 0, "int32", False)
+for n_tested, n_nuisance in ((1, 0), (1, 1), (3, 2)):
+    matrices = {"tolerance": 2e-6, "n_tested": n_tested, "n_nuisance": n_nuisance}
+    compile_call(Call("resampled", **matrices), 100 * (n_tested + n_nuisance), 4099, 9999, is_centred=False)
 compile_call(Call("extremes"), 100, 4096, type_name="bool", is_centred=False)
 compile_call(Call("centred_gram"), 100, 4096, is_centred=False)
 compile_call(Call("centred_gram"), 32, 4099, type_name="bfloat16", is_centred=False)

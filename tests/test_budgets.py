@@ -10,7 +10,7 @@ import literal
 import stubbed_cupy
 from hdlss._sources import streamed
 from hdlss.warnings import NoSignalWarning
-from hdlss_backends import backend_named, threads
+from hdlss_backends import NUMPY, backend_named, staging
 from support import ON_STUBBED_CUPY, assert_close, assert_same, jax, needs, spiked, torch
 
 X = spiked().astype(np.float32)
@@ -71,10 +71,10 @@ def test_the_counts_include_reductions_and_copies_of_slices(counted):
 
 
 def test_a_slab_is_sent_from_its_one_host_copy(counted):
-    backend, like = backend_named("cupy"), counted(X)
-    staged = backend.staged(X[:, :50], like)
-    counts, sent = stubbed_cupy.count(lambda: backend.sent(staged, like))
-    assert counts["last source"] == staged.ctypes.data
+    like = counted(X)
+    parts = staging.sent_in_turn(lambda _: (None, X[:, :50]), [0], like, is_thread_safe=True)
+    counts, ((_, sent),) = stubbed_cupy.count(lambda: list(parts))
+    assert counts["pinned bytes sent"] == X[:, :50].nbytes
     assert_close(sent, X[:, :50], 0)
 
 
@@ -105,11 +105,34 @@ def test_checks_that_are_read_together_still_name_the_cause(library):
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_the_next_block_is_read_while_this_one_is_in_use():
-    started = [threading.Event() for _ in range(3)]
-    for index in threads.ahead(lambda index: started[index].set() or index, range(3)):
-        assert [event.wait(10) for event in started[: index + 2]] == [True] * min(index + 2, 3)
-        assert not any(event.is_set() for event in started[index + 2 :])
+def test_a_busy_device_holds_the_readers_back_and_no_buffer_is_filled_too_soon(monkeypatch):
+    buffers, copies = [], []
+
+    def pinned(self, n_bytes, like):
+        buffers.append(np.empty(n_bytes, np.uint8))
+        return buffers[-1]
+
+    def sent(self, staged, like):
+        """The device is so busy that it copies only when somebody waits for it."""
+        copies.append(array := np.full_like(staged, np.nan))
+        assert any(np.shares_memory(staged, buffer) for buffer in buffers)
+        return array, lambda: np.copyto(array, staged)
+
+    monkeypatch.setattr(type(NUMPY), "pinned", pinned)
+    monkeypatch.setattr(type(NUMPY), "sent", sent)
+    monkeypatch.setattr(staging, "BUFFER_BYTES", X[:, :2].nbytes)
+    monkeypatch.setattr("os.cpu_count", lambda: 3)
+    together = threading.Barrier(3, timeout=20)
+
+    def read(start):
+        if start < 6:
+            together.wait()  # Three threads read at once.
+        return start, X[:, start : start + 2]
+
+    starts = [start for start, _ in staging.sent_in_turn(read, range(0, 200, 2), X, is_thread_safe=True)]
+    assert starts == list(range(0, 200, 2))
+    assert len(buffers) == 4
+    np.testing.assert_array_equal(np.hstack(copies), X)
 
 
 def test_host_data_reaches_a_device_whole_in_many_blocks(library, monkeypatch):

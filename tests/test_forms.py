@@ -22,6 +22,7 @@ from hdlss_backends import (
 from hdlss_backends.tuned import small_products
 from hdlss_backends.tuned.packed import Packed, codes_of_counts, pack
 from hdlss_backends.tuned.sparse import Compressed
+from hdlss_backends.tuned.words import Words, some_people, words_of
 from support import assert_close, jax, torch
 
 RNG = np.random.default_rng(0)
@@ -71,7 +72,7 @@ def literal(values, has_gaps, code):
 
 def calls_on(block, values):
     """Yield each operation's name and arguments for a block, and its result by the formula."""
-    like = block.stored if hasattr(block.stored, "dtype") else np.empty(0)
+    like = block.stored if hasattr(block.stored, "dtype") else getattr(block.stored, "words", np.empty(0))
     backend = backend_of(like)
     n, d = values.shape
     seen = values == values
@@ -101,6 +102,7 @@ def calls_on(block, values):
             : 4 if np.nanmax(values) == 2 else 1
         ]:
             variants.append((marks(block, entries), 1.0 * marked))
+        yield "gram", (marks(block, "gaps"), marks(block, "observed")), (1.0 * ~seen @ seen.T,)
     for count, (variant, Y) in zip((1, 5, 9, 140, 20, 3, 2), variants, strict=False):
         W, V = normal(count, n), normal(count, d)
         yield "gram", (variant,), (Y @ Y.T,)
@@ -147,6 +149,31 @@ def test_the_triton_forms_equal_the_plain_bodies(with_kernels, name):
         ran = check_block(block_of(stored, has_gaps, code), literal(values, has_gaps, code))
     assert {("Triton", operation) for operation in ("moments", "gram", "left", "right")} <= ran
     assert not backend.forms[0].known_faults()
+
+
+@pytest.mark.parametrize("n", [5, 37, 150])
+def test_the_triton_forms_decode_two_bit_codes(with_kernels, n):
+    counts = np.random.default_rng(n).integers(-1, 3, (n + 20, 90)).astype(np.int8)
+    people = np.random.default_rng(0).permutation(n + 20)[:n]
+    like = with_kernels.convert(np.zeros(1, np.float32))
+    backend = backend_of(like)
+    words = some_people(backend.asarray(words_of(pack(codes_of_counts(counts.T))), like), people)
+    block = Block(Words(words.mT, n), Coding(backend.xp.float32, has_gaps=True))
+    ran = check_block(block, literal(counts[people], True, -1))
+    assert {name for family, name in ran if family == "Triton"} >= {"moments", "gram", "left", "right"}
+
+
+@pytest.mark.parametrize(("n", "n_tested", "n_nuisance"), [(16, 1, 0), (37, 1, 1), (7, 3, 0), (20, 2, 3)])
+def test_the_largest_ratio_of_each_pattern_is_its_formula(with_kernels, n, n_tested, n_nuisance):
+    patterns = RNG.integers(-1, 2, (150, n)).astype(np.float32)
+    tested, nuisance = 1e5 * normal(n_tested, n, 201), 0.1 * normal(n_nuisance, n, 201) / np.float32(n**0.5)
+    ratios = np.sum((patterns @ tested.astype(float)) ** 2, 0) / (1 - np.sum((patterns @ nuisance) ** 2, 0))
+    convert = with_kernels.convert
+    arguments = convert(patterns), convert(tested), convert(nuisance) if n_nuisance else None, 1e-9
+    with forms.recording() as record:
+        assert_close(operations.resampled(*arguments), ratios.max(axis=1), 1e-5)
+    assert record["Triton", "resampled"] is None
+    assert_close(operations.resampled.plain(*arguments), ratios.max(axis=1), 1e-5)
 
 
 def test_the_triton_forms_take_bfloat16_and_any_strides(with_kernels):

@@ -251,7 +251,9 @@ def test_slabs_of_any_byte_order_stay_on_a_device_only_if_it_has_room(monkeypatc
     adapter, sent = type(hdlss_backends.backend_of(torch.zeros(1))), []
     monkeypatch.setattr(adapter, "on_accelerator", lambda self, array: True)
     monkeypatch.setattr(adapter, "free_memory", lambda self, like: free)
-    monkeypatch.setattr(adapter, "sent", lambda self, staged, like: sent.append(1) or staged)
+    monkeypatch.setattr(
+        adapter, "sent", lambda self, staged, like: sent.append(1) or (torch.tensor(staged), list)
+    )
     data = (10 * X).astype(dtype)
     assert_close(hdlss.pca(data, like=torch.zeros(1)).components, hdlss.pca(data).components, 1e-4)
     assert len(sent) == passes_sent

@@ -1,6 +1,6 @@
 """Adapters that supply what the array API standard lacks or does slowly, and the running of passes."""
 
-from . import forms, operations, passes, threads
+from . import forms, operations, passes, staging, threads
 from ._arrays import Array, DType, spans
 from ._block import Block, Coding, Encoded, Step, decoded, dense, formed, marks
 from ._numpy import NUMPY
@@ -60,6 +60,7 @@ __all__ = [
     "record",
     "registered_node",
     "spans",
+    "staging",
     "threads",
     "to_host",
 ]

@@ -14,7 +14,7 @@ Entries = Literal["values", "observed", "gaps", "ones", "less one"]
 
 
 class Encoded:
-    """Host values that are no array, such as a sparse matrix. Tuned forms read them as they lie."""
+    """Values that are no array, such as a sparse matrix. Tuned forms read them as they lie."""
 
     shape: tuple[int, int]
     forms: tuple[Any, ...]

@@ -1,6 +1,6 @@
 """CuPy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -83,11 +83,25 @@ class CupyBackend(Backend):
         with self.on_device(like):
             return self.xp.asarray(values, dtype=dtype)
 
-    def staged(self, values: np.ndarray, like: Array) -> Any:
+    def pinned(self, n_bytes: int, like: Array) -> np.ndarray | None:
         with self.on_device(like):
-            pinned = cupyx.empty_pinned(values.shape, values.dtype)
-        pinned[...] = values
-        return pinned
+            return cupyx.empty_pinned(n_bytes, np.uint8)
+
+    def sent(self, staged: np.ndarray, like: Array) -> tuple[Array, Callable[[], Any]]:
+        with self.on_device(like):
+            stream = cupy.cuda.get_current_stream()
+            array = cupy.empty(staged.shape, staged.dtype)
+            array.set(staged, stream)
+            return array, stream.record().synchronize
+
+    def linalg(self, name: str, *arrays: Array) -> Any:
+        if not name.startswith("eig") or arrays[0].ndim == 2 or arrays[0].dtype != cupy.float32:
+            return super().linalg(name, *arrays)
+        # A stack is solved by Jacobi's method, which in float32 leaves errors of 7e-5 at 200 rows.
+        found = super().linalg(name, arrays[0].astype(cupy.float64))
+        return (
+            found.astype(cupy.float32) if name == "eigvalsh" else tuple(a.astype(cupy.float32) for a in found)
+        )
 
     def on_device(self, like: Array) -> AbstractContextManager[Any]:
         return cupy.cuda.Device(like.device.id)

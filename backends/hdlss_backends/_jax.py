@@ -176,6 +176,10 @@ class JaxBackend(Backend):
         dtype = jax.dtypes.canonicalize_dtype(dtype or values.dtype.newbyteorder("="))
         return jax.device_put(values.astype(dtype), self.device(like))
 
+    def sent(self, staged: np.ndarray, like: Array) -> tuple[Array, Callable[[], Any]]:
+        array = self.asarray(staged, like)
+        return array, lambda: jax.block_until_ready(array)
+
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 

@@ -15,6 +15,7 @@ from ._standard import Backend, amended
 _PARTIAL_EIGH_ROWS = 256
 _OWN_TYPE_EIGH_ROWS = 1024
 _TILE_ROWS = 1536
+_THREADED_ENTRIES = 2**15  # of a stack of matrices
 _LONG_ROW = 8192
 _SUMMED_AT_ONCE = 1024
 _SORTED_AT_ONCE = 2**16
@@ -66,6 +67,15 @@ class NumpyBackend(Backend):
         with super().computing(like, shape), threads.for_data(shape):
             yield
 
+    def linalg(self, name: str, *arrays: Array) -> Any:
+        solve = getattr(np.linalg, name)
+        stack = arrays[0]
+        if stack.ndim == 2 or len(arrays) > 1 or threads.count() == 1 or stack.size < _THREADED_ENTRIES:
+            return solve(*arrays)
+        parts = list(threads.each(solve, np.array_split(stack, min(len(stack), threads.count()))))
+        is_one = isinstance(parts[0], np.ndarray)
+        return np.concatenate(parts) if is_one else tuple(map(np.concatenate, zip(*parts, strict=True)))
+
     def new_lengths(self, rows: Array) -> Array:
         return _diagonal(np.linalg.qr(rows.mT, mode="raw")[0])  # The factors need not be formed.
 
@@ -84,11 +94,7 @@ class NumpyBackend(Backend):
             # NumPy would work in float64, at twice the time and memory.
             values, vectors = eigh(matrix.T, driver="evd", check_finite=False)
             return values[-count:], vectors[:, -count:]
-        solve = functools.partial(super().largest_eigh, count=count)
-        if matrix.ndim == 2 or threads.count() == 1:
-            return solve(matrix)
-        values, vectors = zip(*threads.each(solve, np.array_split(matrix, threads.count())), strict=True)
-        return np.concatenate(values), np.concatenate(vectors)
+        return super().largest_eigh(matrix, count)
 
     def inverse_diagonal(self, matrix: Array, rows: Array) -> tuple[Array, Array]:
         if matrix.ndim == 2 and len(matrix) >= _PARTIAL_EIGH_ROWS:

@@ -1,6 +1,7 @@
 """Facts about a device that decide where work is cheapest. The defaults describe a plain accelerator."""
 
 import platform
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 
 from ._arrays import Array
 from ._essentials import Essentials
+
+_BYTES_FOR_AN_ENTRY = 64  # A step holds up to eight such arrays, in float64.
+_LEAST_ENTRIES = 2**18
 
 
 class Placement(Essentials):
@@ -31,16 +35,21 @@ class Placement(Essentials):
         """A context in which nothing waits for a value on the accelerator of `like`."""
         return nullcontext()
 
-    def staged(self, values: np.ndarray, like: Array) -> Any:
-        """The one host copy of a slab that `sent` takes. A reading thread makes it."""
-        return np.ascontiguousarray(values)
+    def pinned(self, n_bytes: int, like: Array) -> np.ndarray | None:
+        """Host bytes from which the device of `like` can copy while the host goes on, if it has such."""
+        return None
 
-    def sent(self, staged: Any, like: Array) -> Array:
-        return self.asarray(staged, like)
+    def sent(self, staged: np.ndarray, like: Array) -> tuple[Array, Callable[[], Any]]:
+        """Start a copy of contiguous values. Return it, and a function that waits until they may change."""
+        return self.asarray(staged, like), lambda: None
 
     def free_memory(self, like: Array) -> int:
         """The bytes that the device of `like` can still take, beside what it holds now."""
         return self.memory(like)
+
+    def affordable(self, entries: int, like: Array) -> int:
+        """Return so many entries for a working array, or fewer if the device has little room left."""
+        return max(min(entries, self.free_memory(like) // _BYTES_FOR_AN_ENTRY), min(entries, _LEAST_ENTRIES))
 
     def evaluate(self, *arrays: dict[str, Array]) -> None:
         """Free a block's results of the block. A lazy library computes them now."""

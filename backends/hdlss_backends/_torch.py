@@ -11,6 +11,7 @@ import torch
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 from torch.utils import _pytree
+from torch.utils.checkpoint import checkpoint
 
 from . import threads
 from ._arrays import Array
@@ -20,12 +21,15 @@ from ._settings import SharedSetting
 from ._standard import Backend, amended
 from ._tasks import Partial, Task
 from ._torch_functions import Once
-from .forms import SETTINGS
+from .forms import SETTINGS, stays_lazy
 from .tuned.cutoffs import BySampling, BySorting
 from .tuned.triton_forms.on_torch import TRITON
 
 LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18
+_MOST_WIDENED_ROWS = 1024
+_LOOPS_OVER_STACKS = torch.__version__ < (2, 12)  # type: ignore[operator]
+_RECOMPUTED_ENTRIES = 2**17  # A smaller copy is not worth the time of making it again.
 _NUMPY_TYPES = (
     torch.float32,
     torch.float64,
@@ -115,6 +119,23 @@ def _vecdot(first: Array, second: Array) -> Array:
     return (first[..., None, :] @ second[..., None])[..., 0, 0]
 
 
+def _loops_over_stack(matrices: Array) -> bool:
+    """Return whether a GPU would solve these one by one, at a millisecond each, where the host is faster."""
+    is_stack = matrices.is_cuda and matrices.ndim > 2 and not matrices.requires_grad
+    return (
+        _LOOPS_OVER_STACKS and is_stack and 32 < matrices.shape[-1] <= 256 and matrices[..., 0, 0].numel() > 4
+    )
+
+
+def _solved_on_host(name: str, matrices: Array) -> Any:
+    on_host = matrices.numpy(force=True)
+    with threads.for_data(on_host.shape):
+        found = NUMPY.linalg(name, on_host)
+    if name == "eigvalsh":
+        return torch.from_numpy(found).to(matrices.device)
+    return tuple(torch.from_numpy(part).to(matrices.device) for part in found)
+
+
 def _concat(arrays: Any, *, axis: int = 0) -> Array:
     return torch.cat(arrays, axis)
 
@@ -173,14 +194,18 @@ class TorchBackend(Backend):
             return host.pin_memory().to(like.device, non_blocking=True)
         return torch.empty(host.shape, dtype=host.dtype, device=like.device).copy_(host)
 
-    def staged(self, values: np.ndarray, like: Array) -> Any:
-        dtype = torch.from_numpy(np.empty(0, values.dtype)).dtype
-        host = torch.empty(values.shape, dtype=dtype, device="cpu", pin_memory=like.device.type == "cuda")
-        host.numpy()[...] = values
-        return host
+    def pinned(self, n_bytes: int, like: Array) -> np.ndarray | None:
+        return (
+            torch.empty(n_bytes, dtype=torch.uint8, device="cpu", pin_memory=True).numpy()
+            if like.is_cuda
+            else None
+        )
 
-    def sent(self, staged: Any, like: Array) -> Array:
-        return staged.to(like.device, non_blocking=like.device.type == "cuda")
+    def sent(self, staged: np.ndarray, like: Array) -> tuple[Array, Callable[[], Any]]:
+        if not like.is_cuda:
+            return super().sent(staged, like)
+        array = torch.from_numpy(staged).to(like.device, non_blocking=True)
+        return array, torch.cuda.current_stream(like.device).record_event().synchronize
 
     def place(self, values: np.ndarray, device: str | None) -> Array:
         return torch.as_tensor(values, device=device)
@@ -325,21 +350,43 @@ class TorchBackend(Backend):
         return is_small and self.host_view(array) is not None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
-        # The backward pass of each slice would fill a whole matrix, and it keeps every block anyway.
-        if self.readable(matrix) and not (matrix.requires_grad and torch.is_grad_enabled()):
-            return None
-        return task.run(matrix)
+        if torch.compiler.is_compiling() or not (self.readable(matrix) or _local.is_blind):
+            return task.run(matrix)
+        if not (matrix.requires_grad and torch.is_grad_enabled()):
+            return task.run(matrix) if _local.is_blind else None
+        # The backward pass of each slice would fill a whole matrix, so the data is taken whole.
+        if matrix.numel() < _RECOMPUTED_ENTRIES or (task.is_lazy and stays_lazy(task.block(matrix))):
+            return task.run(matrix)
+        return self._run_without_keeping(task, matrix)
+
+    def _run_without_keeping(self, task: Task, matrix: Array) -> Partial:
+        """Let the backward pass centre the data again. It stops short of the last product."""
+        if torch._C._are_functorch_transforms_active():
+            return task.run(matrix)
+        reading = self.without_reads if _local.is_blind else nullcontext
+
+        def run(matrix: Array) -> Partial:
+            with self.computing(matrix, ()), reading(matrix):
+                return task.run(matrix)
+
+        return checkpoint(run, matrix, use_reentrant=False, preserve_rng_state=False)
 
     def linalg(self, name: str, *arrays: Array) -> Any:
         device = arrays[0].device
         dtype = arrays[0].dtype
         limited = _is_limited(device)
-        # On a CPU, the float32 eigensolver fails on a matrix with many rows of zeros.
-        fragile = name.startswith("eig") and dtype == torch.float32 and (limited or device.type == "cpu")
-        if not (limited or fragile):
+        # In float32 the eigensolver fails on a CPU's matrix with many rows of zeros. On a GPU it is slower up
+        # to about a thousand rows: 12.5 ms against 4.9 at 512, on an H100.
+        is_small = limited or device.type == "cpu" or arrays[0].shape[-1] <= _MOST_WIDENED_ROWS
+        widens = name.startswith("eig") and dtype == torch.float32 and is_small
+        if _local.is_blind and name in ("solve", "cholesky") and not limited:  # The others wait for a status.
+            return getattr(torch.linalg, f"{name}_ex")(*arrays)[0]
+        if name.startswith("eig") and _loops_over_stack(arrays[0]) and self.readable(arrays[0]):
+            return _solved_on_host(name, arrays[0])
+        if not (limited or widens):
             return super().linalg(name, *arrays)
         moved = (array.cpu() if limited else array for array in arrays)
-        result = super().linalg(name, *(array.double() if fragile else array for array in moved))
+        result = super().linalg(name, *(array.double() if widens else array for array in moved))
         if torch.is_tensor(result):
             return result.to(dtype).to(device)
         return tuple(part.to(dtype).to(device) for part in result)

@@ -38,6 +38,7 @@ class Forms:
     name: str
     operations: tuple[str, ...]
     reads_lazily = False  # Whether its forms read a block as it lies, so that it need not be cut or formed.
+    reads_words = False  # Whether they take two-bit codes on a device.
     keeps_own_record = False  # Whether a form may still fall back, and so calls `note` itself.
 
     def declines(self, operation: str, subject: Any, *arguments: Any) -> str | None:

@@ -4,6 +4,7 @@ What stands here is the plain body of each, in the array API. That is the refere
 tuned form takes. Vectors are rows, and what belongs to each column is (..., 1, width).
 """
 
+import math
 from typing import NamedTuple
 
 from ._arrays import Array, spans
@@ -14,7 +15,7 @@ from .tuned.selection import cutoff_by_bisection
 
 # With about this many patterns by 512 columns, the products of resampling stay in a CPU's cache.
 _PATTERNS_ON_A_CPU = 256
-_PATTERNS_ON_A_DEVICE = 1024
+_PRODUCTS_ON_A_DEVICE = 2**26
 
 
 class Moments(NamedTuple):
@@ -153,9 +154,9 @@ def peaks(rows: Array, tolerance: float) -> Peaks:
     return Peaks(2 * xp.astype(is_positive, rows.dtype) - 1, backend.row_squares(rows))
 
 
-def patterns_at_once(like: Array) -> int:
-    """Return how many patterns of resampling to multiply by a block at a time."""
-    return _PATTERNS_ON_A_DEVICE if backend_of(like).on_accelerator(like) else _PATTERNS_ON_A_CPU
+def resampling_height(like: Array, n_samples: int) -> int:
+    """Return how many numbers a kernel that resamples should plan to hold for each column of a matrix."""
+    return n_samples if backend_of(like).on_accelerator(like) else max(n_samples, _PATTERNS_ON_A_CPU)
 
 
 @operation
@@ -163,7 +164,8 @@ def resampled(patterns: Array, tested: Array, nuisance: Array | None, least: flo
     """Return, for each pattern s (count, n), the largest over the columns of E / (1 + `least` - N).
 
     E sums (s t)^2 over the matrices t of `tested` (..., h, n, width), and N does so over those of `nuisance`.
-    N may pass 1 by rounding alone. Without `nuisance`, the result is the largest E.
+    A pattern's entries are 1, 0 or -1, and N may pass 1 by rounding alone. Without `nuisance`, the result is
+    the largest E.
     """
     backend = backend_of(tested)
     xp = backend.xp
@@ -173,8 +175,13 @@ def resampled(patterns: Array, tested: Array, nuisance: Array | None, least: flo
         products *= products
         return products[..., 0, :, :] if matrices.shape[-3] == 1 else xp.sum(products, axis=-3)
 
+    at_once = _PATTERNS_ON_A_CPU
+    if backend.on_accelerator(tested):
+        n_matrices = tested.shape[-3] + (0 if nuisance is None else nuisance.shape[-3])
+        for_each_pattern = n_matrices * math.prod(tested.shape[:-3]) * tested.shape[-1]
+        at_once = max(16, backend.affordable(_PRODUCTS_ON_A_DEVICE, tested) // for_each_pattern)
     largest = []
-    for span in spans(patterns.shape[0], patterns_at_once(tested)):
+    for span in spans(patterns.shape[0], at_once):
         some = xp.astype(patterns[span, :], tested.dtype, copy=False)
         ratios = squares(some, tested)
         if nuisance is not None:

@@ -63,7 +63,10 @@ def _in_blocks(
     backend = backend_of(matrix)
     n_columns = matrix.shape[-1]
     width = block_width(task, matrix.shape, on_cpu)
-    if task.is_lazy and not task.is_square and stays_lazy(task.block(matrix)):
+    if backend.on_accelerator(matrix):  # Each block costs launches, so it is as large as there is room for.
+        height = math.prod(matrix.shape[:-2]) * max(matrix.shape[-2], task.height)
+        width = max(16, backend.affordable(_DEVICE_ENTRIES, matrix) // height)
+    elif task.is_lazy and not task.is_square and stays_lazy(task.block(matrix)):
         width *= _LAZY_WIDENING
     count = -(-n_columns // width)
     count += -count % threads.count()

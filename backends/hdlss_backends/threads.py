@@ -74,17 +74,6 @@ def for_data(shape: tuple[int, ...], thin: bool = False) -> Iterator[None]:
         yield
 
 
-def ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Like `map`, but a thread computes the next result while the caller uses this one."""
-    with ThreadPoolExecutor(1, "hdlss-reader") as reader:
-        futures = (reader.submit(np.errstate(all="ignore")(function), item) for item in items)
-        current = next(futures, None)
-        while current is not None:
-            result = current.result()
-            current = next(futures, None)
-            yield result
-
-
 def count() -> int:
     """How many calls `each` runs at once."""
     return getattr(_local, "workers", 1)

@@ -39,6 +39,7 @@ class Sparse(Streamed):
         self.product_cost = min(12 * density, 4)
         self.gram_cost = min(400 * density**2, 1)
         self.needs_origin = False  # it would fill the zeros in
+        self._sends = False  # Each slab is made dense on the host, a part at a time.
         self.may_hold_codes |= source.format in ("csr", "csc", "coo") and looks_like_counts(source.data)
         if source.format in ("csr", "csc", "coo") and source.nnz:
             # Ordinary counts show several values above 2 at once, and need no closer look.

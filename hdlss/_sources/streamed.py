@@ -3,24 +3,21 @@
 import math
 import mmap
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Origin, Partial, Task, backend_of, spans, threads
+from hdlss_backends import NUMPY, Array, Coding, Origin, Partial, Task, backend_of, spans, staging
 
 from .._errors import warn
+from .._progress import stage
 from ..warnings import ChunkLayoutWarning
-from .storage import RESOLUTION, Report, Storage, blocks_of, scattered
+from .storage import RESOLUTION, InMemory, Report, Storage, blocks_of, scattered
 
 SLAB_ENTRIES = 2**23  # enough for several blocks on each thread, in 32 MB of float32
 LARGEST_SLAB_BYTES = 2**30  # for a file whose chunks ask for wider slabs
-_KEPT_SHARE = 0.25  # of a device's free memory; the rest is for the blocks and the results
+KEPT_SHARE = 0.25  # of a device's free memory; the rest is for the blocks and the results
 FILE_COST = 300  # measured: reading an entry of a file takes as long as a Gram product of 300 samples
-
-
-class _Staged(NamedTuple):
-    values: Any  # as `Backend.staged` gives them
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
@@ -86,7 +83,7 @@ class Streamed(Storage):
         super().__init__(shape, backend.xp.float32 if narrow else backend.widest_float(like), like)
         self.source = source
         self.is_transposed = transposed
-        self._kept: dict[int, Array] | None = None  # the slabs on the device, by their first column
+        self._kept: InMemory | None = None  # all of it, on the device
         self._sends = backend.on_accelerator(like)
         self.reading_cost = 0 if isinstance(source, np.ndarray) and backend.on_cpu(like) else FILE_COST
         self.may_hold_codes = source.dtype.kind in "iu"
@@ -117,6 +114,8 @@ class Streamed(Storage):
             width *= (
                 4  # as many bytes as of float32, so that each thread gets blocks worth their n x n result
             )
+        if self._sends:
+            width = min(width, max(16, staging.BUFFER_BYTES // (column_entries * self.source.dtype.itemsize)))
         chunks = getattr(self.source, "chunks", None)
         chunk = chunks[-2 if self.is_transposed else -1] if chunks else 1
         if not isinstance(chunk, int) or chunk == 1:
@@ -181,42 +180,47 @@ class Streamed(Storage):
             task = task.with_steps(())
         if task.origin is not None:
             slab = _from_origin(slab, task.origin)
-        if self._sends and isinstance(slab, np.ndarray):
+        if self._sends:
             slab = _narrowed(slab) if self.source.dtype.kind in "iu" else slab
             if slab.dtype.itemsize > 4 or slab.dtype == np.uint32:
                 slab = slab.astype(f"f{self.backend.xp.finfo(task.coding.dtype).bits // 8}", copy=False)
-            return task, _Staged(self.backend.staged(slab, self.like))
         return task, slab
+
+    def _sent(self, task: Task, columns: np.ndarray | None) -> Iterator[tuple[Task, Array]]:
+        is_array = isinstance(
+            self.source, np.ndarray
+        )  # Not every file's library can be read by several threads.
+        return staging.sent_in_turn(self._fetch, self._parts(task, columns), self.like, is_array)
+
+    def _whole_on_device(self) -> InMemory:
+        slabs = []
+        with stage("Sending") as report, self.backend.for_keeping():
+            for _, slab in self._sent(Task(Partial, Coding(self.dtype)), None):
+                slabs.append(slab)
+                report(slab.shape[-1] / self.shape[-1])
+            return InMemory(
+                slabs[0] if len(slabs) == 1 else self.backend.xp.concat(slabs, axis=-1), self.dtype
+            )
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         total_columns = self.shape[-1] if columns is None else len(columns)
+        if self._kept is None and columns is None and self._fits_on_device(task):
+            self._kept = self._whole_on_device()
         if self._kept is not None:
-            for part, span, local_columns in self._parts(task, columns):
-                start = max(start for start in self._kept if start <= span.start)
-                slab = self._kept[start]
-                slab = (
-                    slab
-                    if local_columns is None
-                    else self.backend.take_columns(slab, local_columns + span.start - start)
-                )
+            yield from self._kept.partials(task, columns, report)
+        elif self._sends:
+            for part, slab in self._sent(task, columns):
                 yield from blocks_of(part, slab, total_columns, report)
-            return
-        keeps = columns is None and self._fits_on_device(task)
-        kept = []
-        for part, slab in (threads.ahead if self._sends else map)(self._fetch, self._parts(task, columns)):
-            if not isinstance(slab, _Staged):
+        else:
+            for part, slab in map(self._fetch, self._parts(task, columns)):
                 yield from self.run(part, slab, total_columns, report)
-                continue
-            with self.backend.for_keeping():
-                sent = self.backend.sent(slab.values, self.like)
-            kept += [sent] * keeps
-            yield from blocks_of(part, sent, total_columns, report)
-        if kept:
-            self._kept = {span.start: slab for span, slab in zip(self.slabs(), kept, strict=True)}
+
+    def reads_columns_cheaply(self) -> bool:
+        return self._kept is None
 
     def _fits_on_device(self, task: Task) -> bool:
         """Whether the slabs can stay for the later passes. They must not depend on this one."""
         if not self._sends or self.needs_origin or task.origin is not None or task.coding.dtype != self.dtype:
             return False
         n_bytes = math.prod(self.shape) * self.source.dtype.itemsize
-        return n_bytes <= _KEPT_SHARE * self.backend.free_memory(self.like)
+        return n_bytes <= KEPT_SHARE * self.backend.free_memory(self.like)

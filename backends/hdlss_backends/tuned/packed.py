@@ -4,7 +4,6 @@ Person 4 b + p has the bits 2 p and 2 p + 1 of byte b. The codes 0 to 3 mean 2 c
 """
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,11 @@ import numpy as np
 from .._arrays import Array, DType
 from .._block import Block, Encoded
 from .._numpy import NUMPY
-from .._registry import backend_of
 from ..forms import Forms
 from ..operations import Moments
 from .implicit import without_rounding
+from .words import GAP
 
-GAP = 1
 _SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
 _CODES = np.arange(256, dtype=np.uint8)[:, None] >> _SHIFTS & 3
 _COUNTS = (2, np.nan, 1, 0)
@@ -52,23 +50,6 @@ def _table(values: tuple[float, ...], dtype: DType) -> np.ndarray:
 def decode(packed: np.ndarray, values: tuple[float, ...], dtype: DType) -> np.ndarray:
     """With these values for the four codes, and the padding at the end of each row."""
     return _table(values, dtype).take(packed, axis=0, mode="clip").reshape(len(packed), -1)
-
-
-@dataclass(frozen=True)
-class Unpack:
-    """A step from bytes (bytes, markers) to counts with NaN in the gaps, on whatever device they are."""
-
-    n_people: int
-
-    def __call__(self, block: Array, dtype: DType) -> Array:
-        if isinstance(block, np.ndarray):
-            return decode(block.T, _COUNTS, dtype)[:, : self.n_people].T
-        xp = backend_of(block).xp
-        codes = xp.reshape(
-            xp.stack([block >> shift & 3 for shift in range(0, 8, 2)], axis=1), (-1, block.shape[-1])
-        )
-        codes = codes[: self.n_people, :]
-        return xp.where(codes == GAP, xp.nan, 2 - xp.astype((codes >> 1) + (codes & 1), dtype))
 
 
 class OnPacked(Forms):

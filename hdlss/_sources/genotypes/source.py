@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hdlss_backends import DType, spans
-from hdlss_backends.tuned.packed import Unpack, codes_of, codes_of_counts, pack
+from hdlss_backends.tuned.packed import Packed, codes_of, codes_of_counts, pack
 
 from ..._conditions import check_memory
 from ..._names.choices import read_choice, require_distinct
@@ -116,7 +116,7 @@ class Genotypes(Readable):
 
         def read(file: Calls, places: np.ndarray) -> np.ndarray:
             if dosages and not file.has_dosages:
-                return Unpack(self._n_stored)(file.packed(places).T, np.float32).T
+                return Packed(file.packed(places), self._n_stored, None).decoded(np.float32).T
             if self._rounds_dosages and file.has_dosages:
                 return pack(
                     codes_of_counts(np.nan_to_num(file.dosages(places).round(), nan=-1).astype(np.int8))

@@ -1,24 +1,36 @@
 """The storage of genotypes: passes over blocks of markers at two bits a call."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from hdlss_backends import NUMPY, Array, Partial, TakeRows, Task, backend_of, passes, spans, threads
+from hdlss_backends import (
+    NUMPY,
+    Array,
+    Encoded,
+    Partial,
+    TakeRows,
+    Task,
+    backend_of,
+    passes,
+    spans,
+    staging,
+    threads,
+)
 from hdlss_backends.forms import stays_lazy
-from hdlss_backends.tuned.packed import Packed, Unpack, codes_of, pack
+from hdlss_backends.tuned.packed import Packed, codes_of, pack
+from hdlss_backends.tuned.words import Words, some_people
 
 from ..._names.names import Names
 from ..._types import Data
 from ..request import Request
 from ..storage import Report, Storage, blocks_of
-from ..streamed import read_failure
 from .axes import PanelSpecifics
+from .resident import Resident, kept_on_device, read_markers, sent_words
 from .source import NOT_CALLED, Genotypes
 
 # Decoded entries of one block: in cache for a few vectors, and wide enough to outweigh an n x n result.
-_THIN_ENTRIES, _WIDE_ENTRIES, _SENT_ENTRIES = 2**20, 2**23, 2**25
+_THIN_ENTRIES, _WIDE_ENTRIES, _DEVICE_ENTRIES = 2**20, 2**23, 2**26
 _WIDE_MARKERS = 5120
 _MOST_MARKERS = 2**14  # Sums over a block must fit 16 bits.
 _FEW_ROWS = 1 / 5  # fewer people are cut from the bytes, and more from the decoded block
@@ -35,6 +47,25 @@ def _host_spans(n_markers: int, n_people: int, is_thin: bool) -> list[slice]:
     return spans(n_markers, max(1, -(-n_markers // max(count, 1))))
 
 
+def _among(rows: np.ndarray | None, chosen: np.ndarray | None) -> np.ndarray | None:
+    """Return the `chosen` ones of some rows. None stands for all."""
+    return rows if chosen is None else chosen if rows is None else rows[chosen]
+
+
+def _some_of(words: Array, markers: np.ndarray, people: np.ndarray | None) -> Array:
+    backend = backend_of(words)
+    if np.all(np.diff(markers) == 1):
+        words = words[int(markers[0]) : int(markers[-1]) + 1, :]
+    else:
+        words = backend.xp.take(words, backend.asarray(markers.astype(np.int32), words), axis=0)
+    return words if people is None else some_people(words, people)
+
+
+def _reads_codes(task: Task, stored: Encoded) -> bool:
+    is_one_problem = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
+    return task.is_lazy and is_one_problem and stays_lazy(task.block(stored))
+
+
 class _Stored(Storage):
     reading_cost = _DECODING_COST
     missing_value = float(NOT_CALLED)
@@ -47,58 +78,92 @@ class _Stored(Storage):
         self.samples = Names(panel.sample_names)
         self.features = Names(panel.feature_names)
         self._dosages = panel._uses_dosages and any(file.has_dosages for file in panel._files)
+        self._words: Array | None = None  # (markers, words), once they are on the device
         if self.backend is NUMPY and not self._dosages:
             self.reading_cost, self.product_cost = 0, 0.6  # a raw product needs no centring
 
     def transposed(self) -> Storage:
         return _ByPeople(self)
 
-    def _fetch(
-        self, task: Task, columns: np.ndarray, span: slice
-    ) -> tuple[Task, np.ndarray, int, np.ndarray | None]:
-        """The task and the data of a block, with the number of its people and those of them that count."""
-        try:
-            stored = self.panel._read(columns[span], self._dosages)
-        except (OSError, EOFError, RuntimeError) as error:
-            raise read_failure(slice(columns[span][0], columns[span][-1] + 1), False, error) from error
-        task = task.cut(span)
-        rows = self.panel._rows
-        n_people = self.panel._n_stored
-        while (steps := task.coding.steps) and isinstance(steps[0], TakeRows):
-            rows = steps[0].positions if rows is None else rows[steps[0].positions]
-            task = task.with_steps(steps[1:])
-        if rows is not None and self._dosages:
-            return task, stored[:, rows], len(rows), None
-        if rows is not None and (len(rows) < _FEW_ROWS * n_people or self.backend is not NUMPY):
-            return task, pack(codes_of(stored, rows)), len(rows), None
-        return task, stored, n_people, rows
+    def reads_columns_cheaply(self) -> bool:
+        return self._words is None
 
-    def _on_host(self, task: Task, stored: np.ndarray, n_people: int, rows: np.ndarray | None) -> Partial:
+    def _on_host(self, task: Task, rows: np.ndarray | None, columns: np.ndarray) -> Partial:
+        stored = read_markers(self.panel, columns, self._dosages)
         if self._dosages:
-            return passes.sweep(task, stored.T)
-        packed = Packed(stored, n_people, rows)
-        is_one_problem = all(array.ndim == 2 for array in (*task.sliced.values(), *task.shared.values()))
-        if task.is_lazy and is_one_problem and stays_lazy(task.block(packed)):
+            return passes.sweep(task, (stored if rows is None else stored[:, rows]).T)
+        packed = Packed(stored, self.panel._n_stored, rows)
+        if rows is not None and len(rows) < _FEW_ROWS * self.panel._n_stored:
+            packed = Packed(pack(codes_of(stored, rows)), len(rows), None)
+        if _reads_codes(task, packed):
             return task.run(packed)
         return passes.sweep(task, packed.decoded(task.coding.dtype))
 
+    def _dosages_on_device(
+        self, task: Task, rows: np.ndarray | None, columns: np.ndarray, report: Report
+    ) -> Iterator[Partial]:
+        def read(span: slice) -> tuple[slice, np.ndarray]:
+            stored = read_markers(self.panel, columns[span], dosages=True)
+            return span, stored if rows is None else stored[:, rows]
+
+        parts = spans(len(columns), max(16, staging.BUFFER_BYTES // (4 * self.panel._n_stored)))
+        for span, dosages in staging.sent_in_turn(read, parts, self.like, is_thread_safe=True):
+            yield from blocks_of(task.cut(span), dosages.mT, len(columns), report)
+
+    def _keep_on_device(self) -> None:
+        """Keep the words of this panel's own people and markers, if there is room."""
+        panel = kept_on_device(self.panel, self.like)
+        file = panel._files[0]
+        if isinstance(file, Resident):
+            with self.backend.for_keeping():
+                self._words = _some_of(file.words, panel._origins[1], panel._rows)
+
+    def _words_of(self, chosen: np.ndarray | None, columns: np.ndarray) -> Iterator[tuple[slice, Array]]:
+        """Yield spans of the columns with their words, for the `chosen` ones of the panel's people."""
+        is_most = 2 * len(columns) > self.shape[-1]
+        if self._words is None and (is_most or isinstance(self.panel._files[0], Resident)):
+            self._keep_on_device()
+        if self._words is not None:
+            yield slice(0, len(columns)), _some_of(self._words, columns, chosen)
+            return
+        rows = _among(self.panel._rows, chosen)
+        for span, words in sent_words(self.panel, columns, self.like):
+            yield span, words if rows is None else some_people(words, rows)
+
+    def _calls_on_device(
+        self, task: Task, chosen: np.ndarray | None, columns: np.ndarray, report: Report
+    ) -> Iterator[Partial]:
+        n_people = self.shape[0] if chosen is None else len(chosen)
+        for span, words in self._words_of(chosen, columns):
+            part = task.cut(span)
+            whole = Words(words.mT, n_people)
+            if _reads_codes(part, whole):
+                yield part.run(whole)
+                report(words.shape[0] / len(columns))
+                continue
+            width = max(16, self.backend.affordable(_DEVICE_ENTRIES, self.like) // n_people)
+            for some in spans(words.shape[0], width):
+                counts = Words(words[some, :].mT, n_people).decoded(task.coding.dtype)
+                yield from blocks_of(part.cut(some), counts, len(columns), report)
+
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         columns = np.arange(self.shape[-1]) if columns is None else columns
-        n_people = self.panel._n_stored
-        fetch = functools.partial(self._fetch, task, columns)
-        if self.backend is not NUMPY:  # the bytes travel, and the device decodes them
-            for part, stored, count, _ in threads.ahead(
-                fetch, spans(len(columns), max(16, _SENT_ENTRIES // n_people))
+        chosen = None  # People are chosen while they are still codes.
+        while (steps := task.coding.steps) and isinstance(steps[0], TakeRows):
+            chosen = _among(chosen, steps[0].positions)
+            task = task.with_steps(steps[1:])
+        rows = _among(self.panel._rows, chosen)
+        if self.backend is NUMPY:
+            parts = _host_spans(len(columns), self.panel._n_stored, is_thin=not task.is_square)
+            for partial in threads.each(
+                lambda span: self._on_host(task.cut(span), rows, columns[span]), parts
             ):
-                sent = self.backend.asarray(np.ascontiguousarray(stored.T), self.like)
-                yield from blocks_of(
-                    part if self._dosages else part.after(Unpack(count)), sent, len(columns), report
-                )
-            return
-        parts = _host_spans(len(columns), n_people, is_thin=not task.is_square)
-        for partial in threads.each(lambda span: self._on_host(*fetch(span)), parts):
-            yield partial
-            report(1 / len(parts))
+                yield partial
+                report(1 / len(parts))
+        elif self._dosages:
+            yield from self._dosages_on_device(task, rows, columns, report)
+        else:
+            yield from self._calls_on_device(task, chosen, columns, report)
 
 
 class _ByPeople(Storage):
@@ -113,7 +178,7 @@ class _ByPeople(Storage):
 
     def partials(self, task: Task, columns: np.ndarray | None, report: Report) -> Iterator[Partial]:
         people = np.arange(self.shape[-1]) if columns is None else columns
-        for span in spans(len(people), max(16, _SENT_ENTRIES // self.shape[0])):
+        for span in spans(len(people), max(16, _DEVICE_ENTRIES // 2 // self.shape[0])):
             values = _Stored(self._stored.panel._at(people[span]), self.like).values()
             yield from blocks_of(task.cut(span), values.mT, len(people), report)
 

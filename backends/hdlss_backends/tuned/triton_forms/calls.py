@@ -9,7 +9,8 @@ from ..._block import Entries
 class Call(NamedTuple):
     """An operation with its settings. Its arrays are `stored`, `centre`, `factors` and `rows`, in that order.
 
-    For `cutoff` and `peaks`, `stored` holds the long rows. For `cutoff`, `rows` holds the masses.
+    For `cutoff` and `peaks`, `stored` holds the long rows. For `cutoff`, `rows` holds the masses, and for
+    `resampled` the patterns.
     """
 
     operation: str
@@ -17,6 +18,10 @@ class Call(NamedTuple):
     gap_code: float | None = None
     entries: Entries = "values"
     tolerance: float = 0.0
+    n_packed: int = 0  # How many rows there are, if `stored` holds them as two-bit codes in words.
+    other_entries: Entries | None = None  # For `gram`, those of a second block.
+    n_tested: int = 0  # For `resampled`, how many matrices there are of each kind.
+    n_nuisance: int = 0
 
 
 class Layout(NamedTuple):
@@ -28,6 +33,7 @@ class Layout(NamedTuple):
     column_step: int
     k: int  # How many `rows` there are.
     capability: int  # 90 for sm_90.
+    is_packed: bool = False  # If so, `row_step` leads from one word to the next.
 
 
 class Plan(NamedTuple):
@@ -44,7 +50,7 @@ class Plan(NamedTuple):
 
 def result_shapes(call: Call, shape: tuple[int, ...], count: int) -> Sequence[tuple[int, ...]]:
     """Return the shapes of a call's results, which are all float32."""
-    n, d = shape
+    n, d = call.n_packed or shape[0], shape[1]
     return {
         "moments": [(3, d)],
         "extremes": [(2, d)],
@@ -54,4 +60,5 @@ def result_shapes(call: Call, shape: tuple[int, ...], count: int) -> Sequence[tu
         "right": [(count, n)],
         "cutoff": [(n, d), (n, 1)],
         "peaks": [(n, 2)],
+        "resampled": [(count,)],
     }[call.operation]

@@ -18,7 +18,7 @@ from .family import OLDEST_CARD, TritonForms, why_not_triton
 from .plain import coding_of
 
 _INTERPRETED_CARD = 90
-_TYPES = {name: getattr(torch, name) for name in ("float32", "float64", "bfloat16", "int32")}
+_TYPES = {name: getattr(torch, name) for name in ("float32", "float64", "float16", "bfloat16", "int32")}
 
 
 @functools.cache
@@ -104,8 +104,14 @@ def _kernel(
     gap_code: float | None,
     entries: str,
     tolerance: float,
+    n_packed: int,
+    other_entries: str | None,
+    n_tested: int,
+    n_nuisance: int,
 ) -> list[torch.Tensor]:
-    call = Call(operation, has_gaps, gap_code, entries, tolerance)  # type: ignore[arg-type]
+    call = Call(
+        operation, has_gaps, gap_code, entries, tolerance, n_packed, other_entries, n_tested, n_nuisance
+    )  # type: ignore[arg-type]
     stored = stored.contiguous() if operation in ("cutoff", "peaks") else stored
     arrays = tuple(None if array is None else array.detach() for array in (stored, centre, factors, rows))
     # A compiled graph and a backward pass run outside the context of the call, which a plain body needs.

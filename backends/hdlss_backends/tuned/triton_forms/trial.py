@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._registry import to_host
+from ..packed import pack
+from ..words import GAP, words_of
 from .calls import Call, Layout
 from .plain import plain_results
 
@@ -34,8 +36,13 @@ def _like(size: int, most: int) -> int:
 
 
 def variant_of(call: Call, layout: Layout, type_name: str, has_centre: bool, has_factors: bool) -> Variant:
-    n, d, row_step, column_step, count, _ = layout
+    n, d, row_step, column_step, count, *_ = layout
     rows = _like(n, 1024 if n > 1024 and call.operation == "left" else 128)
+    if call.n_packed:
+        call = call._replace(n_packed=rows)
+    if call.n_tested:  # Each matrix has its own rows.
+        n_matrices = call.n_tested + call.n_nuisance
+        rows = n_matrices * _like(n // n_matrices, 128)
     is_by_columns = column_step != 1
     is_odd = d % 16 != 0 or (row_step % 16 != 0 and not is_by_columns)
     return Variant(
@@ -53,6 +60,15 @@ def _arrays(variant: Variant) -> list[np.ndarray | None]:
     if call.operation in ("cutoff", "peaks"):
         stored = np.round(1024 * rng.standard_normal((n, d))) / 1024
         return [stored, None, None, np.full((n, 1), 100.0) if count else None]
+    if call.operation == "resampled":
+        n_samples = n // (call.n_tested + call.n_nuisance)
+        stored = rng.uniform(-0.5, 0.5, (n, d)).astype(np.float32) / np.float32(
+            n_samples * (1 + call.n_nuisance) ** 0.5
+        )
+        return [stored.astype(float), None, None, rng.integers(-1, 2, (count, n_samples)) * 1.0]
+    if call.n_packed:
+        codes = rng.choice([0, 2, 3, GAP][: 3 + call.has_gaps], (d, n)).astype(np.uint8)
+        stored = words_of(pack(codes)).T
     if "float" in type_name:
         stored[1:, ::7] = np.nan if call.has_gaps and call.gap_code is None else stored[1:, ::7] / 2
     if call.gap_code is not None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdlss_backends import Array, Block, Partial, backend_of, dense, marks
-from hdlss_backends.operations import means, patterns_at_once, resampled, settled
+from hdlss_backends.operations import means, resampled, resampling_height, settled
 
 from ...._linalg.multiplicity import count_reaching
 from ...._linalg.projectors import residual_projector
@@ -156,7 +156,7 @@ def family_wise(
         shared["rotation"] = data.cohort.output(_residual_basis(data, effect.null, shared["root"]))
         n_rows = n_rows + data.n_samples if has_gaps else effect.columns.shape[1]
     sliced = {name: fixed(array) for name, array in denominator._asdict().items()}
-    height = n_rows * max(patterns_at_once(data.like), data.n_samples)
+    height = n_rows * resampling_height(data.like, data.n_samples)
 
     def largest_f(patterns: Array) -> Array:
         arrays = {**shared, "signs": data.cohort.output(patterns)}

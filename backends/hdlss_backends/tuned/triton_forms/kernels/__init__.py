@@ -4,7 +4,7 @@ Their loops and tiles are those of prototypes that were timed on an H100, and ea
 small change to a loop, a tile or a type can cost a factor of five, and only a card shows it.
 """
 
-from . import cutoff, gram, left, moments, peaks, right
+from . import cutoff, gram, left, moments, peaks, resampled, right
 
 PLANS = {
     "moments": moments.plan,
@@ -15,4 +15,5 @@ PLANS = {
     "right": right.plan,
     "cutoff": cutoff.plan,
     "peaks": peaks.plan,
+    "resampled": resampled.plan,
 }

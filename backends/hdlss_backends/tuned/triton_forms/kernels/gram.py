@@ -26,7 +26,7 @@ MOST_FOR_ONE_TILE = 128  # samples
 _COLUMNS = 64
 _TILE = 128
 _RUN = 512  # Tensor cores round toward zero when they add, so longer sums are kept outside them.
-_SLAB_ENTRIES = 2**26
+_SLAB_ENTRIES = 2**26  # Marks are exact in one half, so twice as many take the same memory.
 _MUCH_SHARED_MEMORY = (90, 100, 103)  # Other cards hold only half as many columns of the four tiles.
 
 
@@ -154,6 +154,7 @@ def _split(
 @triton.jit
 def _upper_tiles(
     High: tl.tensor,
+    Second: tl.tensor,
     Low: tl.tensor,
     Out: tl.tensor,
     size: tl.tensor,
@@ -181,7 +182,7 @@ def _upper_tiles(
         part = tl.zeros((TILE, TILE), tl.float32)
         for column in range(start, start + RUN, COLUMNS):
             high_a = tl.load(High + column + a)
-            high_b = tl.load(High + column + b)
+            high_b = tl.load(Second + column + b)
             if Low is not None:
                 part = tl.dot(high_a, tl.load(Low + column + b), part)
                 part = tl.dot(tl.load(Low + column + a), high_b, part)
@@ -194,42 +195,51 @@ def _upper_tiles(
 
 
 def _plan_of_many(call: Call, layout: Layout) -> Plan:
-    """Each slab is split once, and only the upper tiles are multiplied."""
+    """Each slab is split once, and only the upper tiles are multiplied. Two blocks take that both ways."""
     n, d = layout.n, layout.d
+    is_marks = call.entries != "values"
     n_tiles = -(-n // _TILE)
     size = _TILE * n_tiles
     n_pairs = n_tiles * (n_tiles + 1) // 2
     n_parts = max(1, min(2 * PROCESSORS // n_pairs, d // _RUN))
-    span = -(-min(_SLAB_ENTRIES // size, d) // (n_parts * _RUN)) * _RUN
+    span = -(-min(_SLAB_ENTRIES * (1 + is_marks) // size, d) // (n_parts * _RUN)) * _RUN
     width = span * n_parts
     columns = _COLUMNS if layout.capability in _MUCH_SHARED_MEMORY else _COLUMNS // 2
 
     def run(
-        launch: Callable[..., None],
-        stored: Any,
-        centre: Any,
-        factors: Any,
-        rows: None,
-        parts: Any,
-        high: Any,
-        low: Any = None,
+        launch: Callable[..., None], stored: Any, centre: Any, factors: Any, _: None, *buffers: Any
     ) -> None:
-        block = stored, centre, factors, *reading(call, layout)
-        for first in range(0, d, width):
+        def split(entries: Any, first: int, high: Any, low: Any = None) -> None:
+            block = stored, centre, factors, *reading(call._replace(entries=entries), layout)
             launch(_split, (width // 128, size // 64), *block, high, low, first, width, 64, 128)
-            sizes = size, width, span, first
-            launch(
-                _upper_tiles, (n_pairs, n_parts), high, low, parts, *sizes, _TILE, columns, _RUN, num_warps=8
-            )
 
-    def finish(xp: Any, parts: Any, *halves: Any) -> tuple[Any, ...]:
-        total = xp.sum(parts[:, :n, :n], axis=0)  # The tiles below the diagonal were never written.
-        return (xp.triu(total) + xp.triu(total, k=1).T,)
+        def multiply(first: int, parts: Any, ours: Any, theirs: Any, low: Any = None) -> None:
+            sizes = size, width, span, first, _TILE, columns, _RUN
+            launch(_upper_tiles, (n_pairs, n_parts), ours, theirs, low, parts, *sizes, num_warps=8)
 
+        for first in range(0, d, width):
+            if call.other_entries is None:
+                upper, high, *low = buffers
+                split(call.entries, first, high, *low)
+                multiply(first, upper, high, high, *low)
+            else:
+                upper, lower, ours, theirs = buffers
+                split(call.entries, first, ours)
+                split(call.other_entries, first, theirs)
+                multiply(first, upper, ours, theirs)
+                multiply(first, lower, theirs, ours)
+
+    def finish(xp: Any, *buffers: Any) -> tuple[Any, ...]:
+        # The tiles below the diagonal were never written.
+        totals = [xp.sum(parts[:, :n, :n], axis=0) for parts in buffers[:n_totals]]
+        return (xp.triu(totals[0]) + xp.triu(totals[-1], k=1).T,)
+
+    n_totals = 1 if call.other_entries is None else 2
+    total = ((n_parts, size, size), "float32")
     half = ((size, width), "float32" if INTERPRETED else "bfloat16")
-    n_halves = 2 if call.entries == "values" else 1  # Marks are exact in one.
-    return Plan((((n_parts, size, size), "float32"), *[half] * n_halves), run, finish)
+    return Plan((*[total] * n_totals, *[half] * (n_totals if is_marks else 2)), run, finish)
 
 
 def plan(call: Call, layout: Layout) -> Plan:
-    return plan_of_few(call, layout) if layout.n <= MOST_FOR_ONE_TILE else _plan_of_many(call, layout)
+    is_one_tile = layout.n <= MOST_FOR_ONE_TILE and call.other_entries is None
+    return plan_of_few(call, layout) if is_one_tile else _plan_of_many(call, layout)

@@ -97,13 +97,13 @@ def _left_by_tiles(
 
 
 def plan(call: Call, layout: Layout) -> Plan:
-    n, d, _, column_step, count, capability = layout
+    n, d, _, column_step, count, capability, is_packed = layout
 
     def run(
         launch: Callable[..., None], stored: Any, centre: Any, factors: Any, weights: Any, out: Any
     ) -> None:
         arguments = stored, centre, factors, *reading(call, layout), weights, out
-        if count <= _MOST_BY_ROWS and n <= _LONGEST_BY_ROWS and column_step == 1:
+        if count <= _MOST_BY_ROWS and n <= _LONGEST_BY_ROWS and column_step == 1 and not is_packed:
             launch(_left_by_rows, (-(-d // 1024),), *arguments, count, 1024)
             return
         at_once = min(max(16, next_power_of_2(count)), 128 if capability in _MUCH_SHARED_MEMORY else 32)

@@ -18,7 +18,7 @@ def next_power_of_2(number: int) -> int:
 
 def is_aligned(layout: Layout) -> bool:
     """Return whether rows can be read 16 bytes at a time. If not, Triton's own prefetch is very slow."""
-    return layout.row_step % 16 == 0 and layout.d % 16 == 0
+    return layout.is_packed or (layout.row_step % 16 == 0 and layout.d % 16 == 0)
 
 
 def reading(call: Call, layout: Layout) -> tuple[Any, ...]:
@@ -60,7 +60,16 @@ def stored_tile(
     columns = column + tl.arange(0, COLUMNS)
     starts = X + columns.to(tl.int64) * column_step  # Offsets need 64 bits.
     is_inside = (rows < n)[:, None] & (columns < d)[None, :]
-    return tl.load(starts[None, :] + rows[:, None].to(tl.int64) * row_step, is_inside, 0).to(tl.float32)
+    if X.dtype.element_ty == tl.int32:  # Only two-bit codes are stored so.
+        words = row // 16 + tl.arange(0, ROWS // 16)
+        at = starts[:, None] + words[None, :].to(tl.int64) * row_step
+        found = tl.load(at, (words * 16 < n)[None, :] & (columns < d)[:, None], 0)
+        codes = tl.reshape((found[:, :, None] >> (2 * tl.arange(0, 16))[None, None, :]) & 3, (COLUMNS, ROWS))
+        counts = tl.where(codes == 0, 2.0, tl.where(codes == 1, float("nan"), tl.where(codes == 2, 1.0, 0.0)))
+        tile = tl.where(is_inside, tl.trans(counts), 0.0)
+    else:
+        tile = tl.load(starts[None, :] + rows[:, None].to(tl.int64) * row_step, is_inside, 0).to(tl.float32)
+    return tile
 
 
 @triton.jit

@@ -13,7 +13,7 @@ from .loader import (
     stored_tile,
 )
 
-_ROWS, _COLUMNS = 8, 256
+_TILE, _PACKED_TILE = (8, 256), (512, 4)  # rows and columns
 # A column is read again if its squares may have left the range of float32, or have mostly cancelled.
 _LARGEST_PEAK = tl.constexpr(1e15)
 _MOST_CANCELLATION = tl.constexpr(256.0)
@@ -132,7 +132,8 @@ def _plan(kernel: Any, n_results: int, call: Call, layout: Layout) -> Plan:
     def run(
         launch: Callable[..., None], stored: Any, centre: None, factors: None, rows: None, out: Any
     ) -> None:
-        launch(kernel, (-(-layout.d // _COLUMNS),), stored, *reading(call, layout), out, _ROWS, _COLUMNS)
+        tile = _PACKED_TILE if layout.is_packed else _TILE
+        launch(kernel, (-(-layout.d // tile[1]),), stored, *reading(call, layout), out, *tile)
 
     return Plan((((n_results, layout.d), "float32"),), run, lambda xp, out: (out,))
 

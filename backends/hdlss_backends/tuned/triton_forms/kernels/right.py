@@ -58,9 +58,9 @@ def _right(
 
 
 def plan(call: Call, layout: Layout) -> Plan:
-    n, d, _, _, count, capability = layout
+    n, d, _, _, count, capability, is_packed = layout
     side = min(128, max(16, next_power_of_2(n)))
-    columns = 64 if is_aligned(layout) and capability in _MUCH_SHARED_MEMORY else 32
+    columns = 64 if is_aligned(layout) and not is_packed and capability in _MUCH_SHARED_MEMORY else 32
     n_bands = -(-n // side)
     n_sets = -(-count // _AT_ONCE)
     span = -(-d // (max(1, PROCESSORS * _WAVES // (n_bands * n_sets)) * columns)) * columns
