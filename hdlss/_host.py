@@ -109,6 +109,17 @@ def on_host_if(condition: bool, function: Callable[..., Value], *arguments: Any)
     return send(found, like)
 
 
+def on_device_of(like: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+    """Call a function that holds large arrays beside `like`, from small mathematics that may be on the host.
+
+    If so, the arrays are sent, and the result, which is an array or a tuple of them, is fetched.
+    """
+    if backend_of(like) is NUMPY or backend_of(arrays[0]) is not NUMPY:
+        return function(*arrays)
+    found = function(*send(arrays, like))
+    return tuple(fetch(*found)) if isinstance(found, tuple) else to_host(found)
+
+
 def in_numpy(function: Callable[[np.ndarray], np.ndarray], array: Array) -> Array:
     """Apply a function that only NumPy or SciPy has, in float64. It must keep the shape of the array."""
     backend = backend_of(array)

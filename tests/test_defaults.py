@@ -331,7 +331,8 @@ def test_what_the_others_leave_of_a_sample_is_that_of_a_refit(library, subjects)
     centred = X - X.mean(axis=0)
     values, vectors = np.linalg.eigh(centred @ centred.T)
     given = library(values[1:]), library(vectors[:, 1:].T), library(np.array([[3.0], [40.0]]))
-    found = left_out.each_alone(*given) if subjects.max() == 11 else left_out.with_subjects(*given, subjects)
+    is_alone = subjects.max() == 11
+    found = left_out.each_alone(*given, 0.0) if is_alone else left_out.with_subjects(*given, subjects)
     for row, ridge in enumerate((3, 40)):
         score, distances = literal.left_out_likelihood(X, ridge, subjects)
         assert_close(to_host(found.distances)[row], distances, 10 * library.tolerance)

@@ -19,7 +19,6 @@ from hdlss_backends import (
     operations,
     to_host,
 )
-from hdlss_backends.tuned import small_products
 from hdlss_backends.tuned.packed import Packed, codes_of_counts, pack
 from hdlss_backends.tuned.sparse import Compressed
 from hdlss_backends.tuned.words import Words, some_people, words_of
@@ -192,7 +191,6 @@ def test_each_column_keeps_its_digits_in_any_unit(with_kernels):
 
 
 def test_every_form_for_the_host_equals_its_plain_body(monkeypatch):
-    monkeypatch.setattr(small_products, "has_direct_kernels", lambda: True)  # Values do not depend on that.
     scattered = sparse.random_array((40, 300), density=0.04, rng=0, dtype=np.float32).toarray()
     scattered[:, 7] += 100
     gappy = literal(COUNTS, True, -1)

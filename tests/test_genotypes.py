@@ -8,16 +8,20 @@ import pickle
 
 import bed_reader
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdlss
-from genotype_files import write_pgen, write_vcf
+from genotype_files import write_bed, write_pgen, write_vcf
 from hdlss import genotypes
 from hdlss import warnings as said
 from hdlss._sources.genotypes import plink_text
+from hdlss._sources.genotypes.relatedness import count_alleles
 from hdlss.datasets import write_genotypes
+from hdlss.genotypes._linkage import linked_pairs
+from hdlss.genotypes._opening import opened_panel
 from hdlss_backends import to_host
 from support import assert_close, assert_same, needs
 
@@ -234,12 +238,12 @@ def test_the_steps_are_the_literal_ones_on_every_backend(library, path):
             == pytest.approx(0.5 - np.sum((first - second) ** 2) / (4 * fewer), abs=1e-6)
         )
 
-    centred, places = np.nan_to_num(counts - 2 * frequency), np.array(panel.places.positions)
+    places = np.array(panel.places.positions)
     near = np.equal.outer(*[np.array(panel.places.chromosomes)] * 2) & (
         np.abs(places[:, None] - places) <= 100_000
     )
     with np.errstate(invalid="ignore"):
-        linked = near & (np.corrcoef(centred.T) ** 2 > 0.2) & ~np.eye(570, dtype=bool)
+        linked = near & (pd.DataFrame(counts).corr().to_numpy() ** 2 > 0.2) & ~np.eye(570, dtype=bool)
     minor = np.minimum(np.nansum(counts, axis=0), np.nansum(2 - counts, axis=0))
     kept = minor > 0
     for marker in np.argsort(-minor, kind="stable"):
@@ -271,10 +275,28 @@ def test_kinship_equals_plink(hapmap):
     assert_allclose(fit.eigenvalues * 886 / 14_079, [24.636, 22.7705, 6.73768, 4.71102], rtol=1e-5)
 
 
-def test_clumping_equals_bigsnpr(hapmap):
+@pytest.mark.parametrize("gaps", [0, 0.05, 0.4])
+@pytest.mark.parametrize("max_r2", [0.2, 0.6])
+def test_markers_are_linked_among_the_people_who_have_both_calls(library, tmp_path, gaps, max_r2):
+    rng = np.random.default_rng(0)
+    alleles = rng.random((130, 700, 2)) < rng.uniform(0.03, 0.5, (700, 1))
+    for marker in range(1, 700):
+        alleles[:, marker] = np.where(rng.random((130, 2)) < 0.8, alleles[:, marker - 1], alleles[:, marker])
+    counts = np.where(rng.random((130, 700)) < gaps, np.nan, alleles.sum(axis=2))
+    panel = write_bed(tmp_path / "linked", counts, ["1"] * 700, 1 + np.arange(700)).select(range(1, 130))
+    with opened_panel(panel, library(np.zeros(1)), False) as storage:
+        found = linked_pairs(panel, storage, count_alleles(storage), 300, max_r2)  # beyond one tile
+    squares = np.triu(np.tril(pd.DataFrame(counts[1:]).corr().to_numpy() ** 2, 300), 1)
+    assert sorted(zip(*found.tolist(), strict=True)) == list(zip(*np.nonzero(squares > max_r2), strict=True))
+    assert found.shape[1] > 100
+
+
+def test_clumping_is_near_bigsnpr_s(hapmap):
+    """That drops 50. It fills the gaps with means, which lowers a correlation a little."""
     assert genotypes.clump(hapmap).shape == hapmap.shape
     dropped = np.flatnonzero(~np.isin(hapmap.feature_names, genotypes.clump(hapmap, 5e6, 0.05).feature_names))
-    assert (len(dropped), dropped[:4].tolist(), dropped.sum()) == (50, [34, 460, 647, 1410], 352_276)
+    assert len(dropped) == pytest.approx(50, abs=2)
+    assert {34, 460, 647, 1410} <= set(dropped)
 
 
 def test_families_are_named_and_plink_s_files_written(hapmap, tmp_path):

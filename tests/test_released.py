@@ -131,6 +131,10 @@ CORRECTED = {
 
 
 def assert_as_released(now, released, corrected=(), tolerance=1e-8):
+    if getattr(now, "method", None) == "permutation":  # A seed draws other permutations since 0.2.0.
+        is_ranked = hasattr(now, "oddness_pvalue")
+        corrected = ("null_distribution", *["statistic"] * is_ranked)
+        corrected += tuple(name for name in arrays_of(now) if name.endswith("pvalue"))
     now = arrays_of(now)
     for field, expected in arrays_of(released).items():
         assert now[field].shape == expected.shape

@@ -22,10 +22,9 @@ from ._steps import GapCode, TakeRows
 from ._tasks import Origin, Partial, Task, fold
 from .tuned.cutoffs import BySampling
 from .tuned.on_numpy import OnNumpy
-from .tuned.small_products import SmallProducts
 from .tuned.uncentred import Uncentred
 
-NUMPY.forms = (Uncentred(), SmallProducts(), OnNumpy(), BySampling())
+NUMPY.forms = (Uncentred(), OnNumpy(), BySampling())
 
 __all__ = [
     "BACKEND_NAMES",

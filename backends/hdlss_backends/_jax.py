@@ -135,7 +135,7 @@ def _jitted(function: Callable[..., Any], settings: tuple[str, ...]) -> Callable
 
 class JaxBackend(Backend):
     forms = (OnJax(_device_count),)
-    takes_any_shape = False
+    takes_any_shape = indexes_by_masks = False
 
     def adopt(self, array: Array) -> Array:
         # On explicit axes every contraction must state its layout; the compiler should choose instead.

@@ -111,6 +111,12 @@ class Kernels(Tracing):
     def take_columns(self, matrix: Array, columns: np.ndarray | tuple[int, ...]) -> Array:
         return self.xp.take(matrix, self.asarray(columns, matrix), axis=matrix.ndim - 1)
 
+    def true_places(self, condition: Array) -> tuple[np.ndarray, ...]:
+        """Where a condition holds, on the host, as `nonzero` gives it. It suits one that seldom does."""
+        if not (self.indexes_by_masks and self.on_accelerator(condition)):
+            return np.nonzero(self.to_host(condition))
+        return tuple(self.to_host(self.xp.stack(self.xp.nonzero(condition))))
+
     def take_rows(self, tables: Array, indices: Array) -> Array:
         """For each row of `indices`, those entries of the same row of `tables`."""
         return self.xp.take_along_axis(tables, indices, axis=-1)

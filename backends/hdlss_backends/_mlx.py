@@ -19,6 +19,8 @@ def _without(keyword: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class MlxBackend(Backend):
+    indexes_by_masks = False
+
     def device(self, array: Array) -> Any:
         return None
 

@@ -18,6 +18,7 @@ class Placement(Essentials):
     """Optional. These change the time that a call takes, and not its result."""
 
     takes_any_shape = True  # It is false if each new shape costs a compilation.
+    indexes_by_masks = True  # It is false if a shape cannot depend on values, or only slowly.
 
     def hardware(self, like: Array) -> str:
         """The model of the device, for a report."""

@@ -1,5 +1,6 @@
 """PyTorch."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -136,6 +137,12 @@ def _solved_on_host(name: str, matrices: Array) -> Any:
     return tuple(torch.from_numpy(part).to(matrices.device) for part in found)
 
 
+@functools.cache
+def _pinned_constant(values: tuple[Any, ...], dtype: Any) -> Array:
+    """A CUDA graph repeats its copies, so their source must be pinned, and must stay."""
+    return torch.tensor(values, dtype=dtype, device="cpu").pin_memory()
+
+
 def _concat(arrays: Any, *, axis: int = 0) -> Array:
     return torch.cat(arrays, axis)
 
@@ -183,13 +190,16 @@ class TorchBackend(Backend):
             _local.is_blind = False
 
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        is_blind = like.is_cuda and not torch.compiler.is_compiling() and _local.is_blind
+        if is_blind and isinstance(values, tuple):
+            return _pinned_constant(values, dtype).to(like.device, non_blocking=True)
         if isinstance(values, np.ndarray):
             # A fresh copy: PyTorch takes no reversed, read-only or foreign-endian memory.
             values = np.array(values, dtype=values.dtype.newbyteorder("="), order="C")
         host = torch.as_tensor(values, dtype=dtype, device="cpu")
         if host.device == like.device:
             return host
-        if like.device.type == "cuda" and self.readable(like):
+        if like.is_cuda and (is_blind or self.readable(like)):
             # From pageable memory, a copy would wait for all the work that is queued.
             return host.pin_memory().to(like.device, non_blocking=True)
         return torch.empty(host.shape, dtype=host.dtype, device=like.device).copy_(host)
@@ -379,7 +389,9 @@ class TorchBackend(Backend):
         # to about a thousand rows: 12.5 ms against 4.9 at 512, on an H100.
         is_small = limited or device.type == "cpu" or arrays[0].shape[-1] <= _MOST_WIDENED_ROWS
         widens = name.startswith("eig") and dtype == torch.float32 and is_small
-        if _local.is_blind and name in ("solve", "cholesky") and not limited:  # The others wait for a status.
+        if name in ("solve", "cholesky") and not (
+            limited or self.readable(arrays[0])
+        ):  # No status is waited for.
             return getattr(torch.linalg, f"{name}_ex")(*arrays)[0]
         if name.startswith("eig") and _loops_over_stack(arrays[0]) and self.readable(arrays[0]):
             return _solved_on_host(name, arrays[0])

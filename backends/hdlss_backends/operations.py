@@ -16,6 +16,7 @@ from .tuned.selection import cutoff_by_bisection
 # With about this many patterns by 512 columns, the products of resampling stay in a CPU's cache.
 _PATTERNS_ON_A_CPU = 256
 _PRODUCTS_ON_A_DEVICE = 2**26
+_TRACED_PATTERNS = 1024
 
 
 class Moments(NamedTuple):
@@ -156,7 +157,10 @@ def peaks(rows: Array, tolerance: float) -> Peaks:
 
 def resampling_height(like: Array, n_samples: int) -> int:
     """Return how many numbers a kernel that resamples should plan to hold for each column of a matrix."""
-    return n_samples if backend_of(like).on_accelerator(like) else max(n_samples, _PATTERNS_ON_A_CPU)
+    backend = backend_of(like)
+    if backend.on_accelerator(like) and backend.takes_any_shape:
+        return n_samples
+    return max(n_samples, _PATTERNS_ON_A_CPU if backend.on_cpu(like) else _TRACED_PATTERNS)
 
 
 @operation
@@ -172,11 +176,16 @@ def resampled(patterns: Array, tested: Array, nuisance: Array | None, least: flo
 
     def squares(some: Array, matrices: Array) -> Array:
         products = some @ matrices
-        products *= products
+        if backend.tracks_gradient(products):
+            products = products * products
+        else:
+            products *= products
         return products[..., 0, :, :] if matrices.shape[-3] == 1 else xp.sum(products, axis=-3)
 
     at_once = _PATTERNS_ON_A_CPU
-    if backend.on_accelerator(tested):
+    if not backend.readable(tested):  # A compiler may hold all the pieces at once anyway.
+        at_once = _TRACED_PATTERNS
+    elif backend.on_accelerator(tested):
         n_matrices = tested.shape[-3] + (0 if nuisance is None else nuisance.shape[-3])
         for_each_pattern = n_matrices * math.prod(tested.shape[:-3]) * tested.shape[-1]
         at_once = max(16, backend.affordable(_PRODUCTS_ON_A_DEVICE, tested) // for_each_pattern)

@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ from ._settings import SharedSetting
 _THREADED_ENTRIES = 2**20
 # Beyond this, threaded BLAS is as fast, and one n x n result for each thread would take too much memory.
 _THREADED_ROWS = 3072
+# On 16 cores, 16 threads took 1.8 times as long as 4 on 100 x 40,000, and 3.8 times on matrices of 256 rows.
+_FEW_THREADS = 4
+_ENTRIES_FOR_A_THREAD = 2**21
+_FEWEST_SHARED_ROWS, _MOST_SMALL_ROWS = 64, 512
 
 
 @functools.cache
@@ -68,9 +72,18 @@ def for_data(shape: tuple[int, ...], thin: bool = False) -> Iterator[None]:
         if large and count() == 1:
             # Held for the whole call: after any threaded product, idle BLAS threads spin on our cores.
             workers = stack.enter_context(_BLAS_LIMIT.hold())
+            workers = min(workers, max(_FEW_THREADS, math.prod(shape) // _ENTRIES_FOR_A_THREAD))
             _local.pool = stack.enter_context(ThreadPoolExecutor(workers, "hdlss"))
             stack.callback(setattr, _local, "workers", 1)
             _local.workers = workers
+        yield
+
+
+@contextmanager
+def for_small_matrices(n_rows: int) -> Iterator[None]:
+    """Keep BLAS from sharing out the many small products of a test among a large machine's cores."""
+    is_hindered = _FEWEST_SHARED_ROWS <= n_rows <= _MOST_SMALL_ROWS and (os.cpu_count() or 1) > _FEW_THREADS
+    with for_data((_THREADED_ENTRIES,), thin=True) if is_hindered else nullcontext():
         yield
 
 

@@ -311,7 +311,8 @@ class BiasAdjustedResult(PCAResult):
     Attributes:
         shrinkage: The factors (..., m) that `transform` divides by, in (0, 1].
         raw_shrinkage: The method's factors as its formula gives them, before close components are pooled,
-            values above one are capped, and undetected components are left alone.
+            values above one are capped, and undetected components are left alone. The jackknife gives 1 for
+            an undetected component after the tenth.
         direction_cosine: The estimated cosine between each sample direction and the population's. For a
             mixed component, it is the cosine with the span of the directions that it mixes.
         score_correlation: The same for the correlation between sample and population scores.

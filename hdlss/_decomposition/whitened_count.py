@@ -1,7 +1,10 @@
 """The number of spikes when features and samples differ in noise."""
 
+from collections.abc import Callable
+
 from hdlss_backends import Array
 
+from .._host import is_small, on_host_if
 from .._linalg import spectrum
 from .._linalg.vectors import diagonal, divide_or_zero, identity, sqrt_or_zero
 from .._matrix import CentredMatrix
@@ -13,16 +16,23 @@ _LEAST_LEVEL = 0.05  # so that a near duplicate does not become a spike
 _MOST_FOR_LEVELS = 512  # samples of tall data; among more, a noisy one is no spike
 
 
-def _levelled(data: CentredMatrix, factors: Array) -> NoiseFit:
-    gram = noise_gram(data.rescaled_gram(factors), data.cohort.max_rank)
-    model = data.model.changed(dtype=gram.matrix.dtype)
-    return fit_noise_on(gram, model.weigh(model.design), _LEAST_LEVEL)
+def _levelled(data: CentredMatrix, factors: Array, result_of: Callable[[NoiseFit], Array]) -> Array:
+    """Fit the samples' noise levels, with each feature times its factor."""
+
+    def fit(gram: Array, design: Array) -> Array:
+        return result_of(fit_noise_on(noise_gram(gram, data.cohort.max_rank), design, _LEAST_LEVEL))
+
+    gram = data.rescaled_gram(factors)
+    model = data.model.changed(dtype=data.backend.widest_float(gram))
+    return on_host_if(is_small(gram), fit, gram, model.weigh(model.design))
 
 
 def _of_wide_data(data: CentredMatrix) -> Array:
-    first = _levelled(data, total_spread(data).factors)
-    noise = noise_of_features(data, spectrum.matrix_root(first.precision()) * first.root[..., None, :])
-    return _levelled(data, noise.factors).gram()
+    def whitening(fit: NoiseFit) -> Array:
+        return spectrum.matrix_root(fit.precision()) * fit.root[..., None, :]
+
+    noise = noise_of_features(data, _levelled(data, total_spread(data).factors, whitening))
+    return _levelled(data, noise.factors, NoiseFit.gram)
 
 
 def _of_tall_data(data: CentredMatrix) -> Array:

@@ -6,6 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+_MARGIN_BITS = (
+    12  # Two keys of an assignment then tie with a chance below 2^-13, and keep their labels' order.
+)
+
 
 def count_assignments(codes: np.ndarray, strata: np.ndarray) -> int:
     """The number of distinct ways to rearrange the labels within strata."""
@@ -44,12 +48,26 @@ def all_assignments(codes: np.ndarray, strata: np.ndarray, at_once: int) -> Iter
 def random_assignments(
     codes: np.ndarray, strata: np.ndarray, count: int, at_once: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """`count` random assignments. The sequence does not depend on `at_once`."""
+    """`count` random assignments. The sequence does not depend on `at_once`.
+
+    Each sample gets a key that holds its stratum, then random bits, and last its label. Sorting the keys
+    shuffles the labels within strata, several times as fast as a shuffle would.
+    """
+    n_samples = len(codes)
+    label_bits, stratum_bits = (int(numbers.max()).bit_length() for numbers in (codes, strata))
+    is_short = label_bits + stratum_bits + 2 * n_samples.bit_length() + _MARGIN_BITS <= 32
+    kind, bits = (np.uint32, 32) if is_short else (np.uint64, 64)
+    fixed = strata.astype(kind) << kind(bits - max(1, stratum_bits)) | codes.astype(kind)
+    is_random = kind(2 ** (bits - stratum_bits) - 2**label_bits)
     restore = np.argsort(np.argsort(strata, kind="stable"))
     for start in range(0, count, at_once):
-        shape = (min(at_once, count - start), len(codes))
-        if strata.any():
-            yield codes[np.argsort(strata + rng.random(shape) / 2, axis=1)][:, restore]
-        else:
-            rows = np.tile(codes, (shape[0], 1))
-            yield rng.permuted(rows, axis=1, out=rows)
+        words = rng.integers(
+            2**64, size=(min(at_once, count - start), -(-n_samples * bits // 64)), dtype=np.uint64
+        )
+        keys = words.view(kind)[:, :n_samples]
+        keys &= is_random
+        keys |= fixed
+        keys.sort(axis=1)
+        keys &= kind(2**label_bits - 1)
+        labels = keys.astype(np.int8 if label_bits < 8 else np.int32)
+        yield labels[:, restore] if stratum_bits else labels

@@ -22,6 +22,7 @@ RNG = """
     rng: A seed, a NumPy or PyTorch generator, or a JAX key. It gives the same resamples on every backend.
 """
 LEVEL = 0.05  # at which a test is expected to be read
+_DEVICE_ENTRIES = 2**25
 _NULL_COPIES = 6  # of the null distribution, that ranking a statistic in it holds at once
 _UNUSED_GENERATOR = cast("np.random.Generator", None)
 
@@ -104,6 +105,12 @@ def sign_patterns(length: int, asked: Resampling) -> Resamples:
     return Resamples(count, count == distinct, draw)
 
 
+def entries_at_once(on_a_cpu: int, like: Array) -> int:
+    """Return how large an array of resamples should be. On an accelerator, each costs launches."""
+    backend = backend_of(like)
+    return backend.affordable(_DEVICE_ENTRIES, like) if backend.on_accelerator(like) else on_a_cpu
+
+
 def null_distribution(
     like: Array,
     resamples: Resamples,
@@ -111,7 +118,7 @@ def null_distribution(
     at_once: int,
     reads_data: bool = False,
 ) -> Array:
-    """Return the statistic (..., count), which takes `at_once` resamples as rows of integers.
+    """Return the statistic (..., count), which takes `at_once` resamples as rows of narrow integers.
 
     `like` (..., 1) has the stack, the type and the device of the result.
     """

@@ -1,5 +1,6 @@
 """Leading eigenpairs of a positive semidefinite operator, by block Krylov iteration with thick restarts."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,10 +9,12 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
+from .._host import is_small, on_device_of, on_host_if
 from .spectrum import Eigenpairs
 from .vectors import epsilon, identity, squared_norms
 
 _BLOCKS_KEPT = 16
+_MOST_ON_THE_HOST = 2**16  # entries of a block
 # Of the largest eigenvalue, in roundings: about what forming and decomposing the Gram matrix loses.
 _TOLERANCE = 8
 
@@ -88,6 +91,10 @@ def leading_pairs(
     xp = backend.xp
     size = block_size(count)
     *stack, length = like.shape
+    if is_small(like) and size * math.prod(like.shape) <= _MOST_ON_THE_HOST:
+        # A step would be thirty launches and three waits, which take longer than the host's arithmetic.
+        on_device = functools.partial(on_device_of, like, times)
+        return on_host_if(True, leading_pairs, on_device, count, like, passes, promising)
     capacity = size * min(_BLOCKS_KEPT, length // size - 1)
     traced = not backend.readable(like)
     # A traced loop needs arrays of one shape, so it starts with a basis of zeros.

@@ -1,34 +1,35 @@
 """What becomes of each eigenvector when one sample is left out, from the secular equation and no refit."""
 
+import functools
+import itertools
 import math
+from collections.abc import Callable
 
-import numpy as np
+from hdlss_backends import NUMPY, Array, backend_of, spans, threads
 
-from hdlss_backends import Array, backend_of, spans, threads
-
+from .._host import is_small, on_device_of, on_host_if
 from .vectors import epsilon, expanded, zero_unless
 
 _ENTRIES_IN_CACHE = 2**18  # each sample's root is found apart, so a CPU takes a few samples at a time
+_ENTRIES_ON_A_DEVICE = 2**27
 
 
-def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, farthest: Array) -> Array:
-    """The x in (0, `farthest`] at which the sum of weights / (poles + sign x) is `target`. One pole is at 0.
+def _find_root(
+    others_at: Callable[[Array], tuple[Array, Array]], own: Array, sign: Array, target: Array, farthest: Array
+) -> Array:
+    """Return the x in (0, `farthest`] at which own / (sign x) and the other poles' terms add up to `target`.
 
     Each step keeps that pole's term exact and takes the others as linear, which mostly needs four steps.
     Every third one halves the bracket instead, which bounds the worst case.
     """
-    backend = backend_of(weights)
-    eps = epsilon(weights)
+    backend = backend_of(own)
+    eps = epsilon(own)
     xp = backend.xp
-    own = backend.xp.sum(zero_unless(poles == 0, weights), axis=-1, keepdims=True)
-    others = zero_unless(poles != 0, weights)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, point, turn, settled = state
-        inverse = 1 / (poles + sign * point)
-        ratios = others * inverse
-        rest = sign * (target - xp.sum(ratios, axis=-1, keepdims=True))
-        slope = xp.vecdot(ratios, inverse)[..., None]
+        others, slope = others_at(sign * point)
+        rest = sign * (target - others)
         too_near = own > point * rest
         low = xp.where(too_near, point, low)
         high = xp.where(too_near, high, point)
@@ -51,28 +52,66 @@ def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, fa
     return backend.iterate(step, start, 3 * (7 - round(math.log2(eps))), lambda state: xp.all(state[4]))[2]
 
 
-def left_out_squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
-    """Each sample's part (..., n) in the variance of the scores from the fits that leave it out.
+def _offset_of_root(weights: Array, poles: Array, sign: Array, target: Array, farthest: Array) -> Array:
+    """The x in (0, `farthest`] at which the sum of weights / (poles + sign x) is `target`.
 
-    `values` (..., r) and `vectors` (..., r, n) are all the sample eigenpairs. The eigenvalues marked in
-    `pooled` (..., r) are treated as equal to the component's, and the result is then their joint variance.
-    `freedom` (..., n) is one less each sample's leverage.
+    One pole is at 0.
     """
-    if not isinstance(vectors, np.ndarray) or vectors.size <= _ENTRIES_IN_CACHE:
-        return _squares(values, vectors, freedom, component, pooled)
-    some = spans(vectors.shape[-1], max(1, _ENTRIES_IN_CACHE // vectors[..., 0].size))
-    parts = threads.each(
-        lambda s: _squares(values, vectors[..., s], freedom[..., s], component, pooled), some
+    xp = backend_of(weights).xp
+    others = zero_unless(poles != 0, weights)
+    own = xp.sum(zero_unless(poles == 0, weights), axis=-1, keepdims=True)
+
+    def others_at(shift: Array) -> tuple[Array, Array]:
+        distances = poles + shift
+        ratios = others / distances
+        return xp.sum(ratios, axis=-1, keepdims=True), xp.sum(ratios / distances, axis=-1, keepdims=True)
+
+    # Only those two sums are large work. The rest of a step would be forty launches.
+    search = functools.partial(_find_root, functools.partial(on_device_of, weights, others_at))
+    return on_host_if(is_small(own), search, own, sign, target, farthest)
+
+
+def left_out_squares(values: Array, vectors: Array, freedom: Array, own: Array, pooled: Array) -> Array:
+    """Each sample's part (..., c, n) in the variance of c components' scores, in the fits that leave it out.
+
+    `values` (..., c, r) and `vectors` (..., r, n) are all the sample eigenpairs, and `own` (..., c, 1) is
+    each component's eigenvalue. Those marked in `pooled` (..., c, r) are treated as equal to it, and the
+    result is then their joint variance. `freedom` (..., n) is one less each sample's leverage.
+    """
+    backend = backend_of(vectors)
+    xp = backend.xp
+    n_samples = vectors.shape[-1]
+    entries = _ENTRIES_IN_CACHE if backend is NUMPY else _ENTRIES_ON_A_DEVICE
+    if backend.on_accelerator(vectors):
+        entries = backend.affordable(entries, vectors)
+    for_each_sample = math.prod(vectors.shape[:-1])
+    of_components = spans(values.shape[-2], max(1, entries // (for_each_sample * n_samples)))
+    of_samples = spans(n_samples, max(1, entries // for_each_sample))
+
+    def of_part(part: tuple[slice, slice]) -> Array:
+        c, s = part
+        return _squares(
+            values[..., c, :],
+            vectors[..., None, :, s],
+            freedom[..., None, s],
+            own[..., c, :],
+            pooled[..., c, :],
+        )
+
+    parts = iter(
+        (threads.each if backend is NUMPY else map)(
+            of_part, list(itertools.product(of_components, of_samples))
+        )
     )
-    return np.concatenate(list(parts), axis=-1)
+    rows = [xp.concat([next(parts) for _ in of_samples], axis=-1) for _ in of_components]
+    return xp.concat(rows, axis=-2)
 
 
-def _squares(values: Array, vectors: Array, freedom: Array, component: int, pooled: Array) -> Array:
+def _squares(values: Array, vectors: Array, freedom: Array, own: Array, pooled: Array) -> Array:
     backend = backend_of(values)
     xp = backend.xp
     fixed = backend.stop_gradient
     eps = epsilon(values)
-    own = values[..., component : component + 1]
     # A floor on the weights makes a zero score an ordinary case, whose root lies next to its pole.
     weights = xp.clip(vectors.mT**2, eps**2, None) * (values / own)[..., None, :]
     poles = zero_unless(~pooled, (values - own) / own)

@@ -1,18 +1,33 @@
 """How far PCA shrinks new samples, from the sample spectrum: Lee, Zou and Wright, and Dey and Lee (2019)."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
-from hdlss_backends import Array, namespace
+import numpy as np
 
-from .._conditions import may_happen
+from hdlss_backends import Array, backend_of, namespace
+
+from .._host import is_small, on_device_of, on_host_if
 from . import spikes
 from .leave_one_out import left_out_squares
-from .vectors import count_true, divide_or_zero, epsilon, positions, sqrt_or_zero, zero_unless
+from .vectors import (
+    count_true,
+    divide_or_zero,
+    epsilon,
+    last_true_count,
+    positions,
+    sqrt_or_zero,
+    zero_unless,
+)
 
 # Each estimate looks this many components ahead, whatever number is asked for.
 NEIGHBOURS = 2
 # Components that lie within this many standard errors of each other share their factors.
 _POOLING_REACH = 4.0
+_ALWAYS_REPORTED = 10  # The raw factor of a later component that is noise means nothing, and costs n^2.
+
+LeftOutSums = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
 class Shrinkage(NamedTuple):
@@ -46,8 +61,19 @@ def _general(values: Array, degrees: int, n_features: Array, n_spikes: Array) ->
     return shrinkage, squared_cosine / shrinkage
 
 
+def _left_out_sums(
+    vectors: Array, freedom: Array, values: Array, own: Array, pooled: Array
+) -> tuple[Array, Array]:
+    """Return the sums (..., c) of `left_out_squares`: as they are, and without the covariates' leverage."""
+    xp = namespace(values)
+    n_samples = vectors.shape[-1]
+    squares = left_out_squares(values, vectors, freedom, own, pooled)
+    unlevered = (freedom[..., None, :] * n_samples / (n_samples - 1)) ** 2
+    return xp.sum(squares, axis=-1), xp.sum(squares * unlevered, axis=-1)
+
+
 def _jackknife(
-    values: Array, vectors: Array, freedom: Array, degrees: int, count: int
+    values: Array, left_out_sums: LeftOutSums, degrees: int, count: int
 ) -> tuple[Array, Array, Array]:
     """The squared leave-one-out factors: as defined, with ties pooled, and pooled for the eigenvalues.
 
@@ -55,33 +81,51 @@ def _jackknife(
     sample and the second toward it. Only their joint factor then says how new samples shrink.
     A left-out residual also holds the error of the covariates' effects, which no eigenvalue does.
     """
-    xp = namespace(values)
+    backend = backend_of(values)
+    xp = backend.xp
+    # From here on, the next to last axis runs over the components.
     index = positions(values.shape[-1], values)
-    n_samples = vectors.shape[-1]
-    excess = spikes.above_later_mean(values, degrees)
-    unlevered = (freedom * n_samples / (n_samples - 1)) ** 2
+    component = index[:count, None]
     # A neighbour past the rank gets no weight, but must stay finite.
-    floor = epsilon(values) * values[..., :1]
-    plain = []
-    pooled = []
-    of_eigenvalue = []
-    for component in range(count):
-        alone = index == component
-        shown = xp.where(alone, xp.maximum(values, floor), values)
-        own = shown[..., component : component + 1]
-        distance = xp.abs(shown - own)
-        tied = distance <= 8 * epsilon(values) * own
-        # Of equal eigenvalues, the last takes the whole of every left-out score.
-        is_last = count_true(tied & (index > component), values.dtype) == 0
-        shares = left_out_squares(shown, vectors, freedom, component, tied) / own
-        plain.append(zero_unless(is_last, xp.sum(shares, axis=-1, keepdims=True)))
-        swapping = (distance * degrees < 2 * excess[..., component : component + 1]) & (values > own / 2)
-        if may_happen((tied | swapping) & ~alone):
-            joint = xp.sum(zero_unless(tied | swapping, shown), axis=-1, keepdims=True)
-            shares = left_out_squares(shown, vectors, freedom, component, tied | swapping) / joint
-        pooled.append(xp.sum(shares, axis=-1, keepdims=True))
-        of_eigenvalue.append(xp.sum(shares * unlevered, axis=-1, keepdims=True))
-    return xp.concat(plain, axis=-1), xp.concat(pooled, axis=-1), xp.concat(of_eigenvalue, axis=-1)
+    own = xp.maximum(values[..., :count], epsilon(values) * values[..., :1])[..., None]
+    shown = xp.where(index == component, own, values[..., None, :])
+    distance = xp.abs(shown - own)
+    tied = distance <= 8 * epsilon(values) * own
+    excess = spikes.above_later_mean(values, degrees)[..., :count, None]
+    joined = tied | ((distance * degrees < 2 * excess) & (shown > own / 2))
+
+    # Only a component that can swap with another is worked out a second time.
+    again = tuple(range(count))
+    if backend.on_cpu(values):
+        swaps = backend.to_host(xp.any(joined & ~tied, axis=-1))
+        again = tuple(np.flatnonzero(swaps.reshape(-1, count).any(axis=0)).tolist())
+    pairs = zip((shown, own, tied), (shown, own, joined), strict=True)
+    both = [
+        xp.concat([first, backend.take_columns(second.mT, again).mT], axis=-2) if again else first
+        for first, second in pairs
+    ]
+    sums, unlevered = left_out_sums(*both)
+    places = tuple(count + again.index(place) if place in again else place for place in range(count))
+    joint = xp.sum(zero_unless(joined, shown), axis=-1)
+
+    # Of equal eigenvalues, the last takes the whole of every left-out score.
+    is_last = ~xp.any(tied & (index > component), axis=-1)
+    plain = zero_unless(is_last, sums[..., :count] / own[..., 0])
+    return plain, backend.take_columns(sums, places) / joint, backend.take_columns(unlevered, places) / joint
+
+
+def _jackknife_where_it_counts(
+    values: Array, left_out_sums: LeftOutSums, degrees: int, count: int, detected: Array
+) -> list[Array]:
+    """As `_jackknife`, with ones for the components that are noise, beyond the first few of `count`."""
+    backend = backend_of(values)
+    xp = backend.xp
+    width = detected.shape[-1]
+    counts = detected | (positions(width, values) < min(count, _ALWAYS_REPORTED))
+    needed = int(xp.max(last_true_count(counts))) if backend.on_cpu(values) else width
+    ones = xp.ones_like(values[..., needed:width])
+    parts = _jackknife(values, left_out_sums, degrees, needed)
+    return [xp.where(counts, xp.concat([part, ones], axis=-1), 1.0) for part in parts]
 
 
 def _in_order(estimates: Array, sound: Array) -> Array:
@@ -109,6 +153,25 @@ def estimate_shrinkage(
     n_spikes: int | None,
 ) -> Shrinkage:
     """From all the eigenvalues. The jackknife needs all the vectors, and the others `NEIGHBOURS` extra."""
+    heaviest = namespace(values).sort(vectors[..., : count + NEIGHBOURS, :] ** 2, axis=-1)[..., -2:]
+    left_out_sums = functools.partial(
+        on_device_of, vectors, functools.partial(_left_out_sums, vectors, freedom)
+    )
+    settings = left_out_sums, degrees, count, method, n_spikes
+    return on_host_if(is_small(values), _from_the_spectrum, values, heaviest, n_features, *settings)
+
+
+def _from_the_spectrum(
+    values: Array,
+    heaviest: Array,
+    n_features: Array,
+    left_out_sums: LeftOutSums,
+    degrees: int,
+    count: int,
+    method: str,
+    n_spikes: int | None,
+) -> Shrinkage:
+    """`heaviest` (..., m, 2) holds the two largest squares of each leading score vector."""
     xp = namespace(values)
     width = min(count + NEIGHBOURS, values.shape[-1])
     leading = values[..., :width]
@@ -128,7 +191,6 @@ def estimate_shrinkage(
         )
 
     # A component that one or two samples make up says nothing of its neighbours.
-    heaviest = xp.sort(vectors[..., :width, :] ** 2, axis=-1)[..., -2:]
     sound = (heaviest[..., 1] < 0.5) & (xp.sum(heaviest, axis=-1) < 0.7)
     distances = spikes.separations(values, degrees, width)
     apart = xp.abs(index - index[:, None])
@@ -138,7 +200,7 @@ def estimate_shrinkage(
 
     factors = of_eigenvalue = raw
     if method == "jackknife":
-        raw, *squares = _jackknife(values, vectors, freedom, degrees, width)
+        raw, *squares = _jackknife_where_it_counts(values, left_out_sums, degrees, count, detected)
         closeness = xp.clip(1 - (distances / _POOLING_REACH) ** 2, 0.0, None)
         weights = xp.where(apart == 0, 1.0, zero_unless(related, closeness)) * leading[..., None, :]
         factors, of_eigenvalue = (

@@ -115,17 +115,19 @@ def noise_reduced(values: Array, total_variance: Array, degrees: int | Array) ->
     )
 
 
+def own_levels(entries: Array, projector: Array) -> Array:
+    """Return the x (..., 1, n) for which P diag(x) P has these diagonal `entries`, by least squares."""
+    backend = backend_of(entries)
+    xp = backend.xp
+    # With every leverage well below a half, P o P is well conditioned and needs no decomposition.
+    if not (backend.readable(projector) and bool(xp.all(xp.linalg.diagonal(projector) > _FREE_ENOUGH))):
+        return entries @ pseudo_inverse(projector**2, margin=30)
+    if projector.ndim < entries.ndim:  # one inverse serves the whole stack
+        return entries @ backend.linalg("inv", projector**2)
+    return backend.linalg("solve", projector**2, entries.mT).mT
+
+
 def hollow(matrix: Array, projector: Array) -> Array:
     """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
-    backend = backend_of(matrix)
-    xp = backend.xp
-    entries = backend.xp.linalg.diagonal(matrix)[..., None, :]
-    # With every leverage well below a half, P o P is well conditioned and needs no decomposition.
-    if backend.readable(projector) and bool(xp.all(xp.linalg.diagonal(projector) > _FREE_ENOUGH)):
-        if projector.ndim < matrix.ndim:  # one inverse serves the whole stack
-            correction = entries @ backend.linalg("inv", projector**2)
-        else:
-            correction = backend.linalg("solve", projector**2, entries.mT).mT
-    else:
-        correction = entries @ pseudo_inverse(projector**2, margin=30)
-    return matrix - projector * correction @ projector
+    levels = own_levels(namespace(matrix).linalg.diagonal(matrix)[..., None, :], projector)
+    return matrix - projector * levels @ projector

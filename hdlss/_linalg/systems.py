@@ -22,7 +22,7 @@ def outer_sums(rows: Array, summed: Callable[[Array], Array]) -> Array:
     )
     places = [max(a, b) * (max(a, b) + 1) // 2 + min(a, b) for a in range(count) for b in range(count)]
     sums = summed(pairs)
-    sums = xp.take(sums, backend_of(rows).asarray(places, rows), axis=sums.ndim - 2)
+    sums = xp.take(sums, backend_of(rows).asarray(tuple(places), rows), axis=sums.ndim - 2)
     return xp.reshape(sums, (*sums.shape[:-2], count, count, sums.shape[-1]))
 
 

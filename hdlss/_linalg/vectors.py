@@ -1,9 +1,13 @@
 """Operations on sets of vectors, which are always the rows of an array."""
 
+import numpy as np
+
 from hdlss_backends import Array, backend_of, namespace, operations
 
 from .._conditions import may_happen
 
+_NEARLY_DEPENDENT = 1e-4  # Of the cosines' least eigenvalue. Their rounding is then a thousandth of it.
+_SHORTEST = 1e-15  # The squares of a shorter row lose digits in float32.
 _FEW_ROWS = 16  # beyond this, a loop over the rows launches more than a device's QR costs
 
 
@@ -51,6 +55,11 @@ def positions(length: int, like: Array, dtype: object = None) -> Array:
     """0, 1, ... on the device of `like`."""
     backend = backend_of(like)
     return backend.xp.arange(length, dtype=dtype, device=backend.device(like))
+
+
+def as_indices(numbers: Array) -> Array:
+    """Return whole numbers in the library's type for indices."""
+    return namespace(numbers).astype(numbers, positions(0, numbers).dtype)
 
 
 def identity(size: int, like: Array) -> Array:
@@ -104,12 +113,38 @@ def last_true_count(condition: Array) -> Array:
     return xp.max(xp.where(condition, positions(condition.shape[-1], condition) + 1, 0), axis=-1)
 
 
+def _by_cholesky(rows: Array) -> Array | None:
+    """Return what Gram and Schmidt would in a few launches, or None if the rows are nearly dependent."""
+    backend = backend_of(rows)
+    for _ in range(2):  # The second round removes the rounding error of the first.
+        products = backend.to_host(inner_products(rows, rows)).astype(float)
+        lengths = np.sqrt(diagonal(products))[..., None, :]
+        if not np.all((lengths > _SHORTEST) & np.isfinite(lengths)):
+            return None
+        cosines = products / lengths / lengths.mT
+        least = np.linalg.eigvalsh(cosines).min()
+        if least < _NEARLY_DEPENDENT:
+            return None
+        rows = (
+            backend.asarray(np.tril(np.linalg.inv(np.linalg.cholesky(cosines))) / lengths, rows, rows.dtype)
+            @ rows
+        )
+        if least > 0.5:
+            break
+    return rows
+
+
 def orthonormal_rows(rows: Array, fallback: Array | None = None) -> Array:
     """Gram-Schmidt, which unlike Householder QR keeps exact zeros and works on shards.
 
     A row that depends on the earlier ones is replaced by that row of `fallback`, or else by zeros.
     """
-    xp = namespace(rows)
+    backend = backend_of(rows)
+    xp = backend.xp
+    if backend.on_accelerator(rows) and not backend.tracks_gradient(rows):
+        found = _by_cholesky(rows)
+        if found is not None:
+            return found
     basis: list[Array] = []
 
     def residual(row: Array) -> tuple[Array, Array]:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from hdlss_backends import backend_of, is_array
+from hdlss_backends import backend_of, is_array, is_compiling, threads
 
 from .._errors import each_warning_once, guessed
 from .._host import on_host_if
@@ -116,7 +116,9 @@ def opened(X: Data, given: Mapping[str, Any], needs: Needs) -> Iterator[DataMatr
             scanned_with = replace(scanned_with, center=False)
             memory = None
 
-        with working_on(source.whole, options.progress):
+        is_test = needs.purpose in ("test", "effect", "diagnosis") and not is_compiling()
+        few_threads = threads.for_small_matrices(source.whole.shape[-2]) if is_test else nullcontext()
+        with working_on(source.whole, options.progress), few_threads:
             plan = _plan(source, scanned_with, needs, memory)
             model = plan.model
             study = source.study

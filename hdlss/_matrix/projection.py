@@ -69,23 +69,17 @@ def _fitted_on_observed(
     overlap = xp.moveaxis(found["overlap"], -1, -3) / (lengths[..., None] * lengths[..., None, :])
     overlap = xp.where(incomplete[..., None], overlap, identity(count, overlap))
     least = 100 * epsilon(overlap)
-    if not backend.readable(overlap):
-        # By elimination, since a library's solver waits for its status, and may miss a singular system.
-        solved = solve_each(xp.moveaxis(overlap, -3, -1), (scores / lengths).mT, least, strict=True).mT
-        return xp.where(incomplete, solved / lengths @ complete, scores)
-    values, vectors = backend.linalg("eigh", backend.stop_gradient(overlap))
-    undetermined = values[..., 0] < least
+    # By elimination, since a library's solver waits for its status, and may miss a singular system.
+    solved = solve_each(xp.moveaxis(overlap, -3, -1), (scores / lengths).mT, least, strict=True).mT
+    undetermined = xp.any(xp.isnan(solved), axis=-1)
     if spares_failures and happens(undetermined):
         warn_of_failed(storage, to_host(undetermined))
-        overlap = xp.where(undetermined[..., None, None], identity(count, overlap), overlap)
-        scores = xp.where(undetermined[..., None], xp.nan, scores)
     elif happens(undetermined):
         place = first_true(undetermined)
-        component = int(xp.argmax(xp.abs(vectors[(*place, slice(None), 0)])))
+        component = int(np.argmax(np.abs(np.linalg.eigh(to_host(overlap[(*place, ...)]))[1][:, 0])))
         raise ValueError(
             f"R{storage.place(place[-1])[1:]}{in_problem(place[:-1])} of X has too few of the features "
             f"of component {component} to score it. Remove that sample, or use fewer or less sparse "
             "components."
         )
-    coefficients = backend.linalg("solve", overlap, (scores / lengths)[..., None])[..., 0] / lengths
-    return xp.where(incomplete, coefficients @ complete, scores)
+    return xp.where(incomplete, solved / lengths @ complete, scores)

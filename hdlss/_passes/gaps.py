@@ -6,6 +6,8 @@ from hdlss_backends import Array, backend_of, to_host
 
 from .._conditions import first_true, happens, in_problem
 from .._errors import guessed, warn
+from .._host import fetch
+from .._linalg.vectors import count_true, squared_norms, zero_unless
 from .._sources.storage import Storage
 from ..warnings import MissingShareWarning
 from .moments import Moments
@@ -54,11 +56,15 @@ def check_pairs(moments: Moments, storage: Storage, is_interval: bool) -> None:
     if not backend_of(moments.feature_shares).readable(moments.feature_shares):
         return
     n_samples = storage.shape[-2]
-    by_sample = to_host(moments.sample_shares).reshape(-1, n_samples).astype(float)
-    by_feature = to_host(moments.feature_shares).reshape(len(by_sample), -1).astype(float)
-    for samples, features in zip(by_sample, by_feature, strict=True):
-        features = features[features * (n_samples - 1) > 1.5]  # an empty feature is not counted at all
-        chance = np.mean(samples * (1 - samples)) / (n_samples - 1) * (1 + 6 / np.sqrt(max(1, len(features))))
+    xp = backend_of(moments.feature_shares).xp
+    by_feature = xp.reshape(moments.feature_shares, (-1, storage.shape[-1]))
+    counts = by_feature * (n_samples - 1) > 1.5  # an empty feature is not counted at all
+    n_counted = xp.clip(count_true(counts, by_feature.dtype), 1.0, None)
+    means = xp.sum(zero_unless(counts, by_feature), axis=-1, keepdims=True) / n_counted
+    variances = squared_norms(zero_unless(counts, by_feature - means)) / n_counted
+    by_sample, *of_features = fetch(moments.sample_shares, n_counted[:, 0], means[:, 0], variances[:, 0])
+    for samples, count, mean, variance in zip(by_sample.reshape(-1, n_samples), *of_features, strict=True):
+        chance = np.mean(samples * (1 - samples)) / (n_samples - 1) * (1 + 6 / np.sqrt(count))
         common = np.median(samples) ** 2 * storage.shape[-1]
         if common < min(_FEWEST_COMMON, _MOST_COMMON * storage.shape[-1]):
             raise guessed(
@@ -67,8 +73,10 @@ def check_pairs(moments: Moments, storage: Storage, is_interval: bool) -> None:
                 "impute them first, as hdlss.covariance(...).impute does.",
                 "harmless_gaps",
             )
-        if features.size and features.var() - 1.3 * chance > (_UNEVEN_SHARE * features.mean()) ** 2:
-            worst = storage.features.describe(np.argsort(by_feature.min(axis=0))[:3].tolist(), "column")
+        if variance - 1.3 * chance > (_UNEVEN_SHARE * mean) ** 2:
+            worst = storage.features.describe(
+                np.argsort(to_host(by_feature).min(axis=0))[:3].tolist(), "column"
+            )
             cause = f"Some features, such as {worst}, have far more gaps than others, and so count for less"
             if is_interval:
                 raise guessed(f"{cause}, which an interval cannot allow for. Drop them.", "harmless_gaps")

@@ -13,8 +13,17 @@ from .._errors import guessed, warn
 from .._host import fetch
 from .._inference.effects.subjects import read_subjects
 from .._labels.columns import number_labels
+from .._linalg import spectrum
 from .._linalg.spectrum import pseudo_inverse
-from .._linalg.vectors import count_true, diagonal, divide_or_zero, expanded, positive_signs, zero_unless
+from .._linalg.vectors import (
+    count_true,
+    divide_or_zero,
+    expanded,
+    inner_products,
+    positive_signs,
+    sqrt_or_zero,
+    zero_unless,
+)
 from .._matrix import CentredMatrix, Needs, opened, read
 from .._matrix.feature_noise import (
     Noise,
@@ -28,7 +37,13 @@ from .._matrix.reporting import about_the_data, require_room_for
 from .._options import DataOptions
 from .._samples.cohort import Cohort
 from .._samples.noise import LEAST_FREEDOM
-from .._samples.replicates import closest_replicates, describe_replicates, some_problems
+from .._samples.replicates import (
+    MOST_CHECKED_OF_TALL_DATA,
+    closest_replicates,
+    describe_replicates,
+    find_replicates,
+    some_problems,
+)
 from .._types import Data, Sheet
 from ..warnings import UnitsWarning
 from .covariance_model import CovarianceModel
@@ -43,11 +58,32 @@ class _Ridge(NamedTuple):
     values: Array  # l, (..., m)
     vectors: Array  # (..., m, n)
     distances: Array  # D, (..., n): what the other samples leave of each; 0 at a leverage of one
+    beyond: Array  # (..., 1, n): each sample's freedom outside the vectors, which tall data has few of
 
     @property
     def root(self) -> Array:
-        """Of P."""
+        """Of P, within the span of the features."""
         return self.vectors / namespace(self.size).sqrt(self.values + self.size)[..., None]
+
+
+def _is_through_features(data: CentredMatrix, subjects: np.ndarray | None) -> bool:
+    return data.is_tall and data.n_samples > MOST_CHECKED_OF_TALL_DATA and subjects is None
+
+
+def _eigenpairs(
+    data: CentredMatrix, factors: Array, subjects: np.ndarray | None
+) -> tuple[Array, Array, Array]:
+    """Return the eigenpairs of K in the widest type, and each sample's freedom beyond their vectors."""
+    xp = data.xp
+    if not _is_through_features(data, subjects):
+        values, vectors = residual_eigenpairs(data, data.rescaled_gram(factors))
+        return values, vectors, xp.zeros_like(vectors[..., :1, :])
+    features = xp.astype(data.columns() * factors[..., None], data.backend.widest_float(data.like))
+    values, directions = spectrum.eigenpairs(inner_products(features, features), data.n_features)
+    values = spectrum.without_rounding(values)
+    vectors = divide_or_zero(directions @ features, sqrt_or_zero(values)[..., None])
+    freedom = data.model.changed(dtype=values.dtype).freedom[..., None, :]
+    return values, vectors, xp.clip(freedom - data.backend.column_squares(vectors), 0.0, None)
 
 
 def _best_ridge(data: CentredMatrix, factors: Array, subjects: np.ndarray | None) -> _Ridge:
@@ -56,18 +92,22 @@ def _best_ridge(data: CentredMatrix, factors: Array, subjects: np.ndarray | None
     It maximises the likelihood (P3) of each sample when it is left out, which needs no number of spikes.
     """
     xp = data.xp
-    values, vectors = residual_eigenpairs(data, data.rescaled_gram(factors))
-    sizes = xp.mean(values, axis=-1, keepdims=True) * data.backend.asarray(_RIDGES, values, values.dtype)
+    values, vectors, beyond = _eigenpairs(data, factors, subjects)
+    sizes = (
+        xp.sum(values, axis=-1, keepdims=True)
+        / data.degrees
+        * data.backend.asarray(_RIDGES, values, values.dtype)
+    )
 
     # From here on, the next to last axis runs over the ridges that are tried.
     ridges = sizes[..., None]
     if subjects is None:
-        distances, log_determinants = each_alone(values, vectors, ridges)
+        distances, log_determinants = each_alone(values, vectors, ridges, beyond)
     else:
         distances, log_determinants = with_subjects(values, vectors, ridges, subjects)
 
     # (P3) Minus twice the mean log likelihood is the log of the noise level, plus the log determinant.
-    n_free = count_true(xp.sum(vectors**2, axis=-2) > LEAST_FREEDOM, values.dtype)
+    n_free = count_true(xp.sum(vectors**2, axis=-2) + beyond[..., 0, :] > LEAST_FREEDOM, values.dtype)
     of_noise = xp.astype(data.n_varying, values.dtype) * xp.log(xp.sum(distances, axis=-1) / n_free)
     of_all_samples = xp.sum(xp.log1p(values[..., None, :] / ridges), axis=-1)
     of_leaving_out = xp.sum(log_determinants, axis=-1) / n_free
@@ -75,7 +115,7 @@ def _best_ridge(data: CentredMatrix, factors: Array, subjects: np.ndarray | None
 
     best_for_each = xp.broadcast_to(best[..., None], (*best.shape, data.n_samples))
     best_distances = xp.take_along_axis(distances, best_for_each, axis=-2)[..., 0, :]
-    found = xp.take_along_axis(sizes, best, axis=-1), values, vectors, best_distances
+    found = xp.take_along_axis(sizes, best, axis=-1), values, vectors, best_distances, beyond
     return _Ridge(*(xp.astype(part, data.dtype) for part in found))
 
 
@@ -86,6 +126,7 @@ def _left_out_noise(
     own_inverse: Array,
     sums: Array,
     least: Array,
+    root: Array | None = None,
     together: Array | None = None,
     n_varying: Array | None = None,
 ) -> Partial:
@@ -93,11 +134,11 @@ def _left_out_noise(
 
     `own_inverse` inverts the precision's own part: its diagonal as a column, or with subjects, who lie
     `together`, their blocks. `n_varying` is given if there are gaps. They hold zeros, and their errors are
-    not those of a value.
+    not those of a value. With a `root`, that is one factor of the precision, and `precision` the other.
     """
     xp = namespace(sums)
     block = settled(block)
-    images = left(block, precision)
+    images = left(block, precision) if root is None else root.mT @ left(block, precision)
     misses = own_inverse * images if together is None else own_inverse @ images
     own_squares = misses * images if together is None else together @ (misses * images)
     squares = misses**2
@@ -119,11 +160,16 @@ def _training_distances(
     ratio of its errors over the noise without it, to its errors over the noise with it.
     """
     root = first_ridge.root
-    precision = root.mT @ root
-    shared = {"precision": data.model.adjoint(precision), "least": noise.prior[..., None]}
+    shared = {"least": noise.prior[..., None]}
+    if _is_through_features(data, subjects):
+        shared |= {"precision": data.model.adjoint(root), "root": root}
+    else:
+        precision = root.mT @ root
+        shared["precision"] = data.model.adjoint(precision)
     n_left_out = 1
     if subjects is None:
-        shared["own_inverse"] = divide_or_zero(1.0, diagonal(precision))[..., None]
+        own = data.backend.column_squares(root) + first_ridge.beyond / first_ridge.size[..., None]
+        shared["own_inverse"] = divide_or_zero(1.0, own).mT
     else:
         shared["together"] = data.cohort.asarray(1.0 * (subjects[:, None] == subjects))
         shared["own_inverse"] = pseudo_inverse(precision * shared["together"], margin=10)
@@ -184,7 +230,14 @@ def _refuse_replicates(data: CentredMatrix, ridge: _Ridge) -> None:
         return
     values, vectors = (part.astype(float) for part in fetch(ridge.values, ridge.vectors))
     problems = some_problems(data.stack)
-    pairs = [closest_replicates(values[problem], vectors[problem], data.n_features) for problem in problems]
+
+    def pair_in(values: np.ndarray, vectors: np.ndarray) -> list[int]:
+        if not _is_through_features(data, None):
+            return closest_replicates(values, vectors, data.n_features)
+        first = vectors[:, :MOST_CHECKED_OF_TALL_DATA]
+        return find_replicates(first.T * values @ first, np.ones((first.shape[1], 1)), data.n_features)
+
+    pairs = [pair_in(values[problem], vectors[problem]) for problem in problems]
     if 2 * sum(map(bool, pairs)) >= len(problems):
         raise guessed(
             f"{describe_replicates('X', data.cohort.describe_rows(max(pairs)))} Sound new samples would get "
@@ -207,7 +260,8 @@ def _subject_codes(cohort: Cohort, subjects: Sheet) -> np.ndarray | None:
 def covariance(X: Data, *, subjects: Sheet = None, **options: Unpack[DataOptions]) -> CovarianceModel:
     """A normal law for the samples, with nothing to tune: to score new ones, flag odd ones, and fill gaps.
 
-    It forms no d x d matrix. The model holds a row of d numbers for each degree of freedom.
+    It forms no d x d matrix. The model holds a row of d numbers for each degree of freedom, or for very tall
+    data each feature.
 
     Args:
         subjects: One label for each sample. A subject's samples are left out together, so that a new sample
@@ -227,7 +281,7 @@ def covariance(X: Data, *, subjects: Sheet = None, **options: Unpack[DataOptions
     with opened(X, options, Needs(variances=True, gaps="filled")) as matrix:
         matrix.cohort.require_samples(_FEWEST_UNITS, "A covariance")
         codes = _subject_codes(matrix.cohort, subjects)
-        require_room_for(matrix, matrix.degrees)
+        require_room_for(matrix, matrix.cohort.max_rank)
         data = read(matrix, gram=False)
         data.require_filled_gaps("covariance")
 

@@ -4,18 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends import Array, Block, Partial, backend_of, dense, namespace, threads, to_host
+from hdlss_backends import Array, Block, Partial, backend_of, dense, namespace, to_host
 
 from .._conditions import happens
 from .._errors import guessed, warn
-from .._linalg.vectors import divide_or_zero, sqrt_or_zero
+from .._host import fetch
+from .._linalg.vectors import divide_or_zero, median, positions, sqrt_or_zero
 from .._matrix import CentredMatrix, Fitted, project_new_samples
 from .._matrix.feature_noise import are_drowned, evening_factors
 from .._matrix.reporting import fitted
-from .._samples.replicates import describe_replicates, find_replicates
+from .._samples.replicates import MOST_CHECKED_OF_TALL_DATA, describe_replicates, find_replicates
 from .._types import Data, Rescaling
 from ..warnings import UnitsWarning
-from .distance_rule import RIDGE, calibrate, fit_rule, log_probabilities
+from .distance_rule import RIDGE, calibrate, fit_rule, fit_rule_on_features, log_probabilities
 
 _DROWNED = "Features in large units drown the rest, which then hardly count in telling the classes apart."
 _FOLDS = 10
@@ -49,7 +50,7 @@ def _sums_of_squares(centred: Block, *, contrasts: Array, fitted: Array) -> Part
 
 
 def _rankings(
-    data: CentredMatrix, factors: np.ndarray, members: np.ndarray, fits: np.ndarray, count: int
+    data: CentredMatrix, factors: Array, members: np.ndarray, fits: np.ndarray, count: int
 ) -> list[np.ndarray]:
     """Return the `count` best features of each fit, in order. `fits` (k, n) marks each fit's samples."""
     # The rows are orthonormal: the mean comes first, and then the differences of the classes.
@@ -59,22 +60,32 @@ def _rankings(
         "fitted": data.cohort.asarray(fits.astype(float)),
     }
     found = data.for_each_centred(_sums_of_squares, shared)
-    varies = to_host(data.variances) > 0
-    squared_factors = factors**2
+    backend = data.backend
+    xp = data.xp
+    between = found["between"] * factors**2
+    within = xp.clip(found["within"], 0.0, None) * factors**2
+    # The median keeps a feature that hardly varies from ranking high by chance.
+    usual = median(within, data.variances > 0)
+    usual = xp.where(usual > 0, usual, xp.max(between, axis=-1, keepdims=True))
+    demerit = -divide_or_zero(between, within + usual)
 
-    def best(sums: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        between = sums[0] * squared_factors
-        within = np.maximum(sums[1], 0) * squared_factors
-        # The median keeps a feature that hardly varies from ranking high by chance.
-        merit = -between / (within + (np.median(within[varies]) or between.max() or 1))
-        top = np.argpartition(merit, count)[:count]
-        return top[np.lexsort((top, merit[top]))]
-
-    sums = zip(to_host(found["between"]), to_host(found["within"]), strict=True)
-    return list(threads.each(best, list(sums)))
+    # Only the best features come to the host.
+    last = backend.order_statistics(demerit, backend.asarray(np.full((len(fits), 1), count - 1), demerit))
+    of_fit, columns = backend.true_places(demerit <= last)
+    values = to_host(backend.take_columns(xp.reshape(demerit, (-1,)), of_fit * data.n_features + columns))
+    order = np.lexsort((columns, values, of_fit))
+    return [columns[order[start : start + count]] for start in np.searchsorted(of_fit, range(len(fits)))]
 
 
-def _screened(data: CentredMatrix, factors: np.ndarray, members: np.ndarray) -> list[_Model]:
+def _scaled_columns(
+    data: CentredMatrix, factors: Array, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some features (n, k) times their factors, on the host, and those factors."""
+    values, own = fetch(data.columns(columns), data.backend.take_columns(factors, columns))
+    return values.T.astype(float) * own, own
+
+
+def _screened(data: CentredMatrix, factors: Array, members: np.ndarray) -> list[_Model]:
     """Return a rule for each number of best features. Each is judged on folds that rank them anew."""
     n_samples, n_classes = members.shape
     sizes = [size for size in np.multiply(_SCREENS, n_classes - 1) if size < data.n_features / 2]
@@ -84,7 +95,7 @@ def _screened(data: CentredMatrix, factors: np.ndarray, members: np.ndarray) -> 
     fits = np.array([folds != fold for fold in (-1, *range(folds.max() + 1))])  # The first has everybody.
     rankings = _rankings(data, factors, members, fits, sizes[-1])
     read = np.unique(rankings)
-    values = to_host(data.columns(read)).astype(float).T * factors[read]
+    values, factors = _scaled_columns(data, factors, read)
 
     models = []
     for size in sizes:
@@ -94,25 +105,26 @@ def _screened(data: CentredMatrix, factors: np.ndarray, members: np.ndarray) -> 
         for used, ranking in zip(fits, rankings, strict=True):
             chosen = values[:, np.searchsorted(read, ranking[:size])]
             chosen -= chosen[used].mean(axis=0)
-            rule = fit_rule(chosen[used] @ chosen[used].T, members[used], ridge)
-            directions = rule.weights.T @ chosen[used]
+            rule = fit_rule_on_features(chosen[used], members[used], ridge)
+            directions = rule.weights.T
             held_out[~used] = rule.offsets - 2 * chosen[~used] @ directions.T
             rules.append((directions, rule.offsets))
         columns = rankings[0][:size]
         directions, offsets = rules[0]
-        models.append(_Model(columns, directions * factors[columns], offsets, held_out))
+        models.append(
+            _Model(columns, directions * factors[np.searchsorted(read, columns)], offsets, held_out)
+        )
     return models
 
 
-def _scaled_gram(data: CentredMatrix, standardize: Rescaling) -> tuple[Array, Array]:
-    """Return what each feature is multiplied by, (d,), and the Gram matrix after that."""
+def _factors(data: CentredMatrix, standardize: Rescaling) -> Array | None:
+    """Return what each feature is multiplied by, (d,), or None to leave them as they are."""
     if standardize is not True:
-        gram = data.gram()
         if not happens(are_drowned(data.variances)):
-            return data.xp.ones_like(data.variances), gram
+            return None
         if not standardize:
             warn(UnitsWarning, f"{_DROWNED} Pass standardize=True.")
-            return data.xp.ones_like(data.variances), gram
+            return None
     factors = evening_factors(data)
     if happens(are_drowned(data.variances * factors**2)):
         warn(
@@ -120,10 +132,12 @@ def _scaled_gram(data: CentredMatrix, standardize: Rescaling) -> tuple[Array, Ar
             f"{_DROWNED} They are too many for standardize=True, which spares the smaller half. Divide each "
             "feature by its standard deviation first, as StandardScaler does.",
         )
-    return factors, data.rescaled_gram(factors)
+    return factors
 
 
 def _refuse_replicates(data: CentredMatrix, gram: np.ndarray, members: np.ndarray) -> None:
+    if "independent" in data.options.assume:
+        return
     differences = np.linalg.qr(members[:, 1:] - members[:, 1:].mean(axis=0))[0]
     pair = find_replicates(gram, members, data.n_features, differences)
     if pair:
@@ -134,6 +148,22 @@ def _refuse_replicates(data: CentredMatrix, gram: np.ndarray, members: np.ndarra
         )
 
 
+def _on_all_features(data: CentredMatrix, factors: Array | None, members: np.ndarray) -> _Model:
+    if not data.is_tall:
+        gram = to_host(data.gram() if factors is None else data.rescaled_gram(factors)).astype(float)
+        _refuse_replicates(data, gram, members)
+        rule = fit_rule(gram, members)
+        return _Model(None, rule.weights.T, rule.offsets, rule.left_out)
+    columns = np.arange(data.n_features)
+    values, own = _scaled_columns(
+        data, data.xp.ones_like(data.variances) if factors is None else factors, columns
+    )
+    first = slice(MOST_CHECKED_OF_TALL_DATA)
+    _refuse_replicates(data, values[first] @ values[first].T, members[first])
+    rule = fit_rule_on_features(values, members)
+    return _Model(columns, rule.weights.T * own, rule.offsets, rule.left_out)
+
+
 def _slopes(data: CentredMatrix, factors: Array, model: _Model, sharpness: float) -> Array:
     """Return the slopes (g, d) of a model's logits, for data in the working unit."""
     # Only the differences between the classes count, and they need the fewest digits.
@@ -141,9 +171,13 @@ def _slopes(data: CentredMatrix, factors: Array, model: _Model, sharpness: float
     if model.columns is None:
         return data.combine_samples(data.cohort.asarray(directions)) * factors**2
     # Every feature outside the screen takes the column of zeros at the end.
-    places = np.full(data.n_features, len(model.columns))
-    places[model.columns] = np.arange(len(model.columns))
-    return data.backend.take_columns(data.cohort.asarray(np.pad(directions, [(0, 0), (0, 1)])), places)
+    xp = data.xp
+    order = np.argsort(model.columns)
+    columns = data.backend.asarray(np.r_[model.columns[order], data.n_features], data.like)
+    features = positions(data.n_features, columns, columns.dtype)
+    places = xp.searchsorted(columns, features)
+    places = xp.where(xp.take(columns, places, axis=0) == features, places, len(order))
+    return xp.take(data.cohort.asarray(np.pad(directions[:, order], [(0, 0), (0, 1)])), places, axis=1)
 
 
 def fit_discriminant(
@@ -152,15 +186,11 @@ def fit_discriminant(
     """Return the classifier, the samples' probabilities (n, g) when held out, and the importances (d,)."""
     xp = data.xp
     members = np.eye(codes.max() + 1)[codes]
-    factors, gram = _scaled_gram(data, standardize)
-    gram = to_host(gram).astype(float)
-    if "independent" not in data.options.assume:
-        _refuse_replicates(data, gram, members)
-
-    rule = fit_rule(gram, members)
-    models = [_Model(None, rule.weights.T, rule.offsets, rule.left_out)]
+    factors = _factors(data, standardize)
+    models = [_on_all_features(data, factors, members)]
+    factors = xp.ones_like(data.variances) if factors is None else factors
     if screen:
-        models += _screened(data, to_host(factors), members)
+        models += _screened(data, factors, members)
 
     # Each model's share falls with its loss on the held-out samples.
     sharpnesses, losses = np.array([calibrate(model.held_out, members) for model in models]).T

@@ -9,9 +9,12 @@ _SHARPNESSES = 2 ** np.arange(-5, 7.1, 0.25)  # to try, over the distances' spre
 
 
 class Rule(NamedTuple):
-    """For a sample's products k with the training samples, the distances are offsets - 2 k' weights."""
+    """For a sample's products k with the training samples, the distances are offsets - 2 k' weights.
 
-    weights: np.ndarray  # B, (n, g)
+    A rule on the features takes the sample itself for k.
+    """
+
+    weights: np.ndarray  # B, (n, g), or (d, g) for a rule on the features
     offsets: np.ndarray  # o, (g,)
     left_out: np.ndarray  # (n, g): each training sample's, from the others alone
 
@@ -36,27 +39,82 @@ def _class_noise(noise: np.ndarray, members: np.ndarray) -> np.ndarray:
     )
 
 
-def fit_rule(gram: np.ndarray, members: np.ndarray, share: float = RIDGE) -> Rule:
-    """`members` (n, g) are the classes' indicators."""
-    n_samples, n_classes = members.shape
-    sizes = members.sum(axis=0)
-    means = members / sizes
-    remove = np.eye(n_samples) - means @ members.T
-    within = remove @ gram @ remove
-    ridge = max(share * np.trace(within) / max(1, n_samples - n_classes), 1e-9 * np.trace(gram)) or 1.0
-    precision = remove @ np.linalg.solve(within + ridge * np.eye(n_samples), remove)
-    hat = precision @ gram
-    weights = means - hat @ means
-    own_size = members @ sizes
-    inverse = 1 / np.where(own_size > 1, np.diag(precision), np.inf)
-    noise = _class_noise(np.diag(remove) * inverse - ridge, members)
-    products = gram @ weights
-    offsets = np.sum(means * products, axis=0) - noise / sizes  # without the bias against small classes
+class _Away(NamedTuple):
+    """What a rule needs of P = R (R K R + c I)^-1 R, where R removes the classes' means M."""
 
-    own = inverse - (ridge * own_size + members @ noise) / np.maximum(own_size - 1, 1)
-    others = (np.diag(gram) - np.sum(gram * hat.T, axis=1))[:, None] + offsets - 2 * products
-    others += (np.diag(hat)[:, None] - hat @ means) ** 2 * inverse[:, None]
-    return Rule(weights, offsets, np.where(members > 0, own[:, None], others))
+    ridge: float  # c
+    weights: np.ndarray
+    products: np.ndarray  # K B, (n, g), for B = M - P K M
+    precisions: np.ndarray  # the diagonal of P
+    leverages: np.ndarray  # the diagonal of P K
+    pulls: np.ndarray  # P K M, (n, g)
+    lengths: np.ndarray  # the diagonal of K - K P K
+
+
+def _ridge(within: float, total: float, members: np.ndarray, share: float) -> float:
+    n_samples, n_classes = members.shape
+    return max(share * within / max(1, n_samples - n_classes), 1e-9 * total) or 1.0
+
+
+def _rule(away: _Away, members: np.ndarray) -> Rule:
+    sizes = members.sum(axis=0)
+    own_size = members @ sizes
+    inverse = 1 / np.where(own_size > 1, away.precisions, np.inf)
+    noise = _class_noise((1 - 1 / own_size) * inverse - away.ridge, members)
+    # (P5) The offsets lose the bias against small classes.
+    offsets = np.sum(members / sizes * away.products, axis=0) - noise / sizes
+
+    # (P6) Each sample's distances from its own class and from the others, when it is left out.
+    own = inverse - (away.ridge * own_size + members @ noise) / np.maximum(own_size - 1, 1)
+    others = away.lengths[:, None] + offsets - 2 * away.products
+    others += (away.leverages[:, None] - away.pulls) ** 2 * inverse[:, None]
+    return Rule(away.weights, offsets, np.where(members > 0, own[:, None], others))
+
+
+def fit_rule(gram: np.ndarray, members: np.ndarray, share: float = RIDGE) -> Rule:
+    """Fit the rule to a Gram matrix K. `members` (n, g) are the classes' indicators."""
+    means = members / members.sum(axis=0)
+
+    def removed(matrix: np.ndarray) -> np.ndarray:
+        return matrix - members @ (means.T @ matrix)
+
+    within = removed(removed(gram).T)
+    ridge = _ridge(np.trace(within), np.trace(gram), members, share)
+    unit = np.eye(len(gram))
+    precision = removed(removed(np.linalg.inv(within + ridge * unit)).T)
+    pulls = precision @ (gram @ means)
+    hat = removed(unit) - ridge * precision + pulls @ members.T  # P K, with no product of n^3 terms
+    weights = means - pulls
+    lengths = np.diag(gram) - np.sum(gram * hat.T, axis=1)
+    return _rule(
+        _Away(ridge, weights, gram @ weights, np.diag(precision), np.diag(hat), pulls, lengths), members
+    )
+
+
+def fit_rule_on_features(values: np.ndarray, members: np.ndarray, share: float = RIDGE) -> Rule:
+    """Fit the same rule to centred samples (n, d), through the smaller of the two square matrices."""
+    n_samples, n_features = values.shape
+    if n_features >= n_samples:
+        rule = fit_rule(values @ values.T, members, share)
+        return rule._replace(weights=values.T @ rule.weights)
+    sizes = members.sum(axis=0)
+    centres = values.T @ members / sizes
+    residuals = values - members @ centres.T
+    within = residuals.T @ residuals
+    ridge = _ridge(np.trace(within), np.vdot(values, values), members, share)
+    inverse = np.linalg.inv(within + ridge * np.eye(n_features))
+    solved = residuals @ inverse
+    directions = ridge * inverse @ centres
+    away = _Away(
+        ridge,
+        directions,
+        products=values @ directions,
+        precisions=(1 - 1 / (members @ sizes) - np.vecdot(solved, residuals)) / ridge,
+        leverages=np.vecdot(solved, values),
+        pulls=solved @ centres,
+        lengths=np.vecdot(ridge * solved + members @ directions.T, values),
+    )
+    return _rule(away, members)
 
 
 def log_probabilities(distances: np.ndarray, sharpness: np.ndarray | float) -> np.ndarray:

@@ -22,14 +22,17 @@ class LeftOut(NamedTuple):
     log_determinants: Array  # ln det(c P_SS): by how much leaving out changes that of I + K / c
 
 
-def each_alone(values: Array, vectors: Array, ridges: Array) -> LeftOut:
-    """From the eigenpairs (..., m) and (..., m, n) of K, and the `ridges` (..., ridges, 1)."""
+def each_alone(values: Array, vectors: Array, ridges: Array, beyond: Array) -> LeftOut:
+    """From the eigenpairs (..., m) and (..., m, n) of K, and the `ridges` (..., ridges, 1).
+
+    `beyond` (..., 1, n) is the part of R_ii that lies outside those vectors, where the eigenvalue is zero.
+    """
     xp = backend_of(values).xp
     l = values[..., None, :]  # noqa: E741
     shares = vectors**2
-    freedom = xp.sum(shares, axis=-2, keepdims=True)  # R_ii
+    freedom = xp.sum(shares, axis=-2, keepdims=True) + beyond  # R_ii
     is_free = freedom > LEAST_FREEDOM
-    precisions = xp.where(is_free, 1 / (l + ridges) @ shares, 1 / ridges)  # P_ii
+    precisions = xp.where(is_free, 1 / (l + ridges) @ shares + beyond / ridges, 1 / ridges)  # P_ii
     # R - c P has the eigenvalues l / (l + c). This form subtracts nothing, and so keeps its digits.
     explained = l / (l + ridges) @ shares
     distances = zero_unless(is_free, explained / precisions / xp.where(is_free, freedom, 1.0))

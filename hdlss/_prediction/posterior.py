@@ -14,10 +14,11 @@ from hdlss_backends import Array, Block, Partial, backend_of, dense, formed, mar
 from hdlss_backends.operations import right, settled
 
 from .._conditions import happens
-from .._linalg.vectors import identity, inner_products, squared_norms, zero_unless
+from .._linalg.vectors import diagonal, epsilon, identity, inner_products, squared_norms, zero_unless
 from .._matrix import NewSamples
 
 _SYSTEM_ENTRIES = 2**21  # of the incomplete samples' systems that are held at once
+_LEAST_LEFT = 0.02  # of a direction's precision, by the gaps
 _LEAST_WIDTH = 1024  # A narrower block would spend its time on adding up the systems.
 
 
@@ -89,8 +90,9 @@ def _solved(overlaps: Array, products: Array, precisions: Array, with_determinan
     scores = backend.linalg("solve", systems, (products / roots).mT).mT / roots
     log_determinant = xp.zeros_like(systems[..., 0, 0])
     if with_determinant:
-        values = backend.linalg("eigvalsh", backend.stop_gradient(systems))
-        log_determinant = xp.sum(xp.log(xp.maximum(values, 1 / precisions[..., :1])), axis=-1)
+        # A little more on the diagonal keeps rounding from making a pivot negative.
+        lifted = backend.stop_gradient(systems) + 8 * epsilon(systems) * identity(systems.shape[-1], systems)
+        log_determinant = 2 * xp.sum(xp.log(diagonal(backend.linalg("cholesky", lifted))), axis=-1)
     return Posterior(scores, log_determinant)
 
 
@@ -103,6 +105,34 @@ def _one_by_one(
     overlaps = new.sweep_rows(_overlaps, "components", rows, math.prod(products.shape[-2:]))["overlaps"]
     found = _solved(overlaps, products[..., None, :], precisions, with_determinant)
     return found._replace(scores=found.scores[..., 0, :])
+
+
+def _gap_marks(block: Block, *, components: Array) -> Partial:
+    return Partial({}, {"gaps": dense(marks(block, "gaps")) > 0})
+
+
+def _corrected(new: NewSamples, rows: np.ndarray, products: Array, precisions: Array) -> Posterior | None:
+    """Correct a complete sample's solution for a few gaps, by Woodbury's identity. It takes no stack.
+
+    With U the components' entries at the gaps, the system is I - U' U. Return None if that cancels its
+    digits.
+    """
+    backend = backend_of(products)
+    xp = backend.xp
+    samples, columns = backend.true_places(new.sweep_rows(_gap_marks, "components", rows, 0)["gaps"])
+    slots = np.arange(len(samples)) - np.searchsorted(samples, samples)
+    places = np.full((len(rows), slots.max() + 1), -1)
+    places[samples, slots] = columns
+    roots = xp.sqrt(precisions)
+    U = backend.take_columns(new.sliced["components"], np.maximum(places, 0).ravel()).mT / roots
+    U = xp.reshape(U, (*places.shape, -1)) * backend.asarray(places[..., None] >= 0, U, U.dtype)
+    systems = identity(places.shape[1], U) - U @ U.mT
+    values = backend.linalg("eigvalsh", backend.stop_gradient(systems))
+    if happens(values < _LEAST_LEFT):
+        return None
+    complete = (backend.take_columns(products.mT, rows).mT / roots)[..., None]
+    scores = complete + U.mT @ backend.linalg("solve", systems, U @ complete)
+    return Posterior(scores[..., 0] / roots, xp.sum(xp.log(values), axis=-1))
 
 
 def _without_gaps(new: NewSamples, products: Array, precisions: Array, with_determinant: bool) -> Posterior:
@@ -122,11 +152,23 @@ def _with_gaps(
     """Solve the incomplete samples a few at a time, and put them in their places among the others."""
     backend = backend_of(products)
     *stack, n_samples, count = products.shape
-    incomplete = np.flatnonzero(to_host(gaps).reshape(-1, n_samples).any(axis=0))
+    n_gaps = to_host(gaps).reshape(-1, n_samples).max(axis=0).astype(int)
+    incomplete = np.argsort(n_gaps, kind="stable")[np.sum(n_gaps == 0) :]
     parts = [_without_gaps(new, products, precisions, with_determinant)]
-    at_once = max(1, _SYSTEM_ENTRIES // (math.prod(stack) * count * max(count, _LEAST_WIDTH)))
-    for span in spans(len(incomplete), at_once):
-        parts.append(_one_by_one(new, incomplete[span], products, precisions, with_determinant))
+
+    def each_alone(rows: np.ndarray) -> list[Posterior]:
+        at_once = max(1, _SYSTEM_ENTRIES // (math.prod(stack) * count * max(count, _LEAST_WIDTH)))
+        some = (rows[span] for span in spans(len(rows), at_once))
+        return [_one_by_one(new, part, products, precisions, with_determinant) for part in some]
+
+    n_features = new.components.shape[-1]
+    is_correctable = not stack and new.sliced["components"].shape[-1] == n_features
+    few = incomplete[n_gaps[incomplete] < count] if is_correctable else incomplete[:0]
+    if few.size:
+        for span in spans(len(few), max(1, _SYSTEM_ENTRIES // max(count * n_gaps[few[-1]], n_features // 8))):
+            found = _corrected(new, few[span], products, precisions)
+            parts += each_alone(few[span]) if found is None else [found]
+    parts += each_alone(incomplete[len(few) :])
 
     places = np.arange(n_samples)
     places[incomplete] = n_samples + np.arange(len(incomplete))

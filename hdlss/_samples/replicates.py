@@ -11,7 +11,7 @@ import numpy as np
 from .noise import LEAST_FREEDOM
 
 _MOST_PROBLEMS = 8  # of a stack, that are looked at
-_MOST_NEIGHBOURING_ROWS = 512
+MOST_CHECKED_OF_TALL_DATA = 512  # rows. A sibling hardly matters among more samples than features.
 _LEAST_HARM = 0.4  # It is 1 if siblings share their side of the effect, and 0 if they do so by chance.
 _FEWEST_SAMPLES = 8
 _LEAST_RIDGE = 0.05  # of the mean eigenvalue
@@ -138,7 +138,7 @@ def find_replicates(
     is `tested`, only siblings that would add to it count.
     """
     has_few_features = n_features <= _FEW_FEATURES
-    rows = slice(_MOST_NEIGHBOURING_ROWS if has_few_features else None)  # Only their order can show them.
+    rows = slice(MOST_CHECKED_OF_TALL_DATA if has_few_features else None)  # Only their order can show them.
     axes, lengths, _ = np.linalg.svd(design[rows], full_matrices=False)
     basis = axes[:, lengths > 1e-9 * lengths.max(initial=0)]
     gram = without_columns(gram[rows, rows], basis)

@@ -11,9 +11,10 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of, namespace
 
-from .._linalg.projectors import effect_basis, residual_projector
-from .._linalg.spectrum import eigenpairs, hollow
-from .._linalg.vectors import diagonal, divide_or_zero, identity, trace
+from .._linalg.low_rank import LowRank, squared_entries
+from .._linalg.projectors import normal_inverse, residual_projector
+from .._linalg.spectrum import eigenpairs, own_levels
+from .._linalg.vectors import diagonal, divide_or_zero, trace
 
 _ROUNDS = 10
 # Prior standard deviations of a log level: of a sample's own part, and of the part that its group shares.
@@ -21,6 +22,7 @@ _OWN_SPREAD = 0.25
 _GROUP_SPREAD = 1.5
 _OUTLYING = 0.5  # an own part beyond this widens its prior, which sets a clear outlier nearly free
 _LEAST_MISFIT = 1e-12
+_LOW_LEVERAGE = 0.1  # Even under weights it then stays clear of a half, where Woodbury's identity would fail.
 
 
 class ShrunkenLevels(NamedTuple):
@@ -38,16 +40,6 @@ def free_entries(design: np.ndarray) -> int:
     if leverages.max() > 0.45:
         n_levels = np.linalg.matrix_rank(residual_projector(design) ** 2, rtol=1e-9, hermitian=True)
     return degrees * (degrees + 1) // 2 - int(n_levels)
-
-
-def effective_features(covariance: Array, projector: Array, n_free: int, n_features: Array) -> Array:
-    """Return how many independent features (..., 1) would leave as much of a covariance unexplained.
-
-    `covariance` (..., n, n) is that of the residuals, scaled to the trace of their `projector`.
-    """
-    xp = namespace(covariance)
-    misfit = xp.sum(hollow(covariance, projector) ** 2, axis=(-2, -1))[..., None]
-    return xp.minimum(n_features, 2 * (n_free - 2) / xp.clip(misfit, _LEAST_MISFIT, None))
 
 
 def _unflattened(gram: Array, degrees: int) -> Array:
@@ -81,41 +73,58 @@ def shrunken_levels(
     gram = _unflattened(gram, degrees)
 
     # For labels, this is 1 within a group and 0 between groups.
-    groups = group_projector(effect)
-    likeness = backend.asarray(groups**2 / np.outer(groups.diagonal(), groups.diagonal()), gram, gram.dtype)
+    members = np.linalg.svd(np.c_[np.ones(n_samples), effect], full_matrices=False)
+    members = members.U[:, 1e-10 * members.S[0] < members.S]
+    members = backend.asarray(members / np.linalg.norm(members, axis=1, keepdims=True), gram, gram.dtype)
+    likeness = squared_entries(_GROUP_SPREAD * members, members)
+    leverages = np.sum(np.linalg.qr(np.c_[covariates, effect])[0] ** 2, axis=1)
+    is_thin = leverages.max() < _LOW_LEVERAGE and 2 * design.shape[1] ** 2 < n_samples
 
     def score(log_levels: Array, own_parts: Array) -> tuple[Array, Array, ShrunkenLevels]:
         """Take one step from log levels and their own parts, both (..., n, 1)."""
         root = xp.exp(-log_levels / 2)
-        projector = residual_projector(root * design)  # R
-        covariance = projector @ (root * gram * root.mT) @ projector  # S
+        weighted = root * design
+        estimator = weighted @ normal_inverse(weighted.mT @ weighted)
+        leverage = xp.sum(weighted * estimator, axis=-1, keepdims=True)
+        projector = LowRank(xp.ones_like(root), -weighted, estimator)  # R
+        squares = LowRank(1 - 2 * leverage, *squared_entries(weighted, estimator))  # R o R
+        covariance = projector.times(projector.times(root * gram * root.mT).mT)  # S
         covariance = covariance * divide_or_zero(float(degrees), trace(covariance))[..., None]
-        expected = diagonal(projector)[..., None]
-        observed = diagonal(covariance)[..., None]
+        expected = 1 - leverage
+        excess = diagonal(covariance)[..., None] - expected
 
+        # (F2) The effective number of features comes from the part of S that no levels can explain.
+        whole = projector.dense()
+        fitted = squares.inverse().times(excess) if is_thin else own_levels(excess.mT, whole).mT
+        misfit = xp.sum((covariance - whole) ** 2, axis=(-2, -1))[..., None] - xp.sum(
+            fitted * excess, axis=-2
+        )
+        nu = xp.minimum(n_features, 2 * (n_free - 2) / xp.clip(misfit, _LEAST_MISFIT, None))
         # One feature is spent on the scale, so a single one gives equal weights.
-        effective = xp.clip(effective_features(covariance, projector, n_free, n_features) - 1, 0.0, None)
+        effective = xp.clip(nu - 1, 0.0, None)
         half = effective[..., None] / 2
-        information = half * (projector**2 - expected * expected.mT / degrees)  # J
 
+        # (F3) One step of Fisher scoring, under the prior covariance T.
+        information = squares.plus(LowRank(0 * root, -expected / degrees, expected)).scaled(half)  # J
         own_variances = _OWN_SPREAD**2 + xp.clip(own_parts - _OUTLYING, 0.0, None) ** 2
-        prior = own_variances * identity(n_samples, gram) + _GROUP_SPREAD**2 * likeness  # T
-        prior_precision = backend.linalg("inv", prior)
-        slope = half * (observed - expected) - prior_precision @ log_levels
-
+        prior_precision = LowRank(own_variances, *likeness).inverse()
+        slope = half * excess - prior_precision.times(log_levels)
         # An error in the levels moves the logarithm of F by its product with this vector.
-        basis = effect_basis(root * design[:, -n_tested:], residual_projector(root * design[:, :-n_tested]))
-        sensitivity = xp.sum(basis**2, axis=-1, keepdims=True) / n_tested - expected / degrees
-
-        solved = backend.linalg(
-            "solve", prior_precision + information, xp.concat([slope, sensitivity], axis=-1)
+        null = weighted[..., :-n_tested]
+        of_null = xp.sum(null @ normal_inverse(null.mT @ null) * null, axis=-1, keepdims=True)
+        sensitivity = (leverage - of_null) / n_tested - expected / degrees
+        targets = xp.concat([slope, sensitivity], axis=-1)
+        system = prior_precision.plus(information)
+        solved = (
+            system.inverse().times(targets) if is_thin else backend.linalg("solve", system.dense(), targets)
         )
         step = solved[..., :1]
         response = solved[..., 1:]
-        # This is half of Satterthwaite's allowance, since the whole costs too much power.
-        allowance = (response.mT @ information @ response)[..., 0] / 4
+
+        # (F4) This is half of Satterthwaite's allowance, since the whole costs too much power.
+        allowance = (response.mT @ information.times(response))[..., 0] / 4
         log_levels = log_levels + xp.clip(step, -1.0, 1.0)
-        own_parts = own_variances * (prior_precision @ log_levels)
+        own_parts = own_variances * prior_precision.times(log_levels)
         return log_levels, own_parts, ShrunkenLevels(log_levels[..., 0], effective, allowance)
 
     zeros = xp.zeros_like(gram[..., :1])

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import NoReturn
 
-from hdlss_backends import is_instance
+from hdlss_backends import is_array, is_instance
 
 from .._types import Data
 from .request import Request
@@ -14,6 +14,11 @@ from .request import Request
 def _advice(X: Data) -> str | None:
     if type(X).__module__.startswith("cupyx.scipy.sparse"):
         return "CuPy's sparse arrays are not supported; pass X.toarray(), or X.get() with like= a CuPy array."
+    if hasattr(X, "__cuda_array_interface__") and not is_array(X):
+        return (
+            f"X, of type {type(X).__name__}, is on a GPU but has no array operations. Convert it without a "
+            "copy, by cupy.asarray(X) or torch.as_tensor(X, device='cuda')."
+        )
     if hasattr(X, "shape") and hasattr(X, "dtype"):  # a sparse array in DOK format is a mapping too
         return None
     if isinstance(X, (str, bytes, os.PathLike, io.IOBase)):

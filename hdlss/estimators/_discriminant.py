@@ -75,7 +75,7 @@ class DiscriminantClassifier(Classifier):
                     "samples of that class, or remove it."
                 )
             found, held_out, importances = fit_discriminant(
-                read(data, gram=standardize is not True), codes, self.screen, standardize
+                read(data, gram=standardize is not True and not data.is_tall), codes, self.screen, standardize
             )
             validate_data(self, X, skip_check_array=True)
             self.classes_ = classes

@@ -23,6 +23,7 @@ from .._sources.genotypes.alleles import find_markers, overlap_of
 from .._sources.genotypes.axes import Region, high_regions
 from .._sources.genotypes.places import HUMAN_AUTOSOMES
 from .._sources.genotypes.relatedness import RELATED, count_alleles
+from .._sources.genotypes.resident import kept_on_device
 from .._sources.genotypes.source import Genotypes
 from .._types import Gaps
 from ..warnings import (
@@ -106,7 +107,7 @@ def _without_regions(halves: Halves, count: int) -> tuple[Halves, list[Region]]:
     regions: list[Region] = []
     for _ in range(_MOST_REFITS):
         data = halves.data
-        directions = to_host(data.combine_samples(leading_vectors(data.gram(), count)))
+        directions = data.combine_samples(leading_vectors(data.gram(), count))
         marked, found, _ = high_regions(directions, remembered(data)["places"])
         if not found or np.sum(~marked) < 2 * count:
             break
@@ -170,7 +171,9 @@ def _scores_of_everybody(
     is_relative = ~to_host(family.unrelated)
     if is_relative.any():
         shrinkage = to_host(fit.shrinkage)
-        kin = to_host(family.matrix)[np.ix_(is_relative, is_fitted)]
+        kin = to_host(backend_of(family.matrix).take_columns(family.matrix, np.flatnonzero(is_relative))).T[
+            :, is_fitted
+        ]
         closeness = np.minimum(1, 2 * np.sum(kin, axis=1, keepdims=True, where=kin > family.cutoff))
         plain = to_host(fit.transform(panel.select(is_relative), adjust=False, like=like))
         scores[is_relative] = plain / (shrinkage + (1 - shrinkage) * closeness)
@@ -254,6 +257,7 @@ def ancestry(
     check_choice("missing", missing, Gaps)
     steps = _Steps(checked(panel), n_components)
     with progress_bar(progress):
+        panel = kept_on_device(panel, like)  # All the steps then read one copy.
         screened = screen_markers(panel, min_frequency, min_call_rate, autosomes, like, progress)
         markers = passing(panel, screened, autosomes)
         steps.note(

@@ -103,9 +103,8 @@ def screen_markers(
         others = _other_chromosomes(panel.places, check_integer("autosomes", autosomes, 1))
         calls, copies, gaps = count_alleles(storage)
     frequencies = copies / np.maximum(2 * calls, 1)
-    is_elsewhere = np.fromiter(map(others.__contains__, panel.places.chromosomes), bool, panel.shape[1])
     return Screened(
-        placed=~is_elsewhere & (np.array(panel.places.positions) >= 0),
+        placed=~panel.places.are_on(others) & (panel.places.arrays[2] >= 0),
         called=calls >= (min_call_rate - _ROUNDING) * np.sum(gaps < panel.shape[1]),
         common=np.minimum(frequencies, 1 - frequencies) >= min_frequency - _ROUNDING,
         other_chromosomes=sorted(others),

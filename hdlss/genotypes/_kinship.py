@@ -9,8 +9,9 @@ from hdlss_backends import Array, backend_of, record, to_host
 from .._conditions import happens
 from .._docstrings import documented
 from .._errors import check_number, import_extra, warn
-from .._linalg.vectors import diagonal, divide_or_zero, identity
+from .._linalg.vectors import diagonal, divide_or_zero, identity, median, positions
 from .._results import STATIC, Summarised
+from .._samples.model import with_zeros
 from .._sources.genotypes.relatedness import RELATED, Sharing, common_calls, sharing
 from .._sources.genotypes.source import Genotypes
 from .._sources.storage import Storage
@@ -89,7 +90,6 @@ class Kinship(Summarised):
 
 def _unrelated(related: np.ndarray) -> np.ndarray:
     """As PLINK: drop the partner of the first person with one relative, or else the first with most."""
-    np.fill_diagonal(related, False)
     kept = np.ones(len(related), bool)
     counts = related.sum(axis=1)
     while counts.any():
@@ -107,25 +107,25 @@ def _autosomal_calls(panel: Genotypes) -> Genotypes:
     return (panel.select(markers=~linked) if linked.any() else panel).hard_calls()
 
 
-def _to_some_others(matrix: Array) -> np.ndarray:
-    """Return each person's entries (n, k) with a few hundred others, on the host. Their own are NaN."""
+def _to_some_others(matrix: Array) -> tuple[Array, Array]:
+    """Return each person's entries (n, k) with a few hundred people, and which of those are others."""
     stride = 1 + matrix.shape[0] // _JUDGED_PEOPLE
-    some = to_host(matrix[:, ::stride]).astype(float)
-    np.fill_diagonal(some[::stride], np.nan)
-    return some
+    people = positions(matrix.shape[0], matrix)
+    return matrix[:, ::stride], people[:, None] != people[::stride]
 
 
 def _usual(matrix: Array) -> float:
     """Return the median entry of the pairs."""
-    return float(np.nanmedian(_to_some_others(matrix)))
+    xp = backend_of(matrix).xp
+    return float(median(*(xp.reshape(part, (-1,)) for part in _to_some_others(matrix)))[0])
 
 
 def _are_inbred(shared: Sharing) -> np.ndarray:
     """Return who (n,) has far fewer heterozygotes than half their usual distance, as the outbred have."""
     if shared.distances.shape[0] < 3:
         return np.zeros(shared.distances.shape[0], bool)
-    usual_distances = np.nanmedian(_to_some_others(shared.distances), axis=1)
-    return to_host(diagonal(shared.heterozygotes)) < _FEW_HETEROZYGOTES * usual_distances / 2
+    usual_distances = median(*_to_some_others(shared.distances))[:, 0]
+    return to_host(diagonal(shared.heterozygotes) < _FEW_HETEROZYGOTES * usual_distances / 2)
 
 
 def _with_copies(storage: Storage, shared: Sharing, is_inbred: np.ndarray) -> Array:
@@ -134,7 +134,8 @@ def _with_copies(storage: Storage, shared: Sharing, is_inbred: np.ndarray) -> Ar
     common = common_calls(storage)
     distances = divide_or_zero(shared.distances, xp.astype(common, shared.distances.dtype))
     # The members of an isolated population are close too, but then so are most people to their neighbours.
-    ascending = np.sort(_to_some_others(distances), axis=1)
+    some, is_other = _to_some_others(distances)
+    ascending = np.sort(to_host(xp.where(is_other, some, xp.inf)), axis=1)
     to_neighbours = float(np.median(ascending[:, min(_NEIGHBOUR, (len(ascending) - 1) // 2)]))
     limit = min(_DUPLICATE_DISTANCE * _usual(distances), _NEIGHBOURLY_DISTANCE * to_neighbours)
     is_close = (distances <= limit) & (common >= _FEWEST_COMMON)
@@ -189,10 +190,15 @@ def _checked_kinship(storage: Storage, shared: Sharing, cutoff: float) -> tuple[
 
 
 def _result(panel: Genotypes, matrix: Array, cutoff: float) -> Kinship:
-    related = np.array(to_host(matrix > cutoff))
-    return Kinship(
-        matrix, backend_of(matrix).asarray(_unrelated(related), matrix), panel.sample_names, cutoff
-    )
+    backend = backend_of(matrix)
+    first, second = backend.true_places(matrix > cutoff)
+    pairs = np.array([first, second])[:, first != second]
+    people = np.unique(pairs)  # Only those who have a relative need a row.
+    related = np.zeros((len(people), len(people)), bool)
+    related[*np.searchsorted(people, pairs)] = True
+    kept = np.ones(matrix.shape[0], bool)
+    kept[people] = _unrelated(related)
+    return Kinship(matrix, backend.asarray(kept, matrix), panel.sample_names, cutoff)
 
 
 @documented(PANEL, CUTOFF)
@@ -233,15 +239,19 @@ def screened_kinship(
     panel = _autosomal_calls(panel)
     with opened_panel(panel, like, progress) as storage:
         screen = sharing(SomeColumns(storage, np.arange(0, panel.shape[1], stride)))
-        estimates, counts = (np.array(to_host(part)) for part in (screen.kinship, screen.heterozygotes))
+        estimates = screen.kinship
+        backend = storage.backend
+        xp = backend.xp
         # A pair is cleared if its estimate is far enough below the cutoff, for the heterozygotes that it has.
-        is_doubtful = (cutoff - estimates) * np.sqrt(counts) < _SCREEN_ERRORS * _ERROR_FACTOR
-        np.fill_diagonal(is_doubtful, False)
-        people = np.flatnonzero(is_doubtful.any(axis=1))
-        is_usual = len(people) < len(estimates) / 2 and _are_inbred(screen).sum() < 2
+        is_doubtful = (cutoff - estimates) * xp.sqrt(screen.heterozygotes) < _SCREEN_ERRORS * _ERROR_FACTOR
+        is_doubted = xp.any(is_doubtful & (identity(panel.shape[0], estimates) == 0), axis=1)
+        people = np.flatnonzero(to_host(is_doubted))
+        is_usual = len(people) < panel.shape[0] / 2 and _are_inbred(screen).sum() < 2
         if is_usual and people.size:
             exact = sharing(SomeRows(storage, people.tolist())).kinship
-            estimates[np.ix_(people, people)] = to_host(exact)
+            rows = tuple(people.tolist())
+            exact = with_zeros(with_zeros(exact, rows, panel.shape[0]).mT, rows, panel.shape[0])
+            estimates = xp.where(is_doubted[:, None] & is_doubted, exact, estimates)
         if is_usual:
-            return _result(panel, storage.backend.asarray(estimates, screen.kinship), cutoff)
+            return _result(panel, estimates, cutoff)
     return kinship(panel, cutoff, like=like, progress=progress)

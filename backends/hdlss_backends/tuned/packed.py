@@ -52,6 +52,35 @@ def decode(packed: np.ndarray, values: tuple[float, ...], dtype: DType) -> np.nd
     return _table(values, dtype).take(packed, axis=0, mode="clip").reshape(len(packed), -1)
 
 
+def _bits(packed: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the low and the high bit of these people's codes, in words of 32 people, and a mask of them."""
+    words = np.zeros((len(packed), -(-packed.shape[1] // 8)), "<u8")
+    words.view(np.uint8)[:, : packed.shape[1]] = packed
+    counted = np.zeros((1, 32 * words.shape[1]), np.uint8)
+    counted[0, rows] = 1
+    mask = pack(counted).view("<u8") & _LOW_BITS
+    return words & mask, words >> np.uint64(1) & mask, mask
+
+
+def _count(bits: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+
+
+def squared_correlations(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return r^2 of each marker in `first` with that in `second`, among the `rows` that have both calls."""
+    (low_x, high_x, mask), (low_y, high_y, _) = _bits(first, rows), _bits(second, rows)
+    both = (high_x | ~low_x) & (high_y | ~low_y) & mask
+    # Less one, a count is -1, 0 or 1. It is not 0 where the two bits agree, and then negative if they are
+    # set.
+    sizes_x, sizes_y = ~(low_x ^ high_x) & both, ~(low_y ^ high_y) & both
+    n, xx, yy = _count(both), _count(sizes_x), _count(sizes_y)
+    x, y = xx - 2 * _count(sizes_x & low_x), yy - 2 * _count(sizes_y & low_y)
+    xy = _count(sizes_x & sizes_y) - 2 * _count(sizes_x & sizes_y & (low_x ^ low_y))
+    return (n * xy - x * y).astype(float) ** 2 / np.maximum(
+        (n * xx - x * x).astype(float) * (n * yy - y * y), 1
+    )
+
+
 class OnPacked(Forms):
     """Moments come from counting bits. Thin products take the counts as they are, and centre afterwards."""
 
@@ -186,16 +215,8 @@ class Packed(Encoded):
     @functools.cached_property
     def tallies(self) -> np.ndarray:
         """For each marker, how many people have 0, 1 and 2 copies: (3, markers)."""
-        words = np.zeros((len(self.bytes), -(-self.bytes.shape[1] // 8)), "<u8")
-        words.view(np.uint8)[:, : self.bytes.shape[1]] = self.bytes
-        counted = np.zeros((1, 32 * words.shape[1]), np.uint8)
-        counted[0, slice(self.n_people) if self.rows is None else self.rows] = 1
-        mask = pack(counted).view("<u8") & _LOW_BITS
-        low = words & mask
-        high = words >> np.uint64(1) & mask
-        both, n_low, n_high = (
-            np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in (low & high, low, high)
-        )
+        low, high, _ = _bits(self.bytes, np.arange(self.n_people) if self.rows is None else self.rows)
+        both, n_low, n_high = _count(low & high), _count(low), _count(high)
         return np.array([both, n_high - both, self.shape[0] - n_low - n_high + both])
 
     def values(self, values: tuple[float, ...], dtype: DType) -> np.ndarray:

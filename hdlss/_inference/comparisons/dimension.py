@@ -11,6 +11,7 @@ from ..._linalg.vectors import divide_or_zero, epsilon, expanded
 from ..._matrix import Needs, opened, read
 from ..._matrix.dependence import warn_if_path
 from ..._matrix.masks import apply_mask
+from ..._matrix.spaces import sample_space
 from ..._options import DataOptions
 from ..._types import Data
 from ...warnings import InestimableWarning
@@ -65,7 +66,7 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
                 plain_selves(tall.lengths[..., 0, :]),
             )
         else:
-            matrix, free, selves = pairs_of(data, mask)
+            matrix, free, selves = sample_space(data).apply(pairs_of, mask)
             squares = xp.sum(matrix**2, axis=(-2, -1))
             warn_if_path(data)
         free = expanded(free, squares)

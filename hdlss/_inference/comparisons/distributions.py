@@ -31,7 +31,14 @@ from ..._types import Data, Seed, Sheet
 from ..independence import require_independent, should_check
 from ..means.groups import Groups, times
 from ..means.permutation import RESAMPLING, MeanTestResult, read_strata, warn_if_powerless
-from ..resampling import null_distribution, read_resampling, relabellings, share_reaching, warn_of_floor
+from ..resampling import (
+    entries_at_once,
+    null_distribution,
+    read_resampling,
+    relabellings,
+    share_reaching,
+    warn_of_floor,
+)
 from .unbiased import without_diagonal
 
 _SQUARE_COPIES = 16  # of an n x n matrix, that the test holds at its peak
@@ -143,7 +150,11 @@ def distribution_test(
             return xp.sum(xp.vecdot(times(contrasts, kernels), contrasts), axis=-2)
 
         observed = within_groups(labels.observed())
-        at_once = max(16, _ENTRIES_AT_ONCE // (math.prod(observed.shape) * data.n_samples * labels.count))
+        at_once = max(
+            16,
+            entries_at_once(_ENTRIES_AT_ONCE, gram)
+            // (math.prod(observed.shape) * data.n_samples * labels.count),
+        )
         null = null_distribution(observed, resamples, within_groups, at_once)
 
         # The given labels are one of the draws. If all were enumerated, they are among those already.

@@ -12,17 +12,27 @@ from hdlss_backends import Array, backend_of, is_array, record
 
 from ..._docstrings import documented
 from ..._errors import guessed
-from ..._linalg.vectors import divide_or_zero, expanded, sqrt_or_zero
-from ..._matrix import CentredMatrix, DataMatrix, Needs, check_same_place, opened, read
+from ..._linalg.vectors import as_indices, divide_or_zero, expanded, sqrt_or_zero
+from ..._matrix import DataMatrix, Needs, check_same_place, opened, read
 from ..._matrix.dependence import lies_on_a_path
 from ..._matrix.masks import Mask, apply_mask
+from ..._matrix.spaces import sample_space
 from ..._names.matching import order_of
 from ..._options import SCALING, ScalingOptions
 from ..._results import Result
 from ..._samples.paths import STEPS_ADVICE, describe_path, warn_of_path
+from ..._samples.space import SampleSpace
 from ..._sources.rows import is_series
 from ..._types import Data, Seed
-from ..resampling import RNG, null_distribution, rank_among, read_resampling, relabellings, warn_of_floor
+from ..resampling import (
+    RNG,
+    entries_at_once,
+    null_distribution,
+    rank_among,
+    read_resampling,
+    relabellings,
+    warn_of_floor,
+)
 from .unbiased import (
     LargeRows,
     Tall,
@@ -38,7 +48,6 @@ from .unbiased import (
 NEEDS = Needs((*SCALING, "weights"), allows_constant=True, gaps="pairwise")
 _MASKED = replace(NEEDS, about_zero=True)
 _ENTRIES_AT_ONCE = 2**21  # of the permuted matrices in hand
-_DEVICE_ENTRIES = 2**23  # An accelerator takes more of them, in fewer launches.
 _SQUARE_COPIES = 8
 UNRELATED_RUNS = "Even unrelated runs then look alike."
 
@@ -69,9 +78,9 @@ def _unit(matrix: Array) -> Array:
     return matrix * divide_or_zero(1.0, sqrt_or_zero(squares))
 
 
-def _wide_form(data: CentredMatrix, mask: Mask | None) -> tuple[Array, Array, LargeRows]:
-    matrix, free, selves = pairs_of(data, mask)
-    squares = data.xp.sum(matrix**2, axis=(-2, -1))
+def _wide_form(space: SampleSpace, mask: Mask | None) -> tuple[Array, Array, LargeRows]:
+    matrix, free, selves = pairs_of(space, mask)
+    squares = space.xp.sum(matrix**2, axis=(-2, -1))
     return _unit(matrix), sqrt_or_zero(divide_or_zero(squares, expanded(free, squares))), large_rows(selves)
 
 
@@ -103,7 +112,9 @@ class Layer:
             self.spread = sqrt_or_zero(self.tall.times(self.tall) / float(n * (n - 3)))
             self.large = large_rows(plain_selves(self.tall.lengths[..., 0, :]))
             return
-        self._matrix, self.spread, self.large = data.cached("u_centred", lambda: _wide_form(data, mask))
+        self._matrix, self.spread, self.large = data.cached(
+            "u_centred", lambda: sample_space(data).apply(_wide_form, mask)
+        )
         self.like = self._matrix
         # An estimate alone may be a loss, which should not wait for the device at every step.
         if not (may_be_tall and data.backend.on_accelerator(self.like)):
@@ -169,6 +180,7 @@ def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
     as_given = xp.sum(our_squares * their_squares, axis=-1, keepdims=True)
 
     def estimates(orders: Array) -> Array:
+        orders = as_indices(orders)
         moved = xp.take(their_squares, xp.reshape(orders, (-1,)), axis=their_squares.ndim - 1)
         moved = xp.reshape(moved, (*their_squares.shape[:-1], *orders.shape))
         as_permuted = (moved @ our_squares[..., None])[..., 0]
@@ -258,7 +270,7 @@ def similarity(
         orders = relabellings(np.arange(n), np.zeros(n, int), asked, may_enumerate=False)
         warn_of_floor(orders, "the p-value", "")
         observed = backend.stop_gradient(first.of_pairs(second))[..., None]
-        entries = _DEVICE_ENTRIES if backend.on_accelerator(ours) else _ENTRIES_AT_ONCE
+        entries = entries_at_once(_ENTRIES_AT_ONCE, ours)
         at_once = max(1, entries // math.prod(ours.shape))
         null = null_distribution(observed, orders, _permuted_estimates(ours, theirs), at_once)
         pvalue = rank_among(observed, null, orders, 1.0)[..., 0]

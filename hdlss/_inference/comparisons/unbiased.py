@@ -21,6 +21,7 @@ from ..._linalg.vectors import (
 )
 from ..._matrix import CentredMatrix, DataMatrix
 from ..._matrix.masks import Mask
+from ..._samples.space import SampleSpace
 
 _MOST_FOR_GRAM = 512  # tall data with fewer samples is as fast through its Gram matrix
 _CAP = 2.0  # times the root of n, in usual energies: those of finite variance stay below it
@@ -68,22 +69,26 @@ def without_diagonal(gram: Array) -> Array:
     return (gram - (sums + sums.mT) / (n - 2) + total / ((n - 1) * (n - 2))) * outside
 
 
-def pairs_of(data: CentredMatrix, mask: Mask | None) -> Pairs:
+def pairs_of(space: SampleSpace, mask: Mask | None) -> Pairs:
     """Split the Gram matrix K into R D R and a part with a zero diagonal (S1)."""
-    data.cohort.require_samples(4, "An unbiased sum of squares")
-    xp = data.xp
-    gram = data.gram()
-    n = data.n_samples
-    if data.model.is_plain:
+    space.require_samples(4, "An unbiased sum of squares")
+    xp = space.xp
+    gram = space.gram()
+    n = space.n_samples
+    if space.model.is_plain:
         return Pairs(without_diagonal(gram), n * (n - 3), plain_selves(diagonal(gram)))
-    remove = data.model.remove(expanded(identity(n, gram), gram)) if mask is None else mask.projector()
+    remove = (
+        space.model.remove(expanded(identity(n, gram), gram))
+        if mask is None
+        else space.beside(mask.projector())
+    )
     remove = xp.astype(remove, gram.dtype)
     unmixing = pseudo_inverse(remove**2, margin=30)
     energies = (diagonal(gram)[..., None, :] @ unmixing)[..., 0, :]
-    fixed = data.backend.stop_gradient(remove)
+    fixed = space.backend.stop_gradient(remove)
     degrees = xp.sum(diagonal(fixed), axis=-1)
     free = degrees * (degrees + 1) - 2 * xp.sum(
-        data.backend.stop_gradient(unmixing) * fixed**2, axis=(-2, -1)
+        space.backend.stop_gradient(unmixing) * fixed**2, axis=(-2, -1)
     )
     shares = expanded(divide_or_zero(diagonal(remove), degrees[..., None]), energies)
     return Pairs(gram - remove * energies[..., None, :] @ remove, xp.round(free), Selves(energies, shares))

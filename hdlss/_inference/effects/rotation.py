@@ -103,42 +103,59 @@ def coordinates_for(data: CentredMatrix, effect: Effect) -> Coordinates:
     return Coordinates(np.r_[tested, residual], len(tested), prior)
 
 
+def _eigenpairs(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ascending eigenpairs of `scores @ scores.mT`. Those of eigenvalue zero may be absent."""
+    if scores.shape[-2] <= scores.shape[-1]:
+        return np.linalg.eigh(scores @ scores.mT)
+    values, directions = np.linalg.eigh(scores.mT @ scores)
+    values = np.where(values > 1e-12 * values[..., -1:], values, 0)
+    return values, over(scores @ directions, np.sqrt(values)[..., None, :])
+
+
 def _standardised(members: np.ndarray, prior_squares: np.ndarray, prior_degrees: float) -> np.ndarray:
     """Divide each member by its moderated spread outside the directions that its set shares."""
     n_coordinates = members.shape[-2]
     balanced = over(members, np.sqrt(prior_squares + np.sum(members**2, axis=-2, keepdims=True)))
-    own_axes = np.linalg.eigh(balanced @ balanced.mT)[1][..., :-_SHARED_DIRECTIONS]
-    own_squares = np.sum((own_axes.mT @ members) ** 2, axis=-2, keepdims=True)
+    shared_axes = _eigenpairs(balanced)[1][..., -_SHARED_DIRECTIONS:]
+    own_squares = np.sum((members - shared_axes @ (shared_axes.mT @ members)) ** 2, axis=-2, keepdims=True)
     degrees = prior_degrees + max(n_coordinates - _SHARED_DIRECTIONS, 0)
     return over(members, np.sqrt((prior_squares + own_squares) / degrees))
 
 
-def _shift(scores: np.ndarray, products: np.ndarray, n_tested: int) -> tuple[np.ndarray, np.ndarray]:
+def _shift(scores: np.ndarray, n_tested: int) -> tuple[np.ndarray, np.ndarray]:
     """Return F and its p-value, for a shift of all the members in one direction."""
     from scipy.special import fdtrc
 
     n_coordinates = scores.shape[-2]
-    ridge = _SHIFT_RIDGE * np.linalg.trace(products) / n_coordinates
-    ridged = products + np.where(ridge > 0, ridge, 1.0)[:, None, None] * np.eye(n_coordinates)
-    squares = np.linalg.solve(ridged, scores.sum(axis=-1, keepdims=True))[..., 0] ** 2
+    ridge = _SHIFT_RIDGE * np.sum(scores**2, axis=(-2, -1), keepdims=True) / n_coordinates
+    is_narrow = scores.shape[-1] < n_coordinates  # (S S' + c I)^-1 S is also S (S' S + c I)^-1.
+    products = scores.mT @ scores if is_narrow else scores @ scores.mT
+    ridged = products + np.where(ridge > 0, ridge, 1.0) * np.eye(products.shape[-1])
+    ones = np.ones((scores.shape[-1], 1))
+    solved = scores @ np.linalg.solve(ridged, ones) if is_narrow else np.linalg.solve(ridged, scores @ ones)
+    squares = solved[..., 0] ** 2
     explained = squares[:, :n_tested].mean(axis=-1)
     unexplained = np.maximum(squares[:, n_tested:].mean(axis=-1), np.finfo(float).eps ** 2 * explained)
     statistic = over(explained, unexplained)
     return statistic, fdtrc(n_tested, n_coordinates - n_tested, statistic)
 
 
-def _mixed(products: np.ndarray, n_tested: int) -> np.ndarray:
+def _mixed(scores: np.ndarray, n_tested: int) -> np.ndarray:
     """Return the p-value for a change in either direction, or of only a part of the members."""
     from scipy.special import chdtrc
 
-    total = np.zeros(len(products))
+    total = np.zeros(len(scores))
     for first in range(n_tested):
         # An effect makes this coordinate's precision small. After a rotation to the unit vector v, that
         # precision is the mean of the eigenvalues with the weights v^2.
-        values, vectors = np.linalg.eigh(products[:, first:, first:])
-        precisions = 1 / (np.maximum(values, 0) + _MIXED_RIDGE)
-        differences = precisions[:, None, :] - precisions[:, :, None]
-        weights = (differences @ vectors[:, 0, :, None] ** 2)[..., 0]  # the observed less each eigenvalue
+        values, vectors = _eigenpairs(scores[:, first:])
+        values = np.maximum(values, 0)
+        losses = (
+            values / (values + _MIXED_RIDGE) / _MIXED_RIDGE
+        )  # by which each precision is below the largest
+        observed = np.sum(losses * vectors[:, 0] ** 2, axis=-1, keepdims=True)
+        n_zeros = scores.shape[1] - first - values.shape[-1]
+        weights = np.pad(losses, [(0, 0), (0, n_zeros)]) - observed  # the observed less each eigenvalue
         total -= 2 * np.log(np.where(weights.any(axis=-1), chance_positive(weights), 1.0))
     # The coordinates' p-values are independent, so Fisher's method combines them.
     return chdtrc(2 * n_tested, total)
@@ -152,9 +169,7 @@ def rotate(values: np.ndarray, members: np.ndarray, coordinates: Coordinates) ->
     prior = coordinates.prior
     prior_squares = prior.degrees * prior.spread[members][:, None, :] ** 2
     scores = _standardised(coordinates.rows @ values, prior_squares, prior.degrees)
-    products = scores @ scores.mT
-
-    statistic, shift = _shift(scores, products, coordinates.n_tested)
+    statistic, shift = _shift(scores, coordinates.n_tested)
     shift = np.maximum(shift, _LEAST)
-    mixed = np.maximum(_mixed(products, coordinates.n_tested), _LEAST)
+    mixed = np.maximum(_mixed(scores, coordinates.n_tested), _LEAST)
     return Rotated(statistic, 1 / (_SHARE_OF_SHIFT / shift + (1 - _SHARE_OF_SHIFT) / mixed), shift, mixed)

@@ -20,11 +20,11 @@ from ..._options import DataOptions
 from ..._progress import stage
 from ..._results import STATIC, Result
 from ..._types import Data, Frame, Seed, SetKind, Sheet
-from ..resampling import LEVEL, read_resampling, warn_of_floor
+from ..resampling import LEVEL, entries_at_once, read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
+from .features.linear_maps import over, split_space
 from .features.sampled import check_independence
 from .layout import Layout, lay_out
-from .manova_statistics import Regression, explained_share
 from .question import EFFECT, Effect, describe_effect, needs_for
 from .rotation import coordinates_for, given_root, rotate, warn_of_pooled_noise
 from .sign_flips import flip_signs
@@ -34,7 +34,7 @@ from .units import Subjects
 
 # Of the largest array of a stack of sets: their values, their Gram matrices or their null distributions.
 _ENTRIES_AT_ONCE = 2**21
-_TAIL_NODES = 512  # numbers that the rotation test holds for each sample of a set
+_TAIL_NODES = 64  # numbers that the rotation test holds for each sample of a set
 
 # From the columns (sets, width) of a stack of sets, padded with -1, to the result's fields, each (sets,).
 _Test = Callable[[np.ndarray], dict[str, np.ndarray]]
@@ -88,7 +88,7 @@ class SetTestsResult(Result):
 
 def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]:
     """Return each set's columns that vary, and the number of its members that have none."""
-    varies = to_host(data.variances) > 0
+    varies = to_host(data.variances > 0)
     found = {}
     for name, (positions, absent) in read_sets(sets, data.features, data.n_features).items():
         positions = np.unique(positions)
@@ -97,12 +97,12 @@ def _members(data: CentredMatrix, sets: Any) -> dict[Any, tuple[list[int], int]]
     return found
 
 
-def _stacks(members: dict[int, list[int]], n_samples: int, entries: int) -> Iterator[list[int]]:
+def _stacks(members: dict[int, list[int]], n_samples: int, entries: int, at_once: int) -> Iterator[list[int]]:
     """Yield the keys of sets of like size, so that little is padding. Each set needs at least `entries`."""
     stack: list[int] = []
     for key in sorted(members, key=lambda key: len(members[key])):
-        of_each = max(n_samples * max(n_samples, len(members[key])), entries)
-        if stack and (len(stack) + 1) * of_each > _ENTRIES_AT_ONCE:
+        of_each = max(n_samples * len(members[key]), entries)
+        if stack and (len(stack) + 1) * of_each > at_once:
             yield stack
             stack = []
         stack.append(key)
@@ -114,7 +114,8 @@ def _test_each(
 ) -> dict[str, np.ndarray]:
     """Return the fields for all the sets. One that is not tested has p-values of 1, and zeros elsewhere."""
     chosen = {place: members[place] for place in np.flatnonzero(is_tested).tolist()}
-    stacks = list(_stacks(chosen, data.n_samples, entries))
+    at_once = entries_at_once(2 * _ENTRIES_AT_ONCE, data.like) // 2
+    stacks = list(_stacks(chosen, data.n_samples, entries, at_once))
 
     def test_stack(stack: list[int]) -> dict[str, np.ndarray]:
         width = len(members[stack[-1]])
@@ -160,7 +161,9 @@ def _flip_each(
     layout = layout._replace(signs=layout.signs.remembered())
     n_pairs = len(layout.units.pairs[0]) if isinstance(layout.units, Subjects) else 0
     test = _by_sign_flips(data, layout, kind)
-    fields = _test_each(data, members, is_tested, test, max(layout.signs.number, n_pairs**2))
+    fields = _test_each(
+        data, members, is_tested, test, max(layout.signs.number, n_pairs**2, data.n_samples**2)
+    )
     sizes = np.array([len(places) for places in members])
     for is_small in np.unique(sizes[is_tested] <= FEW_FOR_SIGN_FLIPS):
         alike = is_tested & ((sizes <= FEW_FOR_SIGN_FLIPS) == is_small)
@@ -172,13 +175,15 @@ def _flip_each(
 def _by_rotation(data: CentredMatrix, effect: Effect) -> _Test:
     coordinates = coordinates_for(data, effect)
     root = given_root(data)[:, None]
+    null = np.linalg.qr(root * effect.null)[0]
+    tested = split_space(root * effect.null, root * effect.columns)[0]
 
     def test(members: np.ndarray) -> dict[str, np.ndarray]:
         values = to_host(data.values_of_sets(members)).astype(float)
         weighted = root * values
-        r_squared = explained_share(
-            Regression(weighted @ weighted.mT, root * effect.null, root * effect.columns)
-        )
+        weighted -= null @ (null.T @ weighted)
+        explained, total = (np.sum(part**2, axis=(-2, -1)) for part in (tested @ weighted, weighted))
+        r_squared = over(explained, total)
         return {**rotate(values, members, coordinates)._asdict(), "r_squared": r_squared}
 
     return test

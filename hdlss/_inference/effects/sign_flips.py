@@ -8,7 +8,7 @@ import numpy as np
 from hdlss_backends import Array, backend_of
 
 from ..._linalg.vectors import median, trace
-from ..resampling import Resamples, null_distribution, rank_among
+from ..resampling import Resamples, entries_at_once, null_distribution, rank_among
 from .either_way import away_and_along, has_own_clusters, larger_score, normal_scores
 from .layout import Layout
 from .manova_statistics import (
@@ -42,6 +42,7 @@ def _quadratic_forms(terms: Array, signs: Resamples) -> Array:
     stack = terms.shape[:-2]
     n_units = terms.shape[-1]
     of_diagonal = trace(terms)
+    entries = entries_at_once(_ENTRIES_AT_ONCE, terms)
 
     if 2 * math.prod(stack) <= n_units:
 
@@ -49,7 +50,7 @@ def _quadratic_forms(terms: Array, signs: Resamples) -> Array:
             flips = xp.astype(patterns, terms.dtype)
             return xp.vecdot(flips @ terms, flips)
 
-        at_once = max(16, _ENTRIES_AT_ONCE // (math.prod(stack) * n_units))
+        at_once = max(16, entries // (math.prod(stack) * n_units))
         return null_distribution(of_diagonal, signs, directly, at_once)
 
     # For a tall stack, one product with the pairs of signs takes half the operations.
@@ -61,7 +62,7 @@ def _quadratic_forms(terms: Array, signs: Resamples) -> Array:
         products = backend.take_columns(patterns, first) * backend.take_columns(patterns, second)
         return of_diagonal + xp.reshape(of_pairs @ xp.astype(products, terms.dtype).mT, (*stack, -1))
 
-    return null_distribution(of_diagonal, signs, by_pairs, max(16, _ENTRIES_AT_ONCE // len(first)))
+    return null_distribution(of_diagonal, signs, by_pairs, max(16, entries // len(first)))
 
 
 def regression_of(gram: Array, covariates: np.ndarray, effect: np.ndarray) -> Regression:

@@ -8,7 +8,7 @@ import numpy as np
 from hdlss_backends import Array, backend_of
 
 from ..._labels.columns import encode
-from ..._linalg.vectors import positions
+from ..._linalg.vectors import as_indices, positions
 from ..._matrix import DataMatrix
 
 
@@ -62,7 +62,7 @@ class Groups:
     def contrasts(self, assignments: Array) -> Array:
         """Orthonormal group contrasts (k - 1, P, n)."""
         xp = self.data.xp
-        flat = xp.take(self._weights, xp.reshape(assignments, (-1,)), axis=1)
+        flat = xp.take(self._weights, as_indices(xp.reshape(assignments, (-1,))), axis=1)
         return xp.reshape(flat, (self.count - 1, *assignments.shape))
 
     def within_basis(self) -> Array:

@@ -21,6 +21,7 @@ from ..resampling import (
     LEVEL,
     RNG,
     Resampling,
+    entries_at_once,
     null_distribution,
     rank_among,
     read_resampling,
@@ -41,8 +42,8 @@ RESAMPLING = (
 
 Statistic = Callable[[Array], Array]  # from assignments (P, n) to values (..., P)
 
-# The contrasts of the relabellings in hand stay in a CPU's cache, and on a device are worth a launch.
-_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**22
+# The contrasts of the relabellings in hand stay in a CPU's cache, and under a trace make few steps.
+_CACHED_ENTRIES, _TRACED_ENTRIES = 2**17, 2**22
 
 
 @record
@@ -140,7 +141,7 @@ def permutation_result(
     spread: float = 0.0,
 ) -> MeanTestResult:
     """Rank the observed statistic among relabellings. One that reads the data takes `per_pass` at a time."""
-    entries = _CACHED_ENTRIES if data.backend.on_cpu(data.like) else _DEVICE_ENTRIES
+    entries = entries_at_once(_CACHED_ENTRIES if data.cohort.readable else _TRACED_ENTRIES, data.like)
     at_once = per_pass or max(16, entries // (math.prod(data.stack) * data.n_samples * groups.count))
     resamples = relabellings(groups.codes, plan.strata, plan.resampling)
     if not resamples.exact:  # a design with too few relabellings was told so when the test was planned

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from hdlss_backends import Array, Block, Partial, backend_of, dense, is_array, namespace, spans
+from hdlss_backends.operations import resampled, resampling_height
 
 from ..._conditions import happens
 from ..._docstrings import documented
@@ -35,26 +36,12 @@ _PRECISION = """
     precision: A d x d inverse covariance, by which each sample is multiplied before each feature
         is divided by its pooled variance. The default is the identity.
 """
-_DEVICE_PIECE, _INDICATORS = 1024, 2**21  # assignments for one product on a device, and entries for one pass
-_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**25
+_FEWEST_PER_PASS, _INDICATORS = 1024, 2**21  # the fewest assignments, and entries for one pass
+_CACHED_ENTRIES, _DEVICE_ENTRIES = 2**17, 2**27
 
 Sizes = tuple[int, ...]
 Statistic = Callable[[Array], Array]  # from indicators (groups, P, n) to values (..., P)
 Formula = Callable[[Array, Sizes], Statistic]
-
-
-def _two_group_maximum(columns: Array, sizes: Sizes) -> Statistic:
-    """On centred columns of unit length, t rises with the size of one group's sum."""
-    xp = namespace(columns)
-    n_samples = sum(sizes)
-
-    def statistic(indicators: Array) -> Array:
-        sums = indicators[0, ...] @ columns
-        largest = xp.maximum(xp.max(sums, axis=-1), -xp.min(sums, axis=-1))
-        between = largest**2 * (n_samples / (sizes[0] * sizes[1]))
-        return (n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(columns), None)
-
-    return statistic
 
 
 def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
@@ -73,7 +60,7 @@ def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
             distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1
         )
 
-    return _two_group_maximum(columns, sizes) if len(sizes) == 2 else statistic
+    return statistic
 
 
 def _feng(columns: Array, sizes: Sizes) -> Statistic:
@@ -106,16 +93,35 @@ def _feng(columns: Array, sizes: Sizes) -> Statistic:
     return statistic
 
 
+def _unit_columns(block: Block) -> Array:
+    columns = demean(dense(block).mT).mT  # The stored means are rounded.
+    return columns * divide_or_zero(1.0, sqrt_or_zero(backend_of(columns).column_squares(columns)))
+
+
+def _largest_sum(block: Block, *, first_group: Array) -> Partial:
+    return Partial({"square": resampled(first_group, _unit_columns(block)[..., None, :, :], None, 0.0)}, {})
+
+
+def _largest_t(data: CentredMatrix, groups: Groups, assignments: Array) -> Array:
+    """Return the largest t^2 of two groups. On centred columns of unit length, it rises with one's sum."""
+    xp = data.xp
+    n_first, n_second = groups.sizes
+    shared = {"first_group": xp.astype(assignments == 0, data.dtype)}
+    height = resampling_height(data.like, data.n_samples)
+    square = data.for_each_centred(_largest_sum, shared, combine="maximum", height=height)["square"]
+    between = square * (1 / n_first + 1 / n_second)
+    return (data.n_samples - 2) * between / xp.clip(1 - between, 8 * epsilon(square), None)
+
+
 def _in_pieces(block: Block, *, formula: Formula, indicators: Array, sizes: Sizes, entries: int) -> Partial:
     """Prepare a block once, and take a few assignments at a time, so that an array has about `entries`."""
-    columns = demean(dense(block).mT).mT  # The stored means are rounded.
-    backend = backend_of(columns)
-    xp = backend.xp
+    columns = _unit_columns(block)
+    xp = namespace(columns)
     per_assignment = len(sizes) * math.prod(columns.shape[:-2]) * columns.shape[-1]
     at_once = max(sum(sizes) // len(sizes), entries // per_assignment)
     # Stacked as rows, so that the groups' axis is not taken for an axis of the stack.
     stacked = xp.reshape(indicators, (len(sizes), -1, sum(sizes)))
-    statistic = formula(columns * divide_or_zero(1.0, sqrt_or_zero(backend.column_squares(columns))), sizes)
+    statistic = formula(columns, sizes)
     pieces = [statistic(stacked[:, span, :]) for span in spans(stacked.shape[1], at_once)]
     return Partial({"statistic": xp.concat(pieces, axis=-1)}, {})
 
@@ -126,11 +132,11 @@ def _evaluate(
     indicators = data.xp.reshape(members(assignments, groups.count, data.unit), (-1, data.n_samples))
     entries = _CACHED_ENTRIES
     height = 0
-    if not data.backend.on_cpu(data.like):
-        # On blocks so narrow that the temporaries are smaller than the data.
-        # A compiler may hold all the pieces of a block at once, so a trace has one.
-        piece = _DEVICE_PIECE * groups.count if data.cohort.readable else indicators.shape[0]
-        height = max(min(indicators.shape[0], piece), 4 * data.n_samples)
+    if data.backend.on_accelerator(data.like):
+        height = 2 * data.n_samples
+        entries = data.backend.affordable(_DEVICE_ENTRIES, data.like)
+    elif not data.cohort.readable:  # A compiler may hold all the pieces of a block at once, so it gets one.
+        height = max(indicators.shape[0], 4 * data.n_samples)
         entries = _DEVICE_ENTRIES
     options = {"formula": formula, "sizes": groups.sizes, "entries": entries}
     found = data.for_each_centred(
@@ -141,7 +147,7 @@ def _evaluate(
 
 def _per_pass(data: CentredMatrix, groups: Groups) -> int:
     """As many permutations as have indicators of modest size."""
-    return min(max(_INDICATORS // (data.n_samples * groups.count), _DEVICE_PIECE), 16 * _DEVICE_PIECE)
+    return min(max(_INDICATORS // (data.n_samples * groups.count), _FEWEST_PER_PASS), 16 * _FEWEST_PER_PASS)
 
 
 def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
@@ -163,6 +169,8 @@ def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
     xp = data.xp
     statistic = functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
+    if groups.count == 2:
+        statistic = functools.partial(_largest_t, data, groups)
     if not plan.asymptotic:
         return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
     check_exchangeable(data, groups.codes, plan.strata)
@@ -235,7 +243,7 @@ def cai_xia_test(
         >>> import hdlss
         >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
         >>> print(hdlss.cai_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
-        0.001
+        0.003
 
     References:
         Cai and Xia (2014), Journal of Multivariate Analysis 131, 174-196.
@@ -263,7 +271,7 @@ def cai_liu_xia_test(
         >>> import hdlss
         >>> data = hdlss.datasets.make_two_class_mixture(20, 200, rng=0)
         >>> print(hdlss.cai_liu_xia_test(data.X, data.y, n_resamples=999, rng=0).pvalue)
-        0.001
+        0.003
 
     References:
         Cai, Liu and Xia (2014), Journal of the Royal Statistical Society B 76, doi:10.1111/rssb.12034.

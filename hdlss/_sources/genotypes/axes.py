@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, to_host
+from hdlss_backends import Array, backend_of, to_host
 
 from ..._errors import is_quiet, warn
+from ..._linalg.vectors import count_true, divide_or_zero, median, positions
 from ..._names.names import listed
 from ...warnings import MarkerWarning, RegionWarning, RelativesWarning
 from ..specifics import Specifics
@@ -27,45 +28,53 @@ _KINSHIP_MARKERS = 20_000
 _ADVICE = "hdlss.genotypes.ancestry takes care of that."
 
 
-def _run_means(heights: np.ndarray) -> np.ndarray:
-    """Return the means (m, k - run + 1) of each run among one chromosome's heights (m, k)."""
-    sums = np.cumsum(np.pad(heights, [(0, 0), (1, 0)]), axis=1)
-    return (sums[:, _RUN:] - sums[:, :-_RUN]) / _RUN
-
-
-def high_regions(directions: np.ndarray, places: Places) -> tuple[np.ndarray, list[Region], list[int]]:
+def high_regions(directions: Array, places: Places) -> tuple[np.ndarray, list[Region], list[int]]:
     """Return the markers on which a component is far heavier than usual, their regions, and those components.
 
     A contig that is too short to hold a run is never judged, since a few heavy markers are what ancestry
     gives.
     """
     marked = np.zeros(directions.shape[1], bool)
+    if not backend_of(directions).on_accelerator(directions):
+        directions = to_host(directions)
     chromosomes = [chromosome for chromosome in places.by_chromosome() if len(chromosome[1]) >= _RUN]
     if not chromosomes:
         return marked, [], []
-    squares = directions.astype(float) ** 2
-    heights = np.minimum(squares / squares.mean(axis=1, keepdims=True), _CAP)
-    runs = [_run_means(heights[:, columns]) for _, columns, _ in chromosomes]
-    usual = np.median(np.hstack(runs), axis=1, keepdims=True)
+    backend = backend_of(directions)
+    xp = backend.xp
+    order = np.concatenate([columns for _, columns, _ in chromosomes])
+    starts = np.cumsum([0, *(len(columns) for _, columns, _ in chromosomes)])
+    squares = xp.astype(directions, backend.widest_float(directions)) ** 2
+    heights = xp.clip(divide_or_zero(squares, xp.mean(squares, axis=1, keepdims=True)), None, _CAP)
+    if not np.array_equal(order, np.arange(len(marked))):
+        heights = backend.take_columns(heights, order)
 
+    # A run is named by its first marker, and must end on the same chromosome.
+    sums = xp.cumulative_sum(xp.concat([xp.zeros_like(heights[:, :1]), heights - 1], axis=1), axis=1)
+    means = xp.astype(1 + (sums[:, _RUN:] - sums[:, :-_RUN]) / _RUN, directions.dtype)
+    firsts = positions(means.shape[1], means)
+    ends = backend.asarray(starts[1:], firsts, firsts.dtype)
+    is_run = firsts + _RUN <= xp.take(ends, xp.searchsorted(ends, firsts + 1), axis=0)
+    components, high = backend.true_places(is_run & (means > _HIGH * median(means, is_run)))
+
+    is_high = np.zeros(len(order), bool)
+    is_high[high] = True
     regions = []
-    components = np.zeros(len(directions), bool)
-    for (name, columns, positions), means in zip(chromosomes, runs, strict=True):
-        is_high = means > _HIGH * usual
-        covered = np.convolve(is_high.any(axis=0), np.ones(_RUN)) > 0
+    for index in np.unique(np.searchsorted(starts, high, side="right") - 1):
+        name, columns, at = chromosomes[index]
+        covered = np.convolve(is_high[starts[index] : starts[index + 1] - _RUN + 1], np.ones(_RUN)) > 0
         edges = np.flatnonzero(np.diff(np.r_[False, covered, False])).reshape(-1, 2)
-        regions += [(name, int(positions[start]), int(positions[stop - 1])) for start, stop in edges]
+        regions += [(name, int(at[start]), int(at[stop - 1])) for start, stop in edges]
         marked[columns] = covered
-        components = components | is_high.any(axis=1)
-    return marked, regions, np.flatnonzero(components).tolist()
+    return marked, regions, np.unique(components).tolist()
 
 
 def _autosomal_columns(panel: Genotypes) -> np.ndarray | None:
     """Return the markers that a fit uses, as PLINK's does. If none is on an autosome, all are meant."""
     places = panel.places
-    is_other = places.sex_linked(panel.autosomes)
-    if min(places.positions) < 0:  # By this, PLINK marks those to skip.
-        is_other = is_other | (np.array(places.positions) < 0)
+    is_other = places.sex_linked(panel.autosomes) | (
+        places.arrays[2] < 0
+    )  # By that, PLINK marks those to skip.
     if is_other.all() or not is_other.any():
         return None
     chromosomes = sorted({places.chromosomes[column] for column in np.flatnonzero(is_other)})
@@ -107,11 +116,13 @@ def _warn_of_families(storage: Storage, scores: np.ndarray) -> None:
         )
 
 
-def _warn_of_regions(panel: Genotypes, found: np.ndarray) -> None:
+def _warn_of_regions(panel: Genotypes, found: Array) -> None:
     # A sparse component is meant to sit on few markers.
-    dense = np.flatnonzero(np.count_nonzero(found, axis=1) > found.shape[1] / 2)
+    dense = np.flatnonzero(to_host(count_true(found != 0, found.dtype)) > found.shape[1] / 2)
     if dense.size and found.shape[1] >= 4 * _RUN:
-        _, regions, components = high_regions(found[dense], panel.places)
+        _, regions, components = high_regions(
+            backend_of(found).take_columns(found.mT, dense).mT, panel.places
+        )
         if regions:
             warn(
                 RegionWarning,
@@ -138,4 +149,4 @@ class PanelSpecifics(Specifics):
         if is_quiet() or not storage.backend.readable(scores):
             return
         _warn_of_families(storage, to_host(scores).astype(float))
-        _warn_of_regions(self.panel, to_host(directions))
+        _warn_of_regions(self.panel, directions)

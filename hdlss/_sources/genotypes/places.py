@@ -1,8 +1,11 @@
 """Where markers lie, and the many names of a chromosome."""
 
+import functools
+import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,17 +62,35 @@ class Places:
         chromosomes = tuple(map(self.chromosomes.__getitem__, columns))
         return Places(chromosomes, tuple(map(self.positions.__getitem__, columns)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Places, (self.chromosomes, self.positions)  # What follows from these is not kept.
+
+    @functools.cached_property
+    def arrays(self) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+        """The distinct codes in the order of the file, each marker's place among them, and its position."""
+        runs = [(code, len(list(markers))) for code, markers in itertools.groupby(self.chromosomes)]
+        codes = {code: place for place, code in enumerate(dict.fromkeys(code for code, _ in runs))}
+        of_markers = np.repeat([codes[code] for code, _ in runs], [length for _, length in runs])
+        return tuple(codes), of_markers, np.fromiter(self.positions, np.int64, len(self.positions))
+
+    def are_on(self, chromosomes: Container[str]) -> np.ndarray:
+        """Return which markers have one of these codes."""
+        codes, of_markers, _ = self.arrays
+        return np.array([code in chromosomes for code in codes])[of_markers]
+
+    @functools.cached_property
+    def _by_chromosome(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        codes, of_markers, positions = self.arrays
+        names = chromosome_names(self.chromosomes)
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(map(names.get, codes)))}
+        numbered = np.array([numbers[names[code]] for code in codes])[of_markers]
+        order = np.lexsort((positions, numbered))
+        parts = np.split(order, np.flatnonzero(np.diff(numbered[order])) + 1)
+        return [(self.chromosomes[columns[0]], columns, positions[columns]) for columns in parts]
+
     def by_chromosome(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each chromosome, in the order of the file, with its columns and their positions, ascending."""
-        names = chromosome_names(self.chromosomes)
-        positions = np.array(self.positions)
-        numbers = {
-            name: i for i, name in enumerate(dict.fromkeys(map(names.get, dict.fromkeys(self.chromosomes))))
-        }
-        codes = np.array([numbers[names[code]] for code in self.chromosomes])
-        order = np.lexsort((positions, codes))
-        for columns in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-            yield self.chromosomes[columns[0]], columns, positions[columns]
+        return iter(self._by_chromosome)
 
     def sex_linked(self, autosomes: int | None) -> np.ndarray:
         """Which markers are on X, Y, MT or the like.
@@ -77,5 +98,4 @@ class Places:
         Everybody has two copies of XY, the part that X and Y share.
         """
         names = chromosome_names(self.chromosomes, autosomes)
-        linked = {code for code, name in names.items() if name in SEX_LINKED}
-        return np.fromiter(map(linked.__contains__, self.chromosomes), bool, len(self.chromosomes))
+        return self.are_on({code for code, name in names.items() if name in SEX_LINKED})

@@ -98,7 +98,7 @@ class Genotypes(Readable):
     def _at(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Genotypes":
         """Return the people and the markers at these positions. None keeps all."""
         changes: dict[str, Any] = {}
-        if columns is not None:
+        if columns is not None and not np.array_equal(columns, np.arange(self.shape[1])):
             changes["_markers"] = self._markers.some(columns.tolist())
             changes["_origins"] = self._origins[:, columns]
         if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):

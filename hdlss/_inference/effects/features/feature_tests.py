@@ -1,6 +1,5 @@
 """Which features an effect moves: weighted least squares for each, and sign flips for all together."""
 
-import functools
 import math
 from typing import Any, NamedTuple, Unpack
 
@@ -11,7 +10,7 @@ from hdlss_backends import Array, namespace, to_host
 from ...._conditions import happens
 from ...._docstrings import documented
 from ...._errors import warn
-from ...._host import fetch, in_numpy
+from ...._host import fetch
 from ...._linalg.moderation import moderate_stack
 from ...._linalg.multiplicity import holm, qvalues
 from ...._linalg.tails import log_f_tail
@@ -63,13 +62,11 @@ def _f_tests(
     pooling = divide_or_zero(1.0, degrees)
     prior = xp.zeros_like(degrees)
     if moderate:  # Smyth (2004)
-        rows = data.backend.stop_gradient(xp.concat([spread, degrees, found.level, degrees], axis=-2))
         # With equal or given weights the prior is limma's own, so that the results are limma's too.
-        shrink = functools.partial(
-            moderate_stack, trend=moderate is True, cautious=data.options.estimates_weights
+        is_cautious = data.options.estimates_weights
+        spread, degrees, pooling, prior = moderate_stack(
+            spread, degrees, found.level, moderate is True, is_cautious
         )
-        rows = in_numpy(shrink, rows)
-        spread, degrees, pooling, prior = (rows[..., row : row + 1, :] for row in range(4))
 
     # F is the effect's mean square over the variance. Estimated weights add their error to that of the
     # variance, so that 1 / df grows by the allowance.

@@ -3,7 +3,6 @@
 Both are measured on a sample of the features. The manual derives them under "Methods", as (F5) to (F7).
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from hdlss_backends import Array, Block, Coding, backend_of, dense, marks, namespace
 from hdlss_backends.operations import means
 
-from ...._host import in_numpy, is_small, on_host_if
+from ...._host import is_small, on_host_if
 from ...._linalg.moderation import moderate_stack
 from ...._linalg.tails import log_f_tail
 from ...._linalg.vectors import count_true, divide_or_zero, positions, sqrt_or_zero, zero_unless
@@ -188,9 +187,8 @@ def _variance_parts(sample: Sample, n_rows: int, moderate: Moderate) -> tuple[Ar
     if not moderate:
         return divide_or_zero(1.0, degrees), xp.zeros_like(degrees), degrees
     spread = sqrt_or_zero(divide_or_zero(xp.sum(sample.residuals**2, axis=-2, keepdims=True), degrees))
-    shrink = functools.partial(moderate_stack, trend=moderate is True, cautious=True)
-    found = in_numpy(shrink, xp.concat([spread, degrees, sample.level, degrees], axis=-2))
-    return found[..., 2:3, :], found[..., 3:, :], found[..., 1:2, :]
+    found = moderate_stack(spread, degrees, sample.level, trend=moderate is True, cautious=True)
+    return found.pooling, found.prior, found.degrees
 
 
 def pooled_tail(sample: Sample, effect: Effect, moderate: Moderate) -> Tail:
