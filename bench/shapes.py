@@ -1,10 +1,8 @@
 """Speed with few samples, small minibatches and a thousand samples, as ratios to a peer in the same run."""
 
-import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from scipy.sparse.linalg import svds
@@ -103,19 +101,6 @@ def real(bench: Bench) -> Rows:
     bench.repeats //= 5
 
 
-def bed(bench: Bench) -> Rows:
-    """Ten components of a .bed of 2,500 x 40,000, over the Gram product of it in memory"""
-    with tempfile.TemporaryDirectory() as folder:
-        shape = (250, 4000) if bench.quick else (2500, 40_000)
-        path = hdlss.datasets.write_genotypes(Path(folder, "panel"), *shape, n_populations=12, rng=0).path
-        X = np.maximum(hdlss.open_plink(path)[:], 0).astype(np.float32, order="C")
-
-        def fit() -> hdlss.PCAResult:
-            return hdlss.pca(hdlss.open_plink(path), 10, standardize="binomial", missing="mean")
-
-        yield from _over(bench, partial(gram, X), {"`pca`, opening included": (fit, 0.8)})
-
-
 def impute(bench: Bench) -> Rows:
     """`impute` of 20 samples by a model of 300 x 8,000, in Gram products of the model for each sample"""
     X = spiked_data((320, bench.features(8000)), np.float64)[0]
@@ -126,7 +111,7 @@ def impute(bench: Bench) -> Rows:
     return _over(bench, lambda: [gram(model.components) for _ in range(20)], calls)
 
 
-PARTS = {part.__name__: part for part in (wide, few, minibatch, thousands, real, bed, impute)}
+PARTS = {part.__name__: part for part in (wide, few, minibatch, thousands, real, impute)}
 
 if __name__ == "__main__":
     options = parser_with_parts(__doc__, PARTS).parse_args()

@@ -5,13 +5,14 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from hdlss_backends import Array
+from hdlss_backends import Array, backend_of, to_host
 
 from .._errors import quietly
+from .._host import fetch, is_small, send
 from .._linalg.vectors import epsilon, identity, squared_norms, unit_rows
 from .._matrix import CentredMatrix
 from .._progress import stage
-from .._samples.model import Rows
+from .._samples.model import Rows, SampleModel
 from .steps import Axes
 
 _FOLDS = 10
@@ -24,36 +25,58 @@ def _folds(n_samples: int) -> tuple[tuple[Rows, Rows], ...]:
     return tuple((tuple(np.flatnonzero(a).tolist()), tuple(np.flatnonzero(b).tolist())) for a, b in sides)
 
 
+def _fold_squares(
+    models: tuple[SampleModel, SampleModel],
+    others: Rows,
+    scores: Array,
+    projected: Array,
+    training: Array | None,
+) -> Array:
+    """Return the squares (2, ..., m, 1) of the `others`' scores: when held out, and in the full fit.
+
+    `models` are the full fit's and the refit's, which has the `training` scores and `projected` all samples.
+    """
+    backend = backend_of(scores)
+    xp = backend.xp
+    whole, fold = models
+    training = fold.forward(projected) if training is None else training
+    new = backend.take_columns(whole.weigh(fold.residuals_of_all(projected)), others)
+
+    # A refit may turn or swap its components, so they are mapped onto the full fit's.
+    lengths = xp.sqrt(squared_norms(training))
+    training = training / lengths
+    target = fold.forward(whole.unweigh(scores))
+    normal = training @ training.mT + 100 * epsilon(scores) * identity(scores.shape[-2], scores)
+    mapping = backend.linalg("solve", normal, training @ target.mT).mT
+
+    # What the map cannot reach is lost from the held-out scores too, and is no shrinkage.
+    reached = squared_norms(mapping @ training) / squared_norms(target)
+    in_sample = reached * squared_norms(backend.take_columns(scores, others))
+    return xp.stack([squared_norms(mapping @ (new / lengths)), in_sample])
+
+
 def calibration(data: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes], scores: Array) -> Array:
     """The spread (..., m) of held-out scores over that of the same samples' `scores` in the full fit."""
-    xp = data.xp
-    backend = data.backend
-    count = scores.shape[-2]
-    scores = unit_rows(scores)
-    held_out = in_sample = xp.zeros_like(scores[..., :1])
+    is_fetched = is_small(scores)
+    scores = unit_rows(to_host(scores) if is_fetched else scores)
+    xp = backend_of(scores).xp
+    squares = xp.stack([xp.zeros_like(scores[..., :1])] * 2)
     with stage("Calibrating") as report:
-        for rows, others in backend.constant(_folds, data.n_samples):
+        for rows, others in data.backend.constant(_folds, data.n_samples):
             others = data.model.predictable(rows, others)
-            fold = data.subset(rows)
             if not others:
                 continue
-            axes = _refit(fold, find_axes, count)
-            projected = data.project_plainly(axes.directions)
-            training = fold.model.forward(projected) if axes.scores is None else axes.scores
-            new = backend.take_columns(data.model.weigh(fold.model.residuals_of_all(projected)), others)
-            # A refit may turn or swap its components, so they are mapped onto the full fit's.
-            lengths = xp.sqrt(squared_norms(training))
-            training = training / lengths
-            new = new / lengths
-            target = fold.model.forward(data.model.unweigh(scores))
-            normal = training @ training.mT + 100 * epsilon(scores) * identity(count, scores)
-            mapping = backend.linalg("solve", normal, training @ target.mT).mT
-            # What the map cannot reach is lost from the held-out scores too, and is no shrinkage.
-            reached = squared_norms(mapping @ training) / squared_norms(target)
-            held_out = held_out + squared_norms(mapping @ new)
-            in_sample = in_sample + reached * squared_norms(backend.take_columns(scores, others))
+            fold = data.subset(rows)
+            axes = _refit(fold, find_axes, scores.shape[-2])
+            models = data.model, fold.model
+            found = [data.project_plainly(axes.directions), axes.scores]
+            if is_fetched:
+                models = data.model.on_host(scores), fold.model.on_host(scores)
+                found = fetch(*found)
+            squares = squares + _fold_squares(models, others, scores, *found)
             report(1 / _FOLDS)
-    return xp.clip(xp.sqrt(held_out / in_sample)[..., 0], epsilon(scores), 1.0)
+    factors = xp.clip(xp.sqrt(squares[0, ...] / squares[1, ...])[..., 0], epsilon(scores), 1.0)
+    return send(factors, data.like)
 
 
 def _refit(fold: CentredMatrix, find_axes: Callable[[CentredMatrix], Axes], count: int) -> Axes:

@@ -125,9 +125,3 @@ def own_levels(entries: Array, projector: Array) -> Array:
     if projector.ndim < entries.ndim:  # one inverse serves the whole stack
         return entries @ backend.linalg("inv", projector**2)
     return backend.linalg("solve", projector**2, entries.mT).mT
-
-
-def hollow(matrix: Array, projector: Array) -> Array:
-    """The matrix less P diag(x) P, with x chosen by least squares to clear its diagonal."""
-    levels = own_levels(namespace(matrix).linalg.diagonal(matrix)[..., None, :], projector)
-    return matrix - projector * levels @ projector

@@ -6,7 +6,7 @@ from hdlss_backends import Array, backend_of, namespace, operations
 
 from .._conditions import may_happen
 
-_NEARLY_DEPENDENT = 1e-4  # Of the cosines' least eigenvalue. Their rounding is then a thousandth of it.
+_NEARLY_DEPENDENT = 1000  # roundings, for the cosines' least eigenvalue
 _SHORTEST = 1e-15  # The squares of a shorter row lose digits in float32.
 _FEW_ROWS = 16  # beyond this, a loop over the rows launches more than a device's QR costs
 
@@ -123,7 +123,7 @@ def _by_cholesky(rows: Array) -> Array | None:
             return None
         cosines = products / lengths / lengths.mT
         least = np.linalg.eigvalsh(cosines).min()
-        if least < _NEARLY_DEPENDENT:
+        if least < _NEARLY_DEPENDENT * epsilon(rows):
             return None
         rows = (
             backend.asarray(np.tril(np.linalg.inv(np.linalg.cholesky(cosines))) / lengths, rows, rows.dtype)

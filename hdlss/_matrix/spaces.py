@@ -6,12 +6,10 @@ from typing import Any
 
 from hdlss_backends import Array, backend_of
 
-from .._host import fetch
 from .._linalg.spectrum import leading_values
 from .._linalg.vectors import count_true, zero_unless
 from .._memory import Memo
 from .._samples.cohort import Cohort
-from .._samples.model import SampleModel
 from .._samples.space import SampleSpace, Solution, solve
 from . import solvers
 from .centred import CentredMatrix
@@ -26,12 +24,6 @@ def _space(data: CentredMatrix, **fields: Any) -> SampleSpace:
     return SampleSpace(**{**of_cohort, **usual, **fields})
 
 
-def _beside(model: SampleModel, unit: Array) -> SampleModel:
-    """Return the model on the host, in the type of the `unit` that has been fetched."""
-    weights = None if model.weights is None else fetch(model.weights)[0]
-    return model.changed(like=unit, dtype=unit.dtype, weights=weights)
-
-
 def sample_space(data: CentredMatrix) -> SampleSpace:
     """Return the space of the whole Gram matrix, which takes at most one pass."""
     if "space" in data.memo.known:
@@ -41,7 +33,7 @@ def sample_space(data: CentredMatrix) -> SampleSpace:
     is_fetched = backend_of(sums.gram).name != data.backend.name
     if is_fetched:
         bits = data.xp.finfo(data.cohort.input_type).bits
-        place = {"model": _beside(data.model, sums.unit), "input_type": f"float{bits}"}
+        place = {"model": data.model.on_host(sums.unit), "input_type": f"float{bits}"}
     data.memo.known["space"] = _space(
         data,
         unit=sums.unit,

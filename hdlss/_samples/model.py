@@ -10,6 +10,7 @@ import numpy as np
 
 from hdlss_backends import Array, DType, backend_of
 
+from .._host import fetch
 from .._labels.designs import orthonormalizer, outside_span
 from .._linalg.vectors import demean, identity
 
@@ -94,6 +95,10 @@ class SampleModel:
         arguments = ("like", "dtype", "basis", "weights", "rows", "has_intercept")
         present = {name: getattr(self, name) for name in arguments}
         return SampleModel(self.n_all, **{**present, **changes})
+
+    def on_host(self, like: np.ndarray) -> "SampleModel":
+        """Return the model on the host, in the type of an array that has been fetched."""
+        return self.changed(like=like, dtype=like.dtype, weights=fetch(self.weights)[0])
 
     def subset(self, rows: Rows) -> "SampleModel":
         """The same model fitted to some of its samples."""

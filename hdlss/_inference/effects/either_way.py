@@ -5,7 +5,6 @@ The manual derives it under "Methods", as (M6) to (M8).
 
 from hdlss_backends import Array, namespace
 
-from ..._linalg.projectors import effect_basis, residual_projector
 from ..._linalg.vectors import diagonal, divide_or_zero, epsilon, identity, sqrt_or_zero, trace
 from .manova_statistics import (
     Regression,
@@ -87,19 +86,18 @@ def has_own_clusters(regression: Regression, units: Samples, values: Spectrum) -
     Powers of correlations are inner products of tensor powers, so each test is a sum of squares.
     """
     xp = namespace(regression.gram)
-    remove_covariates = residual_projector(regression.covariates)
-    basis = effect_basis(regression.effect, remove_covariates)
-    effect_projector = basis @ basis.mT
-    remove_all = remove_covariates - effect_projector
+    R = regression.remove_covariates
+    remove_all = regression.remove_all
 
     # Damped, a large component that all share hides nothing. Without the effect, a shift changes no moment.
-    damped = ridged_inverse(regression, values, _DAMPING * values.typical) @ values.gram
+    c = _DAMPING * values.typical
+    damped = R.matrix - c[..., None] * ridged_inverse(regression, values, c)  # P K
     lengths = sqrt_or_zero(diagonal(damped))
-    damped = units.hollow(remove_all @ damped @ remove_all, remove_all)
+    damped = units.hollow(remove_all.sandwich(damped), remove_all)
     correlations = divide_or_zero(damped, lengths[..., None] * lengths[..., None, :])
 
     squares = correlations * correlations
-    powers = remove_covariates @ xp.stack([squares, squares * correlations]) @ remove_covariates
-    contrast = contrast_for(effect_projector, effect_projector, remove_covariates, units)
-    scores = _pooled_score(contrast, units.hollow(powers, remove_covariates), units)
+    powers = R.sandwich(xp.stack([squares, squares * correlations]))
+    contrast = contrast_for(regression.effect_projector, regression, units)
+    scores = _pooled_score(contrast, units.hollow(powers, R), units)
     return (scores[0, ...] > _OF_SQUARES) & (scores[1, ...] > _OF_CUBES)

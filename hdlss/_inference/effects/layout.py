@@ -17,6 +17,7 @@ class Layout(NamedTuple):
     rows: list[int]  # the samples that the test uses
     units: Samples
     signs: Resamples  # one sign for each unit
+    resolution: float  # of the data
 
 
 def lay_out(
@@ -34,4 +35,4 @@ def lay_out(
                 f"The subjects have {n_pairs:,} pairs of samples, and subjects= can allow for "
                 f"{_MOST_PAIRS:,}. Test the means of each subject's samples in each condition."
             )
-    return Layout(effect, rows, units, sign_patterns(units.count, asked))
+    return Layout(effect, rows, units, sign_patterns(units.count, asked), cohort.resolution)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hdlss_backends import Array, backend_of, namespace
 
 from ..._linalg import spectrum
-from ..._linalg.projectors import effect_basis, normal_inverse, residual_projector
+from ..._linalg.projectors import Remover, effect_basis, normal_inverse
 from ..._linalg.vectors import count_true, divide_or_zero, identity, median, trace, zero_unless
 from .units import Samples, Subjects
 
@@ -19,18 +19,24 @@ _PRECISION_ROUNDS = 12
 _MOST_CORRELATION = 0.99
 
 
-class Regression(NamedTuple):
-    """All that a statistic is made of."""
+class Regression:
+    """All that a statistic is made of, and the projectors that follow from its design."""
 
-    gram: Array  # K, (..., n, n)
-    covariates: Array  # Z, (..., n, q), with the intercept unless the mean itself is tested
-    effect: Array  # D, (..., n, h)
+    def __init__(self, gram: Array, covariates: Array, effect: Array, features: Array | None = None) -> None:
+        self.gram = gram  # K, (..., n, n)
+        self.covariates = covariates  # Z, (..., n, q), with the intercept unless the mean itself is tested
+        self.effect = effect  # D, (..., n, h)
+        self.features = features  # F, (..., n, k), with K = F F', if they are far fewer than the samples
+        self.remove_covariates = Remover(covariates)  # R
+        self.basis = effect_basis(effect, self.remove_covariates)
+        self.effect_projector = self.basis @ self.basis.mT  # H
+        self.remove_all = Remover(namespace(gram).concat([covariates, self.basis], axis=-1))  # R - H
 
     def times(self, units: Samples, own: Array) -> "Regression":
         """Return the regression of the samples after they are multiplied by a symmetric own part."""
-        return Regression(
-            units.sandwich(own, self.gram), units.times(own, self.covariates), units.times(own, self.effect)
-        )
+        features = None if self.features is None else units.times(own, self.features)
+        designs = units.times(own, self.covariates), units.times(own, self.effect)
+        return Regression(units.sandwich(own, self.gram), *designs, features)
 
 
 class Statistic(NamedTuple):
@@ -39,22 +45,20 @@ class Statistic(NamedTuple):
     size: Array  # (..., 1): the largest product of two samples, which bounds the rounding of the value
 
 
-def contrast_for(
-    candidate: Array, effect_projector: Array, remove_covariates: Array, units: Samples
-) -> Array:
+def contrast_for(candidate: Array, regression: Regression, units: Samples) -> Array:
     """Return the candidate without its own part, changed as little as can be outside the residuals."""
-    contrast = units.hollow(candidate, remove_covariates - effect_projector)
+    contrast = units.hollow(candidate, regression.remove_all)
     # The residuals of a group of two are one number, which cannot clear the own parts of both its units.
     # What they leave would be a bias that grows with the number of features.
-    return units.hollow(contrast, remove_covariates)
+    return units.hollow(contrast, regression.remove_covariates)
 
 
-def _statistic(contrast: Array, products: Array, projector: Array, units: Samples) -> Statistic:
+def _statistic(contrast: Array, products: Array, projector: Remover, units: Samples) -> Statistic:
     """Sum C o A, and prepare its sign flips. `projector` is what removed the covariates from A."""
     xp = namespace(products)
     value = xp.sum(contrast * products, axis=(-2, -1))
     # Removing the covariates has shrunken each unit's residual, and the flips need its full size.
-    restore = units.inverse_root(units.own_part(projector))
+    restore = units.inverse_root(units.own_part(projector.matrix))
     flippable = units.sandwich(restore, units.hollow(products, projector))
     size = xp.max(xp.abs(products), axis=(-2, -1))
     return Statistic(value[..., None], units.summed(contrast * flippable), size[..., None])
@@ -62,12 +66,9 @@ def _statistic(contrast: Array, products: Array, projector: Array, units: Sample
 
 def sum_of_squares(regression: Regression, units: Samples) -> Statistic:
     """The statistic that counts every direction alike: A = R K R, where R removes the covariates."""
-    remove_covariates = residual_projector(regression.covariates)
-    basis = effect_basis(regression.effect, remove_covariates)
-    effect_projector = basis @ basis.mT
-    contrast = contrast_for(effect_projector, effect_projector, remove_covariates, units)
-    residual_gram = remove_covariates @ regression.gram @ remove_covariates
-    return _statistic(contrast, residual_gram, remove_covariates, units)
+    R = regression.remove_covariates
+    contrast = contrast_for(regression.effect_projector, regression, units)
+    return _statistic(contrast, R.sandwich(regression.gram), R, units)  # (M2)
 
 
 class Spectrum(NamedTuple):
@@ -83,10 +84,17 @@ def spectrum_of(regression: Regression, resolution: float) -> Spectrum:
     """Eigenvalues within `resolution` of the largest count as zero."""
     xp = namespace(regression.gram)
     n_samples, n_covariates = regression.covariates.shape[-2:]
-    remove_covariates = residual_projector(regression.covariates)
-    residual_gram = remove_covariates @ regression.gram @ remove_covariates
+    degrees = n_samples - n_covariates
+    residual_gram = regression.remove_covariates.sandwich(regression.gram)
+    if regression.features is None:
+        values = spectrum.eigenvalues(residual_gram)[..., :degrees]
+    else:  # The other eigenvalues are zero.
+        residuals = regression.remove_covariates.times(regression.features)
+        values = spectrum.eigenvalues(residuals.mT @ residuals)
+        values = xp.concat(
+            [values, xp.zeros_like(residual_gram[..., 0, values.shape[-1] : degrees])], axis=-1
+        )
 
-    values = spectrum.eigenvalues(residual_gram)[..., : n_samples - n_covariates]
     # Before any covariate is removed, the working unit makes the largest eigenvalue at least one.
     is_nonzero = values > resolution * xp.clip(values[..., :1], 1.0, None)
     rank = count_true(is_nonzero, values.dtype)
@@ -105,11 +113,19 @@ def small_ridge(values: Spectrum) -> Array:
 
 def ridged_inverse(regression: Regression, values: Spectrum, ridge: Array) -> Array:
     """Return P = R (R K R + c R)^-1 R, for the ridge c (..., 1)."""
-    remove_covariates = residual_projector(regression.covariates)
+    backend = backend_of(ridge)
+    R = regression.remove_covariates
+    c = ridge[..., None]
+    if (
+        regression.features is not None
+    ):  # By Woodbury's identity. With zero eigenvalues, the ridge is positive.
+        F = R.times(regression.features)
+        return (R.matrix - F @ backend.linalg("inv", F.mT @ F + c * identity(F.shape[-1], F)) @ F.mT) / c
     # The ridge may be zero or negative, so the covariates' directions get a positive value of their own.
-    on_covariates = identity(remove_covariates.shape[-1], remove_covariates) - remove_covariates
-    ridged = values.gram + ridge[..., None] * remove_covariates + values.typical[..., None] * on_covariates
-    return remove_covariates @ backend_of(ridged).linalg("inv", ridged) @ remove_covariates
+    on_covariates = identity(R.matrix.shape[-1], R.matrix) - R.matrix
+    return R.sandwich(
+        backend.linalg("inv", values.gram + c * R.matrix + values.typical[..., None] * on_covariates)
+    )
 
 
 def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
@@ -157,27 +173,25 @@ def least_favorable(regression: Regression, units: Samples, values: Spectrum, ri
     keeps the weight of only one sample in each pair, and averages that with keeping neither.
     """
     backend = backend_of(regression.gram)
-    remove_covariates = residual_projector(regression.covariates)
     inverse = ridged_inverse(regression, values, ridge)  # P
 
     spreads = units.inverse_root(_own_precisions(inverse, regression.covariates, units))  # G
     whiten = units.inverse_root(units.times(spreads, spreads))  # L^(1/2)
-    remove_whitened = residual_projector(units.times(whiten, regression.covariates))
-    uncorrelated_inverse = units.sandwich(whiten, remove_whitened)  # what P is for uncorrelated units
+    remove_whitened = Remover(units.times(whiten, regression.covariates))
 
-    basis = effect_basis(regression.effect, remove_covariates)
-    effect_projector = basis @ basis.mT
-    weighted_basis = uncorrelated_inverse @ basis
+    # For uncorrelated units, P is L^(1/2) (the projector on the whitened residuals) L^(1/2).
+    basis = regression.basis
+    weighted_basis = units.times(whiten, remove_whitened.times(units.times(whiten, basis)))
     one_sided = weighted_basis @ backend.linalg("inv", basis.mT @ weighted_basis) @ basis.mT
-    average = (one_sided + one_sided.mT + 2 * effect_projector) / 4
-    contrast = units.sandwich(spreads, contrast_for(average, effect_projector, remove_covariates, units))
+    average = (one_sided + one_sided.mT + 2 * regression.effect_projector) / 4
+    contrast = units.sandwich(spreads, contrast_for(average, regression, units))
     return _statistic(contrast, -units.sandwich(spreads, inverse), remove_whitened, units)
 
 
 def explained_share(regression: Regression) -> Array:
     """Return the effect's share (...,) of the variance that the covariates leave."""
     xp = namespace(regression.gram)
-    remove_covariates = residual_projector(regression.covariates)
-    basis = effect_basis(regression.effect, remove_covariates)
-    explained = xp.sum(basis * (regression.gram @ basis), axis=(-2, -1))
-    return divide_or_zero(explained, xp.sum(remove_covariates * regression.gram, axis=(-2, -1)))
+    explained = xp.sum(regression.effect_projector * regression.gram, axis=(-2, -1))
+    return divide_or_zero(
+        explained, xp.sum(regression.remove_covariates.matrix * regression.gram, axis=(-2, -1))
+    )

@@ -13,7 +13,7 @@ from ..._errors import check_choice, check_integer
 from ..._labels import tables
 from ..._labels.sets import read_sets
 from ..._linalg.multiplicity import qvalues
-from ..._linalg.vectors import divide_or_zero, epsilon, trace
+from ..._linalg.vectors import divide_or_zero, epsilon, sqrt_or_zero
 from ..._matrix import CentredMatrix, opened, read
 from ..._matrix.reporting import for_test
 from ..._options import DataOptions
@@ -141,11 +141,10 @@ def _by_sign_flips(data: CentredMatrix, layout: Layout, kind: str) -> _Test:
 
     def test(members: np.ndarray) -> dict[str, np.ndarray]:
         features = unweighted.forward(xp.astype(data.values_of_sets(members), widest).mT)
-        gram = features.mT @ features
         # Each set gets a working unit of its own, as it would if it were tested alone.
-        variance = trace(gram) / model.degrees
-        gram = gram * divide_or_zero(1.0, variance)[..., None]
-        found = flip_signs(gram, model.root, layout, kind, epsilon(gram))
+        variance = xp.sum(features**2, axis=(-2, -1))[..., None] / model.degrees
+        features = features.mT * divide_or_zero(1.0, sqrt_or_zero(variance))[..., None]
+        found = flip_signs(features @ features.mT, model.root, layout, kind, epsilon(features), features)
         scale = 1.0 if kind == "auto" else variance * xp.astype(data.unit, widest) ** 2
         joined = xp.concat([found.statistic * scale, found.r_squared, found.pvalue], axis=-1)
         statistic, r_squared, pvalue = to_host(joined).T

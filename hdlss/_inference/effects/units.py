@@ -8,7 +8,8 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
-from ..._linalg.spectrum import hollow, inverse_root, pseudo_inverse
+from ..._linalg.projectors import Remover
+from ..._linalg.spectrum import inverse_root, pseudo_inverse
 from ..._linalg.vectors import diagonal, identity
 
 
@@ -40,9 +41,9 @@ class Samples:
     def inverse_root(self, own: Array) -> Array:
         return own**-0.5
 
-    def hollow(self, matrix: Array, projector: Array) -> Array:
+    def hollow(self, matrix: Array, projector: Remover) -> Array:
         """Return the matrix less P Y P, where P is the projector and the own part Y clears the matrix's."""
-        return hollow(matrix, projector)
+        return projector.hollow(matrix)
 
     def summed(self, matrix: Array) -> Array:
         """Return the sums (..., count, count) of a matrix's entries over each pair of units."""
@@ -84,7 +85,7 @@ class Subjects(Samples):
     def inverse_root(self, own: Array) -> Array:
         return inverse_root(own, margin=1e3)
 
-    def hollow(self, matrix: Array, projector: Array) -> Array:
+    def hollow(self, matrix: Array, projector: Remover) -> Array:
         """Solve for Y in own_part(P Y P) = own_part(matrix), by least squares, and subtract P Y P."""
         backend = backend_of(matrix)
         take = backend.take_columns
@@ -93,8 +94,8 @@ class Subjects(Samples):
         # Y has an unknown for each pair of samples within a subject. With these lengths the unknowns are
         # coordinates in an orthonormal basis of the symmetric matrices, so the system is symmetric too.
         lengths = backend.asarray(np.where(first == second, 0.5**0.5, 1.0), matrix, matrix.dtype)
-        of_first = take(projector, first).mT
-        of_second = take(projector, second).mT
+        of_first = take(projector.matrix, first).mT
+        of_second = take(projector.matrix, second).mT
         straight = take(of_first, first) * take(of_second, second)
         crossed = take(of_first, second) * take(of_second, first)
         system = (straight + crossed) * lengths * lengths[:, None]
