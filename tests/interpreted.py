@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from hdlss_backends import forms
-from hdlss_backends.tuned.triton_forms import family
+from hdlss_backends.tuned.triton_forms import family, plain
 from support import needs
 
 
@@ -57,10 +57,30 @@ def kernels_for(library, monkeypatch):
         yield
 
 
-def count(call, n_features):
+def _counted_and_plain(counts):
+    """Return a stand-in for running a call's kernels: it counts their launches, and takes the plain body."""
+    from torch.utils._python_dispatch import _disable_current_modes
+
+    def results(self, call, arrays, may_overwrite=False):
+        plan = self.planned(call, *arrays)[1]
+        plan.run(
+            lambda *arguments, **options: counts.update(["launches"]), *arrays, *[None] * len(plan.buffers)
+        )
+        counts["launches"] += 1  # for adding up the parts
+        before = counts.copy()
+        with _disable_current_modes(), forms.in_mode("auto"):
+            found = plain.plain_results(call, *arrays)
+        counts.subtract(counts - before)
+        return found
+
+    return results
+
+
+def count(call, n_features, runs_kernels=True):
     """Return a call's launches, reads and Python calls, and the bytes that it moves outside our kernels.
 
-    It must work on PyTorch's CPU tensors, in the mode `interpret`.
+    It must work on PyTorch's CPU tensors, in the mode `interpret`. Large data needs `runs_kernels=False`,
+    and its Python calls are then not counted.
     """
     import torch
     from torch.utils import _pytree
@@ -87,6 +107,7 @@ def count(call, n_features):
 
     def send(self, *arguments):
         sent = asarray(self, *arguments)
+        counts["sends"] += 1
         counts["bytes sent"] += sent.nbytes
         return sent
 
@@ -109,16 +130,20 @@ def count(call, n_features):
         counts["calls"] += event in ("call", "c_call")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(InterpretedFunction, "run", launch)
-        call()  # A kernel's first use is compared with its plain body.
-        counts.clear()
-        sys.setprofile(on_call)
-        try:
-            call()
-        finally:
-            sys.setprofile(None)
-        calls = counts["calls"]
-        counts.clear()
+        calls = 0
+        if runs_kernels:
+            patch.setattr(InterpretedFunction, "run", launch)
+            call()  # A kernel's first use is compared with its plain body.
+            counts.clear()
+            sys.setprofile(on_call)
+            try:
+                call()
+            finally:
+                sys.setprofile(None)
+            calls = counts["calls"]
+            counts.clear()
+        else:
+            patch.setattr(family.TritonForms, "results", _counted_and_plain(counts))
         patch.setattr(TorchBackend, "to_host", read)
         patch.setattr(TorchBackend, "asarray", send)
         with Operations():

@@ -211,6 +211,11 @@ class NumpyBackend(Backend):
         return np.bincount(indices, minlength=size)
 
 
+def _mean(array: np.ndarray, axis: int | None = None, keepdims: bool = False) -> np.ndarray:
+    total = np.add.reduce(array, axis=axis, keepdims=keepdims)
+    return total / (array.size if axis is None else array.shape[axis])
+
+
 def _flip(array: np.ndarray, axis: int) -> np.ndarray:
     return array[(slice(None),) * (axis % array.ndim) + (slice(None, None, -1),)]
 
@@ -227,6 +232,7 @@ NUMPY = NumpyBackend(
         sum=functools.partial(np.add.reduce, axis=None),
         max=functools.partial(np.maximum.reduce, axis=None),
         min=functools.partial(np.minimum.reduce, axis=None),
+        mean=_mean,
         flip=_flip,
         linalg=amended(np.linalg, diagonal=_diagonal),
     ),

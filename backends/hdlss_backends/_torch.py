@@ -360,10 +360,11 @@ class TorchBackend(Backend):
         return is_small and self.host_view(array) is not None
 
     def run_whole(self, task: Task, matrix: Array) -> Partial | None:
-        if torch.compiler.is_compiling() or not (self.readable(matrix) or _local.is_blind):
-            return task.run(matrix)
+        is_readable = self.readable(matrix)
         if not (matrix.requires_grad and torch.is_grad_enabled()):
-            return task.run(matrix) if _local.is_blind else None
+            return None if is_readable else task.run(matrix)
+        if not is_readable and (torch.compiler.is_compiling() or not _local.is_blind):
+            return task.run(matrix)
         # The backward pass of each slice would fill a whole matrix, so the data is taken whole.
         if matrix.numel() < _RECOMPUTED_ENTRIES or (task.is_lazy and stays_lazy(task.block(matrix))):
             return task.run(matrix)

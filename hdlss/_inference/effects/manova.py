@@ -27,11 +27,10 @@ from ..means.permutation import MeanTestResult
 from ..resampling import read_resampling, warn_of_floor
 from .contrasts import CONTRAST, ask
 from .layout import Layout, lay_out
-from .question import EFFECT, needs_for
+from .question import EFFECT, Effect, needs_for
 from .sign_flips import Flipped, flip_signs
 from .small_designs import can_flip
 from .subjects import SUBJECTS, read_subjects
-from .units import Subjects
 
 KIND = """
     kind: `"auto"` looks both along the large components and away from them, and its statistic is a normal
@@ -67,21 +66,16 @@ class ManovaResult(MeanTestResult):
         return dict(self.columns)
 
 
-def space_for(data: CentredMatrix, layout: Layout) -> SampleSpace:
+def space_for(data: CentredMatrix, rows: list[int]) -> SampleSpace:
     """Return the space of the samples that a test uses, with the digits that it needs."""
-    rows = tuple(layout.rows)
-    space = sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(rows)))
-    if (
-        not isinstance(layout.units, Subjects)
-        and should_check(data)
-        and space.backend.readable(space.products)
-    ):
+    return sample_space(precise_for_noise(data if len(rows) == data.n_samples else data.subset(tuple(rows))))
+
+
+def check_samples(data: CentredMatrix, space: SampleSpace, effect: Effect, rows: list[int]) -> None:
+    """Refuse samples that are not independent."""
+    if should_check(data) and space.backend.readable(space.products):
         gram = to_host(space.unweighted_gram())
-        effect = layout.effect
-        require_independent(
-            data, gram, effect.null, effect.columns, rows=layout.rows, is_whole=not data.has_gaps
-        )
-    return space
+        require_independent(data, gram, effect.null, effect.columns, rows=rows, is_whole=not data.has_gaps)
 
 
 def flip_test(space: SampleSpace, layout: Layout, kind: ManovaKind) -> Flipped:
@@ -155,6 +149,10 @@ def manova(
         layout = lay_out(cohort, question, all_rows, read_subjects(cohort, subjects), resampling)
         data = for_test(data, layout.effect.null, layout.effect.columns, layout.rows)
         warn_of_floor(layout.signs, "the p-value", f"Add {layout.units.noun}.")
-        return space_for(read(data, gram=True), layout).apply(_manova, layout, kind)
+        centred = read(data, gram=True)
+        space = space_for(centred, layout.rows)
+        if subjects is None:
+            check_samples(centred, space, layout.effect, layout.rows)
+        return space.apply(_manova, layout, kind)
 
     return analyse(X, options, needs_for(effect), test)

@@ -16,8 +16,9 @@ from ..._host import send
 from ..._labels import tables
 from ..._labels.designs import expand
 from ..._linalg.multiplicity import holm
-from ..._matrix import Needs, opened, read
+from ..._matrix import DataMatrix, Needs, analyse, read
 from ..._matrix.reporting import for_test
+from ..._matrix.spaces import sample_space
 from ..._options import DataOptions
 from ..._progress import stage
 from ..._results import STATIC, Summarised
@@ -25,7 +26,7 @@ from ..._types import Data, Frame, ManovaKind, Seed, Sheet
 from ...warnings import InestimableWarning
 from ..resampling import read_resampling, warn_of_floor
 from .layout import Layout, lay_out
-from .manova import KIND, flip_test, space_for
+from .manova import KIND, check_samples, flip_test, space_for
 from .question import EFFECT, Question, describe_effect, read_effect
 from .subjects import SUBJECTS, read_subjects
 
@@ -131,7 +132,8 @@ def pairwise_manova(
         The manual, under "MANOVA".
     """
     check_choice("kind", kind, ManovaKind)
-    with opened(X, options, Needs(purpose="effect")) as data:
+
+    def test(data: DataMatrix) -> PairwiseResult:
         columns = [column.read_as(labels=True) for column in read_effect(data.cohort, groups, "groups")]
         if len(columns) > 1:
             raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
@@ -158,10 +160,12 @@ def pairwise_manova(
         warn_of_floor(finest.signs, "a pair's p-value", way_out, len(layouts))
 
         data = read(for_test(data, effect.null, effect.columns), gram=True)
+        if subjects is None:  # Once for all, since among many pairs a false alarm would be likely.
+            check_samples(data, sample_space(data), effect, list(range(data.n_samples)))
         tested = {}
         with stage("Pairs") as report:
             for pair, layout in layouts.items():
-                space = space_for(data, layout)
+                space = space_for(data, layout.rows)
                 found = flip_test(space, layout, kind)
                 tested[pair] = space.xp.concat([getattr(found, name) for name in _FIELDS], axis=-1)
                 report(1 / len(layouts))
@@ -172,3 +176,5 @@ def pairwise_manova(
             statistic, r_squared, pvalue, _adjusted(pvalue), tuple(rows_of_pairs), columns[0].kind
         )
         return send(result, data.like)
+
+    return analyse(X, options, Needs(purpose="effect"), test)

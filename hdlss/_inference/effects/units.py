@@ -8,9 +8,12 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
+from ..._conditions import happens
 from ..._linalg.projectors import Remover
 from ..._linalg.spectrum import inverse_root, pseudo_inverse
 from ..._linalg.vectors import diagonal, identity
+
+_LOW_LEVERAGE = 0.4  # The system of `hollow` then has no eigenvalue below a fifth.
 
 
 class Samples:
@@ -102,8 +105,17 @@ class Subjects(Samples):
 
         flat = backend.xp.reshape(matrix, (*matrix.shape[:-2], -1))
         entries = take(flat, first * len(self.codes) + second) * lengths
-        unknowns = entries[..., None, :] @ pseudo_inverse(system, margin=30) * lengths
-        half_of_correction = of_first.mT * unknowns @ of_second
+        leverages = self.indicator(matrix) @ (1 - diagonal(projector.matrix))[..., None]  # of each subject
+        if not backend.readable(system) or happens(leverages > _LOW_LEVERAGE):
+            unknowns = entries[..., None, :] @ pseudo_inverse(system, margin=30)
+        elif system.ndim == 2:  # One factorisation serves a whole stack.
+            columns = backend.xp.reshape(entries, (-1, len(first))).mT
+            unknowns = backend.xp.reshape(
+                backend.linalg("solve", system, columns).mT, entries[..., None, :].shape
+            )
+        else:
+            unknowns = entries[..., None, :] @ backend.linalg("inv", system)
+        half_of_correction = of_first.mT * (unknowns * lengths) @ of_second
         return matrix - half_of_correction - half_of_correction.mT
 
     def summed(self, matrix: Array) -> Array:

@@ -1,7 +1,6 @@
 """Tests that studentise each feature, and so read the data again for the permutations."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -44,21 +43,34 @@ Statistic = Callable[[Array], Array]  # from indicators (groups, P, n) to values
 Formula = Callable[[Array, Sizes], Statistic]
 
 
+def _pair_forms(sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """Return k - 1 contrasts z of the groups' sums, and weights w.
+
+    The squares between the groups are the sum of z^2. The sum of w z^2 is that over all pairs of groups of
+    n_a n_b / (n_a + n_b) times the squared difference of their means.
+    """
+    n = np.array(sizes, float)
+    of_pairs = np.outer(n, n) / (n[:, None] + n)
+    form = (np.diag(of_pairs.sum(axis=1)) - of_pairs) / np.sqrt(np.outer(n, n))
+    weights, axes = np.linalg.eigh(form)
+    return axes[:, 1:].T / np.sqrt(n), weights[1:]
+
+
 def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
-    xp = namespace(columns)
+    backend = backend_of(columns)
+    xp = backend.xp
+    contrasts, weights = _pair_forms(sizes)
+    contrasts, sums = (
+        backend.asarray(a, columns, columns.dtype) for a in (contrasts, np.array([weights, weights**0]))
+    )
 
     def statistic(indicators: Array) -> Array:
-        sums = times(indicators, columns)
-        means = [sums[..., group, :, :] / size for group, size in enumerate(sizes)]
-        within = 1 - sum(size * mean**2 for size, mean in zip(sizes, means, strict=True))
-        distance = sum(
-            sizes[a] * sizes[b] / (sizes[a] + sizes[b]) * (means[a] - means[b]) ** 2
-            for a, b in itertools.combinations(range(len(sizes)), 2)
-        )
+        rows = contrasts @ xp.reshape(indicators, (len(sizes), -1))
+        z = times(xp.reshape(rows, (-1, *indicators.shape[1:])), columns)
+        both = xp.reshape(sums @ xp.reshape(z * z, (*z.shape[:-2], -1)), (*z.shape[:-3], 2, *z.shape[-2:]))
         # The floor keeps the features that are constant within groups finite.
-        return (sum(sizes) - len(sizes)) * xp.max(
-            distance / xp.clip(within, 8 * epsilon(columns), None), axis=-1
-        )
+        within = xp.clip(1 - both[..., 1, :, :], 8 * epsilon(columns), None)
+        return (sum(sizes) - len(sizes)) * xp.max(both[..., 0, :, :] / within, axis=-1)
 
     return statistic
 

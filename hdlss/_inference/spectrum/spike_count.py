@@ -16,7 +16,15 @@ from ..._errors import check_choice, check_number, warn
 from ..._linalg import spikes
 from ..._linalg.spectrum import without_rounding
 from ..._linalg.vectors import first_true_index
-from ..._matrix import CentredMatrix, Needs, opened, read, read_for_eigenpairs, spectral_space
+from ..._matrix import (
+    CentredMatrix,
+    DataMatrix,
+    Needs,
+    analyse,
+    read,
+    read_for_eigenpairs,
+    spectral_space,
+)
 from ..._matrix.dependence import warn_if_path, warn_if_replicates
 from ..._options import DataOptions
 from ..._types import CountMethod, Data, Seed, Sheet
@@ -92,7 +100,8 @@ def count_spikes(
     if min_ratio is not None and method != "ratio":
         raise ValueError("min_ratio belongs to method='ratio'; pass that, or leave it out.")
     needs = Needs(variances=method not in ("ratio", "cross_data"))
-    with opened(X, options, replace(needs, gaps="filled") if method == "whitened" else needs) as matrix:
+
+    def count(matrix: DataMatrix) -> Array:
         matrix.cohort.require_samples(4, "Counting spikes")
         if method == "diagonal":
             data = read(matrix, gram=False)
@@ -110,3 +119,5 @@ def count_spikes(
             "spiked": _by_spiked_model,
         }
         return resolved_count(data, rules[method])
+
+    return analyse(X, options, replace(needs, gaps="filled") if method == "whitened" else needs, count)

@@ -15,7 +15,7 @@ from ...._linalg.moderation import moderate_stack
 from ...._linalg.multiplicity import holm, qvalues
 from ...._linalg.tails import log_f_tail
 from ...._linalg.vectors import divide_or_zero, zero_unless
-from ...._matrix import DataMatrix, opened
+from ...._matrix import DataMatrix, analyse
 from ...._matrix.reporting import for_test, remembered
 from ...._options import MODEL, ModelOptions
 from ...._types import Choice, Data, Moderate, Seed, Sheet
@@ -345,7 +345,8 @@ def feature_tests(
             "hidden_factors cannot be combined with subjects. Test the means of each subject's samples."
         )
     moderate = moderate if moderate == "flat" else bool(moderate)
-    with opened(X, options, needs_for(effect, MODEL)) as data:
+
+    def test(data: DataMatrix) -> FeatureTestsResult:
         asked = read_resampling(data.cohort, n_resamples, rng, optional=True)
         data, question = ask(data, effect, contrast)
         described = describe_effect(data.cohort, question._replace(fewest_residuals=1 if moderate else 2))
@@ -355,3 +356,5 @@ def feature_tests(
         if hidden_factors:
             return _test_beside_hidden_factors(data, described, controls, moderate, asked)
         return _test_independent_samples(data, described, moderate, asked)
+
+    return analyse(X, options, needs_for(effect, MODEL), test)
