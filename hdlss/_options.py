@@ -149,7 +149,7 @@ def read_assumptions(assume: Assume) -> tuple[str, ...]:
 
 def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
     for keyword, value in given.items():
-        if keyword in allowed or keyword == "solver":  # a test needs the Gram matrix, whatever is asked
+        if keyword in allowed:
             continue
         if keyword == "center":
             raise TypeError(

@@ -7,7 +7,7 @@ import hdlss
 from hdlss._linalg.vectors import median
 from hdlss_backends import backend_of, is_array, to_host
 from hdlss_backends.tuned.selection import cutoff_by_digits, cutoff_by_sorting
-from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, spiked
+from support import ANALYSES, DECOMPOSITIONS, arrays_of, assert_close, assert_same, jax, spiked, torch
 
 BATCH = np.stack([spiked(seed=seed) * (1 + seed) for seed in range(3)])
 
@@ -127,3 +127,20 @@ def test_the_squares_of_long_rows_keep_their_digits(library):
         np.sum(rows.astype(float) ** 2, axis=-1, keepdims=True),
         2e-6 if library.name == "numpy" else 1e-4,
     )
+
+
+def test_a_jax_array_that_was_offloaded_to_the_host_is_brought_back():
+    X = jax.random.normal(jax.random.key(0), (20, 300)).astype("bfloat16")
+    offloaded = jax.device_put(X, X.sharding.with_memory_kind("pinned_host"))
+    assert_close(hdlss.eigenvalues(offloaded, 2), hdlss.eigenvalues(X, 2), 1e-5)
+
+
+def test_tf32_is_turned_off_and_back_on_where_global_flags_are_frozen(monkeypatch):
+    torch.set_float32_matmul_precision("high")
+    monkeypatch.setattr(torch.backends.m, "__allow_nonbracketed_mutation_flag", False)
+    try:
+        assert hdlss.pca(torch.randn(20, 20_000), 1).eigenvalues > 0
+        assert torch.get_float32_matmul_precision() == "high"
+        assert torch.backends.flags_frozen()
+    finally:
+        torch.set_float32_matmul_precision("highest")

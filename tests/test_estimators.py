@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, permutation_test_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -122,3 +122,14 @@ def test_the_classifier_fills_gaps_with_the_overall_mean():
     filled = np.where(np.isnan(gappy), np.nanmean(gappy, axis=0), X)
     found = estimators.DistanceClassifier(missing="mean").fit(gappy, labels).decision_function(gappy)
     assert_close(found, estimators.DistanceClassifier().fit(filled, labels).decision_function(filled))
+
+
+@pytest.mark.parametrize("kind", [estimators.DistanceClassifier, estimators.DiscriminantClassifier])
+def test_scikit_learn_permutes_a_series_as_it_permutes_an_array(kind):
+    labels = pd.Series(np.arange(24) % 2)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 50))).add(labels, axis=0)
+    named, plain = (
+        permutation_test_score(kind(), frame, y, n_permutations=3, cv=3) for y in (labels, labels.values)
+    )
+    np.testing.assert_array_equal(named[1], plain[1])
+    assert named[1].max() < named[0]

@@ -299,7 +299,7 @@ def test_each_set_gets_its_own_manova(library, options):
 
 def test_sets_from_a_file_and_members_that_the_data_lacks(tmp_path):
     text = 'one\tabout\tg1\tg2\tg2\tother\t\t\r\n\r\n"two, quoted"\t\tnone\r\n'
-    for content in (text.encode("utf-8-sig"), text.encode("utf-16"), gzip.compress(text.encode())):
+    for content in (text.encode("utf-8-sig"), gzip.compress(text.encode())):
         (tmp_path / "sets.gmt").write_bytes(content)
         table = hdlss.set_tests(FRAME, GROUPS, tmp_path / "sets.gmt", n_resamples=19).table()
         assert table[["size", "absent"]].T.to_dict("list") == {"one": [2, 1], "two, quoted": [0, 1]}

@@ -4,13 +4,16 @@ import gzip
 import multiprocessing
 import struct
 import sys
+import warnings
 import zlib
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdlss
 from genotype_files import draw_populations, write_bed, write_pgen, write_vcf
+from hdlss import warnings as said
 from support import needs
 
 HEADER = [
@@ -151,3 +154,89 @@ def test_a_forked_worker_does_not_move_the_parent_s_place_in_a_pgen(tmp_path):
 def test_a_list_of_opened_files_is_shown_how_to_join_them(panel):
     with pytest.raises(TypeError, match=r"open_plink\(\["):
         hdlss.genotypes.ancestry([panel, panel])
+
+
+def test_to_plink_replaces_both_files_or_neither(tmp_path, panel):
+    hdlss.pca(panel, 3, missing="mean").to_plink(tmp_path / "p")
+    before = {file: file.read_text() for file in tmp_path.glob("p.eigen*")}
+    for locked in before:
+        locked.chmod(0o444)
+        with pytest.raises(OSError, match=f"read-only.*{locked.name}"):
+            hdlss.pca(panel, 2, missing="mean").to_plink(tmp_path / "p")
+        locked.chmod(0o644)
+        assert {file: file.read_text() for file in before} == before
+    assert not list(tmp_path.glob(".hdlss*"))
+
+
+def sites_of(path, *rows, version="4.2"):
+    needs("cyvcf2")
+    head = [f"##fileformat=VCFv{version}", "##contig=<ID=1>", '##FILTER=<ID=low,Description="">']
+    for kind, name, type_name in (
+        ("FORMAT", "GT", "String"),
+        ("FORMAT", "DP", "Integer"),
+        ("INFO", "END", "Integer"),
+    ):
+        head.append(f'##{kind}=<ID={name},Number=1,Type={type_name},Description="">')
+    rows = ("#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b", *rows)
+    path.write_text("\n".join([*head, *(row.replace(" ", "\t") for row in rows), ""]))
+    return path
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "1 20 . G A,T,<NON_REF> . . . GT 1/1 0/0",
+        "1 20 . G A . low . GT 1/1 0/0",
+        "1 20 . G A,* . . . GT 1/2 0/0",
+        "1 15 . G <NON_REF> . . END=25 GT:DP 0/0:0 0/0:9",
+    ],
+)
+def test_what_was_left_out_or_has_no_reads_is_not_the_reference(tmp_path, row):
+    sites = [f"1 {place} . G A . . . GT 0/0 0/1" for place in (10, 20, 30)]
+    reference = hdlss.open_vcf(sites_of(tmp_path / "panel.vcf", *sites), ids="position")
+    path = sites_of(tmp_path / "study.vcf", "1 10 . G A . . . GT 1/1 0/1", row)
+    with warnings.catch_warnings(action="ignore"):
+        study = hdlss.open_vcf(path, ids="position", absent_as_reference=reference)
+    assert study.select(markers=["1:10", "1:20", "1:30"])[:].tolist() == [[2, -127, 0], [1, 0, 0]]
+
+
+def test_a_first_phase_mark_is_read_or_named(tmp_path):
+    path = sites_of(tmp_path / "a.vcf", "1 10 m G A . . . GT |0|1 /1/1", version="4.4")
+    try:
+        found = hdlss.open_vcf(path)[:].tolist()
+    except ValueError as error:
+        found = "phase mark" in str(error)
+    assert found in ([[1], [2]], True)
+
+
+def test_a_reference_strain_refseq_s_names_and_a_short_fam(tmp_path):
+    counts = np.random.default_rng(0).binomial(2, 0.5, (19, 240))
+    counts[-1] = 2
+    with pytest.warns(said.MarkerWarning, match="reference strain"):
+        write_bed(tmp_path / "a", counts, [f"NC_{1 + i // 10:06d}.11" for i in range(240)])
+    (tmp_path / "a.fam").write_text("".join(f"0 p{i} 0 0 1\n" for i in range(19)))
+    with pytest.warns(said.MarkerWarning):
+        assert hdlss.genotypes.filter_markers(hdlss.open_plink(tmp_path / "a")).shape == (19, 220)
+    (tmp_path / "a.fam").write_text("".join(f"p{i} 0 0 1 -9\n" for i in range(19)))
+    with pytest.raises(ValueError, match="5 fields, not 6"):
+        hdlss.open_plink(tmp_path / "a")
+
+
+def test_a_pgen_beside_a_bim_and_one_that_states_its_autosomes(tmp_path):
+    counts = np.random.default_rng(0).binomial(2, 0.5, (20, 290))
+    cattle = write_bed(tmp_path / "a", counts, [str(1 + i // 10) for i in range(290)])
+    pvar = write_pgen(tmp_path / "b.pgen", cattle).with_suffix(".pvar")
+    pvar.write_text("##chrSet=<autosomePairCt=29,X,Y,M>\n" + pvar.read_text())
+    assert hdlss.genotypes.filter_markers(hdlss.open_plink(tmp_path / "b", ids="position")).shape == (20, 290)
+    np.testing.assert_array_equal(
+        hdlss.open_plink((tmp_path / "a.bed").rename(tmp_path / "a.pgen"))[:], counts
+    )
+
+
+@pytest.mark.parametrize(("encoding", "line"), [("cp1252", 2), ("utf-16", 1)])
+def test_text_that_is_not_utf_8_is_refused_by_its_line(tmp_path, encoding, line):
+    (tmp_path / "sets.gmt").write_text("first\t\t0\t1\nsecond\tcaf\xe9\t2\t3\n", encoding)
+    with pytest.raises(ValueError, match=f"Line {line} of .* is not in UTF-8"):
+        hdlss.set_tests(
+            np.random.default_rng(0).normal(size=(12, 9)), np.arange(12) % 2, tmp_path / "sets.gmt"
+        )

@@ -156,7 +156,7 @@ def test_irregular_sites_and_calls_are_counted(path):
 )
 def test_text_files_that_are_read_whole(path, ending, change, monkeypatch):
     before = hdlss.open_plink(path)
-    monkeypatch.setattr(plink_text, "_LINES_AT_ONCE", 7)
+    monkeypatch.setattr(plink_text, "_CHARACTERS_AT_ONCE", 150)
     rewrite(path, ending, change)
     after = hdlss.open_plink(path)
     assert (after.people, after.places, after.alleles) == (before.people, before.places, before.alleles)
@@ -166,7 +166,7 @@ def test_text_files_that_are_read_whole(path, ending, change, monkeypatch):
     ("ending", "change", "message"),
     [
         (".fam", lambda rows: rows[1:], "lost a line"),
-        (".fam", lambda rows: [*rows, ["f", "extra", *rows[0][2:]]], "gained a line"),
+        (".fam", lambda rows: [*rows, rows[-1]], "gained a line"),
         (".fam", lambda rows: [[str(i), *row] for i, row in enumerate(rows)], "extra field"),
         (".fam", lambda rows: [["f", "two", "words", *rows[0][2:]], *rows[1:]], "extra field"),
         (".fam", lambda rows: [[",".join(row)] for row in rows], "commas"),
@@ -180,7 +180,7 @@ def test_text_files_that_are_read_whole(path, ending, change, monkeypatch):
     ],
 )
 def test_text_files_that_are_out_of_step(path, ending, change, message, monkeypatch):
-    monkeypatch.setattr(plink_text, "_LINES_AT_ONCE", 7)
+    monkeypatch.setattr(plink_text, "_CHARACTERS_AT_ONCE", 150)
     rewrite(path, ending, change)
     with pytest.raises(ValueError, match=f"{ending}.*{message}"):
         hdlss.open_plink(path)

@@ -138,6 +138,9 @@ class JaxBackend(Backend):
     takes_any_shape = indexes_by_masks = False
 
     def adopt(self, array: Array) -> Array:
+        if not _traced(array) and array.sharding.memory_kind == "pinned_host":  # It has been offloaded.
+            usual = next(iter(array.devices())).default_memory().kind
+            array = jax.device_put(array, array.sharding.with_memory_kind(usual))
         # On explicit axes every contraction must state its layout; the compiler should choose instead.
         sharding = jax.typeof(array).sharding if _traced(array) else array.sharding
         if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:

@@ -211,9 +211,9 @@ class NumpyBackend(Backend):
         return np.bincount(indices, minlength=size)
 
 
-def _mean(array: np.ndarray, axis: int | None = None, keepdims: bool = False) -> np.ndarray:
+def _mean(array: np.ndarray, axis: Any = None, keepdims: bool = False) -> np.ndarray:
     total = np.add.reduce(array, axis=axis, keepdims=keepdims)
-    return total / (array.size if axis is None else array.shape[axis])
+    return total / (array.size // max(1, total.size))
 
 
 def _flip(array: np.ndarray, axis: int) -> np.ndarray:

@@ -60,6 +60,9 @@ def _exact_float32_products() -> Iterator[None]:
     products = (backends.cuda.matmul, backends.mkldnn.matmul)
     with ExitStack() as undo:
         if any(map(_reduces, products)):
+            undo.enter_context(
+                backends.__allow_nonbracketed_mutation()
+            )  # `disable_global_flags` forbids the rest.
             try:
                 legacy = torch.get_float32_matmul_precision()
             except RuntimeError:  # the user has set only the newer flags

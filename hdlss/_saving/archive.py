@@ -6,8 +6,8 @@ import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,15 +18,27 @@ _LARGEST_EXPANSION = 1032
 
 
 def write_archive(arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> None:
-    _write(lambda file: np.savez(file, **arrays), path)  # type: ignore[arg-type]
+    with _replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
-def write_text(text: str, path: str | os.PathLike[str]) -> None:
-    _write(lambda file: file.write(text.encode()), path)
+def write_texts(texts: dict[str, str]) -> None:
+    """Write each path's text. No file is replaced until all the new ones are on the disk."""
+    with ExitStack() as replacements:
+        for path, text in texts.items():
+            file = replacements.enter_context(_replacing(path))
+            file.write(text.encode())
+            _flush(file)
 
 
-def _write(fill: Callable[[BinaryIO], object], path: str | os.PathLike[str]) -> None:
-    """Replace the file in one step, so that an interrupted save leaves the old one whole."""
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Replace the file in one step at the end, so that an interrupted save leaves the old one whole."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
@@ -34,13 +46,14 @@ def _write(fill: Callable[[BinaryIO], object], path: str | os.PathLike[str]) -> 
     try:
         _check_replaceable(target)
         with temporary.open("xb") as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
+            yield file
+            _flush(file)
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
+        if (error.strerror or "").startswith("Cannot save"):  # It is about another file of the same save.
+            raise
         raise OSError(error.errno, f"Cannot save: {error.strerror or error}", os.fspath(path)) from None
     finally:
         with suppress(OSError):

@@ -12,7 +12,7 @@ from .._labels import tables
 from .._names.names import Names, listed
 from .._results import Result
 from .._sources.provenance import Provenance
-from .archive import write_text
+from .archive import write_texts
 
 
 def _check_plink_ids(people: tuple[tuple[str, ...], ...]) -> None:
@@ -96,8 +96,9 @@ class Exports(Provenance, Result):
             lines.append([*person, *("NA" if np.isnan(score) else f"{score:.6g}" for score in row)])
         values = to_host(self.eigenvalues) * (fitted.sum() - 1) / self.components.shape[-1]
         texts = {"eigenvec": map("\t".join, lines), "eigenval": map("{:.6g}".format, values)}
-        for ending, rows in texts.items():
-            write_text("".join(f"{row}\n" for row in rows), f"{os.fspath(prefix)}.{ending}")
+        write_texts(
+            {f"{os.fspath(prefix)}.{ending}": "\n".join([*rows, ""]) for ending, rows in texts.items()}
+        )
 
     @property
     def _fitted_rows(self) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Lines of a text file, however an editor or a spreadsheet has saved it."""
 
-import codecs
 import gzip
 import os
 import zlib
@@ -8,7 +7,7 @@ from pathlib import Path
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """With "\\n" for the end of every line. It may be gzipped, and in UTF-8, UTF-16 or Windows' code page."""
+    """With "\\n" for the end of every line. It is in UTF-8, and may be gzipped."""
     content = Path(path).read_bytes()
     if content[:2] == b"\x1f\x8b":
         try:
@@ -16,11 +15,13 @@ def read_text(path: str | os.PathLike[str]) -> str:
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
     try:
-        text = content.decode(
-            "utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
+        text = content.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        number = 1 + error.object.count(b"\n", 0, error.start)
+        raise ValueError(
+            f"Line {number} of {path} is not in UTF-8. Save the file in that encoding; a spreadsheet's "
+            "'Unicode text' is UTF-16, and its plain text is in a Windows code page."
+        ) from None
     if "\0" in text:
         raise ValueError(f"{path} is not plain text. Save it as text in UTF-8, with tabs between the fields.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,5 +1,6 @@
 """What the classifiers share: reading labels, and giving them back."""
 
+import traceback
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,18 @@ from .._types import Assume, Data, Filling
 from ._base import conventional, sample_names_of
 
 
+def _is_permuted() -> bool:
+    """scikit-learn permutes a Series with its index.
+
+    Only the caller tells that from a sheet in another order.
+    """
+    return any(frame.f_code.co_name == "_permutation_test_score" for frame, _ in traceback.walk_stack(None))
+
+
 def _flat(y: Any) -> Any:
     """A frame keeps its names."""
+    if labels_of(y) is not None and _is_permuted():
+        y = np.asarray(y)
     unnamed = (is_array(y) and labels_of(y) is None) or not hasattr(y, "__len__") or isinstance(y, list)
     return column_or_1d(to_host(y), warn=True) if unnamed else y
 

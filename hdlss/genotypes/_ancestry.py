@@ -21,7 +21,6 @@ from .._options import FIT
 from .._progress import progress_bar
 from .._sources.genotypes.alleles import find_markers, overlap_of
 from .._sources.genotypes.axes import Region, high_regions
-from .._sources.genotypes.places import HUMAN_AUTOSOMES
 from .._sources.genotypes.relatedness import RELATED, count_alleles
 from .._sources.genotypes.resident import kept_on_device
 from .._sources.genotypes.source import Genotypes
@@ -36,7 +35,7 @@ from ..warnings import (
 )
 from ._assignment import noise_energies
 from ._clumping import LINKAGE, clump
-from ._filters import FILTERS, Screened, passing, screen_markers
+from ._filters import FILTERS, Screened, autosomes_of, passing, screen_markers
 from ._halves import Halves, confirmation, halves_of, leading_count, leading_vectors
 from ._kinship import CUTOFF, Kinship, screened_kinship
 from ._opening import PANEL, checked, opened_panel
@@ -224,7 +223,7 @@ def ancestry(
     missing: Gaps = "mean",
     min_frequency: float = 0.01,
     min_call_rate: float = 0.95,
-    autosomes: int = HUMAN_AUTOSOMES,
+    autosomes: int | None = None,
     cutoff: float = RELATED,
     window: float = 500_000,
     max_r2: float = 0.2,
@@ -256,6 +255,7 @@ def ancestry(
         n_components = check_integer("n_components", n_components, 1)
     check_choice("missing", missing, Gaps)
     steps = _Steps(checked(panel), n_components)
+    autosomes = autosomes_of(panel, autosomes)
     with progress_bar(progress):
         panel = kept_on_device(panel, like)  # All the steps then read one copy.
         screened = screen_markers(panel, min_frequency, min_call_rate, autosomes, like, progress)

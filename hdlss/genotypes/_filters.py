@@ -16,7 +16,7 @@ from .._sources.genotypes.places import HUMAN_AUTOSOMES, SEX_LINKED, Places, chr
 from .._sources.genotypes.relatedness import count_alleles
 from .._sources.genotypes.source import Genotypes
 from ..warnings import ChromosomeWarning, MarkerWarning
-from ._opening import PANEL, opened_panel
+from ._opening import PANEL, checked, opened_panel
 
 _ROUNDING = 1e-12  # so that 19 calls of 20 reach 0.95
 _ARM = re.compile(r"\d+[A-Z]{1,2}")  # as in a fly's 2L, or in wheat's 3B
@@ -26,10 +26,18 @@ _ASSEMBLED_SHARE = 0.9
 FILTERS = """
     min_frequency: Of the minor allele.
     min_call_rate: The share of the people who must have a call.
-    autosomes: How many the species has: 29 for cattle, 38 for dogs. Higher numbers are left out, as are sex
+    autosomes: How many the species has: 29 for cattle, 38 for dogs. The default is what the panel
+        states, or else 22.
+        Higher numbers are left out, as are sex
         chromosomes, organelles and negative positions. Arms such as `2L` stay. Scaffolds stay too, unless
         the chromosomes hold nine tenths of the markers.
 """
+
+
+def autosomes_of(panel: Genotypes, given: int | None) -> int:
+    return (
+        checked(panel).autosomes or HUMAN_AUTOSOMES if given is None else check_integer("autosomes", given, 1)
+    )
 
 
 def _other_chromosomes(places: Places, autosomes: int) -> set[str]:
@@ -100,7 +108,7 @@ def screen_markers(
     min_frequency = check_number("min_frequency", min_frequency, 0, 0.5, "[]")
     min_call_rate = check_number("min_call_rate", min_call_rate, 0, 1, "[]")
     with opened_panel(panel, like, progress) as storage:
-        others = _other_chromosomes(panel.places, check_integer("autosomes", autosomes, 1))
+        others = _other_chromosomes(panel.places, autosomes)
         calls, copies, gaps = count_alleles(storage)
     frequencies = copies / np.maximum(2 * calls, 1)
     return Screened(
@@ -127,11 +135,13 @@ def filter_markers(
     min_frequency: float = 0.01,
     min_call_rate: float = 0.95,
     *,
-    autosomes: int = HUMAN_AUTOSOMES,
+    autosomes: int | None = None,
     like: Array | None = None,
     progress: bool = True,
 ) -> Genotypes:
     """The markers on autosomes that are common and well called, as PLINK's `--maf` and `--geno` choose them.
+
+    Everybody counts toward a frequency, as with `--nonfounders`.
 
     Examples:
         >>> import hdlss
@@ -142,6 +152,7 @@ def filter_markers(
     References:
         Chang et al. (2015), GigaScience 4, doi:10.1186/s13742-015-0047-8.
     """
+    autosomes = autosomes_of(panel, autosomes)
     screened = screen_markers(panel, min_frequency, min_call_rate, autosomes, like, progress)
     return passing(panel, screened, autosomes)
 

@@ -138,9 +138,12 @@ def permutation_result(
     plan: TestPlan,
     statistic: Statistic,
     per_pass: int | None = None,
-    spread: float = 0.0,
+    spread: Callable[[Array], Array | float] = lambda observed: 0.0,
 ) -> MeanTestResult:
-    """Rank the observed statistic among relabellings. One that reads the data takes `per_pass` at a time."""
+    """Rank the observed statistic among relabellings. One that reads the data takes `per_pass` at a time.
+
+    The statistic rounds in proportion to itself, and to its `spread`.
+    """
     entries = entries_at_once(_CACHED_ENTRIES if data.cohort.readable else _TRACED_ENTRIES, data.like)
     at_once = per_pass or max(16, entries // (math.prod(data.stack) * data.n_samples * groups.count))
     resamples = relabellings(groups.codes, plan.strata, plan.resampling)
@@ -149,7 +152,7 @@ def permutation_result(
     check_exchangeable(data, groups.codes, plan.strata)
     observed = statistic(groups.observed())
     null = null_distribution(observed, resamples, statistic, at_once, reads_data=per_pass is not None)
-    pvalue = rank_among(observed, null, resamples, spread)
+    pvalue = rank_among(observed, null, resamples, spread(observed))
     method = "exact" if resamples.exact else "permutation"
     return MeanTestResult(
         data.cohort.output(observed[..., 0]),

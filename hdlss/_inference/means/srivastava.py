@@ -65,4 +65,4 @@ def srivastava_test(
             )
             return (data.n_samples - 2) * ratio
 
-        return permutation_result(data, labels, plan, statistic, spread=epsilon(values) ** 0.5)
+        return permutation_result(data, labels, plan, statistic, spread=lambda _: epsilon(values) ** 0.5)

@@ -184,7 +184,11 @@ def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> Mean
     if groups.count == 2:
         statistic = functools.partial(_largest_t, data, groups)
     if not plan.asymptotic:
-        return permutation_result(data, groups, plan, statistic, _per_pass(data, groups))
+        # The squares within the groups are a difference, whose rounding a large statistic magnifies.
+        def spread(observed: Array) -> Array:
+            return observed * xp.clip(observed / data.degrees, None, 0.01 / epsilon(observed) ** 0.75)
+
+        return permutation_result(data, groups, plan, statistic, _per_pass(data, groups), spread)
     check_exchangeable(data, groups.codes, plan.strata)
     if happens(data.n_varying < 2):
         raise ValueError("The extreme-value limit needs many features that vary; use method='permutation'.")
@@ -323,4 +327,4 @@ def feng_test(
         data = read(data, gram=can_check(data))
         statistic = functools.partial(_evaluate, data, labels, _feng, "add")
         spread = math.sqrt(data.n_features) / data.n_samples
-        return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), spread)
+        return permutation_result(data, labels, plan, statistic, _per_pass(data, labels), lambda _: spread)

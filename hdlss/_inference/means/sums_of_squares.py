@@ -111,7 +111,7 @@ def _normal_test(
     data: CentredMatrix, groups: Groups, plan: TestPlan, statistic: Statistic, pools: bool = True
 ) -> MeanTestResult:
     if not plan.asymptotic:
-        return permutation_result(data, groups, plan, statistic, spread=1.0)
+        return permutation_result(data, groups, plan, statistic, spread=lambda _: 1.0)
     check_exchangeable(data, groups.codes, plan.strata, minds_noise=pools)
     observed = statistic(groups.observed())[..., 0]
     return asymptotic_result(data, observed, in_numpy(normal_tail, observed))

@@ -46,6 +46,7 @@ class File(NamedTuple):
     calls: Calls
     places: np.ndarray  # of the markers among the calls
     irregular: Counter[str]
+    autosomes: int | None = None
 
 
 def _by_position(markers: Markers) -> tuple[str, ...]:
@@ -126,4 +127,5 @@ def open_files(paths: Any, ids: str, open_one: Callable[[Path], File]) -> Genoty
         tuple(file.calls for file in files),
         origins,
         len(people),
+        autosomes=files[0].autosomes,
     )

@@ -18,11 +18,14 @@ _ALIASES |= dict.fromkeys(("PLTD", "CHLOROPLAST"), "PT")
 # Not everybody has two copies of these. Z and W are the sex chromosomes of birds, and PT is a plant's
 # plastid.
 SEX_LINKED = ("X", "Y", "Z", "W", "MT", "PT")
+_REFSEQ = re.compile(r"NC_(0000(?:[01]\d|2[0-4])|012920)(\.\d+)?")  # the accessions of human chromosomes
 _MOST_CHROMOSOMES = 100  # Higher numbers count contigs or loci.
 
 
 def plain_chromosome(code: str) -> str:
     """Without "chr", leading zeros or case."""
+    if human := _REFSEQ.fullmatch(code):
+        return {"000023": "X", "000024": "Y", "012920": "MT"}.get(human[1], human[1].lstrip("0"))
     code = re.sub(r"^(CHR)?0*(?=.)", "", code.upper())
     return _ALIASES.get(code, code)
 

@@ -12,11 +12,12 @@ import numpy as np
 from hdlss_backends import DType
 from hdlss_backends.tuned.packed import codes_of, codes_of_counts, pack
 
-from ..._errors import guessed, import_extra
+from ..._errors import guessed, import_extra, warn
 from ..._options import read_assumptions
 from ..._types import Assume, MarkerIds
+from ...warnings import MarkerWarning
 from .files import FAILED, MULTIALLELIC, File, has_failed, open_files
-from .plink_text import read_markers, read_people
+from .plink_text import Person, read_markers, read_people
 from .source import Genotypes
 
 _MAGIC = b"\x6c\x1b\x01"
@@ -27,7 +28,8 @@ _CHECKED_MARKERS, _BLANK_MARKERS = 512, 32
 class _Bed:
     has_dosages = False
 
-    def __init__(self, path: Path, n_people: int, n_markers: int, has_true_zeros: bool) -> None:
+    def __init__(self, path: Path, people: tuple[Person, ...], n_markers: int, has_true_zeros: bool) -> None:
+        n_people = len(people)
         self._path = path
         self._width = -(-n_people // 4)
         with path.open("rb") as file:
@@ -43,22 +45,34 @@ class _Bed:
                 f".fam and .bim need {expected:,}. One of the three is truncated, empty, or from another "
                 "data set."
             )
-        self._check_last_byte(n_people, n_markers)
+        self._check_last_byte(people, n_markers)
         if not has_true_zeros:
             self._check_blanks(n_people, n_markers)
 
-    def _check_last_byte(self, n_people: int, n_markers: int) -> None:
+    def _check_last_byte(self, people: tuple[Person, ...], n_markers: int) -> None:
         """The size hides up to three lines too many or too few. Padding is constant, and a person is not."""
-        if n_markers < _BLANK_MARKERS:
+        n_people = len(people)
+        if n_markers < _BLANK_MARKERS or n_people < 2:
             return
         some = self.packed(np.arange(0, n_markers, 1 + n_markers // _CHECKED_MARKERS))
         codes = codes_of(some, np.arange(max(0, 4 * self._width - 8), 4 * self._width))
         last = len(codes.T) - 1 - (4 * self._width - n_people)
         lost = np.ptp(codes[:, last + 1 :], axis=0).any()
-        if lost or (not codes[:, last].any() and (codes[:, :last] != 0).mean(axis=0).max(initial=0) > 0.3):
+        # A reference strain has two copies of its own alleles everywhere, which is also what padding reads
+        # as.
+        is_blank = not codes[:, last].any() and (codes[:, :last] != 0).mean(axis=0).max(initial=0) > 0.3
+        # Nobody has that if the first allele is mostly the rare one.
+        is_rare = np.mean(codes[:, :last] == 3) > 1.5 * np.mean(codes[:, :last] == 0)
+        if lost or (is_blank and (is_rare or len(set(people)) < n_people)):
             raise ValueError(
                 f"{self._path} holds {'more' if lost else 'fewer'} people than the {n_people:,} of its .fam, "
                 f"which has {'lost' if lost else 'gained'} a line. The names would be out of step."
+            )
+        if is_blank:
+            warn(
+                MarkerWarning,
+                f"The last sample of {self._path}, {people[-1][1]!r}, has two copies of every first allele. "
+                "Unless it is the reference strain, the .fam has gained a line.",
             )
 
     def _check_blanks(self, n_people: int, n_markers: int) -> None:
@@ -169,6 +183,8 @@ def _open(path: Path, has_true_zeros: bool) -> File:
     )
     endings = ("pgen", "pvar", "psam") if is_pgen else ("bed", "bim", "fam")
     calls, variants, samples = (Path(f"{stem}.{ending}") for ending in endings)
+    if is_pgen and not variants.exists() and Path(f"{stem}.bim").exists():  # as plink2 --make-bpgen writes it
+        variants, samples = Path(f"{stem}.bim"), Path(f"{stem}.fam")
     for file in (calls, variants, samples):
         if not file.is_file():
             hint = " Decompress its .zst with plink2 --zst-decompress." * Path(f"{file}.zst").exists()
@@ -177,7 +193,7 @@ def _open(path: Path, has_true_zeros: bool) -> File:
                 f".{endings[2]} file.{hint}"
             )
     people = read_people(samples)
-    markers, filters = read_markers(variants)
+    markers, filters, autosomes = read_markers(variants)
     for file, entries in ((variants, markers.names), (samples, people)):
         if not entries:
             raise ValueError(f"{file} is empty, or holds only a header. It may be truncated.")
@@ -187,12 +203,12 @@ def _open(path: Path, has_true_zeros: bool) -> File:
             variants,
             people,
             markers,
-            _Bed(calls, len(people), count, has_true_zeros),
+            _Bed(calls, people, count, has_true_zeros),
             np.arange(count),
             Counter(),
         )
     allele_counts = np.array([2 + pair.count(",") for pair in markers.alleles])
-    failed = np.array([has_failed(text) for text in filters])
+    failed = np.array([has_failed(text) for text in filters or ["."] * len(markers.names)])
     irregular = Counter({FAILED: int(failed.sum()), MULTIALLELIC: int(np.sum((allele_counts > 2) & ~failed))})
     kept = np.flatnonzero((allele_counts == 2) & ~failed)
     return File(
@@ -202,6 +218,7 @@ def _open(path: Path, has_true_zeros: bool) -> File:
         _Pgen(calls, len(people), allele_counts),
         kept,
         irregular,
+        autosomes,
     )
 
 

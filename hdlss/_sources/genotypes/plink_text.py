@@ -3,9 +3,11 @@
 import itertools
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..text import read_text, unquoted
 from .places import Places
@@ -14,8 +16,8 @@ from .places import Places
 Person = tuple[str, ...]
 Row = tuple[int, list[str]]  # a line's number and its fields
 
-# Split into fields, a line takes several times the memory of what is kept. Few also spare the collector.
-_LINES_AT_ONCE = 2**9
+# Split into fields, text takes several times the memory of what is kept.
+_CHARACTERS_AT_ONCE = 2**18
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?|NA|\.")
 # R writes 100000 as 1e+05. A spreadsheet's 1.23E+08 has lost digits, and its 20.000 may be 20,000.
 _POSITION = re.compile(r"(?!\d{1,3}\.000$)-?\d+(\.0*)?|\d(\.\d+)?e\+\d+")
@@ -23,11 +25,8 @@ _SEX = re.compile(r"-?[0-29](\.0)?|[mfu.]|male|female|unknown|nan?", re.IGNORECA
 _BASES = re.compile(r"[ACGTN]+", re.IGNORECASE)
 _ALLELE = re.compile(r"[ACGTN]+|[0-4ABDIR.*+-]|<.+>|.*[\[\]].*", re.IGNORECASE)
 
-# These are lines of a .bim as PLINK writes them, which pass every check and so need none one by one.
-_PLAIN_LINE = (
-    r"[\w.]++[ \t][\w.:;/<>-]++[ \t]-?\d++(?:\.\d++)?[ \t]\d++(?:[ \t](?:[ACGTN]++|[0-4BDI.*-])){2}\n"
-)
-_PLAIN_LINES = re.compile(f"(?:{_PLAIN_LINE}){{1,4096}}+", re.ASCII)
+_MISPLACED = re.compile(r"TRUE|FALSE|\d{2,}")  # in place of an allele
+_AUTOSOMES = re.compile(r"^##chrSet=.*autosomePairCt=(\d+)", re.MULTILINE)
 
 
 class Markers(NamedTuple):
@@ -41,6 +40,9 @@ class Markers(NamedTuple):
 
 
 def joined(parts: Sequence[Markers]) -> Markers:
+    if len(parts) == 1:
+        return parts[0]
+
     def whole(field: Callable[[Markers], Sequence[Any]]) -> tuple[Any, ...]:
         return tuple(itertools.chain.from_iterable(map(field, parts)))
 
@@ -48,21 +50,33 @@ def joined(parts: Sequence[Markers]) -> Markers:
     return Markers(whole(lambda m: m.names), places, whole(lambda m: m.alleles))
 
 
+def _pairs(counted: Sequence[str], other: Sequence[str]) -> list[str]:
+    """Return each marker's alleles, as "A/G". Markers with the same ones share one text."""
+    letters = "".join([*counted, *other]).encode()
+    if len(letters) != 2 * len(counted):
+        return [sys.intern(f"{first}/{second}".upper()) for first, second in zip(counted, other, strict=True)]
+    first, second = np.frombuffer(letters, np.uint8).reshape(2, -1).astype(np.intp)
+    codes = 128 * first + second
+    texts = np.empty(128 * 128, object)
+    for code in np.flatnonzero(np.bincount(codes)).tolist():
+        texts[code] = sys.intern("{:c}/{:c}".format(*divmod(code, 128)).upper())
+    return texts[codes].tolist()
+
+
 def markers_of(
     names: Sequence[str],
     chromosomes: Sequence[str],
-    positions: Sequence[int],
-    pairs: Sequence[tuple[str, str]],
+    positions: Iterable[int],
+    counted: Sequence[str],
+    other: Sequence[str],
 ) -> Markers:
-    texts = {pair: "/".join(pair).upper() for pair in set(pairs)}
     places = Places(tuple(map(sys.intern, chromosomes)), tuple(positions))
-    return Markers(tuple(names), places, tuple(map(texts.__getitem__, pairs)))
+    return Markers(tuple(names), places, tuple(_pairs(counted, other)))
 
 
-def _rows(path: Path) -> Iterator[Row]:
-    text = read_text(path)
+def _rows(text: str, first_number: int = 1) -> Iterator[Row]:
     is_quoted = '"' in text
-    for number, line in enumerate(re.finditer(".*\n?", text), 1):
+    for number, line in enumerate(re.finditer(".*\n?", text), first_number):
         fields = [unquoted(field) for field in line[0].split()] if is_quoted else line[0].split()
         if fields and not fields[0].startswith("##"):
             yield number, fields
@@ -77,11 +91,6 @@ def _from_header(rows: Iterator[Row], first_fields: tuple[str, ...]) -> Iterator
         if row[1][0].upper() in first_fields:
             header = [row]
     return iter(header)
-
-
-def _pieces(rows: Iterator[Row]) -> Iterator[list[Row]]:
-    while piece := list(itertools.islice(rows, _LINES_AT_ONCE)):
-        yield piece
 
 
 def _refuse(path: Path, row: Row, cause: str) -> ValueError:
@@ -128,13 +137,16 @@ def _people_by_header(path: Path, rows: list[Row]) -> tuple[Person, ...]:
 
 def read_people(path: Path) -> tuple[Person, ...]:
     """Read a .fam or a .psam file. Comments and a header are skipped."""
-    rows = list(_from_header(_rows(path), ("#FID", "#IID")))
+    rows = list(_from_header(_rows(read_text(path)), ("#FID", "#IID")))
     if rows and rows[0][1][0].startswith("#"):
         _require_fields(path, rows, len(rows[0][1]))
         if rows[0][1][0].upper() == "#IID" or path.suffix == ".psam":
             return _people_by_header(path, rows)
     rows = [row for row in rows if not row[1][0].startswith("#")]
-    _require_fields(path, rows, 6)
+    # The phenotype may be absent. If it is the family's ID that is, the father's 0 stands for the
+    # individual's.
+    lacks_phenotype = all(len(fields) == 5 and fields[1] != "0" for _, fields in rows)
+    _require_fields(path, rows, 6 - lacks_phenotype)
     if rows and (_is_numbered(rows[0][1]) or not any(_SEX.fullmatch(field) for field in rows[0][1][2:6])):
         rows = rows[1:]
     known = {fields[1] for _, fields in rows} | {"0", "NA", "."}
@@ -153,94 +165,123 @@ def read_people(path: Path) -> tuple[Person, ...]:
     return tuple((fields[0], fields[1]) for _, fields in rows)
 
 
-def _read_bim(path: Path, rows: Iterator[Row]) -> Iterator[Markers]:
-    rows = (row for row in rows if not row[1][0].startswith("#"))
-    start = list(itertools.islice(rows, _LINES_AT_ONCE))
-    first = start[0][1] if start else []
-    if len(first) >= 5 and (_is_numbered(first) or not any(map(_POSITION.fullmatch, first[2:5]))):
-        start = start[1:]
-    has_centimorgans = any(len(fields) != 5 for _, fields in start)
-    for piece in _pieces(itertools.chain(start, rows)):
-        if not has_centimorgans:
-            other = [row for row in piece if len(row[1]) != 5]
-            if other:
-                raise _refuse(path, other[0], f"has {len(other[0][1])} fields, and the lines before it 5")
-            piece = [(number, [*fields[:2], "0", *fields[2:]]) for number, fields in piece]
-        yield _bim_markers(path, piece)
+class _Piece:
+    """Some whole lines of a file, as columns. A line that is too short has empty fields."""
+
+    def __init__(self, path: Path, text: str, first_number: int) -> None:
+        self._path, self._text, self._first_number = path, text, first_number
+        n_lines = text.count("\n")
+        fields = text.replace("\n", " \0 ").split()
+        step = fields.index("\0") + 1
+        if (
+            '"' in text
+            or "#" in text
+            or fields[step - 1 :: step].count("\0") != n_lines
+            or len(fields) != step * n_lines
+        ):
+            self.columns = [
+                *map(list, itertools.zip_longest(*(fields for _, fields in self.rows()), fillvalue=""))
+            ]
+        else:
+            self.columns = [fields[place::step] for place in range(step - 1)]
+
+    def rows(self) -> list[Row]:
+        return [row for row in _rows(self._text, self._first_number) if not row[1][0].startswith("#")]
+
+    def require_fields(self, count: int) -> None:
+        if len(self.columns) < count or "" in self.columns[count - 1]:
+            _require_fields(self._path, self.rows(), count)
+
+    def require(self, place: int, holds: Callable[[str], object], cause: str) -> None:
+        if not all(map(holds, set(self.columns[place]))):
+            _require(self._path, self.rows(), place, holds, cause)
+
+    def positions(self, place: int, cause: str) -> Iterable[int]:
+        spaced = " ".join(self.columns[place])
+        if not spaced.encode().translate(None, b"0123456789 ") and len(spaced) < 12 * len(
+            self.columns[place]
+        ):
+            return np.fromstring(spaced, np.int64, sep=" ").tolist()
+        self.require(place, _POSITION.fullmatch, cause)
+        return (int(float(text)) for text in self.columns[place])
 
 
-def _bim_markers(path: Path, rows: list[Row]) -> Markers:
-    _require_fields(path, rows, 6)
-    shifted = "has an extra field before the alleles, as when an ID holds a space"
-    _require(
-        path, rows, 2, _NUMBER.fullmatch, f"has no centimorgans in its third field, and perhaps {shifted[4:]}"
+def _pieces(path: Path, text: str, n_skipped: int) -> Iterator[_Piece]:
+    """Yield the text after so many lines, a piece at a time."""
+    text = text if text.endswith("\n") else f"{text}\n"
+    start = 0
+    for _ in range(n_skipped):
+        start = text.index("\n", start) + 1
+    number = n_skipped + 1
+    while start < len(text):
+        stop = text.index("\n", min(start + _CHARACTERS_AT_ONCE, len(text) - 1)) + 1
+        piece = _Piece(path, text[start:stop], number)
+        if piece.columns:
+            yield piece
+        number += text.count("\n", start, stop)
+        start = stop
+
+
+def _bim_markers(path: Path, piece: _Piece, has_centimorgans: bool) -> Markers:
+    shifted = "an extra field before the alleles, as when an ID holds a space"
+    at = 2 + has_centimorgans  # The position's field, which the two alleles follow.
+    if not has_centimorgans and len(piece.columns) > 5:
+        row = next(row for row in piece.rows() if len(row[1]) > 5)
+        raise _refuse(path, row, f"has {len(row[1])} fields, and the lines before it 5")
+    piece.require_fields(at + 3)
+    if has_centimorgans:
+        piece.require(2, _NUMBER.fullmatch, f"has no centimorgans in its third field, and perhaps {shifted}")
+    positions = piece.positions(
+        at, "has no whole position in its fourth field; it may be rounded, or have a mark for thousands"
     )
-    _require(
-        path,
-        rows,
-        3,
-        _POSITION.fullmatch,
-        "has no whole position in its fourth field; it may be rounded, or have a mark for thousands",
-    )
-    for place in (4, 5):
-        _require(
-            path,
-            rows,
+    for place in (at + 1, at + 2):
+        piece.require(
             place,
-            lambda a: not re.fullmatch(r"TRUE|FALSE|\d{2,}", a),
+            lambda text: not _MISPLACED.fullmatch(text),
             "has a field out of place, where an allele should be",
         )
-    for row in rows:
+    for row in piece.rows() if len(piece.columns) > 6 else ():
         fields = row[1]
         if len(fields) > 6 and (
             not all(map(_ALLELE.fullmatch, fields[4:6]))
             or (_BASES.fullmatch(fields[6]) and fields[6] != "NA" and not _BASES.fullmatch(fields[4]))
         ):
-            raise _refuse(path, row, shifted)
-    columns = [[fields[place] for _, fields in rows] for place in (1, 0, 3)]
-    pairs = [(fields[4], fields[5]) for _, fields in rows]
-    return markers_of(columns[0], columns[1], [int(float(text)) for text in columns[2]], pairs)
+            raise _refuse(path, row, f"has {shifted}")
+    return markers_of(piece.columns[1], piece.columns[0], positions, *piece.columns[at + 1 : at + 3])
 
 
-def _read_plain_bim(path: Path) -> Markers | None:
-    """Read a file of plain lines many at a time, or return None if it has any other."""
-    text = read_text(path)
-    parts = []
-    position = 0
-    while lines := _PLAIN_LINES.match(text, position):
-        fields = lines[0].split()
-        chromosomes, names, _, places, counted, other = (fields[column::6] for column in range(6))
-        pairs = list(zip(counted, other, strict=True))
-        parts.append(markers_of(names, chromosomes, list(map(int, places)), pairs))
-        position = lines.end()
-    return joined(parts) if position == len(text) else None
-
-
-def _pvar_markers(path: Path, rows: list[Row], header: list[str]) -> tuple[Markers, list[str]]:
-    _require_fields(path, rows, len(header))
-    _require(path, rows, header.index("POS"), _POSITION.fullmatch, "has no whole position")
-    names, chromosomes, positions, counted, other, filters = (
-        [fields[header.index(name)] for _, fields in rows] if name in header else ["."] * len(rows)
-        for name in ("ID", "#CHROM", "POS", "ALT", "REF", "FILTER")
+def _read_bim(path: Path, text: str) -> Markers:
+    start = [*itertools.islice((row for row in _rows(text) if not row[1][0].startswith("#")), 512)]
+    number, first = start[0] if start else (0, [])
+    has_header = len(first) >= 5 and (_is_numbered(first) or not any(map(_POSITION.fullmatch, first[2:5])))
+    has_centimorgans = any(len(fields) != 5 for _, fields in start[has_header:])
+    return joined(
+        [_bim_markers(path, piece, has_centimorgans) for piece in _pieces(path, text, number * has_header)]
     )
-    pairs = list(zip(counted, other, strict=True))
-    return markers_of(names, chromosomes, [int(float(text)) for text in positions], pairs), [
-        *map(sys.intern, filters)
-    ]
 
 
-def read_markers(path: Path) -> tuple[Markers, list[str]]:
-    """From a .bim or a .pvar file, with each marker's FILTER. The counted allele of a .pvar is ALT."""
-    if path.suffix == ".bim" and (plain := _read_plain_bim(path)):
-        return plain, ["."] * len(plain.names)
-    rows = _from_header(_rows(path), ("#CHROM",))
-    first = list(itertools.islice(rows, 1))
-    if path.suffix != ".pvar" or not first or first[0][1][0] != "#CHROM":
-        markers = joined(list(_read_bim(path, itertools.chain(first, rows))))
-        return markers, ["."] * len(markers.names)
-    header = first[0][1]
+class Variants(NamedTuple):
+    markers: Markers
+    filters: list[str] | None = None  # each marker's FILTER, if the file has that column
+    autosomes: int | None = None  # if the file states their number
+
+
+def read_markers(path: Path) -> Variants:
+    """From a .bim or a .pvar file. The counted allele of a .pvar is ALT."""
+    text = read_text(path)
+    number, header = next(_from_header(_rows(text), ("#CHROM",)), (0, [""]))
+    if path.suffix != ".pvar" or header[0] != "#CHROM":
+        return Variants(_read_bim(path, text))
     absent = [name for name in ("POS", "ID", "REF", "ALT") if name not in header]
     if absent:
         raise ValueError(f"The header of {path} lacks the columns {absent}.")
-    parts = [_pvar_markers(path, piece, header) for piece in _pieces(rows)]
-    return joined([markers for markers, _ in parts]), [text for _, filters in parts for text in filters]
+    parts = []
+    filters: list[str] = []
+    for piece in _pieces(path, text, number):
+        piece.require_fields(len(header))
+        named = dict(zip(header, piece.columns, strict=False))
+        positions = piece.positions(header.index("POS"), "has no whole position")
+        parts.append(markers_of(named["ID"], named["#CHROM"], positions, named["ALT"], named["REF"]))
+        filters += map(sys.intern, named.get("FILTER", ()))
+    stated = _AUTOSOMES.search(text, 0, text.index(header[0][1:]))
+    return Variants(joined(parts), filters or None, int(stated[1]) if stated else None)

@@ -42,7 +42,7 @@ class Genotypes(Readable):
         sample_names: The individuals' IDs, after the families' where they repeat.
         people: For each person, the family's ID and the individual's; and the SID, if those repeat.
         irregular: How many sites or calls of each kind were left out or recoded in reading.
-        autosomes: Their number, once `filter_markers` has been told it.
+        autosomes: Their number, if a `.pvar` states it or `filter_markers` has been told it.
     """
 
     sample_names: tuple[str, ...]

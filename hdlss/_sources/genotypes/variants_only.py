@@ -1,16 +1,17 @@
 """Files that list only people's variants. What they leave out is the reference, and not a random gap."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdlss_backends.tuned.packed import Packed
+from hdlss_backends.tuned.packed import Packed, pack
 
 from ..._errors import guessed
 from ..._names.matching import ABSENT
 from .alleles import compare, find_markers
 from .packed import Held
+from .places import chromosome_names
 from .plink_text import Markers, joined
 from .source import Genotypes
 
@@ -18,6 +19,32 @@ _FEWEST_CALLS = 100  # Among fewer, the reference homozygotes may be lacking by 
 _CHECKED_MARKERS = 4096
 _MOST_SWAPPED = 0.02
 _NO_COPIES = 0xFF  # This byte gives four people no copy of the counted allele.
+
+
+class Unknown(NamedTuple):
+    """A stretch in which some people may not have the reference."""
+
+    name: str | None
+    chromosome: str
+    first: int
+    last: int
+    people: np.ndarray  # a mask, or True for all
+    spares_own: bool  # Whether the file's own markers there have been called by records of their own.
+
+
+def _with_gaps(packed: np.ndarray, markers: Markers, unknown: list[Unknown], study: Genotypes) -> None:
+    """Put gaps into the codes, in place. The study's own markers come first."""
+    names = chromosome_names([*markers.places.chromosomes, *(stretch.chromosome for stretch in unknown)])
+    chromosomes = {names[code]: rest for code, *rest in markers.places.by_chromosome()}
+    lacking = {name: place for place, name in enumerate(markers.names[study.shape[1] :], study.shape[1])}
+    for stretch in unknown:
+        columns, positions = chromosomes.get(names[stretch.chromosome], (np.empty(0, int),) * 2)
+        within = columns[slice(*np.searchsorted(positions, [stretch.first, stretch.last + 1]))]
+        within = np.r_[within, lacking[stretch.name]] if stretch.name in lacking else within
+        within = within[within >= study.shape[1] * stretch.spares_own]
+        if within.size:
+            bits = pack(3 * np.broadcast_to(stretch.people, (1, study.shape[0])))
+            packed[within] = packed[within] & ~bits | bits & 0x55
 
 
 def refuse_variants_only(study: Genotypes, n_blocks: int) -> None:
@@ -60,7 +87,7 @@ def _lacking_markers(study: Genotypes, panel: Any) -> Markers:
     )
 
 
-def with_reference_calls(study: Genotypes, panel: Any) -> Genotypes:
+def with_reference_calls(study: Genotypes, panel: Any, unknown: list[Unknown]) -> Genotypes:
     """Return a study whose gaps are homozygous for the reference, as are the panel's other markers."""
     packed = study._read(np.arange(study.shape[1]))
     # The code of a gap is 01, and setting its high bit gives 11, which means no copy.
@@ -70,5 +97,6 @@ def with_reference_calls(study: Genotypes, panel: Any) -> Genotypes:
         lacking = _lacking_markers(study, panel)
         packed = np.r_[packed, np.full((len(lacking.names), packed.shape[1]), _NO_COPIES, np.uint8)]
         markers = joined([markers, lacking])
+    _with_gaps(packed, markers, unknown, study)
     origins = np.array([np.zeros(len(packed), int), np.arange(len(packed))])
     return dataclasses.replace(study, _markers=markers, _files=(Held(packed),), _origins=origins)

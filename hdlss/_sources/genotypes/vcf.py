@@ -22,7 +22,7 @@ from .files import FAILED, HALF_CALLS, HAPLOID, MULTIALLELIC, UNCALLED, File, ha
 from .packed import Held
 from .plink_text import markers_of
 from .source import Genotypes
-from .variants_only import refuse_variants_only, with_reference_calls
+from .variants_only import Unknown, refuse_variants_only, with_reference_calls
 
 # These are cyvcf2's codes for an allele.
 _NO_CALL = -1
@@ -75,12 +75,31 @@ def _without_htslib_warnings(library: Any) -> Iterator[None]:
         library.cyvcf2.set_htslib_log_level(_HTSLIB_WARNINGS)
 
 
+def _unknown_at(site: Any, is_left_out: bool) -> list[Unknown]:
+    """Return who has another allele at a site that is left out, and who has no reads in a reference block."""
+    if is_left_out:
+        people = (site.genotype.array()[:, :-1] > 0).any(axis=1) if "GT" in site.FORMAT else np.array(True)
+        return [Unknown(site.ID, site.CHROM, site.POS, site.POS, people, True)]
+    depths = [site.format(name)[:, 0] == 0 for name in ("DP", "MIN_DP") if name in site.FORMAT]
+    if not np.any(depths) or set(site.ALT) - set(_ANY_OTHER_ALLELE):
+        return []
+    return [Unknown(None, site.CHROM, site.POS, site.end, np.any(depths, axis=0), False)]
+
+
+def _hint_at_phasing(path: Path) -> str:
+    with suppress(OSError, EOFError, zlib.error), _lines(path) as lines:
+        if b"##fileformat=VCFv4.4" <= next(lines, b"") < b"##fileformat=VCFw":
+            return " If a call starts with a phase mark, as |0|1 does, remove that, or use htslib 1.22."
+    return ""
+
+
 class _Sites:
     """The sites of one file that have been read so far."""
 
-    def __init__(self) -> None:
+    def __init__(self, unknown: list[Unknown] | None) -> None:
+        self._unknown = unknown  # If it is given, it is told where an absent call is not the reference.
         self.calls = bytearray()
-        self.rows: list[tuple[str, str, int, tuple[str, str]]] = []  # The ID, the place and the alleles.
+        self.rows: list[tuple[str, str, int, str, str]] = []  # The ID, the place and the alleles.
         self.irregular = Counter[str]()
         self.n_records = 0  # These include the sites that were left out.
         self.n_blocks = 0  # A gVCF has one record for a whole stretch of reference calls.
@@ -90,6 +109,7 @@ class _Sites:
             return
         self.n_records += 1
         alternatives = [allele for allele in site.ALT if allele not in _ANY_OTHER_ALLELE]
+        n_kept = len(self.rows)
         if has_failed(site.FILTER):
             self.irregular[FAILED] += 1
         elif len(alternatives) > 1:
@@ -98,8 +118,10 @@ class _Sites:
             self.irregular[UNCALLED] += 1
         else:
             self.calls += pack(codes_of_counts(self._counts_at(site, len(alternatives)))[None]).tobytes()
-            self.rows.append((site.ID or ".", site.CHROM, site.POS, ((*alternatives, ".")[0], site.REF)))
+            self.rows.append((site.ID or ".", site.CHROM, site.POS, (*alternatives, ".")[0], site.REF))
             self.n_blocks += not alternatives and site.end > site.POS + len(site.REF) - 1
+        if self._unknown is not None:
+            self._unknown += _unknown_at(site, is_left_out=len(self.rows) == n_kept)
 
     def _counts_at(self, site: Any, n_alternatives: int) -> np.ndarray:
         alleles = site.genotype.array()[:, :-1]
@@ -117,11 +139,15 @@ class _Sites:
         return _counts(np.where(alleles > n_alternatives, _NO_CALL, alleles), self.irregular)
 
 
-def _count_records(path: Path) -> int | None:
-    """Return how many lines of a VCF are neither blank nor of its header, or None if it is damaged."""
+def _lines(path: Path) -> Any:
     with path.open("rb") as file:
         is_compressed = file.read(2) == _BGZF_START[:2]
-    with suppress(OSError, EOFError, zlib.error), (gzip.open if is_compressed else open)(path, "rb") as lines:
+    return (gzip.open if is_compressed else open)(path, "rb")
+
+
+def _count_records(path: Path) -> int | None:
+    """Return how many lines of a VCF are neither blank nor of its header, or None if it is damaged."""
+    with suppress(OSError, EOFError, zlib.error), _lines(path) as lines:
         if next(lines, b"").startswith(b"##fileformat=VCF"):
             return sum(not line.isspace() and not line.startswith(b"#") for line in lines)
     return None
@@ -136,13 +162,13 @@ def _records(reader: Any, path: Path, sites: _Sites) -> Iterator[Any]:
             raise
 
 
-def _open(path: Path, blocks: Counter[Path]) -> File:
+def _open(path: Path, blocks: Counter[Path], unknown: list[Unknown] | None) -> File:
     """Read a file, and note in `blocks` how many stretches of reference calls it has."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist.")
     _check_end(path)
     library = import_extra("cyvcf2", "vcf")
-    sites = _Sites()
+    sites = _Sites(unknown)
     try:
         with _without_htslib_warnings(library), closing(library.VCF(os.fspath(path))) as reader:
             people = tuple(("0", name) for name in reader.samples)
@@ -152,13 +178,15 @@ def _open(path: Path, blocks: Counter[Path]) -> File:
                     # Its length is not known, so the bar only nears its end.
                     report(_USUAL_MARKERS / (_USUAL_MARKERS + len(sites.rows)) ** 2)
     except Exception as error:  # cyvcf2 raises no narrower type
-        raise ValueError(f"{path} cannot be read, after {len(sites.rows):,} sites: {error}") from error
+        raise ValueError(
+            f"{path} cannot be read, after {len(sites.rows):,} sites: {error}.{_hint_at_phasing(path)}"
+        ) from error
     if not people:
         raise ValueError(f"{path} lists sites, but holds nobody's genotypes.")
 
     blocks[path] = sites.n_blocks
     packed = np.frombuffer(sites.calls, np.uint8).reshape(len(sites.rows), -(-len(people) // 4))
-    markers = markers_of(*([row[part] for row in sites.rows] for part in range(4)))  # type: ignore[arg-type]
+    markers = markers_of(*([row[part] for row in sites.rows] for part in range(5)))  # type: ignore[arg-type]
     return File(path, people, markers, Held(packed), np.arange(len(sites.rows)), sites.irregular)
 
 
@@ -180,7 +208,8 @@ def open_vcf(
         ids: What identifies a marker: its `"name"`, or its `"position"`, as `chromosome:position`.
         absent_as_reference: For a file that lists only people's variants, or for a gVCF. Pass the panel or
             the fit that it will be scored on: each of its markers that a person has no call for is then read
-            as homozygous for the reference. True does that only at the file's own sites.
+            as homozygous for the reference. True does that only at the file's own sites. A
+            variant at a site that is left out, and a block with no reads, stay gaps.
         assume: `"harmless_gaps"`, to read such a file with gaps where it has no call.
         progress: Whether long work shows a bar.
 
@@ -198,10 +227,13 @@ def open_vcf(
     """
     assumed = read_assumptions(assume)
     blocks = Counter[Path]()
+    unknown: list[Unknown] = []
     with progress_bar(progress):
-        study = open_files(path, ids, lambda file: _open(file, blocks))
+        study = open_files(
+            path, ids, lambda file: _open(file, blocks, None if absent_as_reference is False else unknown)
+        )
     if absent_as_reference is False:
         if "harmless_gaps" not in assumed:
             refuse_variants_only(study, blocks.total())
         return study
-    return with_reference_calls(study, absent_as_reference)
+    return with_reference_calls(study, absent_as_reference, unknown)
