@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, is_array
+from hdlss_backends import Array, backend_of
 
 from ._decomposition.results import BiasAdjustedResult, IterativeResult, PCAResult
 from ._matrix.reporting import split_mean
+from ._moving import check_like
 from ._prediction.covariance_model import CovarianceModel
 from ._prediction.saved_classifier import SavedClassifier
 from ._saving.reading import read_fit
@@ -98,10 +99,8 @@ def load(path: str | os.PathLike[str], like: Array | None = None) -> "Loaded":
     References:
         The manual, under "Saving a fit".
     """
-    if like is not None and not is_array(like):
-        raise TypeError(
-            f"like must be an array of the library and device to use, not a {type(like).__name__}."
-        )
+    if like is not None:
+        check_like(like)
     result, arrays, static = read_fit(path, _RESULTS)
     if like is not None:
         arrays = _placed(result(**arrays, **static), arrays, like)

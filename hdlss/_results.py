@@ -10,7 +10,9 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
-from hdlss_backends import backend_of, is_array
+from hdlss_backends import Array, backend_of, is_array
+
+from ._moving import check_like, moved_to
 
 STATIC = {"static": True}
 
@@ -104,6 +106,14 @@ class Result(Described):
             elif is_array(value):
                 parts[field.name] = value[indices] if value.ndim == len(indices) else value[(*indices, ...)]
         return dataclasses.replace(self, **parts)  # type: ignore[type-var]
+
+    def to(self, like: Array) -> Self:
+        """The same in the library and on the device of the array `like`. What has moved has no gradient.
+
+        The floating type stays, or becomes float32 on a device that has no float64.
+        """
+        check_like(like)
+        return moved_to(self, like)
 
     def _require_one(self, purpose: str) -> None:
         if self._stack:

@@ -22,7 +22,7 @@ FRAMEWORKS = {"torch", "jax", "cupy", "dask", "distributed"}
 # A module may import from its own layer, and from the layers before it.
 LAYERS = [
     {"_conditions", "_docstrings", "_errors", "_host", "_memory", "_options", "_progress", "_random"}
-    | {"_results", "_types", "warnings"},
+    | {"_moving", "_results", "_types", "warnings"},
     {"_linalg", "_names"},
     {"_sources"},
     {"_labels"},

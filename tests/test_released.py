@@ -30,8 +30,8 @@ CHANGED_DEFAULTS = {
         for name in ("contribution_ratio_interval", "eigenvalue_interval", "count_spikes", "lfd_power")
     ),
     ("lfd_power", "rng"),
-    ("ancestry", "autosomes"),
-    ("filter_markers", "autosomes"),
+    ("genotypes.ancestry", "autosomes"),
+    ("genotypes.filter_markers", "autosomes"),
     ("from_samples", "lora"),
 }
 every_version = pytest.mark.parametrize("version", FOLDERS)

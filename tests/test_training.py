@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import hdlss
 from hdlss import warnings as said
 from hdlss._inference.comparisons import unbiased
+from hdlss_backends import backend_of, to_host
 from support import Watched, assert_close, assert_same, jax, jnp, needs, spiked, torch
 
 X = spiked()
@@ -208,3 +209,106 @@ def test_a_loss_that_is_compiled_under_autocast_warns():
     loss = torch.compile(lambda batch: hdlss.eigenvalues(batch).sum(), backend="eager")
     with pytest.warns(said.PrecisionWarning, match="autocast"), torch.autocast("cpu", torch.bfloat16):
         loss(torch.tensor(X).float().requires_grad_())
+
+
+LOSSES = {
+    "effective_dimension": hdlss.effective_dimension,
+    "eigenvalues": lambda z, **options: hdlss.eigenvalues(z, 3, **options),
+    "similarity": lambda z, **options: (
+        hdlss.similarity(z[:, :20], z[:, 20:], n_resamples=0, **options).estimate
+    ),
+}
+
+
+def minibatch():
+    rng = np.random.default_rng(0)
+    return np.float32(rng.normal(size=(16, 3)) @ rng.normal(size=(3, 50)) + rng.normal(size=(16, 50)))
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_traced_padding_mask_gives_the_loss_of_the_real_rows(name):
+    loss, z, mask = LOSSES[name], minibatch(), np.float32(np.arange(16) < 11)
+    expected = loss(z[:11])
+    z[11:] = np.nan
+    torch.compiler.reset()
+    compiled = torch.compile(lambda z, mask: loss(z, weights=mask), fullgraph=True, backend="eager")
+    leaf = torch.tensor(z, requires_grad=True)
+    found = compiled(leaf, torch.tensor(mask))
+    assert_close(found, expected, 1e-4)
+    (gradient,) = torch.autograd.grad(found.sum(), leaf)
+    assert gradient[:11].all()
+    assert not gradient[11:].any()
+    assert_close(jax.jit(lambda z, mask: loss(z, weights=mask))(z, mask), expected, 1e-4)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("size", [1e-8, 1e-18, 1e-30, 0.0])
+def test_a_loss_is_one_function_on_the_way_to_a_collapse(name, size):
+    loss, z = LOSSES[name], minibatch() * np.float32(size)
+    leaf = torch.tensor(z, requires_grad=True)
+    in_training = loss(leaf)
+    assert torch.autograd.grad(in_training.sum(), leaf)[0].isfinite().all()
+    for other in (loss(leaf.detach()), jax.jit(loss)(z)):
+        np.testing.assert_allclose(np.asarray(other), in_training.detach(), rtol=1e-3, atol=1e-30)
+    assert size or not in_training.any()
+
+
+def test_micro_batches_compile_as_one_graph():
+    z = torch.tensor(minibatch())
+    torch.compiler.reset()
+    compiled = torch.compile(
+        lambda z: hdlss.effective_dimension(hdlss.from_batches(z.split(8))), fullgraph=True, backend="eager"
+    )
+    assert_close(compiled(z), hdlss.effective_dimension(z), 1e-5)
+
+
+def test_a_monitor_gives_its_p_value_after_loading_and_under_vmap():
+    X = np.float32(hdlss.datasets.make_block_spikes(60, 300, rng=0).X)
+    law, new = hdlss.covariance(X[:40]), X[40:]
+    module = hdlss.nn.Density(300)
+    with pytest.raises(ValueError, match="from_fit"):
+        module.pvalue(torch.tensor(new))
+    module.load_state_dict(hdlss.nn.Density.from_fit(law).state_dict())
+    assert_close(module.pvalue(torch.tensor(new).reshape(4, 5, 300)).ravel(), law.pvalue(new), 1e-6)
+    assert 0.2 < law.pvalue(new).mean() < 0.8
+    on_jax = law.to(jax.numpy.zeros(1))
+    assert_close(jax.vmap(on_jax.log_density)(new), law.log_density(new), 1e-5)
+    assert_close(jax.vmap(on_jax.pvalue)(new), law.pvalue(new), 1e-6)
+
+
+def test_any_result_or_model_moves_to_an_array_s_place(library):
+    X = hdlss.datasets.make_block_spikes(30, 200, rng=0).X + 1e3
+    labels, like = np.array(["a", "b"])[(X[:, 0] > 1e3) * 1], library(np.zeros(1))
+    for found, method in (
+        (hdlss.bias_adjusted_pca(X), "transform"),
+        (hdlss.cluster(X), "predict"),
+        (hdlss.covariance(X), "mahalanobis"),
+        (hdlss.estimators.AutomaticSparsePCA().fit(X), "transform"),
+        (hdlss.estimators.DiscriminantClassifier().fit(X, labels), "predict_proba"),
+        (hdlss.estimators.DistanceClassifier().fit(X, labels), "decision_function"),
+    ):
+        new = to_host(library(X))  # A library with no float64 rounds the new samples.
+        moved = getattr(found.to(like), method)(library(X))
+        assert backend_of(moved).name == backend_of(like).name
+        assert_close(moved, getattr(found, method)(new.astype(float)), 1e-3)
+    test = hdlss.manova(X, labels, n_resamples=99, rng=0)
+    assert_close(test.to(like).to(X).null_distribution, test.null_distribution, 1e-6)
+    with pytest.raises(TypeError, match="like must be an array"):
+        test.to("cuda")
+
+
+def test_contrast_pairs_and_a_stack_of_noise_pass_in_silence():
+    rng = np.random.default_rng(0)
+    pairs = np.repeat(rng.normal(size=(20, 400)), 2, axis=0) + 0.3 * rng.normal(size=(40, 400))
+    assert hdlss.manova(pairs, np.arange(40) % 2, rng=0).pvalue > 0.01
+    assert hdlss.count_spikes(rng.normal(size=(64, 16, 49))).mean() < 0.1
+    assert (
+        hdlss.manova(rng.normal(size=(32, 16, 196)), np.arange(16) % 2, n_resamples=99, rng=0).pvalue.mean()
+        > 0.3
+    )
+
+
+@pytest.mark.parametrize("function", [hdlss.count_spikes, hdlss.effective_dimension, hdlss.noise_reduced_pca])
+def test_checkpoints_along_a_path_are_named_by_counts_and_dimensions(function):
+    with pytest.warns(hdlss.warnings.TrajectoryWarning):
+        function(np.random.default_rng(0).normal(size=(30, 2000)).cumsum(axis=0))

@@ -16,6 +16,7 @@ from hdlss_backends import Array, backend_of, is_instance, namespace, to_host
 from .._labels.tables import as_index
 from .._matrix import open_new_samples
 from .._matrix.prepared import Prepared
+from .._moving import MovableEstimator
 from .._names.names import Names
 from .._options import DEFAULTS
 from .._sources.arrays import real_numbers
@@ -68,7 +69,7 @@ def sample_names_of(X: Data) -> Names:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Estimator(BaseEstimator):
+class Estimator(MovableEstimator, BaseEstimator):
     """Calls `_function` with the estimator's parameters, and keeps what it returns as `result_`."""
 
     _function: ClassVar[Callable[..., Any]]

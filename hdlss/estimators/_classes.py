@@ -14,6 +14,7 @@ from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 from .._errors import check_choice
 from .._labels.columns import aligned, encode, label_key, labels_of
 from .._matrix import DataMatrix
+from .._moving import MovableEstimator
 from .._types import Assume, Data, Filling
 from ._base import conventional, sample_names_of
 
@@ -34,7 +35,7 @@ def _flat(y: Any) -> Any:
     return column_or_1d(to_host(y), warn=True) if unnamed else y
 
 
-class Classifier(ClassifierMixin, BaseEstimator):
+class Classifier(MovableEstimator, ClassifierMixin, BaseEstimator):
     classes_: np.ndarray
     missing: Filling
     missing_value: float | None

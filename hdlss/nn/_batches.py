@@ -23,7 +23,25 @@ def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
     """Return those of the model's `forward`, inside any wrappers."""
     while type(model).__name__ in _WRAPPERS:
         model = model._orig_mod if hasattr(model, "_orig_mod") else model.module
-    return inspect.signature(model.forward).parameters
+    parameters = inspect.signature(model.forward).parameters
+    if "args" in parameters and hasattr(model, "get_base_model"):  # PEFT passes them on.
+        return parameters_of(model.get_base_model())
+    return parameters
+
+
+def home_of(model: Any) -> torch.device | None:
+    """Return where a batch should be, or None to leave it. An offloaded model moves its own inputs."""
+    first = next(iter(model.parameters()), None)
+    return None if first is None or first.is_meta else first.device
+
+
+def may_be_stopped(model: Any) -> bool:
+    """Return whether a forward pass can be cut short. Offloading and sharding tidy up at its end."""
+    kinds = ("DataParallel", "FSDP")
+    return not any(
+        hasattr(part, "_hf_hook") or any(kind in type(part).__name__ for kind in kinds)
+        for part in model.modules()
+    )
 
 
 def moved(batch: Any, device: Any) -> Any:
@@ -76,13 +94,23 @@ def _arguments(batch: list[Any], parameters: Mapping[str, inspect.Parameter]) ->
 
 
 def run_on(model: Any, batch: Any) -> None:
-    """Call the model with a dict as keywords, a tuple as arguments, and anything else as it is."""
+    """Call the model with a dict as keywords, a tuple as arguments, and texts or the like as they are."""
     if isinstance(batch, Mapping):
-        keywords = _keywords(batch, parameters_of(model))
-        if keywords:
+        parameters = parameters_of(model)
+        keywords = _keywords(batch, parameters)
+        first = next(iter(parameters.values()), None)
+        wants_the_dict = (
+            first
+            and first.kind is first.POSITIONAL_OR_KEYWORD
+            and first.default is first.empty
+            and first.name not in batch
+        )
+        if keywords and not wants_the_dict:
             model(**keywords)
             return
-    elif isinstance(batch, (tuple, list)) and not isinstance(batch, PackedSequence):
+    elif isinstance(batch, (tuple, list)) and not (
+        isinstance(batch, PackedSequence) or _is_one_for_each_sample(batch)
+    ):
         model(*_arguments(list(batch), parameters_of(model)))
         return
     model(batch)

@@ -6,9 +6,10 @@ import torch
 
 from hdlss_backends import backend_of
 
+from .._linalg.vectors import count_true
 from .._matrix import matched_to
 from .._prediction.covariance_model import CovarianceModel
-from .._prediction.posterior import judge
+from .._prediction.posterior import judge, ranked_shares
 from .._types import Missing, Sheet
 from ._module import FittedModule
 
@@ -16,12 +17,13 @@ from ._module import FittedModule
 class Density(FittedModule):
     """Maps inputs (..., n_features) to their log density (...) under a covariance model.
 
-    A low density marks an odd input. The result has at least float32, whatever the module's type, since a
-    sum over all the features has no digit to spare in half precision. Make one with `from_fit`, or with the
-    constructor to receive a `state_dict`. Features go by position.
+    A low density marks an odd input, and `pvalue` says how odd. The result has at least float32, whatever the
+    module's type, since a sum over all the features has no digit to spare in half precision. Make one with
+    `from_fit`, or with the constructor to receive a `state_dict`. Features go by position.
     """
 
     _RESIZED = ("components", "strengths")
+    _OPTIONAL = (*FittedModule._OPTIONAL, "distances", "shares")
 
     def __init__(
         self,
@@ -44,6 +46,9 @@ class Density(FittedModule):
         with backend_of(model.mean).on_device(model.mean):
             scale = model._scale
             module._hold(components=model.components / scale, scale=scale)
+            # For each feature, so that half precision holds them.
+            distances = model.distances / count_true(model.noise_variances > 0, model.distances.dtype)
+            module._hold(distances=distances, shares=ranked_shares(model.distances, model.subject_shares))
         module._hold(
             mean=model.mean,
             strengths=model.strengths,
@@ -56,6 +61,21 @@ class Density(FittedModule):
     def _log_density(self, rows: torch.Tensor, options: dict[str, Any]) -> torch.Tensor:
         with matched_to(rows, self._fitted(), options) as new:
             return judge(new, self.strengths, with_determinant=True).log_density()
+
+    def _pvalue(self, rows: torch.Tensor, options: dict[str, Any]) -> torch.Tensor:
+        with matched_to(rows, self._fitted(), options) as new:
+            return judge(new, self.strengths).pvalues(self.distances, self.shares, self.shares.new_ones(1))
+
+    def pvalue(self, inputs: torch.Tensor, covariates: Sheet = None) -> torch.Tensor:
+        """What the model's `pvalue` gives.
+
+        Flag inputs by this: training samples have far higher densities.
+        """
+        if "distances" not in self._buffers:
+            raise ValueError(
+                "This module has no training distances, as before 0.2.0. Make it again with from_fit."
+            )
+        return self._for_each_row(self._pvalue, inputs, covariates, ())
 
     def forward(self, inputs: torch.Tensor, covariates: Sheet = None) -> torch.Tensor:
         """What the model's `log_density` gives. `covariates` has a row for each input, if it removed any."""

@@ -1,15 +1,13 @@
 """A layer's output as samples, tokens and features, and the ways to reduce the tokens to rows."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from .._types import Reduction
-
-_DECODER_INPUTS = ("decoder_", "tgt")
-_OWN_FUNCTION = "Pass a function as reduce=."
+from ._padding import OWN_FUNCTION, masks_for, refuse_unknown_padding
 
 
 class Output(NamedTuple):
@@ -17,8 +15,11 @@ class Output(NamedTuple):
     is_real: torch.Tensor | None = None  # (samples, tokens), if the output itself tells its padding
 
 
-def first_output(output: Any) -> Output | None:
-    """Return the first tensor of a layer's output. Sequences of unequal length are padded with zeros."""
+def first_output(output: Any, given: Container[int] = ()) -> Output | None:
+    """Return the first tensor of a layer's output. Sequences of unequal length are padded with zeros.
+
+    Of a dict, what the layer was `given`, by its `id`, is passed over.
+    """
     if isinstance(output, PackedSequence):
         values, lengths = pad_packed_sequence(output, batch_first=True)
     elif torch.is_tensor(output) and output.is_nested:
@@ -28,35 +29,22 @@ def first_output(output: Any) -> Output | None:
     elif torch.is_tensor(output):
         return Output(output)
     else:
-        parts = output.values() if isinstance(output, Mapping) else output
+        parts = (
+            [part for part in output.values() if id(part) not in given]
+            if isinstance(output, Mapping)
+            else output
+        )
         is_container = isinstance(output, (Mapping, tuple, list))
         return next(filter(None, map(first_output, parts)), None) if is_container else None
-    is_real = torch.arange(values.shape[1]) < lengths[:, None]
+    is_real = torch.arange(values.shape[1], device=lengths.device) < lengths[:, None]
     return Output(values, is_real.to(values.device))
-
-
-def _masks_for(model: torch.nn.Module, layer: str, inputs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    """Return the masks of a model's inputs that concern a layer, as true for a real token."""
-    given = {str(key): value for key, value in inputs.items() if torch.is_tensor(value)}
-    # A model that is only a decoder names its inputs as an encoder does.
-    has_two_sides = hasattr(model, "encoder") or any(key.startswith(_DECODER_INPUTS) for key in given)
-    in_decoder = has_two_sides and "decoder" in layer
-    masks = {}
-    for key, value in given.items():
-        if key.startswith(_DECODER_INPUTS) != in_decoder:
-            continue
-        if key.endswith("attention_mask"):
-            masks[key] = value != 0
-        elif key.endswith("key_padding_mask"):
-            masks[key] = value == 0
-    return masks
 
 
 def _real_tokens(
     model: torch.nn.Module, layer: str, values: torch.Tensor, inputs: Mapping[str, Any]
 ) -> torch.Tensor:
     """Return which tokens (samples, tokens) of the values (samples, tokens, features) are no padding."""
-    masks = _masks_for(model, layer, inputs)
+    masks = masks_for(model, layer, inputs)
     for mask in masks.values():
         if mask.shape == values.shape[:2]:
             return mask.to(values.device)
@@ -64,7 +52,7 @@ def _real_tokens(
         if not mask.all():
             raise ValueError(
                 f"The layer {layer!r} gives the shape {tuple(values.shape)}, which does not begin with the "
-                f"shape {tuple(mask.shape)} of {key}, so its padding is not known. {_OWN_FUNCTION}"
+                f"shape {tuple(mask.shape)} of {key}, so its padding is not known. {OWN_FUNCTION}"
             )
     return torch.ones(values.shape[:2], dtype=torch.bool, device=values.device)
 
@@ -86,7 +74,7 @@ def _as_tokens(model: torch.nn.Module, layer: str, values: torch.Tensor, how: Re
     if how in ("first", "last"):
         raise ValueError(f"{described}, a feature map with no {how} token. Pass reduce='mean'.")
     if values.shape[1] == values.shape[2] != values.shape[-1]:
-        raise ValueError(f"{described}, whose channels may come first or last. {_OWN_FUNCTION}")
+        raise ValueError(f"{described}, whose channels may come first or last. {OWN_FUNCTION}")
     return values.flatten(2).mT
 
 
@@ -98,6 +86,7 @@ def reduced(
         return output.values
     values = _as_tokens(model, layer, output.values, how)
     is_real = _real_tokens(model, layer, values, inputs) if output.is_real is None else output.is_real
+    refuse_unknown_padding(model, inputs, is_real)
     if how == "tokens":
         return values[is_real]
     lengths = is_real.sum(dim=1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdlss_backends import Array, backend_of, is_array
+from hdlss_backends import Array, backend_of, is_array, is_compiling
 
 from ..._errors import warn
 from ...warnings import BatchesWarning
@@ -237,6 +237,9 @@ def from_batches(batches: Iterable[Any]) -> Tree:
         raise TypeError(
             "batches must be an iterable of batches; pass one array as it is, and one tree to from_tree."
         )
+    if is_compiling() and isinstance(batches, (list, tuple)) and all(is_array(batch) for batch in batches):
+        rows = [batch.flatten(1) for batch in batches]  # A compiler joins them as lazily as a tree would.
+        return backend_of(rows[0]).xp.concat(rows, axis=0)
     kept: list[tuple[slice, dict[str, Any]]] = []
     structure = None
     shapes = dict[str, tuple[int, ...]]()
