@@ -21,6 +21,9 @@ class ReadingOptions(TypedDict, total=False):
         sample_names: One name for each sample. The default is the names that `X` carries. Labels and other
             values for the samples are matched to them by name.
         feature_names: One name for each feature. The default is the names that `X` carries.
+        sheet: A table with a row for each sample. Wherever a column is taken, its name there will do. The
+            default is an AnnData's `obs`.
+        layer: Which of an AnnData's `layers` holds the values. The default is its `X`.
         like: An array. Host data is sent to its library and device, a block at a time.
         assume: What you know of the data, to pass a refusal that rests on a guess: `"independent"` samples,
             values that are `"not_counts"`, `"true_zeros"`, `"no_codes"` for gaps, or `"harmless_gaps"`. Give
@@ -32,6 +35,8 @@ class ReadingOptions(TypedDict, total=False):
     missing_value: float | None
     sample_names: NameList | None
     feature_names: NameList | None
+    sheet: Sheet
+    layer: str | None
     like: Array | None
     assume: Assume
     progress: bool
@@ -52,9 +57,9 @@ class ModelOptions(ReadingOptions, total=False):
     """Keywords that describe the samples.
 
     Attributes:
-        covariates: An array, a Series, a frame or a dict of columns, to regress out of every feature.
-            Text, booleans and categories are labels, and floats are quantities. Integers are labels if
-            there are at most ten values or every value repeats.
+        covariates: An array, a Series, a frame or a dict of columns, or names or a formula from the
+            sheet, to regress out of every feature. Text, booleans and categories are labels, and floats are
+            quantities. Integers are labels if there are at most ten values or every value repeats.
         weights: One precision for each sample, of which 0 drops it; or `"auto"`, which gives samples that
             are noisier than the median one less weight.
     """
@@ -105,6 +110,11 @@ READING, SCALING, MODEL, DATA, SCORING, FIT = (
 )
 
 
+def is_auto(weights: Any) -> bool:
+    """Any other text names a column."""
+    return isinstance(weights, str) and weights == "auto"
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     """The keywords of one call. `read_options` checks them."""
@@ -120,13 +130,15 @@ class Options:
     whiten: bool = False
     sample_names: Any = None
     feature_names: Any = None
+    sheet: Sheet = None
+    layer: str | None = None
     like: Array | None = None
     assume: Any = None  # `read_options` makes a tuple of it.
     progress: bool = True
 
     @property
     def estimates_weights(self) -> bool:
-        return isinstance(self.weights, str)
+        return is_auto(self.weights)
 
 
 DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Options)}
@@ -168,11 +180,8 @@ def check_keywords(given: Mapping[str, Any], allowed: Sequence[str]) -> None:
 def read_options(given: Mapping[str, Any]) -> Options:
     values = {**DEFAULTS, **given}
     standardize = values["standardize"]
-    weights = values["weights"]
     if not (standardize == "binomial" if isinstance(standardize, str) else standardize in (True, False)):
         raise TypeError(f"standardize must be True or False, or 'binomial', not {standardize!r}.")
-    if isinstance(weights, str) and weights != "auto":
-        raise ValueError(f"weights must be 'auto', or one precision for each sample, not {weights!r}.")
     check_choice("solver", values["solver"], Solver)
     for switch in ("calibrate", "center", "whiten"):
         check_switch(switch, values[switch])

@@ -41,7 +41,7 @@ def test_passes_the_checks_of_scikit_learn(kind):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if hasattr(kind, "_function")])
 def test_has_the_parameters_and_the_result_of_its_function(kind):
     parameters = inspect.signature(kind._function).parameters
-    per_call = {"X", "covariates", "feature_names", "sample_names", "like"}
+    per_call = {"X", "covariates", "feature_names", "sample_names", "like", "sheet", "layer"}
     assert kind().get_params() == {name: parameters[name].default for name in parameters.keys() - per_call}
     assert_same(pickle.loads(pickle.dumps(clone(kind()).fit(X))).result_, kind._function(X), 0)
 

@@ -170,9 +170,10 @@ def test_a_design_that_cannot_be_tested(test, options, message):
 def test_what_subjects_and_hidden_factors_refuse():
     gappy = np.where(np.arange(X.size).reshape(X.shape) == 7, np.nan, X)
     for option in ({"subjects": MICE}, {"hidden_factors": True}):
-        for data, message in ((np.stack([X, X]), "one problem"), (gappy, "gaps")):
-            with pytest.raises(ValueError, match=f"{next(iter(option))} .*{message}"):
-                hdlss.feature_tests(data, GROUPS, missing="mean", **option)
+        with pytest.raises(ValueError, match=f"{next(iter(option))} .*one problem"):
+            hdlss.feature_tests(np.stack([X, X]), GROUPS, **option)
+    with pytest.raises(ValueError, match=r"hidden_factors .*gaps"):
+        hdlss.feature_tests(gappy, GROUPS, missing="mean", hidden_factors=True)
     with pytest.raises(ValueError, match="duplicate in another"):
         hdlss.feature_tests(X[[*range(23), 0]], GROUPS, hidden_factors=True)
     with pytest.raises(ValueError, match="at least 42 controls"):
@@ -309,3 +310,28 @@ def test_sets_from_a_file_and_members_that_the_data_lacks(tmp_path):
     (tmp_path / "sets.gmt").write_text("one,about,g1,g2\n")
     with pytest.raises(ValueError, match=r"Line 1 .* tabs"):
         hdlss.set_tests(FRAME, GROUPS, tmp_path / "sets.gmt")
+
+
+def test_a_feature_with_gaps_gets_the_test_of_its_subjects_that_are_left():
+    """Without whole mice the design stays balanced, so the effect is that of the others' means."""
+    gappy = X.copy()
+    gappy[np.isin(MICE, [0, 5]), 0] = np.nan
+    gappy[GROUPS == 0, 1] = np.nan
+    with pytest.warns(said.InestimableWarning, match="column 1"):
+        found = hdlss.feature_tests(gappy, GROUPS, subjects=MICE, missing="mean")
+    assert_close(found.effect[0, 0], np.nanmean(gappy[12:, 0]) - np.nanmean(gappy[:12, 0]))
+    assert found.n_observed[:3].tolist() == [18, 12, 24]
+    assert np.isnan([found.effect[0, 1], found.pvalue[1]]).all()
+    assert_close(found.degrees_of_freedom[2] - found.degrees_of_freedom[0], 2, 0.05)
+    assert_allclose(found.pvalue[2:], hdlss.feature_tests(X, GROUPS, subjects=MICE).pvalue[2:], rtol=0.05)
+
+
+@pytest.mark.parametrize("effect", [GROUPS, ROWS % 3], ids=["between", "within"])
+def test_subjects_with_gaps_keep_the_level(effect):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(8, 3000))[MICE] + rng.normal(size=(24, 3000))
+    data = data * np.exp(rng.normal(0, 0.4, 3000))
+    data[rng.random(data.shape) < 0.15] = np.nan
+    table = hdlss.feature_tests(data, effect, subjects=MICE, missing="mean").feature_table()
+    for _, pvalues in table.filter(regex="^pvalue").items():
+        assert 0.03 < np.mean(pvalues.dropna() <= 0.05) < 0.065

@@ -144,7 +144,7 @@ def test_bad_labels(name):
         ("chen_qin_test", {"groups": np.arange(12) < 3}, "needs 4 samples"),
         ("feng_test", {"method": "asymptotic"}, "no asymptotic form"),
         ("lfd_test", {"strata": GROUPS}, "no labels can be exchanged"),
-        ("lfd_test", {"strata": [0, 1]}, "strata has 2 labels"),
+        ("lfd_test", {"strata": [0, 1]}, "strata has 2 rows"),
         ("lfd_test", {"n_resamples": 0}, "at least 1"),
         ("lfd_test", {"n_spikes": 1}, "asymptotic"),
         ("cai_xia_test", {"precision": np.eye(3)}, "40 x 40"),

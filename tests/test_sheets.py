@@ -96,8 +96,9 @@ AGES = np.repeat([19, 24, 25, 33, 40, 41, 48, 55, 59, 63, 64, 70, 71, 77, 85], 2
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("donor", np.minimum(ROWS // 2, 14) + (ROWS == 29) + 500),
-        ("plateID", 10.0 * (ROWS // 10)),
+        ("donor", np.minimum(ROWS // 2, 14) + (ROWS == 29)),
+        ("day", 7 * (ROWS // 10) ** 2),
+        ("x", AGES.astype(str)),
         ("x", 1.0 + ROWS // 10),
         ("x", AGES),
         ("bmi", [f"{age},5" for age in AGES]),
@@ -114,10 +115,8 @@ def test_a_doubtful_reading_is_named(name, values):
     ("name", "values"),
     [
         ("donor", 500 + ROWS // 2),
-        ("donor", AGES.astype(str)),
         ("x", (ROWS // 10).astype(str)),
-        ("dose", 1.0 + ROWS // 10),
-        ("day", 7 * (ROWS // 10) ** 2),
+        ("day", 7.0 * (ROWS // 10) ** 2),
         ("x", 1.0 * AGES),
         ("age", pd.Categorical(AGES)),
         ("x", np.array(["AaBb", "aabb", "AABB"])[ROWS // 10]),

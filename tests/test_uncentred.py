@@ -77,7 +77,7 @@ def test_the_effect_one_is_the_one_sample_t_test(library):
     expected = stats.ttest_1samp(data, 0, nan_policy="omit")
     assert_close(found.pvalue, expected.pvalue, library.tolerance)
     table = found.feature_table()
-    assert list(table.columns[-4:]) == ["mean", "low", "high", "n_observed"]
+    assert list(table.columns[-5:]) == ["mean", "low", "high", "n_observed", "t"]
     assert_close(
         table[["low", "high"]].to_numpy().T, np.array(expected.confidence_interval()), library.tolerance
     )

@@ -9,7 +9,7 @@ from hdlss_backends import Array
 
 from .._docstrings import documented
 from .._host import send
-from .._labels.columns import aligned
+from .._labels.lookup import one_column
 from .._linalg.spectrum import matrix_root, singular_pairs
 from .._linalg.vectors import unit_rows
 from .._matrix import CentredMatrix, Needs, opened, spectral_space
@@ -47,9 +47,7 @@ def choose_half(cohort: Cohort, rng: Seed, first_half: Sheet) -> tuple[bool, ...
     cohort.require_samples(4, "The cross-data method")
     if first_half is None:
         return cohort.backend.constant(_random_half, cohort.n_samples, cohort.shared_rng(rng))
-    mask = aligned(
-        first_half, cohort.all_samples, cohort.n_all_samples, "first_half, a boolean mask,", entries="entries"
-    )
+    mask = one_column(first_half, cohort.roll, "first_half, a boolean mask,", entries="entries")
     if not all(isinstance(entry, bool) for entry in mask):
         raise ValueError("first_half must be a boolean mask with one entry for each sample.")
     return tuple(mask if cohort.study.kept is None else (mask[row] for row in cohort.study.kept))

@@ -131,6 +131,8 @@ class PCAResult(Exports):
         feature_names: NameList | None = None,
         missing: Missing | None = None,
         missing_value: float | None = None,
+        sheet: Sheet = None,
+        layer: str | None = None,
         like: Array | None = None,
         assume: Assume = None,
         progress: bool = True,
@@ -140,13 +142,16 @@ class PCAResult(Exports):
         Args:
             X: Samples in rows, in the fit's library, or one sample as a Series. Features are matched by
                 name; extra ones are ignored, and absent ones count as missing.
-            covariates: Those of the new samples, if the fit removed any.
+            covariates: Those of the new samples, if the fit removed any. By default they are taken from the
+                sheet, under the names that they had in the fit.
             adjust: Whether to undo the shrinkage of new samples, if the fit has estimated it. The training
                 samples were not shrunken, so they need `adjust=False`.
             feature_names: The names of the columns of a bare array.
             missing: Unless `"raise"`, a sample with gaps is fitted on the features that it has, and keeps
                 its scale. The default is the fit's own setting.
             missing_value: A code that stands for a gap. The default is the fit's own.
+            sheet: A table of the new samples. The default is an AnnData's `obs`.
+            layer: Which of an AnnData's layers holds the values. The default is the fit's own.
             like: Pass `fit.components` to send host data to the fit's device, a block at a time.
             assume: What you know of the data, to pass a refusal that rests on a guess.
             progress: Whether long work shows a bar.
@@ -157,6 +162,8 @@ class PCAResult(Exports):
             "feature_names": feature_names,
             "missing": self.missing if missing is None else missing,
             "missing_value": self.missing_value if missing_value is None else missing_value,
+            "sheet": sheet,
+            "layer": layer,
             "like": like,
             "assume": assume,
             "progress": progress,

@@ -110,10 +110,3 @@ def refuse_gaps(values: list[Any], samples: Names, subject: str, entry: str) -> 
             raise ValueError(
                 f"{subject} has a missing {entry} at row {row}{name}; fill it in, or remove that sample."
             )
-
-
-def encode(labels: Any, samples: Names, n_samples: int, subject: str) -> tuple[np.ndarray, list[Any]]:
-    """As `number_labels`, for what a user passed."""
-    values = aligned(labels, samples, n_samples, subject)
-    refuse_gaps(values, samples, subject, "label")
-    return number_labels(values, subject)

@@ -18,8 +18,8 @@ from .._sources.storage import Storage
 from .._sources.table import open_source
 from .._sources.wrappers import Renamed
 from .._types import Assume, Data, NameList, Sheet
-from .columns import aligned, number_labels, refuse_gaps
-from .sheets import read_sheet
+from .columns import number_labels, refuse_gaps
+from .lookup import Samples, as_table, choose, one_column, plain_columns
 
 
 def _named(storage: Storage, sample_names: Any, feature_names: Any) -> Storage:
@@ -33,10 +33,12 @@ def _named(storage: Storage, sample_names: Any, feature_names: Any) -> Storage:
     return Renamed(storage, samples, features)
 
 
-def _opened(counts: Data, sample_names: NameList | None, feature_names: NameList | None) -> Storage:
+def _opened(
+    counts: Data, layer: str | None, sample_names: NameList | None, feature_names: NameList | None
+) -> Storage:
     if isinstance(counts, Counts):
         raise TypeError("These counts have been through from_counts already.")
-    storage = open_source(counts, Request())
+    storage = open_source(counts, Request(layer=layer))
     if len(storage.shape) != 2 or not storage.backend.readable(storage.like):
         raise ValueError(
             f"counts must be one matrix with known values, not a stack or a trace: {storage.shape}."
@@ -51,11 +53,11 @@ def _opened(counts: Data, sample_names: NameList | None, feature_names: NameList
     return storage
 
 
-def _read_groups(groups: Sheet, storage: Storage) -> list[tuple[int, ...]]:
+def _read_groups(groups: Sheet, samples: Samples) -> list[tuple[int, ...]]:
     """Return each sample's combination of labels."""
     codes = []
-    for column in read_sheet(groups, storage.samples, storage.shape[0], "groups"):
-        refuse_gaps(column.values, storage.samples, "groups", "label")
+    for column in plain_columns(choose(groups, samples, "groups"), "groups"):
+        refuse_gaps(column.values, samples.names, "groups", "label")
         if not column.holds_labels and any(value % 1 for value in column.values):
             raise ValueError("groups must be labels, not a quantity. For a slope, pass min_samples instead.")
         codes.append(number_labels(column.values, "groups")[0].tolist())
@@ -64,15 +66,15 @@ def _read_groups(groups: Sheet, storage: Storage) -> list[tuple[int, ...]]:
     return list(zip(*codes, strict=True))
 
 
-def _read_sizes(library_sizes: Sheet, storage: Storage) -> np.ndarray:
-    given = aligned(library_sizes, storage.samples, storage.shape[0], "library_sizes", entries="entries")
+def _read_sizes(library_sizes: Sheet, samples: Samples) -> np.ndarray:
+    given = one_column(library_sizes, samples, "library_sizes", entries="entries")
     if any(isinstance(size, (str, bool)) for size in given):
         raise TypeError("library_sizes must hold one positive number for each sample.")
     sizes = np.array(given, float)
     wrong = np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))
     if wrong.size:
         raise ValueError(
-            f"library_sizes must be positive, but is not for {storage.describe_rows(wrong.tolist())}."
+            f"library_sizes must be positive, but is not for {samples.names.describe(wrong.tolist())}."
         )
     return sizes
 
@@ -86,6 +88,8 @@ def from_counts(
     min_samples: int | None = None,
     sample_names: NameList | None = None,
     feature_names: NameList | None = None,
+    sheet: Sheet = None,
+    layer: str | None = None,
     assume: Assume = None,
     progress: bool = True,
 ) -> Counts:
@@ -105,6 +109,9 @@ def from_counts(
             if that is fewer; and two are enough if both have five times `min_count`.
         sample_names: One name for each sample. The default is the names that `counts` carries.
         feature_names: The same for the features, the rare ones too.
+        sheet: A table of the samples, in which `groups` and `library_sizes` may name columns. The default is
+            an AnnData's `obs`. The result keeps it, so that later calls can name its columns too.
+        layer: Which of an AnnData's `layers` holds the counts.
         assume: `"counts"`, for values that are counts although they do not look it.
         progress: Whether long work shows a bar.
 
@@ -120,10 +127,11 @@ def from_counts(
     min_count = check_number("min_count", min_count, 0, ends="[)")
     if min_samples is not None:
         min_samples = check_integer("min_samples", min_samples, 1)
-    storage = _opened(counts, sample_names, feature_names)
+    storage = _opened(counts, layer, sample_names, feature_names)
     names = storage.features.shown or tuple(range(storage.shape[1]))
-    cells = None if groups is None else _read_groups(groups, storage)
-    sizes = None if library_sizes is None else _read_sizes(library_sizes, storage)
+    samples = Samples(storage.samples, storage.shape[0], storage.sheet if sheet is None else as_table(sheet))
+    cells = None if groups is None else _read_groups(groups, samples)
+    sizes = None if library_sizes is None else _read_sizes(library_sizes, samples)
 
     with progress_bar(progress), storage.backend.computing(storage.like, storage.shape):
         found = survey(storage, names, "counts" in read_assumptions(assume))
@@ -152,4 +160,6 @@ def from_counts(
         has_given_sizes=library_sizes is not None,
         n_columns=None if storage.features.shown else storage.shape[1],
     )
-    return Counts(counts, storage.samples, names, kept, sizes, normalization, found.depths)
+    return Counts(
+        counts, storage.samples, names, kept, sizes, normalization, found.depths, samples.sheet, layer
+    )

@@ -9,7 +9,9 @@ from hdlss_backends import Array, DType, backend_of
 
 from .._names.names import Names, listed
 from .columns import label_key, number_labels, refuse_gaps
-from .doubts import warn_if_codes, warn_if_quantity
+from .doubts import warn_if_codes, warn_if_quantity, warn_of_gap_codes
+from .formulas import Formula, learn_formula, terms_of
+from .lookup import Chosen
 from .sheets import Column
 
 # Columns that are collinear up to the rounding of float32 count as collinear.
@@ -70,14 +72,60 @@ def learn_terms(columns: list[Column], samples: Names, subject: str) -> tuple[Te
         if column.holds_labels:
             labels = number_labels(list(map(_plain, column.values)), words, column.levels)[1]
             if not column.is_categorical:
-                warn_if_quantity(column.values, column.name, words)
+                warn_if_quantity(column.values, words)
             terms.append(Term(column.name, tuple(labels)))
             continue
         values = _quantity(column.values, samples, words)
-        warn_if_codes(values, column.name, words, subject != "covariates")
+        if not column.is_coded:
+            warn_if_codes(values, words, subject != "covariates")
         varies = np.ptp(values) > 16 * np.finfo(float).eps * np.abs(values).max()
         terms.append(Term(column.name, None, float(values.mean()), float(values.std()) if varies else 1.0))
     return tuple(terms)
+
+
+def _table(columns: list[Column], samples: Names, subject: str) -> dict[str, list[Any]]:
+    """Return the values that a formula reads."""
+    for column in columns:
+        refuse_gaps(column.values, samples, _subject(subject, column.name, 0, 1), "value")
+    return {str(column.name): list(map(_plain, column.values)) for column in columns}
+
+
+def _as_columns(coded: dict[str, list[float]], samples: Names, subject: str) -> list[Column]:
+    for name, values in coded.items():
+        rows = np.flatnonzero(~np.isfinite(values))
+        if rows.size:
+            raise ValueError(f"{name} in {subject} is not finite for {samples.describe(rows.tolist())}.")
+    return [Column(name, values, False, is_coded=True) for name, values in coded.items()]
+
+
+def _levels(column: Column, is_bare: bool, samples: Names, subject: str) -> tuple[Any, ...] | None:
+    """A bare name in a formula is read as any column is. In a call, numbers are numbers."""
+    if is_bare or any(isinstance(value, str) for value in column.values):
+        return learn_terms([column], samples, subject)[0].levels
+    warn_of_gap_codes(list(set(column.values)), _subject(subject, column.name, 0, 1), "a value")
+    return None
+
+
+def apply_formula(
+    chosen: Chosen, samples: Names, subject: str, after: Chosen | None = None
+) -> tuple[Formula | None, list[Column]]:
+    """Return the columns of a regression. An interaction leaves out what is in the covariates `after`."""
+    if chosen.formula is None:
+        return None, chosen.columns
+    own = {column.name for column in chosen.columns}
+    covariates = after or Chosen([])
+    if covariates.formula is None:  # Only a column that the effect reads too can change how it is coded.
+        covariates = Chosen([column for column in covariates.columns if column.name in own])
+    earlier = covariates.formula or [str(column.name) for column in covariates.columns]
+    terms = [*terms_of(chosen.formula), *(terms_of(earlier) if isinstance(earlier, str) else ())]
+    bare = {factor.text for term in terms for factor in term if factor.is_name}
+
+    columns = [*chosen.columns, *(column for column in covariates.columns if column.name not in own)]
+    table = _table(columns, samples, subject)
+    found = {str(column.name): _levels(column, column.name in bare, samples, subject) for column in columns}
+    levels = {name: labels for name, labels in found.items() if labels is not None}
+    formula, coded = learn_formula(chosen.formula, table, levels, earlier)
+    return formula, _as_columns(coded, samples, subject)
 
 
 @dataclass(frozen=True)
@@ -90,6 +138,7 @@ class Design:
     terms: tuple[Term, ...]
     offset: tuple[float, ...]
     rotation: tuple[tuple[float, ...], ...]
+    formula: Formula | None = None  # It makes the terms' columns from those of a sheet.
 
     @classmethod
     def of(cls, terms: tuple[Term, ...], columns: list[Column], samples: Names, subject: str) -> "Design":
@@ -113,7 +162,8 @@ class Design:
             or not np.isfinite(rotation).all()
         ):
             raise ValueError("its design does not fit its terms")
-        return cls(terms, tuple(map(float, stored["offset"])), tuple(map(tuple, rotation.tolist())))
+        formula = Formula(*map(str, stored["formula"])) if stored.get("formula") else None
+        return cls(terms, tuple(map(float, stored["offset"])), tuple(map(tuple, rotation.tolist())), formula)
 
     @property
     def rank(self) -> int:
@@ -125,12 +175,17 @@ class Design:
         """Whether each column was read as `"labels"` or as a `"quantity"`."""
         return {term.name or str(place): term.reading for place, term in enumerate(self.terms)}
 
+    @property
+    def names(self) -> list[Any]:
+        """Those of the columns that it reads, with None for one that had none."""
+        return self.formula.names if self.formula else [term.name for term in self.terms]
+
     def __repr__(self) -> str:
         return f"Design({self.readings})"
 
     def _own_columns(self, columns: list[Column], subject: str) -> list[Column]:
         given = {column.name: column for column in columns}
-        wanted = [term.name for term in self.terms]
+        wanted = self.names
         if None not in given and None not in wanted and list(given) != wanted:
             absent = [name for name in wanted if name not in given]
             if absent:
@@ -138,11 +193,14 @@ class Design:
             return [given[name] for name in wanted]
         if len(columns) != len(wanted):
             raise ValueError(f"{subject} has {len(columns)} columns, but the fit removed {len(wanted)}.")
-        return columns
+        return [column._replace(name=name) for column, name in zip(columns, wanted, strict=True)]
 
     def basis(self, columns: list[Column], samples: Names, subject: str) -> np.ndarray:
         """(n, rank). On the training samples its columns are orthogonal, of mean 0 and mean square 1."""
-        centred = expand(self.terms, self._own_columns(columns, subject), samples, subject) - self.offset
+        columns = self._own_columns(columns, subject)
+        if self.formula:
+            columns = _as_columns(self.formula.coded(_table(columns, samples, subject)), samples, subject)
+        centred = expand(self.terms, columns, samples, subject) - self.offset
         rotation = np.reshape(self.rotation, (len(self.offset), self.rank))
         rows = np.flatnonzero(outside_span(centred, rotation))
         if rows.size:
@@ -155,6 +213,8 @@ class Design:
 
     def traced_basis(self, sheet: Array, dtype: DType) -> Array:
         """As `basis`, for numbers (..., n, terms) under tracing. What `basis` refuses gives NaN."""
+        if self.formula:
+            raise ValueError("A formula cannot read covariates under tracing. Close over them.")
         backend = backend_of(sheet)
         xp = backend.xp
         sheet = backend.xp.astype(sheet, dtype)

@@ -18,15 +18,7 @@ _GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)  # "Aa" and "aa" differ
 _DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})")
 # With a bound, a decimal comma or a unit, any of which makes a reader take the column for text.
 _WRITTEN_NUMBER = re.compile(r"[<>~]?=?\s*([-+\u2212]?\d[\d\s,.']*(?:[eE][-+]?\d+)?)\s*(?:%|[^\W\d_]{1,6})?")
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-_CODE = re.compile(
-    "[if]?id|(bar)?code|patient|subject|donor|participant|individual|mouse|animal|family|litter|pair|batch|"
-    "plate|lane|run|chip|slide|site|cent(re|er)|lab|cohort|block|cage|replicate|cluster"
-)
-_MEASURE = re.compile("age|bmi|[wh]eight|rin|depth|temperature|size|score|percent|fraction")
-# These are often set at a few levels, which may well be compared as groups.
-_SETTING = re.compile("dose|dosage|time|count|(hour|day|week|month|year)s?")
-_MOST_SETTINGS = 6
+_MOST_SETTINGS = 6  # So many doses or times may well be compared as groups.
 _OLDEST = 120  # uneven whole numbers below this look like ages, and larger ones like IDs
 
 
@@ -91,43 +83,52 @@ def warn_of_labels(labels: list[Any], subject: str) -> None:
     warn_of_gap_codes(labels, subject, "a group")
 
 
-def _names(kind: re.Pattern[str], name: str | None) -> bool:
-    return any(kind.fullmatch(word.lower()) for word in _WORD.findall(name or ""))
-
-
-def warn_if_codes(values: np.ndarray, name: str | None, subject: str, is_effect: bool) -> None:
+def warn_if_codes(values: np.ndarray, subject: str, is_effect: bool) -> None:
     """For a column that is read as a quantity. With two values, both readings give one model."""
     distinct, counts = np.unique(values, return_counts=True)
     warn_of_gap_codes([int(v) if v.is_integer() else v for v in distinct.tolist()], subject, "a value")
-    if len(distinct) < 3 or (distinct % 1).any() or _names(_MEASURE, name) or _names(_SETTING, name):
+    if is_effect or len(distinct) < 3 or (distinct % 1).any():
         return
-    numbered = np.ptp(distinct) == len(distinct) - 1 and np.mean(counts > 1) > 0.8
-    if (_names(_CODE, name) and counts.max() > 1) or (numbered and not is_effect):
+    if _are_codes(distinct) and np.mean(counts > 1) > 0.8:
         warn(
             ColumnReadingWarning,
             f"{subject} is read as a quantity, with one slope, but its {len(distinct)} values look like IDs "
-            "or batch codes. If they are, pass them as text or categories. A quantity that is not in whole "
-            "numbers, such as one with its mean taken off, draws no warning.",
+            "or batch codes. If they are, pass them as categories, or as C(name). A quantity that is not in "
+            "whole numbers, such as one with its mean taken off, draws no warning.",
         )
 
 
-def warn_if_quantity(values: list[Any], name: str | None, subject: str) -> None:
+def _are_codes(distinct: np.ndarray) -> bool:
+    """Return whether sorted numbers count up from 0 or 1."""
+    return bool(distinct[0] in (0, 1) and (np.diff(distinct) == 1).all())
+
+
+def _looks_measured(counts: Counter[Any]) -> bool:
+    """Return whether texts are numbers that were measured, and kept from being read by a unit or a comma."""
+    read = np.unique([number for value in counts if (number := _as_float(value)) is not None])
+    if len(read) < max(4, 0.7 * len(counts)):
+        return False
+    uneven = len(set(np.diff(read).tolist())) > 1 and read.max() < _OLDEST and len(read) < np.ptp(read) / 2
+    # Labels are given to several samples each, and few samples share a measured value only by chance.
+    return bool((read % 1).any() or (uneven and (len(read) > _MOST_SETTINGS or min(counts.values()) == 1)))
+
+
+def warn_if_quantity(values: list[Any], subject: str) -> None:
     """For a column that is read as labels, and was not declared to hold them."""
     counts = Counter(values)
-    read = np.array([number for value in counts if (number := _as_float(value)) is not None])
-    read = np.unique(read)
-    if len(read) < max(3, 0.7 * len(counts)) or (_names(_CODE, name) and not _names(_MEASURE, name)):
-        return
-    uneven = len(set(np.diff(read).tolist())) > 1 and read.max() < _OLDEST and len(read) < np.ptp(read) / 2
-    many = len(read) > _MOST_SETTINGS and (uneven or _names(_SETTING, name))
-    # Labels are given to several samples each, and few samples share a measured value only by chance.
-    is_scattered = uneven and len(read) > 3 and min(counts.values()) == 1
-    if _names(_MEASURE, name) or is_scattered or many or ((read % 1).any() and len(read) > 3):
+    if all(isinstance(value, numbers.Integral) for value in counts):
+        known = sorted(counts.keys() - set(_GAP_NUMBERS))  # Those have a warning of their own.
+        if len(known) < 3 or (np.diff(known) == 1).all():
+            return
+        cause = f"its whole numbers, {listed(sorted(counts))}, are few or repeat"
+    elif _looks_measured(counts):
         text = [value for value in counts if isinstance(value, str)]
-        odd = [value for value in text if _as_float(value) is None] or text
-        cause = f"it holds text, such as {odd[0]!r}" if text else "its whole numbers are few or repeat"
-        warn(
-            ColumnReadingWarning,
-            f"{subject} is read as {len(counts)} labels, since {cause}, but it looks like a quantity. Pass "
-            "a quantity as floats, and labels as categories or as words.",
-        )
+        odd = [value for value in text if _as_float(value) is None] or text or list(counts)
+        cause = f"it holds text, such as {odd[0]!r}"
+    else:
+        return
+    warn(
+        ColumnReadingWarning,
+        f"{subject} is read as {len(counts)} labels, since {cause}. If it is a quantity, pass it as floats, "
+        "or as I(name) in a formula. If it holds labels, pass them as categories, or as C(name).",
+    )

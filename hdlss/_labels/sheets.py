@@ -26,6 +26,7 @@ class Column(NamedTuple):
     is_categorical: bool
     levels: tuple[Any, ...] = ()  # in the order that its type declares
     kind: str | None = None  # of values that are not text
+    is_coded: bool = False  # whether a formula made it
 
     def some(self, rows: list[int]) -> "Column":
         return self._replace(values=[self.values[row] for row in rows])
@@ -49,8 +50,15 @@ class Column(NamedTuple):
         return len(counts) <= _MOST_INTEGER_LABELS or min(counts.values()) > 1
 
 
+class Part(NamedTuple):
+    """A column that has not been read."""
+
+    name: Any  # None if it has none
+    values: Any
+    index: Any = None  # The rows' labels, if they are kept apart from the values.
+
+
 def _split(sheet: Any, subject: str) -> list[tuple[Any, Any, Any]]:
-    """Each column's name or None, its values, and its index if that is kept apart."""
     require_known(sheet, subject)
     sheet = sheet.compute() if hasattr(sheet, "dask") else sheet
     if is_data_array(sheet) and sheet.ndim == 2:
@@ -131,13 +139,22 @@ def column_of(name: Any, source: Any, values: list[Any]) -> Column:
     )
 
 
-def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
-    """From an array, a Series, a frame or a dict of columns, matched to the samples by name."""
+def split_sheet(sheet: Any, subject: str) -> list[Part]:
+    """From an array, a Series, a frame or a dict of columns."""
+    parts = [Part(*part) for part in _split(sheet, subject)]
+    _check_parsed([part.name for part in parts], sheet, subject)
+    return parts
+
+
+def read_parts(parts: list[Part], samples: Names, n_samples: int, subject: str) -> list[Column]:
+    """Match columns to the samples by name."""
     columns = []
-    parts = _split(sheet, subject)
-    _check_parsed([name for name, _, _ in parts], sheet, subject)
     for name, column, index in parts:
         labels = None if index is None else index_labels(index)
         values = aligned(column, samples, n_samples, subject, entries="rows", labels=labels)
         columns.append(column_of(name, column, values))
     return columns
+
+
+def read_sheet(sheet: Any, samples: Names, n_samples: int, subject: str) -> list[Column]:
+    return read_parts(split_sheet(sheet, subject), samples, n_samples, subject)

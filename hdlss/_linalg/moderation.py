@@ -1,7 +1,7 @@
 """Variances that borrow strength from all the features (Smyth 2004)."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,8 +74,8 @@ def _trend(basis: Array, used: Array, logs: Array) -> tuple[Array, int]:
     return backend.asarray(slopes, basis, basis.dtype) @ basis, int(rank)
 
 
-def inverse_trigamma(value: float) -> float:
-    """By Newton's method on 1 / trigamma, which is nearly linear."""
+def inverse_trigamma(value: Any) -> Any:
+    """By Newton's method on 1 / trigamma, which is nearly linear. It takes a number or a host array."""
     from scipy.special import polygamma
 
     root = 0.5 + 1 / value
@@ -83,9 +83,9 @@ def inverse_trigamma(value: float) -> float:
         found = polygamma(1, root)
         step = found * (1 - found / value) / polygamma(2, root)
         root += step
-        if abs(step) < 1e-13 * root:
+        if np.all(abs(step) < 1e-13 * root):
             break
-    return float(root)
+    return root if np.ndim(root) else float(root)
 
 
 def fit_prior(spread: Array, degrees: Array, levels: Array | None, cautious: bool = False) -> Prior:
@@ -149,8 +149,8 @@ def moderate(spread: Array, degrees: Array, levels: Array | None, cautious: bool
     return Moderated(posterior, posterior_degrees, pooling, of_prior)
 
 
-def as_chi_squared(shares: np.ndarray) -> tuple[float, float]:
-    """Match V, a sum of squared normals with these shares, to c times a mean of f squared normals.
+def as_chi_squared(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Match V, a sum of squared normals with these shares (..., k), to c times a mean of f squared normals.
 
     Return f and c, chosen so that the logarithm has the right mean and variance, which is all that
     `fit_prior` looks at.
@@ -158,12 +158,14 @@ def as_chi_squared(shares: np.ndarray) -> tuple[float, float]:
     from scipy.special import digamma
 
     # For an exponential E, the chance that E / V exceeds u is known, and so is the density of ln(E / V).
-    logs = np.arange(-40, 100, 0.25)
-    scaled = 2 * np.exp(logs)[:, None] * shares
-    survival = np.exp(-np.sum(np.log1p(scaled), axis=1) / 2)
-    density = survival * np.sum(scaled / (1 + scaled), axis=1)
-    mean = np.average(logs, weights=density)
-    variance = np.average((logs - mean) ** 2, weights=density)
+    # It is so smooth that a coarse grid gives nine digits, and it falls off as slowly as u^(-1/2).
+    logs = np.arange(-30, 70, 0.4)
+    scaled = 2 * np.exp(logs)[:, None] * shares[..., None, :]
+    survival = np.exp(-np.sum(np.log1p(scaled), axis=-1) / 2)
+    density = survival * np.sum(scaled / (1 + scaled), axis=-1)
+    density /= density.sum(axis=-1, keepdims=True)
+    mean = density @ logs
+    variance = np.sum(density * (logs - mean[..., None]) ** 2, axis=-1)
 
     # ln E has the mean -gamma and the variance pi^2 / 6.
     degrees = 2 * inverse_trigamma(variance - np.pi**2 / 6)

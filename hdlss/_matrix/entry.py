@@ -13,7 +13,7 @@ from hdlss_backends import backend_of, is_array, is_compiling, threads
 from .._errors import each_warning_once, guessed
 from .._host import on_host_if
 from .._memory import Memory
-from .._options import FIT, Options, check_keywords, read_options
+from .._options import FIT, Options, check_keywords, is_auto, read_options
 from .._passes.faults import can_hold_square, check_room
 from .._passes.gaps import check_pairs, describe_filling
 from .._passes.residuals import first_pass
@@ -165,7 +165,7 @@ def read(matrix: DataMatrix, gram: bool) -> CentredMatrix:
     """Make the first pass. With `gram` it makes the Gram matrix too, which saves a later pass."""
     storage, model, request, memory = matrix.plan
     needs = matrix.context.needs
-    has_auto_weights = isinstance(matrix.options.weights, str) and needs.purpose != "effect"
+    has_auto_weights = is_auto(matrix.options.weights) and needs.purpose != "effect"
     if memory is None and (gram or has_auto_weights):
         request = request._replace(gram=True)
     residuals = first_pass(storage, model, request, memory)

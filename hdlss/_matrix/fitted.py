@@ -10,20 +10,25 @@ from hdlss_backends import NUMPY, Array, Coding, DType, Origin, Partial, Task, b
 
 from .._conditions import happens
 from .._labels.designs import Design
-from .._labels.sheets import read_sheet
+from .._labels.lookup import Samples, choose, named_columns
+from .._labels.sheets import Column
 from .._names.matching import ABSENT
 from .._names.names import Names, listed
 from .._options import Options, read_assumptions, read_options
 from .._passes import faults, kernels
 from .._sources import codes
+from .._sources.annotated import is_anndata
 from .._sources.mistakes import check_zeros
 from .._sources.provenance import PLAIN, Provenance
 from .._sources.rows import is_series
 from .._sources.storage import Storage
 from .._sources.wrappers import SomeRows
 from .._types import Data, Sheet
-from .opening import open_storage, working_on
+from .opening import open_storage, samples_of, working_on
 from .prepared import Prepared
+
+# Where new samples are prepared, these of a call come before theirs.
+_OWN_OF_A_CALL = ("covariates", "feature_names", "sheet", "layer")
 
 
 class Fitted(NamedTuple):
@@ -86,10 +91,12 @@ def open_new_samples(
             "feature_names",
             "missing_value",
             "like",
+            "sheet",
+            "layer",
             *("covariates",) * takes_covariates,
         )
         kept = {name: X._given[name] for name in described if X._given.get(name) is not None}
-        named = {name: given[name] for name in ("covariates", "feature_names") if given.get(name) is not None}
+        named = {name: given[name] for name in _OWN_OF_A_CALL if given.get(name) is not None}
         assumed = X._options.assume + read_assumptions(given.get("assume"))
         X = X.X
         given = {**given, **kept, **named, "assume": assumed}
@@ -113,7 +120,7 @@ class NewSamples:
         self.sliced, self._columns, self._origin = _per_column(
             self.storage, fit, self.components, self.column_of_each, self.mirrored
         )
-        self.shared = _covariates(self.storage, fit, options.covariates, self.dtype)
+        self.shared = _covariates(self.storage, fit, options, self.dtype)
 
     def sweep(
         self, kernel: Callable[..., Partial], uses: tuple[str, ...], is_lazy: bool = False, **shared: Array
@@ -163,10 +170,16 @@ class NewSamples:
         )
 
 
+def with_layer_of(fit: Provenance, X: Data, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An AnnData is read from the layer that was fitted, unless the call names another."""
+    return {**given, "layer": fit.layer} if given.get("layer") is None and is_anndata(X) else given
+
+
 @contextmanager
 def matched_to(X: Data, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSamples]:
     if given.get("like") is None and isinstance(X, (list, tuple)):
         given = {**given, "like": fit.components}
+    given = with_layer_of(fit.provenance, X, given)
     storage, options = open_new_samples(X, given, fit.design is not None)
     check_same_place("X", storage.like, fit.components)
     if storage.backend is NUMPY:
@@ -175,19 +188,39 @@ def matched_to(X: Data, fit: Fitted, given: Mapping[str, Any]) -> Iterator[NewSa
         yield NewSamples(storage, options, fit)
 
 
-def _covariates(storage: Storage, fit: Fitted, covariates: Sheet, dtype: DType) -> dict[str, Array]:
+def _new_columns(design: Design, covariates: Sheet, samples: Samples) -> list[Column]:
+    """Return the covariates of new samples.
+
+    Unless they are given, the sheet has them under the fit's names.
+    """
+    if covariates is None:
+        if samples.sheet is None or None in design.names:
+            names = list(design.readings) if None in design.names else design.names
+            raise ValueError(
+                f"This fit removed the covariates {listed(names)}; pass those of the new samples as "
+                "covariates=."
+            )
+        return named_columns(design.names, samples, "The fit")
+    is_one_row = samples.count == 1 and is_series(covariates)
+    if is_one_row and set(design.names) <= set(map(str, covariates.index)):
+        covariates = {name: [value] for name, value in covariates.items()}
+    chosen = choose(covariates, samples, "covariates")
+    if chosen.formula not in (None, design.formula and design.formula.text):
+        raise ValueError(
+            f"covariates is {chosen.formula!r}, which is not what the fit removed: {design}. Leave it out."
+        )
+    return chosen.columns
+
+
+def _covariates(storage: Storage, fit: Fitted, options: Options, dtype: DType) -> dict[str, Array]:
     """The new samples' basis, as the kernels take it."""
     backend = storage.backend
     n_samples = storage.shape[-2]
+    covariates = options.covariates
     if fit.design is None:
         if covariates is not None:
             raise ValueError("This fit removed no covariates, so transform takes none.")
         return {}
-    if covariates is None:
-        raise ValueError(
-            f"This fit removed the covariates {listed(list(fit.design.readings))}; pass those of the new "
-            "samples as covariates=."
-        )
     if is_array(covariates) and (
         backend_of(covariates).tracks_gradient(covariates) or not backend_of(covariates).readable(covariates)
     ):
@@ -195,13 +228,7 @@ def _covariates(storage: Storage, fit: Fitted, covariates: Sheet, dtype: DType) 
         if basis.shape[-2] != n_samples:
             raise ValueError(f"covariates has {basis.shape[-2]} rows, but X has {n_samples} samples.")
     else:
-        if (
-            n_samples == 1
-            and is_series(covariates)
-            and set(fit.design.readings) <= set(map(str, covariates.index))
-        ):
-            covariates = {name: [value] for name, value in covariates.items()}  # one row of a sheet
-        columns = backend.between_graphs(read_sheet, covariates, storage.samples, n_samples, "covariates")
+        columns = backend.between_graphs(_new_columns, fit.design, covariates, samples_of(storage, options))
         basis = backend.asarray(fit.design.basis(columns, storage.samples, "covariates"), storage.like, dtype)
     return {} if fit.coefficients is None else {"basis": basis}
 

@@ -10,6 +10,7 @@ from hdlss_backends import is_compiling
 
 from .._errors import TooLargeError, warn
 from .._labels.columns import labels_of
+from .._labels.lookup import Samples
 from .._names.matching import ABSENT, locate
 from .._names.names import Names, texts, texts_or_integers
 from .._options import Options
@@ -51,7 +52,7 @@ def _renamed(carried: Names, given: Any, length: int, noun: str) -> Names:
 
 
 def open_storage(X: Data, options: Options, new_samples: bool = False) -> Storage:
-    storage = open_source(X, Request(options.like, new_samples, options.missing_value))
+    storage = open_source(X, Request(options.like, new_samples, options.missing_value, options.layer))
     if options.sample_names is not None or options.feature_names is not None:
         storage = Renamed(
             storage,
@@ -81,13 +82,20 @@ def open_study(X: Data, options: Options) -> Opened:
     return Opened(whole, study_of(whole, options), raw)
 
 
+def samples_of(whole: Storage, options: Options) -> Samples:
+    return Samples(whole.samples, whole.shape[-2], whole.sheet if options.sheet is None else options.sheet)
+
+
 def study_of(whole: Storage, options: Options) -> Study:
-    weights = None if isinstance(options.weights, str) else options.weights
+    weights = None if options.weights is None or options.estimates_weights else options.weights
     if options.covariates is None and weights is None:
         return Study()
-    return whole.backend.between_graphs(
-        read_study, options.covariates, weights, whole.samples, whole.shape[:-1]
-    )
+    samples = samples_of(whole, options)
+    if isinstance(weights, str) and samples.sheet is None:
+        raise ValueError(
+            f"weights must be 'auto', one precision for each sample or a column of sheet=, not {weights!r}."
+        )
+    return whole.backend.between_graphs(read_study, options.covariates, weights, samples, whole.shape[:-1])
 
 
 def _warn_of_reduced_precision() -> None:

@@ -10,7 +10,7 @@ from hdlss_backends import NUMPY, backend_of, is_array, to_host
 from .._docstrings import documented
 from .._errors import each_warning_once, holding_warnings, quietly, warn
 from .._memory import Memory
-from .._options import DATA, DataOptions, Options, check_keywords, read_assumptions, read_options
+from .._options import DATA, DataOptions, Options, check_keywords, is_auto, read_assumptions, read_options
 from .._sources.readable import Readable
 from .._sources.storage import Storage
 from .._types import Data
@@ -100,12 +100,14 @@ class Prepared(Readable):
             given = {name: value for name, value in given.items() if name != "weights" or value is not None}
         else:
             weights = {**DEFAULTS_FOR["effect"], **given}.get("weights")
-            if all(value is None or isinstance(value, str) for value in (kept.weights, weights)):
+            if all(value is None or is_auto(value) for value in (kept.weights, weights)):
                 chosen["weights"] = weights
             # A test of an effect may bring its own covariates, if nothing in the first pass depends on them.
             plain = kept.covariates is None and not kept.standardize and kept.missing == "raise"
             if plain and given.get("covariates") is not None:
                 chosen["covariates"] = given["covariates"]
+        if kept.sheet is None and given.get("sheet") is not None:
+            chosen["sheet"] = given["sheet"]
         self.check(given, tuple(chosen))
         check_keywords({"covariates": kept.covariates, "weights": kept.weights}, needs.keywords)
         chosen |= {name: given[name] for name in _PER_CALL if given.get(name, "auto") != "auto"}

@@ -34,7 +34,7 @@ def fitted(data: CentredMatrix, components: Array) -> Fitted:
 
 def remembered(data: DataMatrix) -> dict[str, Any]:
     """Return what the source wants a fit to keep of it."""
-    return data.context.whole.specifics.remembered()
+    return {**data.context.whole.specifics.remembered(), "layer": data.options.layer}
 
 
 def check_fit(data: CentredMatrix, directions: Array, scores: Array) -> None:

@@ -67,6 +67,7 @@ class DataMatrix:
             study=context.study,
             all_samples=context.whole.samples,
             n_all_samples=context.whole.shape[-2],
+            sheet=context.whole.sheet if self.options.sheet is None else self.options.sheet,
             samples=storage.samples,
             stack=self.stack,
             n_features=self.n_features,

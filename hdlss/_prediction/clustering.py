@@ -50,9 +50,9 @@ class ClusterResult(Result):
         return self.centers
 
     @on_its_device
-    def predict(self, X: Data, *, covariates: Sheet = None) -> Array:
+    def predict(self, X: Data, *, covariates: Sheet = None, sheet: Sheet = None) -> Array:
         """The cluster whose centre is nearest to each new sample's scores."""
-        scores = self.pca.transform(X, covariates=covariates)
+        scores = self.pca.transform(X, covariates=covariates, sheet=sheet)
         return nearest_centre(scores, namespace(scores).astype(self.centers, scores.dtype))
 
 

@@ -37,6 +37,8 @@ class NewOptions(TypedDict, total=False):
     feature_names: NameList | None
     missing: Missing
     missing_value: float | None
+    sheet: Sheet
+    layer: str | None
     like: Array | None
     assume: Assume
     progress: bool
@@ -47,9 +49,9 @@ class NewOptions(TypedDict, total=False):
 class CovarianceModel(Provenance, Result):
     """The result of `covariance`: a normal law with the covariance diag(noise_variances) + C' C.
 
-    Its methods take new samples, and the keywords `covariates`, `feature_names`, `missing`, `missing_value`,
-    `like`, `assume` and `progress` of `PCAResult.transform`. With `missing="mean"`, a sample with gaps is
-    judged on the features that it has.
+    Its methods take new samples, and the keywords `covariates`, `sheet`, `layer`, `feature_names`, `missing`,
+    `missing_value`, `like`, `assume` and `progress` of `PCAResult.transform`. With `missing="mean"`, a sample
+    with gaps is judged on the features that it has.
 
     Attributes:
         components: C (..., m, d), with a row for each degree of freedom, in the data's units.

@@ -7,8 +7,9 @@ from typing import Any
 from hdlss_backends import Array, Backend, DType
 
 from .._conditions import check_memory
+from .._labels.lookup import Samples
 from .._names.names import Names
-from .._types import Seed
+from .._types import Seed, Sheet
 from .model import SampleModel, with_zeros
 from .study import Study
 
@@ -21,6 +22,7 @@ class Cohort:
     study: Study
     all_samples: Names  # These are as the user passed them, with those of weight 0.
     n_all_samples: int
+    sheet: Sheet
     samples: Names
     stack: tuple[int, ...]  # The leading axes of the data, along which lie independent problems.
     n_features: int
@@ -49,6 +51,11 @@ class Cohort:
     def readable(self) -> bool:
         """Whether values are known, as they are not under a trace."""
         return self.backend.readable(self.model.like)
+
+    @property
+    def roll(self) -> Samples:
+        """All the samples, with their sheet. A column that the user gives has a value for each."""
+        return Samples(self.all_samples, self.n_all_samples, self.sheet)
 
     @property
     def n_effective(self) -> int:

@@ -2,15 +2,17 @@
 
 import numbers
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdlss_backends import is_array, to_host
 
-from .._labels.columns import aligned, require_known
-from .._labels.designs import Design, Term, learn_terms
-from .._labels.sheets import Column, read_sheet
+from .._labels.columns import require_known
+from .._labels.designs import Design, Term, apply_formula, learn_terms
+from .._labels.lookup import Chosen, Samples, choose, one_column
+from .._labels.sheets import Column
 from .._names.names import Names, listed
 from .._types import Sheet
 
@@ -28,6 +30,7 @@ class Study(NamedTuple):
     columns: tuple[Column, ...] = ()  # the covariates of the kept samples
     kept_basis: np.ndarray | None = None  # the rows of `basis` for the kept samples
     kept_weights: np.ndarray | None = None  # theirs over the largest, or None if they are all equal
+    chosen: Chosen | None = None  # `columns` as they were before any formula
 
     def fitted_exactly(self) -> tuple[int, ...]:
         """The kept samples that the covariates explain whole, as the only sample of a batch."""
@@ -37,14 +40,14 @@ class Study(NamedTuple):
         return tuple(np.flatnonzero(1 + np.sum(basis**2, axis=1) > (1 - 1e-8) * len(basis)).tolist())
 
 
-def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np.ndarray:
+def _checked_weights(weights: Any, samples: Samples, shape: tuple[int, ...]) -> np.ndarray:
     require_known(weights, "weights")
     if is_array(weights) and weights.ndim > 1:
         values = to_host(weights).astype(float)
         if values.shape != shape:
             raise ValueError(f"weights must have shape {shape[-1:]} or {shape}, not {values.shape}.")
     else:
-        given = aligned(weights, samples, shape[-1], "weights", entries="entries")
+        given = one_column(weights, samples, "weights", entries="entries")
         if not all(value is None or isinstance(value, numbers.Real) for value in given):
             raise TypeError("weights must be 'auto', or one real number for each sample.")
         values = np.array(given, float)
@@ -52,7 +55,8 @@ def _checked_weights(weights: Any, samples: Names, shape: tuple[int, ...]) -> np
     rows = np.flatnonzero((~np.isfinite(flat) | (flat < 0)).any(axis=0))
     if rows.size:
         raise ValueError(
-            f"weights must be finite and not negative, but are not for {samples.describe(rows.tolist())}."
+            "weights must be finite and not negative, but are not for "
+            f"{samples.names.describe(rows.tolist())}."
         )
     if ((flat == 0) != (flat[0] == 0)).any():
         raise ValueError("The problems of a stack must have their zero weights on the same samples.")
@@ -73,7 +77,7 @@ def _check_freedom(terms: tuple[Term, ...], rank: int, n_samples: int) -> None:
     )
 
 
-def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int, ...]) -> Study:
+def read_study(covariates: Sheet, weights: Any, samples: Samples, shape: tuple[int, ...]) -> Study:
     """`shape` is that of the data without its features."""
     n_samples = shape[-1]
     kept = None
@@ -85,12 +89,13 @@ def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int
         relative = weights if kept is None else weights[..., list(kept)]
         relative = np.maximum(relative / relative.max(axis=-1, keepdims=True), _LEAST_WEIGHT)
         kept_weights = relative if relative.min() < 1 else None
-    columns = [] if covariates is None else read_sheet(covariates, samples, n_samples, "covariates")
+    columns, text = Chosen([]) if covariates is None else choose(covariates, samples, "covariates")
     if not columns:
         return Study(weights=weights, kept=kept, kept_weights=kept_weights)
     rows = list(kept or range(n_samples))
-    used = [column.some(rows) for column in columns]
-    names = samples.some(rows) if kept else samples
+    chosen = Chosen([column.some(rows) for column in columns], text)
+    names = samples.names.some(rows) if kept else samples.names
+    formula, used = apply_formula(chosen, names, "covariates")
     terms = learn_terms(used, names, "covariates")
     # A column of IDs is refused before its n x n design is decomposed.
     _check_freedom(terms, max(term.rank for term in terms), len(rows))
@@ -98,7 +103,8 @@ def read_study(covariates: Sheet, weights: Any, samples: Names, shape: tuple[int
     _check_freedom(terms, design.rank, len(rows))
     basis = np.zeros((n_samples, design.rank))
     basis[rows] = design.basis(used, names, "covariates")
+    design = replace(design, formula=formula)
     for row in sorted(set(range(n_samples)) - set(rows)):
         with suppress(ValueError):  # a dropped sample may have a gap, or a label of its own
             basis[row] = design.basis([column.some([row]) for column in columns], Names(), "covariates")
-    return Study(design, basis, weights, kept, tuple(used), basis[rows], kept_weights)
+    return Study(design, basis, weights, kept, tuple(used), basis[rows], kept_weights, chosen)

@@ -160,6 +160,7 @@ def _static_fields(metadata: dict[str, Any], n_samples: int, n_features: int) ->
     if not known or not isinstance(fields["missing_value"], (int, float, type(None))):
         raise ValueError("its metadata does not fit its arrays")
     fields["center"] = bool(metadata.get("center", True))
+    fields["layer"] = None if metadata.get("layer") is None else str(metadata["layer"])
     for noun, length in (("sample", n_samples), ("feature", n_features)):
         fields |= {key: _labels(metadata.get(key), length) for key in (f"{noun}_names", f"{noun}_keys")}
     for name, kind in metadata.get("kinds", {}).items():

@@ -1,8 +1,10 @@
 """Arrays with named axes: AnnData and xarray."""
 
+from typing import Any
+
 from hdlss_backends import is_instance
 
-from .._names.names import Labels, index_labels
+from .._names.names import Labels, index_labels, listed
 from .._types import Data
 from .request import Named, Request
 
@@ -11,14 +13,25 @@ def is_anndata(X: Data) -> bool:
     return is_instance(X, "anndata", "AnnData") or is_instance(X, "anndata", "Raw")
 
 
-def open_anndata(X: Data, request: Request) -> Named:
-    values = X.X
+def _layer_of(X: Data, layer: str | None) -> Any:
+    layers = getattr(X, "layers", {})
+    if layer is not None and layer in layers:
+        return layers[layer]
+    values = X.X if layer in (None, "X") else None
     if values is None:
-        raise ValueError("The AnnData has no X; set adata.X, or pass one of its layers.")
+        names = [name for name in layers if name is not None]
+        lacking = "X" if layer in (None, "X") else f"layer {layer!r}"
+        choices = f"Pass layer= one of {listed(names, 12)}" if names else "It has no layers"
+        raise ValueError(f"The AnnData has no {lacking}. {choices}; layer='X' chooses its X.")
+    return values
+
+
+def open_anndata(X: Data, request: Request) -> Named:
+    values = _layer_of(X, request.layer)
     # On disk in rows, a sparse matrix would be read whole for every slab of columns.
     if getattr(values, "format", None) == "csr" and hasattr(values, "to_memory"):
         values = values.to_memory()
-    return Named(values, index_labels(X.obs_names), index_labels(X.var_names))
+    return Named(values, index_labels(X.obs_names), index_labels(X.var_names), sheet=getattr(X, "obs", None))
 
 
 def is_data_array(X: Data) -> bool:

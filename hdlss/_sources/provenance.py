@@ -32,12 +32,14 @@ class Provenance:
         places: For genotypes, the markers' `chromosomes` and `positions`.
         people: For genotypes, each person's family ID and own.
         normalization: For `from_counts`, what puts new counts on the same scale.
+        layer: For an AnnData, the layer that was fitted. New samples in an AnnData are read from it too.
     """
 
     alleles: Labels | None = field(default=None, metadata=STATIC)
     places: Places | None = field(default=None, metadata=STATIC)
     people: tuple[tuple[str, ...], ...] | None = field(default=None, repr=False, metadata=STATIC)
     normalization: Normalization | None = field(default=None, metadata=STATIC)
+    layer: str | None = field(default=None, metadata=STATIC)
 
     def _match(
         self, storage: Storage, features: Names, n_features: int, missing: Missing, assume: tuple[str, ...]

@@ -13,6 +13,7 @@ class Request(NamedTuple):
     like: Array | None = None
     new_samples: bool = False  # one sample may then come alone, and columns that are not used may hold text
     missing_value: float | None = None
+    layer: str | None = None
 
 
 class Named(NamedTuple):
@@ -22,6 +23,7 @@ class Named(NamedTuple):
     samples: Labels | None
     features: Labels | None
     unreadable: Mapping[int, str] | None = None  # for each column that holds no numbers, its error message
+    sheet: Any = None
 
 
 class Wrapping(NamedTuple):
@@ -29,6 +31,7 @@ class Wrapping(NamedTuple):
 
     values: Any
     wrap: Callable[[Any], Any]
+    layer: str | None = None  # of its values
 
 
 def check_layout(X: Data, float_type: Any) -> None:

@@ -64,7 +64,7 @@ def _stack_tables(tables: list[Named]) -> Named:
         len(set(first.samples)) == len(first.samples) and set(table.samples or ()) == set(first.samples)
         for table in tables
     )
-    for values, samples, features, _ in tables:
+    for values, samples, features, *_ in tables:
         position = {name: place for place, name in enumerate(map(str, features or ()))}
         wanted = list(map(str, first.features or ()))
         differing = sorted(position.keys() ^ set(wanted))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,7 @@ class Storage:
     reading_cost, product_cost, gram_cost = 0.0, 1.0, 1.0
     samples = Names()
     features = Names()
+    sheet: Any = None  # a table of the samples, if the data carries one
     specifics = Specifics()
     unreadable: Mapping[int, str] = {}  # for each column that holds no numbers, its error message
     missing_value: float | None = None  # the code that has been decoded

@@ -16,7 +16,7 @@ from .networks import tree_storage
 from .readable import Readable
 from .request import Named, Request, Wrapping
 from .storage import Storage
-from .wrappers import Renamed
+from .wrappers import Renamed, WithSheet
 
 Kind = tuple[Callable[[Any], bool], Callable[[Any, Request], Storage | Named | Wrapping]]
 
@@ -53,13 +53,16 @@ def open_source(X: Data, request: Request) -> Storage:
         raise TypeError(
             f"like must be an array of the library and device to use, not a {type(request.like).__name__}."
         )
+    if request.layer is not None and not annotated.is_anndata(X):
+        raise ValueError(f"layer chooses among the values of an AnnData, but X is a {type(X).__name__}.")
     kinds = () if type(X) is np.ndarray else KINDS
     opened = next((opener for recognises, opener in kinds if recognises(X)), arrays.open_on_host)(X, request)
     if isinstance(opened, Storage):
         return opened
-    storage = open_source(opened.values, request)
     if isinstance(opened, Wrapping):
-        return opened.wrap(storage)
+        return opened.wrap(open_source(opened.values, request._replace(layer=opened.layer)))
+    storage = open_source(opened.values, request._replace(layer=None))
+    storage = storage if opened.sheet is None else WithSheet(storage, opened.sheet)
     samples = storage.samples if opened.samples is None else Names.of(opened.samples)
     features = storage.features if opened.features is None else Names.of(opened.features)
     return Renamed(storage, samples, features, opened.unreadable)

@@ -1,6 +1,7 @@
 """Sources that wrap a source. They compose in any order, work block by block, and copy nothing whole."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Wrapper(Storage):
         self.source = source
         self.samples = source.samples
         self.features = source.features
+        self.sheet = source.sheet
         self.specifics = source.specifics
         self.unreadable = source.unreadable
         self.missing_value = source.missing_value
@@ -61,6 +63,12 @@ class Renamed(Wrapper):
 
     def scattered_entries(self) -> np.ndarray | None:
         return self.source.scattered_entries()
+
+
+class WithSheet(Renamed):
+    def __init__(self, source: Storage, sheet: Any) -> None:
+        super().__init__(source, source.samples, source.features)
+        self.sheet = sheet
 
 
 class WithoutCodes(Renamed):

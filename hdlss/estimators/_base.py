@@ -13,12 +13,15 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from hdlss_backends import Array, backend_of, is_instance, namespace, to_host
 
+from .._labels.lookup import Samples
 from .._labels.tables import as_index
 from .._matrix import open_new_samples
+from .._matrix.opening import samples_of
 from .._matrix.prepared import Prepared
 from .._moving import MovableEstimator
-from .._names.names import Names
+from .._names.names import Names, index_labels
 from .._options import DEFAULTS
+from .._sources.annotated import is_anndata
 from .._sources.arrays import real_numbers
 from .._sources.frames import is_frame
 from .._sources.request import Request
@@ -62,10 +65,13 @@ def conventional_new_samples(estimator: BaseEstimator, X: Data, features: Names)
     return X
 
 
-def sample_names_of(X: Data) -> Names:
-    """Those that `X` carries, in whatever container."""
-    named = isinstance(X, Prepared) or may_carry_names(X)
-    return open_new_samples(X, {})[0].samples if named else Names()
+def samples_in(X: Data) -> Samples:
+    """Return the names and the sheet that `X` carries, in whatever container."""
+    if is_anndata(X):  # It may have its values in any layer.
+        return Samples(Names.of(index_labels(X.obs_names)), X.shape[0], getattr(X, "obs", None))
+    if isinstance(X, Prepared) or may_carry_names(X):
+        return samples_of(*open_new_samples(X, {}))
+    return Samples(Names(), np.shape(X)[0])
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -160,7 +166,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             return scores
         import pandas as pd
 
-        names = sample_names_of(X).shown
+        names = samples_in(X).names.shown
         index = None if names is None else as_index(names, getattr(names, "kind", None))
         return pd.DataFrame(to_host(scores), index)
 

@@ -12,11 +12,12 @@ from sklearn.utils.validation import column_or_1d
 from hdlss_backends import NUMPY, Array, backend_of, is_array, to_host
 
 from .._errors import check_choice
-from .._labels.columns import aligned, encode, label_key, labels_of
+from .._labels.columns import label_key, labels_of
+from .._labels.lookup import encode, one_column
 from .._matrix import DataMatrix
 from .._moving import MovableEstimator
 from .._types import Assume, Data, Filling
-from ._base import conventional, sample_names_of
+from ._base import conventional, samples_in
 
 
 def _is_permuted() -> bool:
@@ -51,7 +52,8 @@ class Classifier(MovableEstimator, ClassifierMixin, BaseEstimator):
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         y = _flat(y)
-        codes, labels = encode(y, data.cohort.samples, data.n_samples, "y")
+        roll = data.cohort.roll
+        codes, labels = encode(one_column(y, roll, "y"), roll, "y")
         check_classification_targets(classes := np.array(labels))
         if len(labels) < 2:
             raise ValueError(f"y has only one class, {labels[0]!r}; a classifier needs at least two.")
@@ -67,11 +69,11 @@ class Classifier(MovableEstimator, ClassifierMixin, BaseEstimator):
     def score(self, X: Data, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions. `y` and the weights are matched to the samples by name."""
         found = to_host(self.predict(X)).tolist()
-        samples = sample_names_of(conventional(X, True))
-        truth = aligned(_flat(y), samples, len(found), "y")
+        samples = samples_in(conventional(X, True))._replace(count=len(found))
+        truth = one_column(_flat(y), samples, "y")
         right = [label_key(a) == label_key(b) for a, b in zip(found, truth, strict=True)]
         if sample_weight is not None:
-            sample_weight = aligned(sample_weight, samples, len(found), "sample_weight", entries="entries")
+            sample_weight = one_column(sample_weight, samples, "sample_weight", entries="entries")
         return float(np.average(right, weights=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:

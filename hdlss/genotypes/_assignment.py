@@ -11,11 +11,12 @@ import numpy as np
 from hdlss_backends import Array, Block, Partial, dense, formed, to_host
 
 from .._labels import tables
-from .._labels.columns import aligned, number_labels
+from .._labels.columns import number_labels
+from .._labels.lookup import Samples, one_column
 from .._linalg.vectors import squared_norms
 from .._matrix import Fitted, matched_to, project_observed
 from .._matrix.projection import warn_of_failed
-from .._names.names import Labels, Names
+from .._names.names import Labels
 from .._sources.arrays import is_gap
 from .._types import Data, Frame, Sheet
 
@@ -56,9 +57,9 @@ def as_if_new(scores: np.ndarray, own_noise: np.ndarray, is_fitted: np.ndarray) 
     return scores * (1 - own_noise[:, None] / np.sum(scores[is_fitted] ** 2, axis=0))
 
 
-def describe_populations(scores: np.ndarray, samples: Names, populations: Sheet) -> Populations:
+def describe_populations(scores: np.ndarray, samples: Samples, populations: Sheet) -> Populations:
     """Estimate each population's law from the panel's scores (n, m). People with no label are left out."""
-    values = aligned(populations, samples, len(scores), "populations")
+    values = one_column(populations, samples, "populations")
     is_used = np.isfinite(scores).all(axis=1) & ~np.array([is_gap(value) for value in values])
     codes, labels = number_labels(
         [value for value, used in zip(values, is_used, strict=True) if used], "populations"

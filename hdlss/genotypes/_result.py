@@ -7,6 +7,7 @@ import numpy as np
 from hdlss_backends import Array, record, to_host
 
 from .._decomposition.results import BiasAdjustedResult
+from .._labels.lookup import Samples
 from .._matrix import Fitted
 from .._results import STATIC, html_table, on_its_device
 from .._types import Data, Frame, Sheet
@@ -35,7 +36,7 @@ class AncestryResult(BiasAdjustedResult):
     own_noise: Array | None = field(default=None, kw_only=True, repr=False)
 
     @on_its_device
-    def assign(self, study: Data, populations: Sheet, *, progress: bool = True) -> Frame:
+    def assign(self, study: Data, populations: Sheet, *, sheet: Sheet = None, progress: bool = True) -> Frame:
         """A pandas frame of each new person's likeliest `population`, its `probability`, and a `pvalue`.
 
         The probability takes the panel's populations as the only ones, and as equally likely. A small p-value
@@ -46,6 +47,7 @@ class AncestryResult(BiasAdjustedResult):
         Args:
             study: Genotypes of the people to assign.
             populations: One label for each person of the panel, matched by name. None leaves a person out.
+            sheet: A table of the panel's people, in which `populations` may name a column.
             progress: Whether long work shows a bar.
         """
         count = max(1, int(to_host(self.detected).sum()))
@@ -59,7 +61,9 @@ class AncestryResult(BiasAdjustedResult):
             own_noise = to_host(self.own_noise).astype(float)
         scores = scores[:, :count]
         new_scores = as_if_new(scores, own_noise, is_fitted)
-        described = describe_populations(new_scores, self._samples, populations)
+        described = describe_populations(
+            new_scores, Samples(self._samples, len(new_scores), sheet), populations
+        )
         fit = Fitted(self.components[:count, :], self.mean, self.scale, self._features, provenance=self)
         options = {
             "missing": "mean",

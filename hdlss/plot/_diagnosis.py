@@ -5,10 +5,12 @@ import numpy as np
 from hdlss_backends import to_host
 
 from .._inference.diagnosis import Diagnosis
+from ._legend import add_legend
 from ._names import name_points
 from ._shared import Axes, axes_or_new
 
 _LOWEST_LEVEL = 0.01
+_WIDEST_LINEAR = 8  # the largest level over the smallest
 
 
 def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
@@ -46,12 +48,16 @@ def diagnosis(result: Diagnosis, *, ax: Axes | None = None) -> Axes:
             ax.scatter(
                 some, levels[some], s=70, marker=marker, facecolors="none", edgecolors=colour, label=label
             )
-            ax.legend()
         named += some[np.argsort(-levels[some])][:10].tolist() if len(some) else []
     ax.axhline(1, color="black", linewidth=0.8)
-    ax.set(xlabel="Sample", ylabel="Noise variance over the median", yscale="log")
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter("{x:g}" if levels.max() < 12 * levels.min() else "")
+    ax.set(xlabel="Sample", ylabel="Noise variance over the median")
+    if levels.max() > _WIDEST_LINEAR * levels.min():
+        ax.set_yscale("log")
+        ax.locator_params(axis="y", subs=(1, 2, 5) if levels.max() < 100 * levels.min() else (1,))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+    if named:
+        add_legend(ax, *ax.get_legend_handles_labels())
     named = list(dict.fromkeys(named))
     names = result.sample_names or range(len(rows))
     name_points(ax, [names[row] for row in named], np.c_[rows, levels][named])

@@ -8,7 +8,7 @@ from .._decomposition.results import PCAResult
 from .._errors import check_integer
 from .._names.names import Labels
 from .._sources.genotypes.places import Places
-from ._shared import Axes, as_text, axes_or_new, check_fit
+from ._shared import Axes, as_text, axes_or_new, check_fit, fitting_font_size, shorten_ticks
 
 _LETTERS_PER_INCH = 11  # in the labels' font
 
@@ -46,9 +46,10 @@ def _as_numbers(names: Labels | None) -> np.ndarray | None:
         return None
     if not np.isfinite(numbers).all():
         return None
-    # Numeric IDs of genes are whole, and leave gaps of every size.
+    # Numeric IDs of genes are whole, and leave gaps of every size. Rounding moves a grid's steps by at most
+    # 1.
     steps = np.diff(np.sort(numbers))
-    is_grid = np.mean(steps == np.median(steps)) > 0.8
+    is_grid = np.mean(np.abs(steps - np.median(steps)) <= 1) > 0.9
     return numbers if (numbers % 1).any() or is_grid else None
 
 
@@ -92,10 +93,11 @@ def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | 
         : min(check_integer("count", count, 1), np.count_nonzero(values))
     ]
     ax = axes_or_new(ax)
+    shorten_ticks(ax)
     ax.barh(np.arange(len(shown)), values[shown], color=np.where(values[shown] > 0, "C0", "C1"))
-    ax.set_yticks(
-        np.arange(len(shown)), [as_text(fit.feature_names[i] if fit.feature_names else i) for i in shown]
-    )
+    names = [as_text(fit.feature_names[i] if fit.feature_names else i) for i in shown]
+    font_size = fitting_font_size(ax, ax.bbox.height / max(len(shown), 1))
+    ax.set_yticks(np.arange(len(shown)), names, fontsize=font_size)
     ax.set(xlabel=f"Loading on component {component}", ylim=(len(shown) - 0.4, -0.6))
     ax.axvline(0, color="black", linewidth=0.8)
     return ax

@@ -1,106 +1,57 @@
 """The samples on two components."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hdlss_backends import to_host
 
 from .._decomposition.results import PCAResult
-from .._errors import import_extra
-from .._labels.columns import aligned, encode
-from .._labels.sheets import Column, column_of
+from .._errors import check_integer, check_number
+from .._labels.columns import aligned
+from .._labels.lookup import Samples
 from .._matrix import open_new_samples
-from .._names.names import Names, as_list, listed
+from .._matrix.fitted import with_layer_of
+from .._names.names import as_list, listed
 from .._types import Sheet
+from ._legend import add_legend
 from ._names import name_points
-from ._shared import Axes, as_text, axes_or_new, check_fit
+from ._samples import Cloud, Entry, draw_samples
+from ._shared import Axes, axes_or_new, check_fit, shorten_ticks
 
-_MARKERS = "osD^v"
-_MOST_WHOLE_LABELS = 10
-
-
-class _Layer(NamedTuple):
-    """The training samples, or the new ones."""
-
-    points: np.ndarray
-    groups: Sheet
-    samples: Names
-    subject: str
+_USUAL_LEVEL = 0.95
+_REACH_OF_ARROWS = 0.8  # of the scores' own
 
 
-def _column(layer: _Layer) -> Column:
-    given = [None] * len(layer.points) if layer.groups is None else layer.groups
-    values = aligned(given, layer.samples, len(layer.points), layer.subject)
-    return column_of(None, given, values)
+def _level(ellipses: bool | float) -> float | None:
+    if isinstance(ellipses, bool):
+        return _USUAL_LEVEL if ellipses else None
+    if not 0 < check_number("ellipses", ellipses, 0, 1) < 1:
+        raise ValueError(f"ellipses must be True, or a probability between 0 and 1, not {ellipses}.")
+    return ellipses
 
 
-def _quantity(layer: _Layer) -> np.ndarray | None:
-    """The groups as numbers, with NaN for gaps, unless they are labels."""
-    column = _column(layer)
-    values = column.values
-    known = column.some([row for row, value in enumerate(column.values) if value is not None])
-    if not known.values or known.holds_labels:
-        return None
-    few = len(known.values) == len(values) and len(set(values)) <= _MOST_WHOLE_LABELS
-    return None if few and all(value % 1 == 0 for value in values) else np.array(column.values, float)
+def _training(fit: PCAResult, groups: Sheet, sheet: Sheet, components: tuple[int, int]) -> Cloud:
+    check_fit(fit, *components)
+    points = to_host(fit.scores)[:, list(components)]
+    return Cloud.of(points, groups, Samples(fit._samples, len(points), sheet), "groups")
 
 
-def _draw_quantity(ax: Axes | None, layers: list[_Layer], values: np.ndarray) -> Axes:
-    colours = [values]
-    for layer in layers[1:]:
-        column = _column(layer)
-        if any(isinstance(value, str) for value in column.values):
-            raise ValueError("groups holds a quantity, so new_groups must hold numbers too.")
-        colours.append(np.array(column.values, float))
-    ax = axes_or_new(ax)
-    matplotlib = import_extra("matplotlib", "plot")
-    every = np.ma.masked_invalid(np.concatenate(colours))
-    look = {
-        "cmap": matplotlib.colormaps["viridis"].with_extremes(bad="0.75"),
-        "norm": matplotlib.colors.Normalize(every.min(), every.max()),
-        "plotnonfinite": True,
-    }
-    drawn = ax.scatter(*layers[0].points.T, c=values, linewidths=0, label="training", **look)
-    ax.figure.colorbar(drawn, ax=ax, label=as_text(getattr(layers[0].groups, "name", None) or ""))
-    if len(layers) > 1:
-        ax.scatter(*layers[1].points.T, facecolors="none", edgecolors=drawn.to_rgba(colours[1]), label="new")
-        ax.legend()
-    return ax
+def _new(fit: PCAResult, new: Any, groups: Sheet, sheet: Sheet, components: tuple[int, int]) -> Cloud:
+    source, options = open_new_samples(new, with_layer_of(fit, new, {}))
+    own_sheet = source.sheet if options.sheet is None else options.sheet
+    sheet = sheet if own_sheet is None else own_sheet
+    points = to_host(fit.transform(new, sheet=sheet))[:, list(components)]
+    return Cloud.of(points, groups, Samples(source.samples, len(points), sheet), "new_groups")
 
 
-def _members(layer: _Layer) -> dict[Any, np.ndarray]:
-    if layer.groups is None:
-        return {None: np.ones(len(layer.points), bool)}
-    codes, names = encode(layer.groups, layer.samples, len(layer.points), layer.subject)
-    return {label: codes == code for code, label in enumerate(names)}
-
-
-def _draw_groups(ax: Axes | None, layers: list[_Layer]) -> Axes:
-    grouped = [(layer.points, _members(layer)) for layer in layers]
-    ax = axes_or_new(ax)
-    styles: dict[Any, int] = {}
-    handles = []
-    texts = []
-    for is_new, (points, members) in enumerate(grouped):
-        for label, rows in members.items():
-            style = styles.setdefault(label, len(styles))
-            colour = "black" if is_new and label is None else f"C{style % 10}"
-            look = (
-                {"facecolors": "none", "edgecolors": colour}
-                if is_new
-                else {"color": colour, "alpha": 0.7, "linewidths": 0}
-            )
-            handles.append(ax.scatter(*points[rows].T, marker=_MARKERS[style // 10 % len(_MARKERS)], **look))
-            unnamed = "new" if is_new else "training"
-            texts.append(unnamed if label is None else as_text(label) + " (new)" * is_new)
-    if texts != ["training"]:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(texts) // 17}
-        legend = ax.legend(handles, [""] * len(handles), **(beside if len(texts) > 6 else {}))
-        # Set afterwards, because a legend may drop labels that begin with an underscore.
-        for entry, text in zip(legend.get_texts(), texts, strict=True):
-            entry.set_text(text)
-    return ax
+def _finish(ax: Axes, fit: PCAResult, components: tuple[int, int], entries: list[Entry]) -> None:
+    shares = to_host(fit.explained_variance_ratio)
+    xlabel, ylabel = (f"Component {index} ({shares[index]:.1%} of sample variance)" for index in components)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    shorten_ticks(ax)
+    if entries:
+        add_legend(ax, *zip(*entries, strict=True))
 
 
 def _annotations(fit: PCAResult, labels: Any) -> dict[int, Any]:
@@ -125,6 +76,8 @@ def scores(
     fit: PCAResult,
     groups: Sheet = None,
     *,
+    sheet: Sheet = None,
+    ellipses: bool | float = False,
     new: Any = None,
     new_groups: Any = None,
     components: tuple[int, int] = (0, 1),
@@ -137,10 +90,13 @@ def scores(
 
     Args:
         fit: Any decomposition with both components.
-        groups: One value for each training sample, for colour. Labels get a legend. A quantity gets a colour
-            bar, with grey for its gaps; up to ten whole numbers count as labels.
+        groups: One value for each training sample, for colour, or the name of a column. Labels get a legend.
+            A quantity gets a colour bar, with grey for its gaps; up to ten whole numbers count as labels.
+        sheet: A table of the samples, or their AnnData.
+        ellipses: Whether to outline where 95 % of each group falls, if it is normal; or another probability.
+            A group needs three samples for it.
         new: New samples, as `fit.transform` takes them.
-        new_groups: Their values.
+        new_groups: Their values, or a column of their own sheet or of `sheet`.
         components: The components on the two axes, counted from 0.
         labels: Which training samples to name: True for all, some names, or a boolean mask. Or one text
             for each sample.
@@ -154,17 +110,66 @@ def scores(
     References:
         The manual, under "Plots".
     """
-    check_fit(fit, *components)
-    layers = [_Layer(to_host(fit.scores)[:, list(components)], groups, fit._samples, "groups")]
+    clouds = [_training(fit, groups, sheet, components)]
     if new is not None:
-        source = open_new_samples(new, {})[0]
-        points = to_host(fit.transform(new))[:, list(components)]
-        layers.append(_Layer(points, new_groups, source.samples, "new_groups"))
+        clouds.append(_new(fit, new, new_groups, sheet, components))
     annotations = _annotations(fit, labels)
-    quantity = _quantity(layers[0])
-    ax = _draw_groups(ax, layers) if quantity is None else _draw_quantity(ax, layers, quantity)
-    name_points(ax, list(annotations.values()), layers[0].points[list(annotations)])
-    shares = to_host(fit.explained_variance_ratio)
-    xlabel, ylabel = (f"Component {index} ({shares[index]:.1%} of sample variance)" for index in components)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    level = _level(ellipses)
+    ax = axes_or_new(ax)
+    _finish(ax, fit, components, draw_samples(ax, clouds, level))
+    name_points(ax, list(annotations.values()), clouds[0].points[list(annotations)])
+    return ax
+
+
+def biplot(
+    fit: PCAResult,
+    groups: Sheet = None,
+    n_features: int = 10,
+    *,
+    sheet: Sheet = None,
+    ellipses: bool | float = False,
+    components: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """The training scores, with an arrow for each of the features that weigh most in the two components.
+
+    An arrow holds a feature's two entries in the components, so the feature is high in the samples that it
+    points to. All arrows are lengthened by one factor, to fill the plot.
+
+    Args:
+        fit: Any decomposition with both components.
+        groups: As for `scores`.
+        n_features: The most arrows to draw.
+        sheet: A table of the samples, or their AnnData.
+        ellipses: As for `scores`.
+        components: The components on the two axes, counted from 0.
+        ax: Matplotlib axes.
+
+    Examples:
+        >>> import hdlss
+        >>> data = hdlss.datasets.load_leukemia(balanced=True)
+        >>> ax = hdlss.plot.biplot(hdlss.pca(data.X, feature_names=data.feature_names), data.y)
+
+    References:
+        Gabriel (1971), Biometrika 58.
+    """
+    cloud = _training(fit, groups, sheet, components)
+    arrows = np.stack([to_host(fit.components[index, :]) for index in components], axis=1)
+    if fit.whitening is not None:  # The arrows take back what the scores were divided by.
+        arrows = arrows * to_host(fit.whitening)[list(components)]
+    lengths = np.hypot(*arrows.T)
+    count = min(check_integer("n_features", n_features, 1), np.count_nonzero(lengths))
+    longest = np.argsort(-lengths, kind="stable")[:count]
+    reach = np.abs(cloud.points).max(axis=0)
+    needed = np.abs(arrows[longest]).max(axis=0, initial=0) / np.where(reach > 0, reach, np.inf)
+    tips = _REACH_OF_ARROWS / (needed.max() or 1) * arrows[longest]
+
+    level = _level(ellipses)
+    ax = axes_or_new(ax)
+    entries = draw_samples(ax, [cloud], level)
+    origins = np.zeros_like(tips)
+    ax.quiver(*origins.T, *tips.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="0.25")
+    ax.update_datalim(tips / _REACH_OF_ARROWS)
+    _finish(ax, fit, components, entries)
+    name_points(ax, [fit.feature_names[index] if fit.feature_names else index for index in longest], tips)
     return ax

@@ -10,11 +10,15 @@ from .._decomposition.results import PCAResult
 from .._errors import quietly
 from .._linalg import spikes
 from .._matrix import Needs, opened, read_for_eigenpairs, spectral_space
+from .._matrix.fitted import with_layer_of
+from .._matrix.prepared import Prepared
+from ._legend import add_legend
 from ._shared import Axes, as_text, axes_or_new, check_fit
 
 _PCA_DIRECTIONS = ("pca", "noise_reduced_pca", "bias_adjusted_pca")
 _NOISE_REDUCED = ("automatic_sparse_pca", "empirical_bayes_pca")
 _FEWEST_SHOWN, _NOISE_SHOWN = 10, 5
+_LOWEST_VISIBLE = 0.02  # of the largest bar, on a linear axis
 
 
 def _before_noise_reduction(reduced: np.ndarray, total: float, degrees: int) -> np.ndarray:
@@ -44,8 +48,11 @@ def _from_fit(fit: PCAResult, total: float) -> tuple[np.ndarray | None, float | 
 
 
 def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, float | None]:
-    """The sample eigenvalues, and the edge of the noise that `count_spikes` fits."""
-    with quietly(), opened(data, {}, Needs(about_zero=not fit.center)) as matrix:
+    """The sample eigenvalues, and the edge of the noise that the Tracy-Widom count fits."""
+    given = with_layer_of(fit, data, {})
+    if not isinstance(data, Prepared):
+        given = {**given, "missing": fit.missing, "missing_value": fit.missing_value}
+    with quietly(), opened(data, given, Needs(about_zero=not fit.center)) as matrix:
         space = spectral_space(read_for_eigenpairs(matrix))
         values = to_host(space.eigenvalues() * space.unit**2).astype(float)
     if values.ndim != 1 or abs(values.sum() / total - 1) > 0.01:
@@ -66,13 +73,14 @@ def _from_data(fit: PCAResult, data: Any, total: float) -> tuple[np.ndarray, flo
 def scree(fit: PCAResult, data: Any = None, *, ax: Axes | None = None) -> Axes:
     """The method's eigenvalues, beside the sample's and the edge that noise passes in 1 % of samples.
 
-    Where the components are not those of `pca`, diamonds show the variance that their scores explain.
+    Where the components are not those of `pca`, diamonds show the variance that their scores explain. Where
+    the edge is far below the first eigenvalue, as in spectra, the axis is logarithmic.
 
     Args:
         fit: Any decomposition.
         data: The training data; as `prepare` gives it, if the fit had options. With it the plot goes on into
-            the noise, and the edge is that of `count_spikes`. Without it the edge is that of white noise,
-            which is too low for most real data, and a method whose result does not hold the sample
+            the noise, and the edge is that of the Tracy-Widom count. Without it the edge is that of white
+            noise, which is too low for most real data, and a method whose result does not hold the sample
             eigenvalues, such as Ma's, shows none.
         ax: Matplotlib axes.
 
@@ -99,11 +107,13 @@ def scree(fit: PCAResult, data: Any = None, *, ax: Axes | None = None) -> Axes:
     if edge is not None:
         label = "edge of white noise" if data is None else "noise edge"
         ax.axhline(edge, color="C3", linestyle="--", linewidth=1, label=label)
-    width = len(own if values is None else values)
-    ax.set(xlabel="Component", ylabel="Variance", xticks=range(0, width, 1 + width // 13))
+        if 0 < edge < _LOWEST_VISIBLE * own.max():
+            ax.set_yscale("log")
+    ax.set(xlabel="Component", ylabel="Variance")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     shares = ax.secondary_yaxis(
         "right", functions=(lambda value: 100 * value / total, lambda share: share * total / 100)
     )
     shares.set_ylabel("Share of the total variance (%)")
-    ax.legend()
+    add_legend(ax, *ax.get_legend_handles_labels())
     return ax

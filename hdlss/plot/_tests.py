@@ -8,8 +8,9 @@ from .._errors import check_integer, check_number
 from .._inference.comparisons.similarity import SimilarityResult
 from .._inference.effects.features.result import FeatureTestsResult
 from .._inference.means.permutation import MeanTestResult
+from ._legend import add_legend
 from ._names import name_points
-from ._shared import Axes, as_text, axes_or_new
+from ._shared import Axes, as_text, axes_or_new, shorten_ticks
 
 
 def null_distribution(
@@ -43,9 +44,9 @@ def null_distribution(
     observed = to_host(result.estimate if isinstance(result, SimilarityResult) else result.statistic).max()
     pvalue = to_host(getattr(result, "adjusted_pvalue", result.pvalue)).min()
     ax.axvline(float(observed), color="C3", label=f"observed, p = {pvalue:.2g}")
-    ax.set(xlabel="Statistic", ylabel="Count", ylim=(0, 1.25 * ax.get_ylim()[1]))  # room for the legend
-    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
-    ax.legend(loc="upper left")
+    ax.set(xlabel="Statistic", ylabel="Count")
+    shorten_ticks(ax)
+    add_legend(ax, *ax.get_legend_handles_labels())
     return ax
 
 
@@ -61,7 +62,8 @@ def volcano(
 
     Args:
         result: Of `feature_tests`.
-        effect: Which of `result.effect_names` to draw. The p-value is always that of all together.
+        effect: Which of `result.effect_names` to draw. The height is its own p-value, and the
+            colour comes from the test of all together.
         count: How many of the most significant features to name.
         level: Of the q-values and the family-wise p-values that count as findings.
         ax: Matplotlib axes.
@@ -81,7 +83,7 @@ def volcano(
         raise ValueError(f"effect must be a position in {result.effect_names}, not {effect}.")
     level = check_number("level", level, 0, 1)
     count = check_integer("count", count, 0)
-    points = np.c_[to_host(result.effect)[effect], -result._log10_pvalues()]
+    points = np.c_[to_host(result.effect)[effect], -result._log10_of_each_effect()[effect]]
     likely = to_host(result.qvalue) <= level
     certain = (
         np.zeros_like(likely) if result.adjusted_pvalue is None else to_host(result.adjusted_pvalue) <= level
@@ -96,11 +98,11 @@ def volcano(
         if rows is certain and result.adjusted_pvalue is None:
             continue
         ax.scatter(*points[rows].T, s=9, color=colour, linewidths=0, rasterized=True, label=label)
-    ax.set_ylim(top=1.4 * max(np.nanmax(points[:, 1]), 1))  # room for the legend
+    shorten_ticks(ax)
+    add_legend(ax, *ax.get_legend_handles_labels(), markerscale=2)
     best = np.lexsort((-to_host(result.statistic), -points[:, 1]))[:count]
     names = result.feature_names
     best = best[np.isfinite(points[best, 0])]
     name_points(ax, [names[index] if names else index for index in best], points[best])
     ax.set(xlabel=f"Effect of {as_text(result.effect_names[effect])}", ylabel=r"$-\log_{10} p$")
-    ax.legend(markerscale=2, loc="upper center", fontsize="small")
     return ax

@@ -11,7 +11,7 @@ from hdlss_backends.operations import means
 from ..._docstrings import documented
 from ..._errors import warn
 from ..._labels import tables
-from ..._labels.designs import Design, learn_terms
+from ..._labels.designs import Design, apply_formula, learn_terms
 from ..._matrix import CentredMatrix, Needs, opened, read, regress
 from ..._matrix.prepared import Prepared
 from ..._options import READING, ReadingOptions, check_keywords
@@ -27,7 +27,7 @@ def _regressors(cohort: Cohort, keep: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Return orthonormal columns for the mean and what is kept, and centred ones for what is removed."""
     kept = span(np.zeros((cohort.n_samples, 0)))
     if keep is not None:
-        columns = read_effect(cohort, keep, "keep")
+        _, columns = apply_formula(read_effect(cohort, keep, "keep"), cohort.samples, "keep")
         design = Design.of(learn_terms(columns, cohort.samples, "keep"), columns, cohort.samples, "keep")
         kept = span(design.basis(columns, cohort.samples, "keep"))
     if cohort.model.basis is None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._labels.columns import label_key
 from ..._labels.designs import learn_terms, orthonormalizer
+from ..._labels.lookup import plain_columns
 from ..._labels.sheets import Column
 from ..._matrix import DataMatrix
 from ..._names.names import listed
 from ..._samples.cohort import Cohort
 from ..._samples.model import SampleModel
 from ..._types import Sheet
-from .question import Question, adds_to, is_the_mean, read_effect, require_residuals, span
+from .question import Question, adds_to, as_question, is_the_mean, read_effect, require_residuals, span
 
 Matrix = TypeVar("Matrix", bound=DataMatrix)
 
@@ -129,8 +130,10 @@ def ask(data: Matrix, effect: Sheet, contrast: Any) -> tuple[Matrix, Question]:
         if contrast is not None:
             raise ValueError("The effect 1 is the mean itself, which has no labels for a contrast to weigh.")
         return data, Question([])
-    columns = read_effect(data.cohort, effect)
+    chosen = read_effect(data.cohort, effect)
     if contrast is None:
-        return data, Question(columns)
-    model, question = _with_contrast(data.cohort, columns, contrast)
+        return data, as_question(data.cohort, chosen)
+    model, question = _with_contrast(
+        data.cohort, plain_columns(chosen, "An effect with a contrast"), contrast
+    )
     return data.under(model), question

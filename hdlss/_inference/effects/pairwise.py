@@ -15,6 +15,7 @@ from ..._errors import TooLargeError, check_choice, check_integer, warn
 from ..._host import send
 from ..._labels import tables
 from ..._labels.designs import expand
+from ..._labels.lookup import joined, plain_columns
 from ..._linalg.multiplicity import holm
 from ..._matrix import DataMatrix, Needs, analyse, read
 from ..._matrix.reporting import for_test
@@ -134,9 +135,8 @@ def pairwise_manova(
     check_choice("kind", kind, ManovaKind)
 
     def test(data: DataMatrix) -> PairwiseResult:
-        columns = [column.read_as(labels=True) for column in read_effect(data.cohort, groups, "groups")]
-        if len(columns) > 1:
-            raise ValueError(f"groups must be one column of labels, not {len(columns)}.")
+        given = plain_columns(read_effect(data.cohort, groups, "groups"), "groups")
+        columns = [joined(given, data.cohort.samples, "groups").read_as(labels=True)]
         question = Question(columns)
         subject_labels = read_subjects(data.cohort, subjects)
         effect = describe_effect(data.cohort, question)

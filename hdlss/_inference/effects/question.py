@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import warn
-from ..._labels.designs import Design, Term, expand, learn_terms, orthonormalizer
-from ..._labels.sheets import Column, read_sheet
+from ..._labels.designs import Design, Term, apply_formula, expand, learn_terms, orthonormalizer
+from ..._labels.lookup import Chosen, choose
+from ..._labels.sheets import Column
 from ..._matrix import Needs
 from ..._names.names import Names, listed
 from ..._options import DATA
@@ -47,6 +48,7 @@ class Question(NamedTuple):
     readings: tuple[tuple[str, str], ...] = ()
     cells: Column | None = None  # each sample's combination of labels, or None if no contrast weighs it
     fewest_residuals: int = 2  # degrees of freedom; one is enough where a prior supplies the rest
+    formula: str | None = None  # that the columns are the coding of
 
     def some(self, rows: list[int]) -> "Question":
         columns = [column.some(rows) for column in self.columns]
@@ -65,15 +67,13 @@ class Effect(NamedTuple):
     labels: tuple[list[Any], ...]  # each grouping that is compared, with None for a sample outside it
 
 
-def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> list[Column]:
+def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> Chosen:
     """Return the columns of an effect, for the samples of positive weight."""
-    columns = cohort.backend.between_graphs(
-        read_sheet, effect, cohort.all_samples, cohort.n_all_samples, subject
-    )
+    columns, formula = cohort.backend.between_graphs(choose, effect, cohort.roll, subject)
     if not columns:
         raise ValueError(f"{subject} has no columns.")
     if cohort.study.kept is None:
-        return columns
+        return Chosen(columns, formula)
     kept = [column.some(list(cohort.study.kept)) for column in columns]
     for whole, part in zip(columns, kept, strict=True):
         remaining = {None, *part.values}
@@ -84,7 +84,22 @@ def read_effect(cohort: Cohort, effect: Sheet, subject: str = "effect") -> list[
                 f"Every sample of {listed(lost)} in {subject} has weight 0, so nothing is compared with "
                 "that.",
             )
-    return kept
+    return Chosen(kept, formula)
+
+
+def as_question(cohort: Cohort, chosen: Chosen) -> Question:
+    """Code a formula, beside the covariates."""
+    formula, columns = apply_formula(chosen, cohort.samples, "effect", after=cohort.study.chosen)
+    if formula is None:
+        return Question(columns)
+    names = formula.label_names
+    labels = [column.values for column in chosen.columns if column.name in names]
+    return Question(
+        columns,
+        readings=tuple((str(c.name), "labels" if c.name in names else "quantity") for c in chosen.columns),
+        cells=Column(None, list(zip(*labels, strict=True)), True) if labels else None,
+        formula=formula.text,
+    )
 
 
 def is_the_mean(effect: Sheet) -> bool:
@@ -163,6 +178,12 @@ def _require_variation(
 ) -> None:
     """Refuse a column of the effect that is constant, or that the covariates contain."""
     columns = question.columns
+    if question.formula:  # A single column of it may be empty, as a combination of labels may be.
+        if all(adds_to(null, contrast.values) is None for contrast in contrasts):
+            raise ValueError(
+                f"The effect {question.formula!r} is constant, or already contained in the covariates."
+            )
+        return
     for place, (name, term) in enumerate(zip(design.readings, design.terms, strict=True)):
         words = "effect" if len(columns) == 1 and term.name is None else f"The effect {name!r}"
         of_term = [contrast.values for contrast in contrasts if contrast.term == place]
@@ -231,6 +252,8 @@ def describe_effect(cohort: Cohort, question: Question, rows: list[int] | None =
     if not cohort.model.has_intercept:
         return _describe_mean(cohort, rows, question.fewest_residuals)
 
+    if not columns:
+        raise ValueError(f"The effect {question.formula!r} is already contained in the covariates.")
     terms = learn_terms(columns, samples, "effect")
     # A column of IDs is refused before its n x n design is decomposed.
     widest = max(terms, key=lambda term: term.rank)

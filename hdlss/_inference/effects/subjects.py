@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._labels.columns import aligned, number_labels, refuse_gaps
+from ..._labels.columns import number_labels, refuse_gaps
+from ..._labels.lookup import combined
 from ..._names.names import listed
 from ..._samples.cohort import Cohort
 from ..._types import Sheet
@@ -19,9 +20,7 @@ def read_subjects(cohort: Cohort, subjects: Sheet) -> list[Any] | None:
     """The labels of the samples of positive weight."""
     if subjects is None:
         return None
-    values = cohort.backend.between_graphs(
-        aligned, subjects, cohort.all_samples, cohort.n_all_samples, "subjects"
-    )
+    values = cohort.backend.between_graphs(combined, subjects, cohort.roll, "subjects")
     values = values if cohort.study.kept is None else [values[row] for row in cohort.study.kept]
     refuse_gaps(values, cohort.samples, "subjects", "label")
     return values

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdlss_backends import Array, backend_of
 
-from ..._labels.columns import encode
+from ..._labels.lookup import encode, one_column
 from ..._linalg.vectors import as_indices, positions
 from ..._matrix import DataMatrix
 
@@ -36,7 +36,8 @@ class Groups:
     def __init__(
         self, data: DataMatrix, labels: Any, test: str, smallest: int, only_two: bool = False
     ) -> None:
-        self.codes, self.names = encode(labels, data.cohort.samples, data.n_samples, "groups")
+        roll = data.cohort.roll
+        self.codes, self.names = encode(one_column(labels, roll, "groups"), roll, "groups")
         self.sizes = tuple(np.bincount(self.codes).tolist())
         self.count = len(self.sizes)
         if self.count < 2:
@@ -52,7 +53,6 @@ class Groups:
                 f"Group {name!r} is too small: {test} needs {smallest} samples in each, "
                 f"not {min(self.sizes)}."
             )
-        self.samples = data.cohort.samples
         self.data = data
         self._weights = data.cohort.asarray(contrast_weights(np.array(self.sizes)))
 

@@ -10,7 +10,7 @@ import numpy as np
 from hdlss_backends import Array, record
 
 from ..._errors import check_choice, warn
-from ..._labels.columns import encode
+from ..._labels.lookup import combined, encode
 from ..._matrix import CentredMatrix
 from ..._results import STATIC, Result
 from ..._types import Seed, Sheet, TestMethod
@@ -98,11 +98,10 @@ def warn_if_powerless(codes: np.ndarray, strata: np.ndarray) -> None:
 
 def read_strata(groups: Groups, strata: Sheet) -> np.ndarray:
     """Return each sample's stratum as a number."""
-    blocks = (
-        np.zeros_like(groups.codes)
-        if strata is None
-        else encode(strata, groups.samples, len(groups.codes), "strata")[0]
-    )
+    roll = groups.data.cohort.roll
+    blocks = np.zeros_like(groups.codes)
+    if strata is not None:
+        blocks = encode(combined(strata, roll, "strata"), roll, "strata")[0]
     if count_assignments(groups.codes, blocks) == 1:
         raise ValueError(
             "Every stratum holds a single group, so no labels can be exchanged. If the strata are subjects, "

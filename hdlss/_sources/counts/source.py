@@ -14,7 +14,7 @@ from ..readable import Readable
 from ..request import Request, Wrapping
 from ..specifics import Specifics
 from ..storage import Report, Storage
-from ..wrappers import Renamed, SomeColumns, Wrapper
+from ..wrappers import Renamed, SomeColumns, WithSheet, Wrapper
 from .depth import AtOneDepth, depth_follows
 
 _PRIOR_COUNT = 2  # for a library of the mean size; edgeR's
@@ -102,9 +102,12 @@ class Counts(Readable):
         feature_names: Of the kept features; their positions, if the counts have no names.
         kept: Which columns of the counts those are, as a mask.
         dropped: The names of the others.
+        sheet: The samples' table, if the counts came with one. Its columns can be named in any later call.
     """
 
     _depths: np.ndarray | None = None  # Counts that were pickled without these use their library sizes.
+    sheet: Any = None
+    _layer: str | None = None
 
     def __init__(
         self,
@@ -115,7 +118,11 @@ class Counts(Readable):
         sizes: np.ndarray,
         normalization: Normalization,
         depths: np.ndarray,
+        sheet: Any = None,
+        layer: str | None = None,
     ) -> None:
+        self.sheet = sheet
+        self._layer = layer
         self._depths = depths
         self._counts = counts
         self._samples = samples
@@ -142,10 +149,10 @@ def is_counts(X: Data) -> bool:
 
 def open_counts(X: Counts, request: Request) -> Wrapping:
     def wrap(raw: Storage) -> Storage:
-        raw = Renamed(raw, X._samples, X._features)
+        raw = WithSheet(Renamed(raw, X._samples, X._features), X.sheet)
         # New samples keep every feature, since a fit may use one that is rare in them.
         kept = raw if request.new_samples or X.kept.all() else SomeColumns(raw, np.flatnonzero(X.kept))
         depths = X.library_sizes if X._depths is None else X._depths
         return LogCounts(kept, X.library_sizes, X._normalization, depths)
 
-    return Wrapping(X._counts, wrap)
+    return Wrapping(X._counts, wrap, X._layer)

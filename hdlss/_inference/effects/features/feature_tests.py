@@ -40,7 +40,10 @@ _MANY_FINDINGS = 50
 
 
 class FeatureFit(NamedTuple):
-    """The F test of each feature. Each array is (..., 1, d), or (..., H, d) for the effects."""
+    """The F tests of each feature. Each array is (..., 1, d), or (..., H, d) for the effects.
+
+    After `_with_single_effects`, the statistic and its degrees of freedom have a row for each effect too.
+    """
 
     effect: Array
     error: Array  # the effect's standard error
@@ -81,22 +84,37 @@ def _f_tests(
     return fit, Denominator(between, pooling, prior)
 
 
+def _with_single_effects(fit: FeatureFit) -> FeatureFit:
+    """Add the test of each of several effects, so that a guard can mend those too."""
+    xp = namespace(fit.statistic)
+    if fit.effect.shape[-2] == 1:
+        return fit
+    t = divide_or_zero(zero_unless(fit.error > 0, fit.effect), zero_unless(fit.error > 0, fit.error))
+    between = zero_unless(fit.error > 0, xp.ones_like(t))
+    statistic = xp.concat([fit.statistic, t**2], axis=-2)
+    return fit._replace(
+        statistic=statistic,
+        between=xp.concat([fit.between, between], axis=-2),
+        within=xp.broadcast_to(fit.within, statistic.shape),
+    )
+
+
 def _with_group_noise(fit: FeatureFit, noise: GroupNoise, allowed: Array | float) -> FeatureFit:
-    """Return the test with the noise of the groups that the effect rests on, of which some is `allowed`."""
+    """Return the tests with the noise of the groups that each rests on, of which some is `allowed`."""
     xp = namespace(fit.within)
     inflation, allowance = (xp.astype(part, fit.within.dtype) for part in noise)
     allowance = xp.clip(allowance - allowed, 0.0, None)
     return fit._replace(
         statistic=fit.statistic / inflation,
-        error=fit.error * inflation**0.5,
+        error=fit.error * inflation[..., -fit.error.shape[-2] :, :] ** 0.5,
         within=fit.within / (1 + allowance * fit.within),
     )
 
 
 def _log_pvalues(fit: FeatureFit, shares_degrees: bool) -> Array:
-    """Return the F law's natural logarithms (..., d). A feature that is not tested has 0."""
+    """Return the F law's natural logarithms (..., T, d). A feature that is not tested has 0."""
     xp = namespace(fit.statistic)
-    statistic, between, within = (part[..., 0, :] for part in (fit.statistic, fit.between, fit.within))
+    statistic, between, within = fit.statistic, fit.between, fit.within
     is_tested = between > 0
     if shares_degrees:
         between, within = (xp.max(part, axis=-1, keepdims=True) for part in (between, within))
@@ -126,7 +144,7 @@ def _designs(effect: Effect, root: Array) -> dict[tuple[int, ...], WeightedDesig
 
 def _count_findings(fit: FeatureFit) -> int:
     xp = namespace(fit.statistic)
-    adjusted = qvalues(xp.exp(_log_pvalues(fit, shares_degrees=True)), fit.between[..., 0, :] > 0)
+    adjusted = qvalues(xp.exp(_log_pvalues(fit, shares_degrees=True)[..., 0, :]), fit.between[..., 0, :] > 0)
     return int(xp.count_nonzero(adjusted <= LEVEL))
 
 
@@ -160,6 +178,8 @@ def _result(
 
     if fit.is_hidden is not None:
         _warn_of_untested(data, fit.is_hidden)
+    single = data.cohort.output(log_pvalues[..., 1:, :] / math.log(10)) if log_pvalues.shape[-2] > 1 else None
+    log_pvalues = log_pvalues[..., 0, :]
     pvalues = xp.exp(log_pvalues)
     adjusted, null = family
     unknown = data.cohort.output(data.cohort.asarray(np.where(effect.hidden, np.nan, 0.0)[:, None]))
@@ -181,12 +201,16 @@ def _result(
         alleles=remembered(data).get("alleles"),
         mean=fit.mean[..., 0, :],
         n_observed=xp.astype(n_observed[..., 0, :], xp.int32),
+        log10_single_pvalue=single,
     )
 
 
 def _placed(data: DataMatrix, tested: Tested) -> FeatureFit:
-    parts = (data.cohort.asarray(np.atleast_2d(part).astype(float)) for part in tested)
-    return FeatureFit(*map(data.cohort.output, parts))
+    def place(part: np.ndarray) -> Array:
+        return data.cohort.output(data.cohort.asarray(np.atleast_2d(part).astype(float)))
+
+    fit = FeatureFit(*(None if part is None else place(part) for part in tested))
+    return fit if fit.is_hidden is None else fit._replace(is_hidden=fit.is_hidden > 0)
 
 
 def _result_with_holm(
@@ -198,11 +222,12 @@ def _result_with_holm(
     asked: Resampling,
 ) -> FeatureTestsResult:
     """For tests whose residuals are not independent, so that their signs cannot be flipped."""
+    fit = _with_single_effects(fit) if rests_on_few(effect) else fit
     logs = _log_pvalues(fit, shares_degrees=not weights.has_gaps)
     if rests_on_few(effect):
         sample = sample_of(data, regressors_for(data, effect, weights), weights.has_gaps)
         logs = pooled_tail(sample, effect, moderate or True).of(logs)
-    adjusted = holm(data.xp.exp(logs), fit.between[0, :] > 0) if asked.number else None
+    adjusted = holm(data.xp.exp(logs[0, :]), fit.between[0, :] > 0) if asked.number else None
     return _result(data, effect, weights, fit, logs, (adjusted, None))
 
 
@@ -229,15 +254,15 @@ def _test_independent_samples(
         )
     regressors = regressors_for(data, effect, weights)
     plain, denominator = _f_tests(data, estimate(data, regressors, weights.has_gaps), weights, moderate)
-    fit = plain
-    logs = plain_logs = _log_pvalues(plain, shares_degrees=not weights.has_gaps)
 
     # Equal or given weights ask for the classical test, as limma gives it.
     is_guarded = is_default and (has_uneven_groups(effect) or rests_on_few(effect))
+    fit = _with_single_effects(plain) if is_guarded else plain
+    logs = plain_logs = _log_pvalues(fit, shares_degrees=not weights.has_gaps)
     if is_guarded:
         sample = sample_of(data, regressors, weights.has_gaps)
         if has_uneven_groups(effect):
-            fit = _with_group_noise(plain, group_noise(sample, effect), weights.allowance)
+            fit = _with_group_noise(fit, group_noise(sample, effect), weights.allowance)
             logs = _log_pvalues(fit, shares_degrees=not weights.has_gaps)
         if rests_on_few(effect):
             logs = data.xp.maximum(logs, pooled_tail(sample, effect, moderate).of(plain_logs))
@@ -248,7 +273,7 @@ def _test_independent_samples(
         adjusted, null = family_wise(
             data, effect, regressors, weights.has_gaps, statistic, denominator, asked
         )
-        adjusted = _widened(adjusted, plain_logs, logs) if is_guarded else adjusted
+        adjusted = _widened(adjusted, plain_logs[..., 0, :], logs[..., 0, :]) if is_guarded else adjusted
     result = _result(data, effect, weights, fit, logs, (adjusted, null))
     if not is_default and data.backend.readable(logs):
         _warn_of_doubts(data, effect, weights, result.qvalue)
@@ -268,10 +293,10 @@ def _test_with_subjects(
     data: DataMatrix, effect: Effect, subjects: Sheet, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
-    require_plain_problem(data, "subjects", weights.has_gaps)
+    require_plain_problem(data, "subjects")
     design = _designs(effect, weights.root)[()]
     codes = checked_blocks(read_subjects(data.cohort, subjects) or [], effect.null, effect.columns)
-    fit = _placed(data, with_subjects(data, codes, design, trend=moderate != "flat"))
+    fit = _placed(data, with_subjects(data, codes, design, moderate != "flat", weights.has_gaps))
     return _result_with_holm(data, effect, weights, fit, moderate, asked)
 
 
@@ -279,7 +304,11 @@ def _test_beside_hidden_factors(
     data: DataMatrix, effect: Effect, controls: Choice, moderate: Moderate, asked: Resampling
 ) -> FeatureTestsResult:
     weights = weights_for(data, effect, estimates=False)
-    require_plain_problem(data, "hidden_factors", weights.has_gaps)
+    require_plain_problem(data, "hidden_factors")
+    if weights.has_gaps:
+        raise ValueError(
+            "hidden_factors cannot test features with gaps. Drop those features, or use hdlss.manova."
+        )
     check_independence(data, effect)
     design = _designs(effect, weights.root)[()]
     is_control = None if controls is None else read_controls(data, controls)

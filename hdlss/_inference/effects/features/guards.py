@@ -37,13 +37,16 @@ _KNOTS = 6
 
 
 class Tail(NamedTuple):
-    """Knots (..., k) of minus the log tail: what the F law says, and what permutations show."""
+    """Knots (..., T, k) of minus the log tail: what the F law says, and what permutations show.
+
+    The T tests are that of the whole effect, and that of each of `Sample.directions`.
+    """
 
     nominal: Array
     pooled: Array
 
     def of(self, log_pvalues: Array) -> Array:
-        """Return the pool's log p-values for the F law's (..., d).
+        """Return the pool's log p-values for the F law's (..., T, d).
 
         Past the last knot, they go in proportion.
         """
@@ -57,7 +60,7 @@ class Tail(NamedTuple):
 
 
 class GroupNoise(NamedTuple):
-    """Each is (..., 1, 1)."""
+    """Each is (..., T, 1), for the whole effect and then for each of `Sample.directions`."""
 
     inflation: Array  # the effect's variance over what the pooled noise would give; at least 1
     allowance: Array  # what the groups' estimated levels add to 1 / (the degrees of freedom)
@@ -70,6 +73,7 @@ class Sample(NamedTuple):
     observed: Array  # (..., n, k): 1 or 0
     level: Array  # (..., 1, k): the plain means
     rows: Array  # Q, (..., q + h, n): the orthonormal design
+    directions: Array  # (..., H, q + h): of each reported effect on Q, at unit length; none if there is one
 
 
 def has_uneven_groups(effect: Effect) -> bool:
@@ -100,7 +104,10 @@ def sample_of(data: DataMatrix, regressors: Regressors, has_gaps: bool) -> Sampl
     observed = dense(marks(centred, "observed")) if has_gaps else xp.ones_like(residuals)
     wide = data.backend.widest_float(residuals)
     rows = xp.broadcast_to(rows, (*data.stack, *rows.shape[-2:]))
-    return Sample(*(xp.astype(part, wide) for part in (residuals, observed, level, rows)))
+    contrasts = data.backend.stop_gradient(regressors.contrasts)
+    contrasts = contrasts if contrasts.shape[-2] > 1 else contrasts[..., 1:, :]
+    directions = divide_or_zero(contrasts, xp.sqrt(xp.sum(contrasts**2, axis=-1, keepdims=True)))
+    return Sample(*(xp.astype(part, wide) for part in (residuals, observed, level, rows, directions)))
 
 
 def _cells(effect: Effect) -> np.ndarray:
@@ -170,14 +177,15 @@ def group_noise(sample: Sample, effect: Effect) -> GroupNoise:
     pooled = xp.sum(freedom * levels, axis=-2, keepdims=True) / degrees
     levels = xp.where(has_freedom, levels / pooled, 1.0)
 
-    parts = members @ xp.sum(rows[..., -n_tested:, :] ** 2, axis=-2)[..., None] / n_tested * levels
+    on_effect = xp.mean(rows[..., -n_tested:, :] ** 2, axis=-2, keepdims=True)
+    parts = members @ xp.concat([on_effect, (sample.directions @ rows) ** 2], axis=-2).mT * levels
     inflation = xp.sum(parts, axis=-2, keepdims=True)
     inverse = zero_unless(has_freedom & (parts > 1e-6), divide_or_zero(1.0, freedom))
-    welch = xp.sum((parts / inflation) ** 2 * inverse, axis=-2, keepdims=True)
+    welch = xp.sum(divide_or_zero(parts, inflation) ** 2 * inverse, axis=-2, keepdims=True)
     hsu = xp.max(inverse, axis=-2, keepdims=True)  # It is never too bold for one normal feature.
     nu = _effective_features(residuals * (members.mT @ levels) ** -0.5, degrees)
     allowance = xp.clip(welch + (hsu - welch) / nu - 1 / degrees, 0.0, None) / nu
-    return GroupNoise(xp.clip(inflation, 1.0, None), allowance)
+    return GroupNoise(xp.clip(inflation, 1.0, None).mT, allowance.mT)
 
 
 def _variance_parts(sample: Sample, n_rows: int, moderate: Moderate) -> tuple[Array, Array, Array]:
@@ -212,23 +220,30 @@ def pooled_tail(sample: Sample, effect: Effect, moderate: Moderate) -> Tail:
     count = max(_PERMUTATIONS, _SMALLEST_POOL // n_sampled)
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(n_samples), (count, 1)), axis=1)
     permuted = xp.reshape(backend.take_columns(rows, orders.ravel()), (*stack, n_rows * count, n_samples))
-    squares = xp.reshape((permuted @ restored) ** 2, (*stack, n_rows, count, n_sampled))
+    coordinates = xp.reshape(permuted @ restored, (*stack, n_rows, count * n_sampled))
+    squares = xp.reshape(coordinates**2, (*stack, n_rows, count, n_sampled))
 
-    explained = xp.sum(squares[..., -n_tested:, :, :], axis=-3) / n_tested
+    n_single = sample.directions.shape[-2]
+    explained = xp.sum(squares[..., -n_tested:, :, :], axis=-3, keepdims=True) / n_tested
+    if n_single:
+        single = xp.reshape((sample.directions @ coordinates) ** 2, (*stack, n_single, count, n_sampled))
+        explained = xp.concat([explained, single], axis=-3)
     variances = pooling * xp.clip(total - xp.sum(squares, axis=-3), 0.0, None) + prior**2
     is_used = (total > 0) & (degrees > 0)
-    pool = zero_unless(
-        is_used, divide_or_zero(explained, variances * xp.mean(sample.observed, axis=-2, keepdims=True))
+    factors = divide_or_zero(
+        1.0, zero_unless(is_used, variances * xp.mean(sample.observed, axis=-2, keepdims=True))
     )
+    pool = xp.reshape(explained * factors[..., None, :, :], (*stack, 1 + n_single, -1))
 
     # The knots run in equal steps of the logarithm, from a tail of 5 % to the least that the pool shows.
-    size = xp.clip(count * count_true(is_used[..., 0, :], pool.dtype), 20.0 * _DEEPEST_RANK, None)
+    size = xp.clip(count * count_true(is_used, pool.dtype), 20.0 * _DEEPEST_RANK, None)
     steps = positions(_KNOTS, pool, pool.dtype) / (_KNOTS - 1)
     ranks = xp.round(size / 20 * (20 * _DEEPEST_RANK / size) ** steps)
     places = count * n_sampled - xp.astype(ranks, positions(1, pool).dtype)
-    statistics = backend.order_statistics(xp.reshape(pool, (*stack, -1)), places)
-    typical = xp.sum(zero_unless(is_used, degrees), axis=-1) * count / size
-    nominal = -log_f_tail(statistics, xp.full_like(typical, n_tested), xp.clip(typical, 1.0, None))
+    statistics = backend.order_statistics(pool, xp.broadcast_to(places, (*pool.shape[:-1], _KNOTS)))
+    typical = xp.sum(zero_unless(is_used, degrees), axis=-1, keepdims=True) * count / size
+    between = backend.asarray([[n_tested]] + [[1]] * n_single, pool, pool.dtype)
+    nominal = -log_f_tail(statistics, *xp.broadcast_arrays(between, xp.clip(typical, 1.0, None)))
     pooled = xp.minimum(xp.log(size / ranks), nominal)
     is_heavier = xp.any(
         nominal - pooled > _HARMLESS_EXCESS + _ERRORS / xp.sqrt(ranks), axis=-1, keepdims=True

@@ -52,7 +52,7 @@ def _whiten(data: DataMatrix, tested: np.ndarray, residual: np.ndarray, trend: b
     """Estimate the features' spreads and the residual directions' variances in turn."""
 
     def along(directions: np.ndarray) -> _Whitened:
-        values, (lengths,), levels = measure(data, tested, directions)
+        values, (lengths,), levels, _ = measure(data, tested, directions)
         varies = (lengths > 0) | values.any(axis=0)
         count = len(directions)
         found = moderate(lengths / np.sqrt(count), np.full_like(lengths, count), levels if trend else None)
@@ -82,7 +82,7 @@ def _regress(data: DataMatrix, tested: np.ndarray, whitened: _Whitened, weights:
     root = inverse_root(products[n_tested:, n_tested:])
     orthonormal = root @ whitened.directions
     contrast = tested - products[:n_tested, n_tested:] @ root @ orthonormal
-    values, (lengths,), _ = measure(data, contrast, orthonormal)
+    values, (lengths,), *_ = measure(data, contrast, orthonormal)
 
     # A feature pulls the regression toward itself by its weight, which shrinks its residual. And the error
     # of the regression adds to every residual.

@@ -8,15 +8,17 @@ import numpy as np
 from hdlss_backends import Array, Block, Partial, backend_of, to_host
 from hdlss_backends.operations import left, means, moments
 
+from ...._host import fetch
 from ...._matrix import DataMatrix
 
-_ROUNDED_SPREADS = 12  # A map rounds in proportion to a feature's range, which is a few times its spread.
+ROUNDED_SPREADS = 12  # A map rounds in proportion to a feature's range, which is a few times its spread.
 
 
 class Measured(NamedTuple):
     values: np.ndarray  # (r, d): the rows times each feature
     lengths: list[np.ndarray]  # for each of the other maps, the length (d,) of each feature's image
     levels: np.ndarray  # (d,): the plain means
+    counts: np.ndarray  # (d,): of the samples that have each feature
 
 
 class Tested(NamedTuple):
@@ -28,6 +30,8 @@ class Tested(NamedTuple):
     between: np.ndarray
     within: np.ndarray
     mean: np.ndarray
+    n_observed: np.ndarray | None = None  # These two are None if there are no gaps.
+    is_hidden: np.ndarray | None = None
 
 
 class WeightedDesign(NamedTuple):
@@ -45,14 +49,10 @@ class WeightedDesign(NamedTuple):
         return tested * self.root, residual * self.root
 
 
-def require_plain_problem(data: DataMatrix, option: str, has_gaps: bool) -> None:
+def require_plain_problem(data: DataMatrix, option: str) -> None:
     if data.stack or not data.cohort.readable:
         raise ValueError(
             f"{option} takes one problem with known values, and no stack or trace; loop over them."
-        )
-    if has_gaps:
-        raise ValueError(
-            f"{option} cannot test features with gaps. Drop those features, or use hdlss.manova."
         )
 
 
@@ -62,19 +62,19 @@ def _measure(
     backend = backend_of(rows)
     xp = backend.xp
     block = block._replace(stored=backend.stop_gradient(block.stored))
-    _, level, own_lengths, centred = moments(block)
+    counts, level, own_lengths, centred = moments(block)
     images = left(centred if center else block, rows)  # With an intercept, the mean would only cost digits.
     ends = list(itertools.accumulate(sizes))
     lengths = [backend.column_lengths(images[start:stop, :]) for start, stop in itertools.pairwise(ends)]
 
     # What is left of a constant feature, or of one that the covariates explain, is rounding.
     left_over = backend.column_lengths(images) / xp.sqrt(xp.sum(rows**2))
-    varies = left_over > resolution * (xp.abs(level) + _ROUNDED_SPREADS * own_lengths / rows.shape[-1] ** 0.5)
+    varies = left_over > resolution * (xp.abs(level) + ROUNDED_SPREADS * own_lengths / rows.shape[-1] ** 0.5)
     found = backend.zero_unless(varies, xp.concat([images[: ends[0], :], *lengths], axis=0))
-    return Partial({}, {"found": found, "level": level})
+    return Partial({}, {"found": found, "level": level, "counts": counts * xp.ones_like(level)})
 
 
-def measure(data: DataMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
+def measure(data: DataMatrix, rows: np.ndarray, *maps: np.ndarray, has_gaps: bool = False) -> Measured:
     """Apply maps (k, n) to every feature, in one pass. The rows must be orthogonal to the design."""
     sizes = tuple(len(part) for part in (rows, *maps))
     norms = [np.linalg.norm(part) or 1.0 for part in (rows, *maps)]
@@ -84,10 +84,13 @@ def measure(data: DataMatrix, rows: np.ndarray, *maps: np.ndarray) -> Measured:
         _measure,
         {"center": data.model.has_intercept, "sizes": sizes, "resolution": data.cohort.resolution},
         shared,
+        has_gaps=has_gaps,
     )
-    found = to_host(result["found"]).astype(float)
+    found, levels, counts = (
+        part.astype(float) for part in fetch(*(result[name] for name in ("found", "level", "counts")))
+    )
     lengths = [row * norm for row, norm in zip(found[len(rows) :], norms[1:], strict=True)]
-    return Measured(found[: len(rows)] * norms[0], lengths, to_host(result["level"])[0].astype(float))
+    return Measured(found[: len(rows)] * norms[0], lengths, levels[0], counts[0])
 
 
 def _scatter(block: Block, *, center: bool, rows: Array, scales: Array) -> Partial:
@@ -98,7 +101,7 @@ def _scatter(block: Block, *, center: bool, rows: Array, scales: Array) -> Parti
     return Partial({"scatter": backend.row_products(images, images)}, {})
 
 
-def scatter(data: DataMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def scatter(data: DataMatrix, rows: np.ndarray, factors: np.ndarray, has_gaps: bool = False) -> np.ndarray:
     """The sum over the features x of (f rows x)(f rows x)', for their `factors` f. One pass."""
     placed = [data.backend.asarray(part, data.like, data.cohort.input_type) for part in (rows, factors[None])]
     found = data.for_each_feature(
@@ -106,6 +109,7 @@ def scatter(data: DataMatrix, rows: np.ndarray, factors: np.ndarray) -> np.ndarr
         {"center": data.model.has_intercept},
         {"rows": placed[0]},
         {"scales": placed[1]},
+        has_gaps=has_gaps,
         is_square=True,
     )
     return to_host(found["scatter"]).astype(float)

@@ -10,6 +10,7 @@ from hdlss_backends import Array, record, to_host
 from ...._errors import check_integer
 from ...._labels import tables
 from ...._linalg.multiplicity import qvalues
+from ...._linalg.tails import log_f_tail
 from ...._names.names import Labels
 from ...._results import STATIC, Result
 from ...._types import Frame
@@ -40,6 +41,8 @@ class FeatureTestsResult(Result):
         alleles: For genotypes, the allele that each effect counts and the other, as `"A/G"`.
         mean: Each feature's plain mean (..., d) over the samples that have it, or 0 if none has.
         n_observed: How many those are. Samples of weight 0 count in neither.
+        log10_single_pvalue: Of each of several effects (..., h, d), where a small group has called for more
+            than the t law. `feature_table` gives these p-values in every case.
     """
 
     effect: Array
@@ -58,6 +61,7 @@ class FeatureTestsResult(Result):
     alleles: Labels | None = field(default=None, metadata=STATIC)
     mean: Array | None = None
     n_observed: Array | None = None
+    log10_single_pvalue: Array | None = field(default=None, repr=False)
 
     @property
     def _stack(self) -> tuple[int, ...]:
@@ -87,10 +91,26 @@ class FeatureTestsResult(Result):
         margin = stdtrit(to_host(self.degrees_of_freedom), 0.975) * to_host(self.standard_error)
         return self._by_effect("low", effect - margin) | self._by_effect("high", effect + margin)
 
+    def _t_values(self) -> np.ndarray:
+        error = to_host(self.standard_error).astype(float)
+        return to_host(self.effect) / np.where(error == 0, np.inf, error)
+
+    def _log10_of_each_effect(self) -> np.ndarray:
+        """Return the logarithm (h, d) of each effect's two-sided p-value."""
+        if len(self.effect_names) == 1 or self.standard_error is None:
+            return np.broadcast_to(self._log10_pvalues(), self.effect.shape)
+        t = self._t_values()
+        if self.log10_single_pvalue is not None:
+            return to_host(self.log10_single_pvalue) + 0 * t
+        degrees = np.broadcast_to(to_host(self.degrees_of_freedom), t.shape).astype(float)
+        logs = log_f_tail(np.nan_to_num(t) ** 2, np.ones_like(t), np.where(degrees > 0, degrees, 1.0))
+        return logs / np.log(10) + 0 * t
+
     def feature_table(self, *, as_given: bool = False) -> Frame:
         """A pandas frame, indexed by the features' names. Several effects are named in brackets.
 
-        `low` and `high` bound each effect's 95 % interval, which is not adjusted for the number of features.
+        `t` is each effect over its standard error, and `low` and `high` bound its 95 % interval. Of several
+        effects, each has a p-value too. None of these is adjusted for the number of features.
         With `as_given`, names that were numbers or dates are so again, and not their text.
         """
         self._require_one("A table holds")
@@ -117,6 +137,10 @@ class FeatureTestsResult(Result):
             n_observed = to_host(self.n_observed)
             columns["mean"] = np.where(n_observed > 0, to_host(self.mean), np.nan)
             columns |= {**self._intervals(), "n_observed": n_observed}
+        if self.standard_error is not None:
+            columns |= self._by_effect("t", self._t_values())
+            if len(self.effect_names) > 1:
+                columns |= self._by_effect("pvalue", 10 ** self._log10_of_each_effect())
 
         table = tables.table(columns, self.feature_names, "feature", None, as_given)
         if len(self.effect_names) > 1:
