@@ -33,7 +33,7 @@ def _array_to(array: Array, like: Array) -> Array:
 def _parts_to(parts: dict[str, Any], like: Array) -> dict[str, Any]:
     """On a device with no float64, a mean keeps what float32 rounds off, which may exceed the spread."""
     moved = {name: moved_to(part, like) for name, part in parts.items()}
-    mean = parts.get("mean")
+    mean: Array = parts.get("mean")
     if "mean_remainder" in parts and "64" in str(mean.dtype) and "64" not in str(moved["mean"].dtype):
         moved["mean_remainder"] = _array_to((to_host(mean) - to_host(moved["mean"])).astype(np.float32), like)
     return moved

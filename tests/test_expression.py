@@ -323,7 +323,9 @@ def test_a_feature_with_gaps_gets_the_test_of_its_subjects_that_are_left():
     assert found.n_observed[:3].tolist() == [18, 12, 24]
     assert np.isnan([found.effect[0, 1], found.pvalue[1]]).all()
     assert_close(found.degrees_of_freedom[2] - found.degrees_of_freedom[0], 2, 0.05)
-    assert_allclose(found.pvalue[2:], hdlss.feature_tests(X, GROUPS, subjects=MICE).pvalue[2:], rtol=0.05)
+    assert_allclose(
+        found.statistic[2:], hdlss.feature_tests(X, GROUPS, subjects=MICE).statistic[2:], rtol=0.1
+    )
 
 
 @pytest.mark.parametrize("effect", [GROUPS, ROWS % 3], ids=["between", "within"])

@@ -84,7 +84,9 @@ BY_NAME = {
     "sets": lambda data, get, **more: (
         hdlss.set_tests(data, get("drug"), {"a": range(30)}, rng=0, **more).pvalue
     ),
-    "model": lambda data, get, **more: hdlss.covariance(data, subjects=get("donor"), **more).pvalue(X + 1),
+    "model": lambda data, get, **more: hdlss.covariance(data, subjects=get("donor"), **more).log_density(
+        X + 1
+    ),
 }
 
 

@@ -211,7 +211,7 @@ class NumpyBackend(Backend):
         return np.bincount(indices, minlength=size)
 
 
-def _mean(array: np.ndarray, axis: Any = None, keepdims: bool = False) -> np.ndarray:
+def _mean(array: Array, axis: Any = None, keepdims: Any = False) -> Array:
     total = np.add.reduce(array, axis=axis, keepdims=keepdims)
     return total / (array.size // max(1, total.size))
 

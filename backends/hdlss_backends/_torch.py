@@ -29,7 +29,7 @@ from .tuned.triton_forms.on_torch import TRITON
 LIMITED_DEVICES = ("mps",)  # These have no float64 and no eigensolver, and no way to ask.
 _SMALL_ENTRIES = 2**18
 _MOST_WIDENED_ROWS = 1024
-_LOOPS_OVER_STACKS = torch.__version__ < (2, 12)  # type: ignore[operator]
+_LOOPS_OVER_STACKS = torch.__version__ < (2, 12)
 _RECOMPUTED_ENTRIES = 2**17  # A smaller copy is not worth the time of making it again.
 _NUMPY_TYPES = (
     torch.float32,

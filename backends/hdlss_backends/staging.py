@@ -18,7 +18,7 @@ BUFFER_BYTES = 2**24
 
 def _in_buffer(values: np.ndarray, buffer: np.ndarray | None) -> np.ndarray:
     if buffer is None or values.nbytes > buffer.nbytes:
-        return np.require(values, requirements="CW")
+        return np.require(values, requirements=["C", "W"])
     staged = buffer[: values.nbytes].view(values.dtype).reshape(values.shape)
     staged[...] = values
     return staged

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,8 @@ def random_assignments(
     n_samples = len(codes)
     label_bits, stratum_bits = (int(numbers.max()).bit_length() for numbers in (codes, strata))
     is_short = label_bits + stratum_bits + 2 * n_samples.bit_length() + _MARGIN_BITS <= 32
-    kind, bits = (np.uint32, 32) if is_short else (np.uint64, 64)
+    kind: Any = np.uint32 if is_short else np.uint64
+    bits = np.iinfo(kind).bits
     fixed = strata.astype(kind) << kind(bits - max(1, stratum_bits)) | codes.astype(kind)
     is_random = kind(2 ** (bits - stratum_bits) - 2**label_bits)
     restore = np.argsort(np.argsort(strata, kind="stable"))

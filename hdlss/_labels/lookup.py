@@ -18,7 +18,7 @@ class Samples(NamedTuple):
     """The samples that columns are read for."""
 
     names: Names
-    count: int
+    size: int
     sheet: Sheet = None
 
 
@@ -70,7 +70,7 @@ def named_columns(names: list[str], samples: Samples, subject: str) -> list[Colu
             f"{subject} needs the column {listed(absent)}, which the sheet lacks. It has "
             f"{listed(list(parts), 20)}."
         )
-    return read_parts([parts[name] for name in names], samples.names, samples.count, "sheet")
+    return read_parts([parts[name] for name in names], samples.names, samples.size, "sheet")
 
 
 def _is_list_of_names(given: Sheet, samples: Samples) -> bool:
@@ -79,7 +79,7 @@ def _is_list_of_names(given: Sheet, samples: Samples) -> bool:
         return False
     if not all(isinstance(entry, str) for entry in given) or len(set(given)) < len(given):
         return False
-    return len(given) != samples.count or parts_of(samples).keys() >= set(given)
+    return len(given) != samples.size or parts_of(samples).keys() >= set(given)
 
 
 def _from_text(text: str, samples: Samples, subject: str) -> Chosen:
@@ -109,7 +109,7 @@ def choose(given: Sheet, samples: Samples, subject: str) -> Chosen:
         return _from_text(given, samples, subject)
     if _is_list_of_names(given, samples):
         return Chosen(named_columns(list(given), samples, subject))
-    return Chosen(read_sheet(given, samples.names, samples.count, subject))
+    return Chosen(read_sheet(given, samples.names, samples.size, subject))
 
 
 def plain_columns(chosen: Chosen, subject: str) -> list[Column]:
@@ -148,7 +148,7 @@ def one_column(given: Sheet, samples: Samples, subject: str, entries: str = "lab
     """Return one value for each sample, from a sequence or from the sheet."""
     if isinstance(given, str) or _is_list_of_names(given, samples):
         return combined(given, samples, subject)
-    return aligned(given, samples.names, samples.count, subject, entries=entries)
+    return aligned(given, samples.names, samples.size, subject, entries=entries)
 
 
 def encode(values: list[Any], samples: Samples, subject: str) -> tuple[np.ndarray, list[Any]]:

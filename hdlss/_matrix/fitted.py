@@ -201,7 +201,7 @@ def _new_columns(design: Design, covariates: Sheet, samples: Samples) -> list[Co
                 "covariates=."
             )
         return named_columns(design.names, samples, "The fit")
-    is_one_row = samples.count == 1 and is_series(covariates)
+    is_one_row = samples.size == 1 and is_series(covariates)
     if is_one_row and set(design.names) <= set(map(str, covariates.index)):
         covariates = {name: [value] for name, value in covariates.items()}
     chosen = choose(covariates, samples, "covariates")

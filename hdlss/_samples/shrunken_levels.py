@@ -73,8 +73,8 @@ def shrunken_levels(
     gram = _unflattened(gram, degrees)
 
     # For labels, this is 1 within a group and 0 between groups.
-    members = np.linalg.svd(np.c_[np.ones(n_samples), effect], full_matrices=False)
-    members = members.U[:, 1e-10 * members.S[0] < members.S]
+    basis, lengths, _ = np.linalg.svd(np.c_[np.ones(n_samples), effect], full_matrices=False)
+    members = basis[:, lengths > 1e-10 * lengths[0]]
     members = backend.asarray(members / np.linalg.norm(members, axis=1, keepdims=True), gram, gram.dtype)
     likeness = squared_entries(_GROUP_SPREAD * members, members)
     leverages = np.sum(np.linalg.qr(np.c_[covariates, effect])[0] ** 2, axis=1)

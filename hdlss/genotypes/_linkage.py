@@ -88,7 +88,10 @@ def _exactly(panel: Genotypes, pairs: np.ndarray) -> np.ndarray:
     codes = read_markers(panel, markers)
     rows = np.arange(panel.shape[0]) if panel._rows is None else panel._rows
     parts = spans(pairs.shape[1], max(1, _COUNTED_BYTES // codes.shape[1]))
-    return np.concatenate([squared_correlations(*codes[places[:, part]], rows) for part in parts])
+    first, second = places
+    return np.concatenate(
+        [squared_correlations(codes[first[part]], codes[second[part]], rows) for part in parts]
+    )
 
 
 def _in_genome_order(panel: Genotypes, window: float) -> tuple[np.ndarray, np.ndarray]:

@@ -101,13 +101,13 @@ def flip_signs(
     xp = backend.xp
     units = layout.units
     signs = layout.signs
-    designs = (
+    covariates, effect = (
         backend.asarray(part, gram, gram.dtype) for part in (layout.effect.null, layout.effect.columns)
     )
     is_narrow = (
         features is not None and 2 * features.shape[-1] <= len(layout.rows) - layout.effect.null.shape[1]
     )
-    regression = Regression(gram, *designs, features if is_narrow else None)
+    regression = Regression(gram, covariates, effect, features if is_narrow else None)
     if root is not None:
         root = xp.astype(root, gram.dtype)
         # The scale of the weights sets only the statistic's unit. It is that of the median sample, except in

@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 def result_shapes(call: Call, shape: tuple[int, ...], count: int) -> Sequence[tuple[int, ...]]:
     """Return the shapes of a call's results, which are all float32."""
     n, d = call.n_packed or shape[0], shape[1]
-    return {
+    shapes: dict[str, Sequence[tuple[int, ...]]] = {
         "moments": [(3, d)],
         "extremes": [(2, d)],
         "gram": [(n, n)],
@@ -61,4 +61,5 @@ def result_shapes(call: Call, shape: tuple[int, ...], count: int) -> Sequence[tu
         "cutoff": [(n, d), (n, 1)],
         "peaks": [(n, 2)],
         "resampled": [(count,)],
-    }[call.operation]
+    }
+    return shapes[call.operation]

@@ -109,9 +109,9 @@ def _kernel(
     n_tested: int,
     n_nuisance: int,
 ) -> list[torch.Tensor]:
-    call = Call(
-        operation, has_gaps, gap_code, entries, tolerance, n_packed, other_entries, n_tested, n_nuisance
-    )  # type: ignore[arg-type]
+    call = Call._make(
+        (operation, has_gaps, gap_code, entries, tolerance, n_packed, other_entries, n_tested, n_nuisance)
+    )
     stored = stored.contiguous() if operation in ("cutoff", "peaks") else stored
     arrays = tuple(None if array is None else array.detach() for array in (stored, centre, factors, rows))
     # A compiled graph and a backward pass run outside the context of the call, which a plain body needs.

@@ -85,7 +85,7 @@ def with_subjects(
 
     # The complete features share one sandwich, so that one pass scores them all.
     common = sandwich(design, np.ones((1, n_samples), bool), codes, ratio)
-    to_spread = np.linalg.qr(common.scores.reshape(-1, n_samples), mode="r")
+    _, to_spread = np.linalg.qr(common.scores.reshape(-1, n_samples))
     values, (own_spread,), levels, _ = measure(data, common.tested[0], to_spread, has_gaps=has_gaps)
     coordinates = values.T
     to_effect, own_degrees, squared_shares = (

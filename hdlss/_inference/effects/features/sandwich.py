@@ -83,7 +83,7 @@ def sandwich(design: WeightedDesign, observed: np.ndarray, codes: np.ndarray, ra
     adjusted = over(adjusted, size)
     inverse, lacking = _inverse_root(adjusted.mT @ adjusted)
     tested = inverse @ adjusted.mT  # The symmetric basis differs little between patterns.
-    is_testable = ~lacking.any(axis=(1, 2))
+    is_testable = np.count_nonzero(lacking, axis=(1, 2)) == 0
     residual = np.eye(n_samples) * observed[:, None, :] - null @ null.mT - tested.mT @ tested
 
     # A subject's score is its residuals, restored to the size that they had before the fit.
