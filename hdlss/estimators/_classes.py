@@ -69,7 +69,7 @@ class Classifier(MovableEstimator, ClassifierMixin, BaseEstimator):
     def score(self, X: Data, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions. `y` and the weights are matched to the samples by name."""
         found = to_host(self.predict(X)).tolist()
-        samples = samples_in(conventional(X, True))._replace(count=len(found))
+        samples = samples_in(conventional(X, True))._replace(size=len(found))
         truth = one_column(_flat(y), samples, "y")
         right = [label_key(a) == label_key(b) for a, b in zip(found, truth, strict=True)]
         if sample_weight is not None:
