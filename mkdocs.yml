@@ -16,6 +16,7 @@ nav:
       - coming-from.md
       - studies.md
       - data-frames.md
+      - formulas.md
       - decompositions.md
       - intervals.md
       - manova.md
@@ -31,6 +32,7 @@ nav:
   - Methods:
       - methods/notation.md
       - methods/components.md
+      - methods/intervals.md
       - methods/noise.md
       - methods/manova.md
       - methods/features.md
@@ -41,17 +43,9 @@ nav:
   - Reference:
       - api/conventions.md
       - api/decompositions.md
-      - api/results.md
-      - api/counts.md
-      - api/samples.md
-      - api/manova.md
-      - api/mean-tests.md
-      - api/genotypes.md
-      - api/networks.md
+      - api/tests.md
       - api/inputs.md
-      - api/estimators.md
-      - api/plots.md
-      - api/datasets.md
+      - api/tools.md
       - api/warnings.md
       - api/internals.md
       - api/format.md

@@ -1,126 +1,76 @@
-"""What each method asks of a GPU, counted on CuPy with the tests' stubbed driver. Nothing is timed."""
+"""What each job would ask of a GPU, counted on PyTorch's CPU tensors. Nothing is timed.
+
+TRITON_INTERPRET=1 python -m bench.budgets
+"""
 
 import functools
-import os
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import hdlss
-from hdlss_backends import backend_named
+from hdlss_backends import forms
 
 from .measure import spiked_data
-from .report import parser_with_parts, table
+from .report import run_parts, table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import stubbed_cupy
-
-HEADER = ["call", "host reads", "operations", "launches", "traffic, in sizes of X"]
+import interpreted
 
 
-def _row(name, function, X, *arguments, **options):
-    placed = backend_named("cupy").place(X, "cuda")
-    counts, result = stubbed_cupy.count(lambda: function(placed, *arguments, **options))
-    if hasattr(result, "n_iterations"):
-        name = f"{name}, {int(result.n_iterations)} steps"
-    return [name, *(f"{counts[key]:,}" for key in HEADER[1:4]), counts["bytes"] / X.nbytes]
+def main_fit(quick):
+    """The kernels run in Triton's interpreter here, so the data is small. No count depends on its width."""
+    n_features = 3001
+    X = torch.from_numpy(spiked_data((40, n_features))[0])
+
+    def row(fit):
+        counts = interpreted.count(lambda: fit(X, 5), n_features)
+        traffic = counts["bytes"] / (5 * n_features * X.itemsize)
+        return [f"`{fit.__name__}`", counts["launches"], counts["reads"], traffic, f"{counts['calls']:,}"]
+
+    header = ["", "launches", "waits", "traffic outside the kernels, over the components", "Python's calls"]
+    with forms.in_mode("interpret"):
+        table("What a fit asks of a GPU", header, map(row, (hdlss.automatic_sparse_pca, hdlss.pca)))
 
 
-def main_fit(X):
-    X = spiked_data((len(X), 10 * X.shape[1]))[0]
-    rows = (
-        _row(f"{count} components, mean {mean}", hdlss.automatic_sparse_pca, X + (mean - 3), count)
-        for mean in (3, 10, 1000)
-        for count in (2, 5)
-    )
-    table("The main fit, on ten times the features, with unit noise", HEADER, rows)
-
-
-def methods(X):
+def _jobs(X, panel):
     groups = np.arange(len(X)) % 2
-
-    def rows():
-        for name in sorted(hdlss.__all__):
-            function = getattr(hdlss, name)
-            if name.endswith("pca"):
-                yield _row(f"`{name}`", function, X, 5)
-            elif name.endswith(("_test", "feature_tests", "manova")):
-                yield _row(f"`{name}`", function, X, groups, rng=0)
-            elif name.endswith(
-                (
-                    "_interval",
-                    "cluster",
-                    "_spikes",
-                    "diagnose",
-                    "_dimension",
-                    "eigenvalues",
-                    "loading_tests",
-                    "covariance",
-                )
-            ):
-                yield _row(f"`{name}`", function, X)
-        for option, value in {
-            "moderate": True,
-            "subjects": np.arange(len(X)) // 4,
-            "hidden_factors": True,
-        }.items():
-            yield _row(
-                f"`feature_tests`, `{option}`", hdlss.feature_tests, X, groups, rng=0, **{option: value}
-            )
-        yield _row(
-            "`set_tests`, 40 sets",
-            hdlss.set_tests,
-            X,
-            groups,
-            dict(enumerate(np.arange(2000).reshape(40, -1))),
-        )
-        yield _row("`adjusted`", hdlss.adjusted, X, groups)
-        yield _row("`count_spikes`, whitened", hdlss.count_spikes, X, "whitened")
-        yield _row("`cluster`, spread", hdlss.cluster, X, method="spread")
-        yield _row("`DiscriminantClassifier`", hdlss.estimators.DiscriminantClassifier().fit, X, groups)
-        yield _row(
-            "`pca` of `from_counts`", lambda X: hdlss.pca(hdlss.from_counts(X), 5), np.round(10 * X**2)
-        )
-        yield _row("`similarity_matrix`", lambda X: hdlss.similarity_matrix([X[:, ::2], X[:, 1::2]]), X)
-        with tempfile.TemporaryDirectory() as folder:
-            panel = hdlss.open_plink(hdlss.datasets.write_genotypes(Path(folder, "a"), *X.shape, rng=0).path)
-            yield _row("`ancestry`", lambda X: hdlss.genotypes.ancestry(panel, 2, like=X), X)
-        yield _row("`similarity`", lambda X: hdlss.similarity(X[:, ::2], X[:, 1::2], rng=0), X)
-        yield _row("`regularized_pca`, past the spikes", hdlss.regularized_pca, X, 7)
-        yield _row("`transform`", hdlss.pca(backend_named("cupy").place(X, "cuda"), 5).transform, X)
-
-    table("Every method: 5 components, or 9,999 resamples", HEADER, rows())
+    for name in sorted(hdlss.__all__):
+        function = getattr(hdlss, name)
+        if name.endswith("_pca") and name != "automatic_sparse_pca":
+            yield f"`{name}`", functools.partial(function, X, 5)
+        elif name in ("manova", "feature_tests", "lfd_test", "cai_xia_test", "feng_test"):
+            yield f"`{name}`", functools.partial(function, X, groups, n_resamples=999, rng=0)
+        elif name in ("count_spikes", "loading_tests", "eigenvalue_interval", "covariance", "diagnose"):
+            yield f"`{name}`", functools.partial(function, X)
+    sets = dict(enumerate(np.arange(2000).reshape(-1, 10)))
+    yield "`set_tests`, 200 sets", lambda: hdlss.set_tests(X, groups, sets, n_resamples=999, rng=0)
+    yield "`DiscriminantClassifier`", lambda: hdlss.estimators.DiscriminantClassifier().fit(X, groups)
+    yield "`pca` of a `.bed`", lambda: hdlss.pca(panel, 5, standardize="binomial", missing="mean", like=X)
+    yield "`kinship` of it", lambda: hdlss.genotypes.kinship(panel, like=X)
+    yield "`ancestry` of it", lambda: hdlss.genotypes.ancestry(panel, 2, like=X)
 
 
-def jax_temporaries(X):
-    import jax
+def jobs(quick):
+    n_features = 4000 if quick else 400_003
+    X = torch.from_numpy(spiked_data((24, n_features))[0])
 
-    def row(name, function):
-        program = jax.jit(function).lower(jax.ShapeDtypeStruct(X.shape, X.dtype)).compile()
-        return [f"`{name}`", program.memory_analysis().temp_size_in_bytes / X.nbytes]
+    def row(name, call):
+        results = []
+        counts = interpreted.count(lambda: results.append(call()), 0, runs_kernels=False)
+        if hasattr(results[0], "n_iterations"):
+            name = f"{name}, {int(results[0].n_iterations)} steps"
+        megabytes = (counts["bytes read"] + counts["bytes sent"]) / 1e6
+        return [name, f"{counts['launches'] + counts['sends']:,}", counts["reads"], f"{megabytes:.2f}"]
 
-    # The branch that a GPU takes, compiled for the CPU.
-    jax.lax.platform_dependent = lambda *arrays, default, **others: default(*arrays)
-    tests = (hdlss.cai_xia_test, hdlss.feng_test, hdlss.feature_tests)
-    calls = {
-        test.__name__: functools.partial(lambda X, test: test(X, np.arange(len(X)) % 2, rng=0), test=test)
-        for test in tests
-    }
-    calls["automatic_sparse_pca"] = lambda X: hdlss.automatic_sparse_pca(X, 5)
-    table("JAX's temporaries", ["call", "in sizes of X"], (row(*item) for item in calls.items()))
+    with tempfile.TemporaryDirectory() as folder, forms.in_mode("interpret"):
+        written = hdlss.datasets.write_genotypes(Path(folder, "panel"), 400, n_features // 20, rng=0)
+        rows = (row(*job) for job in _jobs(X, hdlss.open_plink(written.path)))
+        table("What each job asks of a GPU", ["", "launches", "waits", "MB to and from the host"], rows)
 
-
-PARTS = {"main": main_fit, "methods": methods, "jax": jax_temporaries}
 
 if __name__ == "__main__":
-    options = parser_with_parts(__doc__, PARTS).parse_args()
-    warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    stubbed_cupy.install()
-    data = spiked_data((100, 2000 if options.quick else 100_000))[0]
-    for part in options.only:
-        PARTS[part](data)
-    sys.stdout.flush()
-    os._exit(0)  # CuPy's finalisers would call the stubs after they are gone
+    run_parts(__doc__, main_fit, jobs)

@@ -93,7 +93,7 @@ def _rejections(study: Study, X: np.ndarray, rng: np.random.Generator, peers: bo
     options = {"n_resamples": N_RESAMPLES, "rng": rng}
     found = {
         kind: hdlss.manova(X, study.effect, covariates=study.covariates, kind=kind, **options).pvalue
-        for kind in ("lfd", "sum_of_squares")
+        for kind in ("auto", "lfd", "sum_of_squares")
     }
     if study.effect.dtype.kind == "i":  # the others take only labels, and no covariates but strata
         strata = None if study.covariates is None else study.covariates.reshape(len(X[0]), -1)[:, 0]
@@ -106,8 +106,8 @@ def _rejections(study: Study, X: np.ndarray, rng: np.random.Generator, peers: bo
     return {name: float(np.mean(pvalues <= 0.05)) for name, pvalues in found.items()}
 
 
-_TESTS = ("lfd", "sum_of_squares", "lfd_test", "schott_test", "permanova")
-_HEADER = ["`manova`", "`manova`, sums of squares", "`lfd_test`", "`schott_test`", "`permanova`"]
+_TESTS = ("auto", "lfd", "sum_of_squares", "lfd_test", "schott_test", "permanova")
+_HEADER = ["`manova`", '`"lfd"`', '`"sum_of_squares"`', "`lfd_test`", "`schott_test`", "`permanova`"]
 
 
 def _percents(study: Study, noise: str, quick: bool, shift: float = 0, on_a_line: bool = True) -> list[str]:

@@ -126,36 +126,22 @@ def _loss(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.mean(hdlss.metrics.subspace_loss(found.astype(float), expected)))
 
 
-def draw(times: dict[str, dict[str, float]], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    ax = Figure((7, 4), layout="constrained").subplots()
-    shapes = [shape for shape in times if isinstance(SHAPES[shape], tuple) and len(SHAPES[shape]) == 2]
-    for name in times[shapes[0]]:
-        look = {
-            "hdlss": {"color": "black", "linewidth": 2.5},
-            "`X @ X.T`": {"color": "0.6", "linestyle": ":"},
-        }
-        ax.plot(
-            [times[shape][name] / 1000 for shape in shapes],
-            marker="o",
-            label=name.strip("`"),
-            **look.get(name, {}),
-        )
-    ax.set(yscale="log", ylabel="Seconds, five components in float32", xlabel="Samples x features")
-    ax.set_xticks(range(len(shapes)), [" x ".join(f"{size:,}" for size in SHAPES[shape]) for shape in shapes])
-    ax.set_yticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
-    ax.figure.legend(loc="outside right upper", frameon=False)
-    ax.figure.savefig(path, dpi=130)
+def summary(results: dict[str, list[list[object]]]) -> None:
+    """One column for each shape, with the seconds and the extra memory in a cell."""
+    cells: dict[object, dict[str, str]] = {}
+    for shape, rows in results.items():
+        for name, milliseconds, _, memory, *_ in rows:
+            cells.setdefault(name, {})[shape] = f"{milliseconds / 1000:.3g} ({memory:.1f})"
+    rows = ([name, *(own.get(shape, "") for shape in results)] for name, own in cells.items())
+    table("Seconds, and extra memory over the input", ["", *(s.replace("x", " x ") for s in results)], rows)
 
 
 if __name__ == "__main__":
     parser = add_device_flags(parser_with_parts(__doc__, SHAPES))
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
-    parser.add_argument("--figure", help="where to save a plot of time against shape")
     options = parser.parse_args()
     warnings.simplefilter("ignore", hdlss.HdlssWarning)
-    bench, times = Bench(options), {}
+    bench, results = Bench(options), {}
     header = [
         "",
         "milliseconds",
@@ -165,8 +151,6 @@ if __name__ == "__main__":
         "loss against the truth",
     ]
     for name in options.only:
-        rows = list(compare(bench, SHAPES[name], np.dtype(options.dtype).type))
-        table(f"{name}, {options.dtype}", header, rows)
-        times[name] = {row[0]: row[1] for row in rows}
-    if options.figure:
-        draw(times, options.figure)
+        results[name] = list(compare(bench, SHAPES[name], np.dtype(options.dtype).type))
+        table(f"{name}, {options.dtype}", header, results[name])
+    summary(results)

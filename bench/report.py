@@ -1,14 +1,12 @@
 """Command lines and Markdown tables."""
 
 import argparse
-import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
-from pathlib import Path
+
+import numpy as np
 
 import hdlss
-
-from .plots import draw
 
 
 def parser_with_parts(description: str | None, parts: Collection[str]) -> argparse.ArgumentParser:
@@ -29,13 +27,14 @@ def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
         named[name](options.quick)
 
 
+def _cell(value: object) -> str:
+    if not isinstance(value, (float, np.floating)):
+        return str(value)
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print each row when it is known, and draw the table in the folder `HDLSS_FIGURES`, if that is set."""
-    shown = []
+    """Print each row when it is known. `bench.tables` puts such output into the manual."""
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
-        cells = (f"{cell:,.0f}" if isinstance(cell, float) and cell >= 1000 else cell for cell in row)
-        shown.append([f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells])
-        print("|", " | ".join(shown[-1]), "|", flush=True)
-    if folder := os.environ.get("HDLSS_FIGURES"):
-        draw(title, list(header), shown, Path(folder))
+        print("|", " | ".join(map(_cell, row)), "|", flush=True)

@@ -13,13 +13,15 @@ from .data import real_data
 from .measure import Bench, allocated_bytes, gram, spiked_data
 from .report import parser_with_parts, table
 
-Rows = Iterator[tuple[str, float, float]]
+Rows = Iterator[tuple[object, ...]]
 main_fit = partial(hdlss.automatic_sparse_pca, n_components=5)
 
 
 def _over(bench: Bench, peer, calls: dict) -> Rows:
     seconds = bench.seconds({"peer": peer, **{name: call for name, (call, _) in calls.items()}})
-    return ((name, seconds[name] / seconds["peer"], target) for name, (_, target) in calls.items())
+    return (
+        (name, seconds[name], seconds[name] / seconds["peer"], target) for name, (_, target) in calls.items()
+    )
 
 
 def _with_gaps(X: np.ndarray, share: float) -> np.ndarray:
@@ -29,15 +31,29 @@ def _with_gaps(X: np.ndarray, share: float) -> np.ndarray:
 def wide(bench: Bench) -> Rows:
     """100 x 1,000,000, float32, five components, in Gram products"""
     X = spiked_data((100, bench.features(1_000_000)))[0]
+    groups = np.arange(100) % 2
     calls = {
         "main fit": (partial(main_fit, X), 1.4),
         "standardised": (partial(main_fit, X, standardize=True), 1.8),
         "1 % missing, mean": (partial(main_fit, _with_gaps(X, 0.01), missing="mean"), 2.1),
         "10 % missing, pairwise": (partial(main_fit, _with_gaps(X, 0.1), missing="pairwise"), 3.5),
+        "covariates and automatic weights": (partial(main_fit, X, covariates=groups, weights="auto"), ""),
+        "`calibrate=True`": (partial(main_fit, X, calibrate=True), 6),
+        "`pca`": (partial(hdlss.pca, X, 5), ""),
+        "`bias_adjusted_pca`": (partial(hdlss.bias_adjusted_pca, X, 5), 1.5),
         "`empirical_bayes_pca`": (partial(hdlss.empirical_bayes_pca, X, 5), 4.5),
+        "`eigenvalue_interval`": (partial(hdlss.eigenvalue_interval, X), 1.5),
+        "`count_spikes`": (partial(hdlss.count_spikes, X), ""),
+        "`manova`, 9,999 resamples": (partial(hdlss.manova, X, groups, rng=0), ""),
+        "`DiscriminantClassifier`": (partial(hdlss.estimators.DiscriminantClassifier().fit, X, groups), ""),
     }
     yield from _over(bench, partial(gram, X), calls)
-    yield "peak memory over the input", allocated_bytes(calls["main fit"][0]) / X.nbytes, 0.15
+    yield (
+        "the main fit's peak memory, over the input",
+        "",
+        allocated_bytes(calls["main fit"][0]) / X.nbytes,
+        0.15,
+    )
 
 
 def few(bench: Bench) -> Rows:
@@ -51,7 +67,7 @@ def few(bench: Bench) -> Rows:
 
 
 def minibatch(bench: Bench) -> Rows:
-    """A tensor of 64 x 768"""
+    """A hundred calls on a tensor of 64 x 768"""
     import torch
 
     X = torch.tensor(spiked_data((64, 768))[0])
@@ -118,4 +134,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hdlss.HdlssWarning)
     bench = Bench(options)
     for name in options.only:
-        table(PARTS[name].__doc__, ["", "measured", "target, at most"], PARTS[name](bench))
+        table(PARTS[name].__doc__, ["", "seconds", "ratio", "target"], PARTS[name](bench))

@@ -76,7 +76,6 @@ def gaps(quick: bool) -> None:
             seen = ~np.isnan(X)
             X = X[(1.0 * seen @ seen.mT).min(axis=(1, 2)) > 0]
             results = [
-                (hdlss.eigenvalue_interval(X, missing="mean"), value),
                 (hdlss.eigenvalue_interval(X, missing="pairwise"), value),
                 (hdlss.eigenvalue_interval(X, missing="pairwise", method="cross_data"), value),
                 (hdlss.contribution_ratio_interval(X, missing="pairwise"), value / (value + d - 1)),
@@ -90,7 +89,7 @@ def gaps(quick: bool) -> None:
 
     table(
         "Coverage at 95 % with gaps",
-        ["n", "d", "missing", "eigenvalue: mean", "pairwise", "pairwise, cross-data", "share: pairwise"],
+        ["n", "d", "missing", "eigenvalue", "eigenvalue, cross-data", "share"],
         rows(),
     )
 

@@ -15,7 +15,6 @@ import hdlss
 from hdlss.estimators import DiscriminantClassifier, DistanceClassifier
 
 from .data import real_data
-from .measure import best_time, gram, spiked_data
 from .report import run_parts, table
 
 EXPRESSION = ("all_leukemia", "colon", "golub", "srbct", "lung", "su", "covid19")
@@ -183,7 +182,7 @@ def counts(quick):
     rows = [
         row(kind) for kind in (*kinds, "correlated neighbours", "counts", "a dominant spike", "sparse spikes")
     ]
-    header = ["noise", "whitened, none", "whitened, three", "default, none", "default, three"]
+    header = ["noise", "default, none", "default, three", "Tracy-Widom, none", "Tracy-Widom, three"]
     table(
         "Right counts of spikes, in per cent",
         header,
@@ -254,15 +253,5 @@ def clusters(quick):
     )
 
 
-def speed(quick):
-    X, y = spiked_data((100, 20_000 if quick else 1_000_000))[0], np.arange(100) % 2
-    product = best_time(lambda: gram(X))
-    rows = (
-        [f"`screen={s}`", best_time(functools.partial(DiscriminantClassifier(s).fit, X, y)) / product]
-        for s in (False, True)
-    )
-    table(f"A fit at 100 x {X.shape[1]:,}", ["", "Gram products"], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, classes, likelihood, flags, counts, loadings, clusters, speed)
+    run_parts(__doc__, classes, likelihood, flags, counts, loadings, clusters)

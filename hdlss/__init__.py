@@ -63,7 +63,7 @@ if TYPE_CHECKING:
 
 _moved.redirect_moved_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BiasAdjustedResult",

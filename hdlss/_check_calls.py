@@ -64,10 +64,14 @@ def _counts(X: Array) -> Array:
     return hdlss.pca(hdlss.from_counts(reads)).eigenvalues
 
 
+def _with_gaps(X: Array) -> Array:
+    values = to_host(X).copy()
+    values[1::3, ::7] = np.nan
+    return backend_of(X).asarray(values, X)
+
+
 def _imputed(X: Array) -> Array:
-    new = to_host(X)[25:].copy()
-    new[1:, ::7] = np.nan
-    return hdlss.covariance(X[:25, :]).impute(backend_of(X).asarray(new, X))
+    return hdlss.covariance(X[:25, :]).impute(_with_gaps(X[25:, :]))
 
 
 def methods() -> dict[str, Call]:
@@ -113,7 +117,14 @@ def methods() -> dict[str, Call]:
         "from_counts": _counts,
         "from_batches": lambda X: hdlss.pca(hdlss.from_batches([X[:20, :], X[20:, :]])),
         "similarity_matrix": lambda X: hdlss.similarity_matrix([X[:, :50], X[:, 4:]]),
-        "whitened": lambda X: hdlss.count_spikes(X, "whitened"),
+        "tracy_widom": lambda X: hdlss.count_spikes(X, "tracy_widom"),
+        "the paper's interval": lambda X: hdlss.eigenvalue_interval(X, method="noise_reduction"),
+        "a small group": lambda X: hdlss.feature_tests(X, np.arange(30) < 4, **resampling),
+        "a sheet": lambda X: hdlss.manova(X, "group", sheet={"group": groups}, **resampling),
+        "subjects with gaps": lambda X: hdlss.feature_tests(
+            _with_gaps(X), groups, subjects=np.arange(30) // 3, missing="mean"
+        ),
+        "subjects in covariance": lambda X: hdlss.covariance(X, subjects=np.arange(30) // 2).distances,
         "spread": lambda X: hdlss.cluster(X, method="spread"),
         "covariance": lambda X: hdlss.covariance(X[:25, :]).log_density(X[25:, :]),
         "DiscriminantClassifier": lambda X: (

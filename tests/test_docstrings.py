@@ -51,3 +51,10 @@ def test_every_public_name_is_on_one_page_of_the_reference():
     )
     for path in PUBLIC:
         assert listed.count(path) + (path.count(".") > 1 and listed.count(path.rpartition(".")[0])) == 1, path
+
+
+def test_each_numbered_formula_of_the_methods_is_cited_in_the_code_and_no_other():
+    pages = "".join(page.read_text("utf-8") for page in DOCS.glob("methods/*.md"))
+    numbered = re.findall(r"^\(([A-Z]\d+)\)  ", pages, re.M)
+    code = "".join(file.read_text("utf-8") for file in DOCS.parent.glob("hdlss/**/*.py"))
+    assert sorted(numbered) == sorted(set(re.findall(r"(?<= )\(([A-Z]\d+)\)", code)))

@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from bench import manual
+from bench import manual, tables
 from support import needs
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +48,11 @@ def test_a_study_prints_what_its_page_shows_and_draws_its_figures(name):
     finally:
         plt.close("all")
     assert {figure.name for figure in Path().glob("*.png")} == set(re.findall(r"figures/(\w+\.png)", text))
+
+
+def test_a_printed_table_replaces_the_one_that_a_page_has_under_its_title():
+    page = "A\n\n<!-- one -->\n\n| old |\n|---|\n\nB\n\n<!-- two -->\n\n| kept |\n"
+    assert tables.with_tables(page, "### one\n\n| new |\n|---|\n") == page.replace("old", "new")
 
 
 def example(name):
@@ -91,6 +96,9 @@ def test_the_anndata_example_stores_its_fit():
     [
         ("speed", "permutations", "permutation_test"),
         ("gpu", "fits", "64 x 768"),
+        ("gpu", "jobs", "kinship"),
+        ("budgets", "main_fit", "pca"),
+        ("corners", "targets", "classifier"),
         ("peers", "100x1000000", "pca_lowrank"),
         ("storage", "sparse", "CSR"),
         ("studies", "prediction", "Rand"),
@@ -111,8 +119,10 @@ def test_the_anndata_example_stores_its_fit():
 @pytest.mark.filterwarnings("ignore::hdlss.warnings.DominantSampleWarning")
 @pytest.mark.slow
 def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
-    if module == "peers":
+    if module in ("peers", "budgets"):
         needs("torch")
+    if module == "budgets":
+        needs("triton")
     if module in ("embeddings", "replicates") and "HDLSS_DATA" not in os.environ:
         pytest.skip("set HDLSS_DATA to the folder of real data")
     monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])

@@ -3,7 +3,6 @@
 import argparse
 import os
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -27,27 +26,10 @@ def _summary(name: str, verdicts: list[Verdict]) -> list[object]:
         len(verdicts),
         sum(verdict.is_faulty for verdict in verdicts),
         100 * float(np.mean(rates)) if rates else "",
+        100 * max(verdict.worst for verdict in verdicts),
         100 * float(np.mean([verdict.refused for verdict in verdicts])),
         100 * float(np.mean([verdict.nan for verdict in verdicts])),
     ]
-
-
-def _draw(by_method: dict[str, list[Verdict]], file: Path) -> None:
-    """Draw a dot for each design, at its largest rate of errors."""
-    from matplotlib.figure import Figure
-
-    figure = Figure((8, 0.3 * len(by_method) + 1.2), layout="constrained")
-    ax = figure.subplots()
-    rng = np.random.default_rng(0)
-    for row, verdicts in enumerate(by_method.values()):
-        rates = [100 * verdict.worst for verdict in verdicts]
-        colours = ["tab:red" if verdict.is_faulty else "tab:blue" for verdict in verdicts]
-        ax.scatter(rates, row + rng.uniform(-0.3, 0.3, len(rates)), s=12, c=colours, alpha=0.6, linewidths=0)
-    ax.axvline(5, color="black", linewidth=0.8)
-    ax.set_yticks(range(len(by_method)), [f"{name} ({len(own)})" for name, own in by_method.items()])
-    ax.invert_yaxis()
-    ax.set_xlabel("True nulls rejected at 5 %, in per cent. Faulty designs are red.")
-    figure.savefig(file, dpi=100)
 
 
 def main() -> None:
@@ -64,11 +46,9 @@ def main() -> None:
         verdicts = list(tqdm(pool.map(judge, chosen), total=len(chosen), leave=False, disable=None))
 
     by_method = {name: [v for v in verdicts if v.design.method == name] for name in options.only}
-    if folder := os.environ.get("HDLSS_FIGURES"):
-        _draw({name: own for name, own in by_method.items() if own}, Path(folder, "sweep.png"))
     table(
         "The sweep of levels",
-        ["method", "designs", "faulty", "% of errors", "% refused", "% NaN"],
+        ["method", "designs", "faulty", "% of errors", "% in the worst design", "% refused", "% NaN"],
         [_summary(name, own) for name, own in {**by_method, "all": verdicts}.items() if own],
     )
     table(

@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Cell(NamedTuple):
-    """One number. Cells with the same `panel` are plotted together, with one line for each `series`."""
+    """One number. Cells with the same `panel` stand together, with one column for each `series`."""
 
     panel: str
     series: str

@@ -118,7 +118,10 @@ class PCAResult(Exports):
     @property
     @on_its_device
     def loadings(self) -> Array:
-        """Each component times the root of its eigenvalue, (..., m, d)."""
+        """Each component times the root of its eigenvalue, (..., m, d).
+
+        `components` has the plain entries.
+        """
         return sqrt_or_zero(self.eigenvalues)[..., None] * self.components
 
     @on_its_device
@@ -284,7 +287,10 @@ class PCAResult(Exports):
         )
 
     def feature_table(self, *, as_given: bool = False) -> Frame:
-        """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names."""
+        """The `loadings` of the features that the fit uses, as a pandas frame indexed by their names.
+
+        Each is the feature's entry in `components`, times the root of that component's eigenvalue.
+        """
         self._require_one("A table holds")
         used = np.flatnonzero(to_host(self.components).any(axis=0))
         return tables.table(

@@ -144,7 +144,7 @@ def share_reaching(reached: Array, resamples: Resamples) -> Array:
     """The p-value, from the number of resamples that reach the observed statistic."""
     if resamples.exact:
         return namespace(reached).clip(reached, 1.0, None) / resamples.number
-    return (reached + 1) / (resamples.number + 1)
+    return (reached + 1) / (resamples.number + 1)  # (B2)
 
 
 def rank_among(observed: Array, null: Array, resamples: Resamples, spread: Array | float = 0.0) -> Array:

@@ -140,6 +140,8 @@ def moderate(spread: Array, degrees: Array, levels: Array | None, cautious: bool
         return Moderated(
             spread, degrees, divide_or_zero(1.0, zero_unless(used, degrees)), xp.zeros_like(spread)
         )
+
+    # (N5) (d0 s0^2 + m s^2) / (d0 + m), by its root, which cannot overflow.
     pooling = 1 / (degrees + prior.degrees)
     own_share = degrees * pooling
     of_prior = xp.sqrt(1 - own_share) * prior.spread

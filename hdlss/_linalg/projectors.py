@@ -38,7 +38,7 @@ class Remover:
         return self.times(self.times(symmetric).mT)
 
     def hollow(self, matrix: Array) -> Array:
-        """Return the matrix less R diag(x) R, with x chosen by least squares to clear its diagonal."""
+        """Return the matrix less R diag(x) R, with x chosen by least squares to clear its diagonal (B1)."""
         entries = diagonal(matrix)[..., None]
         leverage = 1 - diagonal(self.matrix)[..., None]
         is_low = (

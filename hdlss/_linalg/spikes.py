@@ -155,7 +155,7 @@ def separations(values: Array, degrees: int, count: int) -> Array:
     logs = xp.log(
         xp.maximum(above_later_mean(values, degrees)[..., :count], epsilon(values) * values[..., :1])
     )
-    return xp.abs(logs[..., None] - logs[..., None, :]) * math.sqrt(degrees / 2)
+    return xp.abs(logs[..., None] - logs[..., None, :]) * math.sqrt(degrees / 2)  # (C2)
 
 
 def population_spikes(rescaled: Array, aspect: Array) -> tuple[Array, Array]:

@@ -1,4 +1,7 @@
-"""A covariance for wide data: each feature's own noise, and a ridge on the whitened Gram matrix."""
+"""A covariance for wide data: each feature's own noise, and a ridge on the whitened Gram matrix.
+
+It is (P1) of the manual, Sigma = level (V + E' E / c), with the noise variances V and the residuals E.
+"""
 
 from typing import NamedTuple, Unpack
 

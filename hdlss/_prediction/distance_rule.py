@@ -61,10 +61,10 @@ def _rule(away: _Away, members: np.ndarray) -> Rule:
     own_size = members @ sizes
     inverse = 1 / np.where(own_size > 1, away.precisions, np.inf)
     noise = _class_noise((1 - 1 / own_size) * inverse - away.ridge, members)
-    # (P5) The offsets lose the bias against small classes.
+    # (P6) The offsets lose the bias against small classes.
     offsets = np.sum(members / sizes * away.products, axis=0) - noise / sizes
 
-    # (P6) Each sample's distances from its own class and from the others, when it is left out.
+    # Each sample's distances from its own class and from the others, when it is left out.
     own = inverse - (away.ridge * own_size + members @ noise) / np.maximum(own_size - 1, 1)
     others = away.lengths[:, None] + offsets - 2 * away.products
     others += (away.leverages[:, None] - away.pulls) ** 2 * inverse[:, None]
@@ -84,7 +84,7 @@ def fit_rule(gram: np.ndarray, members: np.ndarray, share: float = RIDGE) -> Rul
     precision = removed(removed(np.linalg.inv(within + ridge * unit)).T)
     pulls = precision @ (gram @ means)
     hat = removed(unit) - ridge * precision + pulls @ members.T  # P K, with no product of n^3 terms
-    weights = means - pulls
+    weights = means - pulls  # (P5)
     lengths = np.diag(gram) - np.sum(gram * hat.T, axis=1)
     return _rule(
         _Away(ridge, weights, gram @ weights, np.diag(precision), np.diag(hat), pulls, lengths), members

@@ -35,7 +35,7 @@ def each_alone(values: Array, vectors: Array, ridges: Array, beyond: Array) -> L
     precisions = xp.where(is_free, 1 / (l + ridges) @ shares + beyond / ridges, 1 / ridges)  # P_ii
     # R - c P has the eigenvalues l / (l + c). This form subtracts nothing, and so keeps its digits.
     explained = l / (l + ridges) @ shares
-    distances = zero_unless(is_free, explained / precisions / xp.where(is_free, freedom, 1.0))
+    distances = zero_unless(is_free, explained / precisions / xp.where(is_free, freedom, 1.0))  # (P2)
     return LeftOut(distances, xp.log(ridges * precisions))
 
 

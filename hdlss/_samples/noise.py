@@ -105,6 +105,7 @@ def fit_noise_on(given: NoiseGram, design: Array, floor: Array | float) -> Noise
     fit = NoiseFit(given, design, xp.ones_like(gram[..., 0, :]), floor)
     free = fit.freedom > LEAST_FREEDOM
     for _ in range(_ROUNDS):
+        # (N1) v_i = (R_ii / P_ii - c) / w_i^2, over its median.
         unpredicted = fit.freedom / xp.where(free, fit.precision_diagonal(), 1.0)
         levels = xp.clip((unpredicted - ridge) / fit.root**2, 0.0, None)
         typical = median(levels, free)

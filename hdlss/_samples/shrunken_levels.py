@@ -93,7 +93,7 @@ def shrunken_levels(
         expected = 1 - leverage
         excess = diagonal(covariance)[..., None] - expected
 
-        # (F2) The effective number of features comes from the part of S that no levels can explain.
+        # (N2) The effective number of features comes from the part of S that no levels can explain.
         whole = projector.dense()
         fitted = squares.inverse().times(excess) if is_thin else own_levels(excess.mT, whole).mT
         misfit = xp.sum((covariance - whole) ** 2, axis=(-2, -1))[..., None] - xp.sum(
@@ -104,7 +104,7 @@ def shrunken_levels(
         effective = xp.clip(nu - 1, 0.0, None)
         half = effective[..., None] / 2
 
-        # (F3) One step of Fisher scoring, under the prior covariance T.
+        # (N3) One step of Fisher scoring, under the prior covariance T.
         information = squares.plus(LowRank(0 * root, -expected / degrees, expected)).scaled(half)  # J
         own_variances = _OWN_SPREAD**2 + xp.clip(own_parts - _OUTLYING, 0.0, None) ** 2
         prior_precision = LowRank(own_variances, *likeness).inverse()
@@ -121,7 +121,7 @@ def shrunken_levels(
         step = solved[..., :1]
         response = solved[..., 1:]
 
-        # (F4) This is half of Satterthwaite's allowance, since the whole costs too much power.
+        # (N4) This is half of Satterthwaite's allowance, since the whole costs too much power.
         allowance = (response.mT @ information.times(response))[..., 0] / 4
         log_levels = log_levels + xp.clip(step, -1.0, 1.0)
         own_parts = own_variances * prior_precision.times(log_levels)

@@ -50,7 +50,7 @@ def noise_energies(lengths: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def as_if_new(scores: np.ndarray, own_noise: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
-    """Return the panel's scores (n, m) without each person's pull on the components (G4).
+    """Return the panel's scores (n, m) without each person's pull on the components (G3).
 
     One factor of shrinkage for a component would be wrong where few people make it.
     """
@@ -76,7 +76,8 @@ def describe_populations(scores: np.ndarray, samples: Samples, populations: Shee
     sizes = np.array([len(own) for own in members])[:, None, None]
     scatters = np.array([len(own) * np.atleast_2d(np.cov(own.T, bias=True)) for own in members])
     pooled = scatters.sum(axis=0) / (len(scores) - len(labels))
-    # The pooled covariance counts as m more people, and the last factor allows for the error of the mean.
+    # (G4) The pooled covariance counts as m more people, and the last factor allows for the error of the
+    # mean.
     covariances = (scatters + count * pooled) / (sizes - 1 + count) * (1 + 1 / sizes)
     return Populations(labels, np.array([own.mean(axis=0) for own in members]), covariances, sizes[:, 0, 0])
 

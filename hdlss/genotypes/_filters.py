@@ -27,10 +27,9 @@ FILTERS = """
     min_frequency: Of the minor allele.
     min_call_rate: The share of the people who must have a call.
     autosomes: How many the species has: 29 for cattle, 38 for dogs. The default is what the panel
-        states, or else 22.
-        Higher numbers are left out, as are sex
-        chromosomes, organelles and negative positions. Arms such as `2L` stay. Scaffolds stay too, unless
-        the chromosomes hold nine tenths of the markers.
+        states, or else 22. Higher numbers are left out, as are sex chromosomes, organelles and negative
+        positions. Arms such as `2L` stay. Scaffolds stay too, unless the chromosomes hold
+        nine tenths of the markers.
 """
 
 

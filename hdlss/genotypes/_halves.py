@@ -74,7 +74,7 @@ def _standard_scores(vectors: Array, other: Array) -> np.ndarray:
         mean = (total - np.trace(inner[:j, :j])) / dimension
         squares = total_squares - 2 * np.sum(images[:j] ** 2) + np.sum(inner[:j, :j] ** 2)
         variance = 2 * (squares / dimension - mean**2) / (dimension + 2)
-        scores[j] = (inner[j, j] - mean) / np.sqrt(variance) if variance > 0 else 0.0
+        scores[j] = (inner[j, j] - mean) / np.sqrt(variance) if variance > 0 else 0.0  # (G2)
     return scores
 
 

@@ -64,6 +64,8 @@ def _as_curve(values: np.ndarray, numbers: np.ndarray, component: int, ax: Axes)
 def loadings(fit: PCAResult, component: int = 0, count: int = 20, *, ax: Axes | None = None) -> Axes:
     """The largest loadings of one component, with their names.
 
+    They are `fit.loadings`: the entries of the component, times the root of its eigenvalue.
+
     Genotypes get all their loadings along the chromosomes. Features that are named by numbers, as wavelengths
     are, get a curve.
 

@@ -1,4 +1,12 @@
-"""Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term."""
+"""Sparse PCA with an L1 penalty: Appendix C.2 of Yata and Aoshima, with an infinite ridge term.
+
+With S the covariance, it repeats the two steps of (C1) on the sparse directions B:
+
+    A = U V', where S B = U diag(s) V'
+    B = S A, soft-thresholded
+
+The code holds B and A as rows.
+"""
 
 import functools
 import operator
@@ -25,6 +33,8 @@ from ..results import IterativeResult
 from ..steps import Axes, principal_axes, sample_variances
 from .iteration import iterate_directions
 
+Rotation = Callable[[Array], Array]  # From B to S A.
+
 _MOST_FOR_ROOT = 1024  # samples; beyond it all the eigenvectors cost more than they save
 
 
@@ -44,14 +54,22 @@ def _warn_if_emptied(emptied: Array) -> None:
         )
 
 
-def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
-    """From B to S A, where A is the orthonormal matrix nearest to S B."""
-    plain = data.cohort.readable and not data.backend.tracks_gradient(data.like)
-    if not (plain and data.has_gram) or data.is_pairwise or data.n_samples > _MOST_FOR_ROOT:
-        return lambda sparse: data.times_covariance(
-            _nearest_orthonormal(data.times_covariance(sparse, sparse=True))
-        )
-    # The rotation can be found among the samples, which saves two passes of the four.
+def _among_features(data: CentredMatrix) -> Rotation:
+    """Take (C1) as it stands, in four passes."""
+
+    def rotate(B: Array) -> Array:
+        A = _nearest_orthonormal(data.times_covariance(B, sparse=True))
+        return data.times_covariance(A)
+
+    return rotate
+
+
+def _among_samples(data: CentredMatrix) -> Rotation:
+    """Take (C1) in two passes.
+
+    Let X be the centred data, with the principal directions H. Then S = X' X / m, and H X' / m is the `root`.
+    So S B has the coordinates `root` X B on H, and S A is X' `root`' times those of A.
+    """
     space = sample_space(data)
     values, vectors = space.eigenpairs(space.max_rank)
     root = sqrt_or_zero(values / data.degrees)[..., None] * vectors
@@ -59,11 +77,18 @@ def _rotation(data: CentredMatrix) -> Callable[[Array], Array]:
     def weights_for(scores: Array) -> Array:
         return _nearest_orthonormal(scores @ root.mT) @ root
 
-    def rotate(sparse: Array) -> Array:
-        scores = data.project(sparse, data.support(sparse))
+    def rotate(B: Array) -> Array:
+        scores = data.project(B, data.support(B))
         return data.combine_samples(on_host_if(space.is_fetched, weights_for, scores))
 
     return rotate
+
+
+def _rotation(data: CentredMatrix) -> Rotation:
+    """Both ways give S A. The shorter needs all the eigenvectors of X X', which have no gradient at a tie."""
+    has_gram = data.has_gram and not data.is_pairwise and data.n_samples <= _MOST_FOR_ROOT
+    may_have_gradient = not data.cohort.readable or data.backend.tracks_gradient(data.like)
+    return _among_samples(data) if has_gram and not may_have_gradient else _among_features(data)
 
 
 @documented(COMPONENTS)

@@ -1,4 +1,14 @@
-"""The effective dimension of the features."""
+"""The effective dimension of the features, (tr S)^2 / tr(S^2), where S is their covariance.
+
+The products of different samples give U, an unbiased tr(S^2). Each sample's product with itself gives its
+energy D, which has the share s in the trace. Plain samples have s = 1 / n, and f = n - 1 degrees of freedom.
+Then
+
+    (S3)  N = (sum(s D)^2 - sum((s D)^2)) / (1 - sum(s^2)) + 2 U / (f (f - 1))
+    (S4)  dimension = (N + E) / (U + E)
+
+E holds the squares of any samples that are far larger than the rest, and is 0 in ordinary data.
+"""
 
 from typing import Unpack
 
@@ -8,9 +18,9 @@ from ..._conditions import happens
 from ..._docstrings import documented
 from ..._errors import warn
 from ..._linalg.vectors import divide_or_zero, epsilon, expanded
-from ..._matrix import Needs, opened, read
+from ..._matrix import CentredMatrix, Needs, opened, read
 from ..._matrix.dependence import warn_if_path
-from ..._matrix.masks import apply_mask
+from ..._matrix.masks import Mask, apply_mask
 from ..._matrix.spaces import sample_space
 from ..._options import DataOptions
 from ..._types import Data
@@ -32,6 +42,17 @@ def _participation_ratio(U: Array, selves: Selves, f: Array, has_pairs: Array) -
     is_unknown = ~has_pairs | ((epsilon(T) * T) ** 2 >= U + E)
     ratio = (N + E) / xp.where(is_unknown | (T <= 0), 1.0, U + E)
     return xp.where(T <= 0, 0.0, xp.where(is_unknown, xp.nan, xp.clip(ratio, 1.0, None)))
+
+
+def _sums(data: CentredMatrix, mask: Mask | None) -> tuple[Array, Array | float, Selves]:
+    """Return the sum of the U-centred matrix's squares, twice the number of its free entries, and D and s."""
+    if is_very_tall(data):
+        tall = tall_form(data)
+        n = data.n_samples
+        return tall.times(tall), float(n * (n - 3)), plain_selves(tall.lengths[..., 0, :])
+    matrix, free, selves = sample_space(data).apply(pairs_of, mask)
+    warn_if_path(data)
+    return data.xp.sum(matrix**2, axis=(-2, -1)), free, selves
 
 
 @documented()
@@ -57,18 +78,7 @@ def effective_dimension(X: Data, **options: Unpack[DataOptions]) -> Array:
     with opened(X, given, needs) as unread:
         data = read(unread, gram=not is_very_tall(unread))
         xp = data.xp
-        n = data.n_samples
-        if is_very_tall(data):
-            tall = tall_form(data)
-            squares, free, selves = (
-                tall.times(tall),
-                float(n * (n - 3)),
-                plain_selves(tall.lengths[..., 0, :]),
-            )
-        else:
-            matrix, free, selves = sample_space(data).apply(pairs_of, mask)
-            squares = xp.sum(matrix**2, axis=(-2, -1))
-            warn_if_path(data)
+        squares, free, selves = _sums(data, mask)
         free = expanded(free, squares)
         f = expanded(data.degrees if mask is None else mask.degrees[..., 0], squares)
         dimension = _participation_ratio(divide_or_zero(squares, free), selves, f, free >= 1)

@@ -161,7 +161,7 @@ def distribution_test(
         rank = functools.partial(_ranks, first_draw=int(resamples.exact), rounding=epsilon(gram) ** 0.6)
         ranks = in_numpy(rank, xp.concat([observed, null], axis=-1))
         own_pvalues = ranks[..., 0] * resamples.least_pvalue
-        scores = xp.sum(1 / ranks, axis=-2)
+        scores = xp.sum(1 / ranks, axis=-2)  # (S7)
         reached = count_true(scores[..., 1:] >= scores[..., :1] * (1 - 8 * epsilon(scores)), scores.dtype)
         return DistributionTestResult(
             statistic=cohort.output(scores[..., 0]),

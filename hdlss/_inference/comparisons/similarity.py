@@ -184,7 +184,7 @@ def _permuted_estimates(ours: Array, theirs: Array) -> Callable[[Array], Array]:
         moved = xp.take(their_squares, xp.reshape(orders, (-1,)), axis=their_squares.ndim - 1)
         moved = xp.reshape(moved, (*their_squares.shape[:-1], *orders.shape))
         as_permuted = (moved @ our_squares[..., None])[..., 0]
-        return backend.permuted_products(ours, theirs, orders) * divide_or_zero(as_given, as_permuted)
+        return backend.permuted_products(ours, theirs, orders) * divide_or_zero(as_given, as_permuted)  # (S6)
 
     return estimates
 

@@ -1,6 +1,6 @@
 """The statistic of `kind="auto"`: the larger of two scores, along the large components and away from them.
 
-The manual derives it under "Methods", as (M6) to (M8).
+The manual derives it under "Methods", as (M7) to (M9).
 """
 
 from hdlss_backends import Array, namespace
@@ -39,7 +39,7 @@ def _standardised(statistic: Statistic) -> Statistic:
 def away_and_along(regression: Regression, units: Samples, values: Spectrum) -> Statistic:
     """Return the two standardised statistics, stacked on a new first axis."""
     xp = namespace(regression.gram)
-    # The noise of many features is a ridge already, and lets the large components leak, so it is taken back.
+    # (M7) The noise of many features is a ridge already, and lets large components leak, so it is taken back.
     away = _NET_RIDGE * values.typical - values.least
     along = _DAMPING * values.mean
     return _standardised(least_favorable(regression, units, values, xp.stack([away, along])))
@@ -54,7 +54,7 @@ def normal_scores(values: Array, terms: Array) -> Array:
     g = 8 * xp.sum(terms @ terms * terms, axis=(-2, -1))[..., None]
     cubes = 1 + g * values / 2
     r = cubes / xp.clip(xp.abs(cubes), _STEEP, None) ** (2 / 3)
-    return 3 * values / (1 + r + r**2) + g / 6
+    return 3 * values / (1 + r + r**2) + g / 6  # (M8)
 
 
 def larger_score(scores: Array, has_clusters: Array) -> Array:
@@ -62,7 +62,7 @@ def larger_score(scores: Array, has_clusters: Array) -> Array:
     xp = namespace(scores)
     away = scores[0, ...] + _HEAD_START
     along = scores[1, ...]
-    return xp.where(has_clusters, along, xp.maximum(away, along))
+    return xp.where(has_clusters, along, xp.maximum(away, along))  # (M9)
 
 
 def _pooled_variance(contrast: Array, products: Array, n_pairs: int) -> Array:

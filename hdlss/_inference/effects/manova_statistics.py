@@ -46,7 +46,7 @@ class Statistic(NamedTuple):
 
 
 def contrast_for(candidate: Array, regression: Regression, units: Samples) -> Array:
-    """Return the candidate without its own part, changed as little as can be outside the residuals."""
+    """Return the candidate without its own part, changed as little as can be outside the residuals (M1)."""
     contrast = units.hollow(candidate, regression.remove_all)
     # The residuals of a group of two are one number, which cannot clear the own parts of both its units.
     # What they leave would be a bias that grows with the number of features.
@@ -57,7 +57,7 @@ def _statistic(contrast: Array, products: Array, projector: Remover, units: Samp
     """Sum C o A, and prepare its sign flips. `projector` is what removed the covariates from A."""
     xp = namespace(products)
     value = xp.sum(contrast * products, axis=(-2, -1))
-    # Removing the covariates has shrunken each unit's residual, and the flips need its full size.
+    # (M3) Removing the covariates has shrunken each unit's residual, and the flips need its full size.
     restore = units.inverse_root(units.own_part(projector.matrix))
     flippable = units.sandwich(restore, units.hollow(products, projector))
     size = xp.max(xp.abs(products), axis=(-2, -1))
@@ -112,7 +112,7 @@ def small_ridge(values: Spectrum) -> Array:
 
 
 def ridged_inverse(regression: Regression, values: Spectrum, ridge: Array) -> Array:
-    """Return P = R (R K R + c R)^-1 R, for the ridge c (..., 1)."""
+    """Return P = R (R K R + c R)^-1 R, for the ridge c (..., 1). It is (M4)."""
     backend = backend_of(ridge)
     R = regression.remove_covariates
     c = ridge[..., None]
@@ -131,7 +131,7 @@ def ridged_inverse(regression: Regression, values: Spectrum, ridge: Array) -> Ar
 def _own_precisions(inverse: Array, covariates: Array, units: Samples) -> Array:
     """Return L, the precision of each unit, from the ridged inverse P.
 
-    If the units were uncorrelated, P would be L - L Z (Z' L Z)^-1 Z' L. This solves for the own part of that.
+    If the units were uncorrelated, P would be (M5), L - L Z (Z' L Z)^-1 Z' L. This solves for its own part.
     """
     n_samples, n_covariates = covariates.shape[-2:]
     own_part = units.own_part(inverse)
@@ -179,10 +179,10 @@ def least_favorable(regression: Regression, units: Samples, values: Spectrum, ri
     whiten = units.inverse_root(units.times(spreads, spreads))  # L^(1/2)
     remove_whitened = Remover(units.times(whiten, regression.covariates))
 
-    # For uncorrelated units, P is L^(1/2) (the projector on the whitened residuals) L^(1/2).
+    # (M6) For uncorrelated units, P is L^(1/2) (the projector on the whitened residuals) L^(1/2).
     basis = regression.basis
     weighted_basis = units.times(whiten, remove_whitened.times(units.times(whiten, basis)))
-    one_sided = weighted_basis @ backend.linalg("inv", basis.mT @ weighted_basis) @ basis.mT
+    one_sided = weighted_basis @ backend.linalg("inv", basis.mT @ weighted_basis) @ basis.mT  # O
     average = (one_sided + one_sided.mT + 2 * regression.effect_projector) / 4
     contrast = units.sandwich(spreads, contrast_for(average, regression, units))
     return _statistic(contrast, -units.sandwich(spreads, inverse), remove_whitened, units)

@@ -126,6 +126,7 @@ def _shift(scores: np.ndarray, n_tested: int) -> tuple[np.ndarray, np.ndarray]:
     """Return F and its p-value, for a shift of all the members in one direction."""
     from scipy.special import fdtrc
 
+    # (T1) y = (M + 4 (tr M / N) I)^-1 Y 1, where Y holds the scores and M = Y Y'.
     n_coordinates = scores.shape[-2]
     ridge = _SHIFT_RIDGE * np.sum(scores**2, axis=(-2, -1), keepdims=True) / n_coordinates
     is_narrow = scores.shape[-1] < n_coordinates  # (S S' + c I)^-1 S is also S (S' S + c I)^-1.
@@ -146,13 +147,11 @@ def _mixed(scores: np.ndarray, n_tested: int) -> np.ndarray:
 
     total = np.zeros(len(scores))
     for first in range(n_tested):
-        # An effect makes this coordinate's precision small. After a rotation to the unit vector v, that
+        # (T2) An effect makes this coordinate's precision small. After a rotation to the unit vector v, that
         # precision is the mean of the eigenvalues with the weights v^2.
         values, vectors = _eigenpairs(scores[:, first:])
         values = np.maximum(values, 0)
-        losses = (
-            values / (values + _MIXED_RIDGE) / _MIXED_RIDGE
-        )  # by which each precision is below the largest
+        losses = values / (values + _MIXED_RIDGE) / _MIXED_RIDGE  # of each precision, from the largest
         observed = np.sum(losses * vectors[:, 0] ** 2, axis=-1, keepdims=True)
         n_zeros = scores.shape[1] - first - values.shape[-1]
         weights = np.pad(losses, [(0, 0), (0, n_zeros)]) - observed  # the observed less each eigenvalue
@@ -172,4 +171,5 @@ def rotate(values: np.ndarray, members: np.ndarray, coordinates: Coordinates) ->
     statistic, shift = _shift(scores, coordinates.n_tested)
     shift = np.maximum(shift, _LEAST)
     mixed = np.maximum(_mixed(scores, coordinates.n_tested), _LEAST)
-    return Rotated(statistic, 1 / (_SHARE_OF_SHIFT / shift + (1 - _SHARE_OF_SHIFT) / mixed), shift, mixed)
+    pvalue = 1 / (_SHARE_OF_SHIFT / shift + (1 - _SHARE_OF_SHIFT) / mixed)  # (T3)
+    return Rotated(statistic, pvalue, shift, mixed)

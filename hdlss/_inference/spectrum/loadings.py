@@ -61,6 +61,7 @@ def _t_statistics(block: Block, *, vectors: Array, pulls: Array, mixing: Array) 
     coordinates = left(block, vectors)
     own = coordinates[..., : pulls.shape[-2], :]
     squares = coordinates * coordinates
+    # (C3) t = c_j / ((1 + pull) sqrt(variance)), where c holds the coordinates.
     statistic = divide_or_zero(own, (1 + pulls @ squares) * sqrt_or_zero(mixing @ squares))
     return Partial({}, {"own": own, "statistic": statistic})
 
@@ -99,6 +100,9 @@ def _perturbation(space: SampleSpace, count: int) -> tuple[Array, Array, Array]:
     is_other = index != index[:count, None]
     own = values[..., :count, None]
     inverse_gaps = divide_or_zero(1.0, zero_unless(is_other, space.xp.abs(own - values[..., None, :])))
+
+    # (C4) The pull weighs c_k^2 by 1 / (m |l_j - l_k|). The variance weighs it by g_k / (m - 1), where g_k is
+    # (l_j / (l_j - l_k))^2 for a spike, and else 1.
     is_spike = ((index < n_spikes) | (index < count))[..., None, :]
     mixing = zero_unless(is_other, space.xp.where(is_spike, (own * inverse_gaps) ** 2, 1.0))
     return vectors, inverse_gaps / space.degrees, mixing / (space.degrees - 1)

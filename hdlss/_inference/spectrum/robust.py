@@ -2,7 +2,7 @@
 
 The k-th eigenvalue l of the Gram matrix solves 1 / lambda = z' (l - N)^-1 z, where N holds all the other
 directions. That is a sum of chi-squared terms, whose weights the other eigenvalues estimate (Bai and Ding
-2012). The manual derives the rest under "Methods", as (N4) to (N9).
+2012). The manual derives the rest under "Methods", as (I1) to (I6).
 """
 
 from typing import NamedTuple
@@ -45,7 +45,7 @@ class Ends(NamedTuple):
 
 
 def without_own_noise(space: SampleSpace, component: int) -> Cleaned:
-    """Model the Gram matrix K as its leading components plus R D R, and estimate the two in turn (N4)."""
+    """Model the Gram matrix K as its leading components plus R D R, and estimate the two in turn (I1)."""
     xp = space.xp
     model = space.model.changed(dtype=space.backend.widest_float(space.unit))
     gram = xp.astype(space.gram(), model.dtype)
@@ -109,7 +109,7 @@ def _unevenness(model: SampleModel) -> Array | float:
 
 
 def _extra_variance(found: Cleaned, model: SampleModel, f: int) -> Array:
-    """Return what heavy tails add to 1 / degrees (N5).
+    """Return what heavy tails add to 1 / degrees (I2).
 
     Uneven weights look like them, so the larger counts.
     """
@@ -142,13 +142,13 @@ def robust_ends(found: Cleaned, model: SampleModel, k: int, level: float) -> End
     later = values[..., k + 1 :]
     eigenvalue = mean(apart(own, later)) / f
 
-    # (N6) A tied neighbour repels twice as hard as noise does, as in Stein's estimator.
+    # (I3) A tied neighbour repels twice as hard as noise does, as in Stein's estimator.
     w = 1 / apart(own, later)
     w = w + xp.clip(w - median(w), 0.0, None)
     low_centre = 1 / (f * mean(w))
     low_variance = mean(w**2) / mean(w) ** 2 / f + extra  # 1 / a
 
-    # (N7) One outlying sample may be noisy, or the only member of a rare class. The upper end allows for
+    # (I4) One outlying sample may be noisy, or the only member of a rare class. The upper end allows for
     # both.
     high_centre = xp.maximum(eigenvalue, (plain[..., k : k + 1] - mean(plain[..., k + 1 :])) / f)
     if k:
@@ -160,14 +160,14 @@ def robust_ends(found: Cleaned, model: SampleModel, k: int, level: float) -> End
     low = low_centre / f_quantile(1 - tail, f, low_variance)
     high = high_centre / f_quantile(tail, f, high_variance)
 
-    # (N8) Below the edge of detection, the data bounds the eigenvalue only by tr(S^2) / tr(S).
+    # (I5) Below the edge of detection, the data bounds the eigenvalue only by tr(S^2) / tr(S).
     strict = 1 - min(tail, _EDGE_TAIL)
     edge = _EDGE * sqrt_or_zero(xp.var(later, axis=-1, correction=1, keepdims=True)) / f
     stands_out = low_centre / f_quantile(strict, f, low_variance) > edge
     squares = xp.var(values[..., k:], axis=-1, keepdims=True) / f
     floor = xp.minimum(low, squares / f_quantile(strict, f, xp.full_like(low, 1 / f)) ** 2 / total)
 
-    # (N9) The rest of the variance is a mean of unequal energies, and so has an error of its own.
+    # (I6) The rest of the variance is a mean of unequal energies, and so has an error of its own.
     spread = xp.var(found.energies, axis=-1, correction=1, keepdims=True)
     rest_variance = divide_or_zero(spread, 2 * (model.degrees + 1) * mean(found.energies) ** 2)  # 1 / h
 

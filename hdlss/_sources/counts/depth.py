@@ -49,7 +49,7 @@ def depth_follows(reference: np.ndarray, depths: np.ndarray, priors: np.ndarray,
 
 @dataclass(frozen=True)
 class AtOneDepth:
-    """The expected log2 count per million, had each sample been thinned to the least library size (C2).
+    """The expected log2 count per million, had each sample been thinned to the least library size (R2).
 
     A read is kept with the chance p. With a = p y + the prior count, that is ln a - p (1 - p) y / (2 a^2), to
     the second order.

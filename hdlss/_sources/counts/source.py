@@ -42,7 +42,7 @@ class _LogCounts:
 
     def __call__(self, block: Array, dtype: DType) -> Array:
         backend = backend_of(block)
-        # (y + c) / (L + 2 c), with a prior count c in proportion to L.
+        # (R1) (y + c) / (L + 2 c), with a prior count c in proportion to L.
         prior = _PRIOR_COUNT / self.mean_size
         per_read = backend.asarray([[1e6 / (1 + 2 * prior) / size] for size in self.sizes], block, dtype)
         return backend.xp.log2(backend.xp.astype(block, dtype) * per_read + 1e6 * prior / (1 + 2 * prior))

@@ -67,7 +67,7 @@ def sharing(storage: Storage) -> Sharing:
     mixed = found["mixed"] - found["hidden"]  # The column's heterozygotes, at markers that both have.
     distances = 2 * (n_markers - found["gaps"] - found["gaps"][:, None] - found["shared"]) - mixed - mixed.mT
     fewer = xp.minimum(mixed, mixed.mT)
-    kinship = zero_unless(fewer > 0, 0.5 - divide_or_zero(distances, 4 * fewer))
+    kinship = zero_unless(fewer > 0, 0.5 - divide_or_zero(distances, 4 * fewer))  # (G1)
     return Sharing(distances, fewer, xp.astype(kinship, storage.dtype, copy=False))
 
 

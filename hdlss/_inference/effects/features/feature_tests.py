@@ -71,7 +71,7 @@ def _f_tests(
             spread, degrees, found.level, moderate is True, is_cautious
         )
 
-    # F is the effect's mean square over the variance. Estimated weights add their error to that of the
+    # (F1) F is the effect's mean square over the variance. Estimated weights add their error to that of the
     # variance, so that 1 / df grows by the allowance.
     statistic = divide_or_zero(found.explained, spread) ** 2
     degrees = degrees / (1 + weights.allowance * degrees)

@@ -1,6 +1,6 @@
 """What the F law misses when an effect rests on a few samples: their own noise level, and skewed noise.
 
-Both are measured on a sample of the features. The manual derives them under "Methods", as (F5) to (F7).
+Both are measured on a sample of the features. The manual derives them under "Methods", as (F2) to (F4).
 """
 
 import math
@@ -118,7 +118,7 @@ def _cells(effect: Effect) -> np.ndarray:
 
 
 def _fitted_levels(squares: Array, counts: Array, spread: Array) -> Array:
-    """Return each group's noise level L, (..., G, 1), by maximum likelihood, as in Tyler's estimator (F5).
+    """Return each group's noise level L, (..., G, 1), by maximum likelihood, as in Tyler's estimator (F2).
 
     `squares` (..., G, k) have `counts` degrees of freedom, and the expectations `spread` @ L for each of
     those. Each feature's scale is fitted again under the new levels, which a single scaling would pull
@@ -154,7 +154,7 @@ def _effective_features(residuals: Array, degrees: int) -> Array:
 
 
 def group_noise(sample: Sample, effect: Effect) -> GroupNoise:
-    """Return the inflation of the effect's variance, and the allowance for having estimated it (F6)."""
+    """Return the inflation of the effect's variance, and the allowance for having estimated it (F3)."""
     rows = sample.rows
     xp = namespace(rows)
     some = slice(None, None, -(-sample.residuals.shape[-1] // FEW_FEATURES))
@@ -200,7 +200,7 @@ def _variance_parts(sample: Sample, n_rows: int, moderate: Moderate) -> tuple[Ar
 
 
 def pooled_tail(sample: Sample, effect: Effect, moderate: Moderate) -> Tail:
-    """Pool F over permutations of the residuals and over features (F7), as Storey and Tibshirani (2003)."""
+    """Pool F over permutations of the residuals and over features (F4), as Storey and Tibshirani (2003)."""
     rows = sample.rows
     n_tested = effect.columns.shape[1]
     backend = backend_of(rows)

@@ -2,6 +2,9 @@
 
 Across the features, the estimated effect is regressed on all the residual directions. Features that respond
 are the outliers of that regression, and a mixture of two t laws keeps them from steering it.
+
+A feature x has the spread s, the residual coordinates a = G x / s, those of the effect b = Q1 x / s, and a
+weight u in the regression. The steps are (H1) to (H5) of the manual, under "Methods".
 """
 
 from typing import NamedTuple
@@ -81,14 +84,16 @@ def _regress(data: DataMatrix, tested: np.ndarray, whitened: _Whitened, weights:
     products = scatter(data, np.r_[tested, whitened.directions], over(np.sqrt(weights), whitened.spread))
     root = inverse_root(products[n_tested:, n_tested:])
     orthonormal = root @ whitened.directions
+
+    # (H1) e = b - (sum of u b a') (sum of u a a')^-1 a, as one map of x.
     contrast = tested - products[:n_tested, n_tested:] @ root @ orthonormal
     values, (lengths,), *_ = measure(data, contrast, orthonormal)
 
-    # A feature pulls the regression toward itself by its weight, which shrinks its residual. And the error
-    # of the regression adds to every residual.
-    reach = over(lengths, whitened.spread) ** 2
-    kept_share = np.maximum(1 - weights * reach, 0)
-    return _Adjusted(contrast, values, whitened.spread * np.sqrt(kept_share * (kept_share + reach)))
+    # (H2) z = e / sqrt(k (k + g)). A feature pulls the regression toward itself by its weight, which shrinks
+    # its residual to the share k. And the error g of the regression adds to every residual.
+    g = over(lengths, whitened.spread) ** 2  # a' (sum of u a a')^-1 a
+    k = np.maximum(1 - weights * g, 0)
+    return _Adjusted(contrast, values, whitened.spread * np.sqrt(k * (k + g)))
 
 
 def _distances(scores: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -101,7 +106,7 @@ class _Mixture(NamedTuple):
 
     null_variance: np.ndarray  # T, (h, h)
     share: float = _FIRST_SHARE
-    widening: float = _LEAST_WIDENING  # k
+    widening: float = _LEAST_WIDENING  # K
 
 
 def _first_mixture(scores: np.ndarray, degrees: float) -> _Mixture:
@@ -123,14 +128,17 @@ def _update(mixture: _Mixture, scores: np.ndarray, degrees: float) -> tuple[_Mix
     scale_if_moved = mixture.widening * h / (h + _HOLLOWING)
     distances_if_moved = distances / scale_if_moved
 
-    # Each feature's expected precision under either law, and the odds that it responds.
+    # (H3) Each feature's expected precision under either law, p0 and p1. The log odds that it responds are
+    # the prior's, plus the log ratio of two t densities, plus that of the factor which empties the second's
+    # centre.
     if_null = (degrees + h) / (degrees + distances)
     if_moved = (degrees + h) / (degrees + distances_if_moved)
     log_odds = logit(mixture.share) - h / 2 * np.log(scale_if_moved)
     log_odds = log_odds + (degrees + h) / 2 * np.log(if_moved / if_null)
     log_odds = log_odds + xlogy(2, distances_if_moved * if_moved) - np.log(h * (h + 2))
-    moved = expit(log_odds)
+    moved = expit(log_odds)  # w
 
+    # (H4) u = (1 - w) p0 + w p1 / K, and T is the null features' weighted mean of z z'.
     of_null = (1 - moved) * if_null
     of_moved = moved * if_moved
     updated = _Mixture(
@@ -193,6 +201,7 @@ def with_hidden_factors(
             mixture = limited(mixture, adjusted.contrast)
             report(1 / _MIXTURE_ROUNDS)
 
+    # (H5) F = z' T^-1 z / h, on fewer degrees of freedom than s has.
     spare_nulls = max(used.sum() * (1 - mixture.share) - n_directions, _COST_OF_NULL_VARIANCE)
     degrees = 1 / (1 / (_KEPT_DEGREES * whitened.degrees) + _COST_OF_NULL_VARIANCE / spare_nulls)
     to_effect = design.readout @ np.linalg.inv(tested @ design.effect)

@@ -114,6 +114,8 @@ def with_subjects(
         shape = _shape_of_complete(data, common, factors * is_complete, has_gaps)
         shape += np.tensordot(factors[~is_complete] ** 2, products, 1)
         shape *= n_tested / np.trace(shape)
+
+    # (F7) `shape` is V, at the trace h.
     between = n_tested**2 / np.sum(shape**2)
     within = moderated.degrees - own_degrees + over(between / n_tested, squared_shares)
 

@@ -75,7 +75,7 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
 def sandwich(design: WeightedDesign, observed: np.ndarray, codes: np.ndarray, ratio: float) -> Sandwich:
     """`observed` (P, n) holds the patterns, and `ratio` is the working variance between subjects."""
     n_patterns, n_samples = observed.shape
-    whiten = _whitening(observed * design.root, codes, ratio)
+    whiten = _whitening(observed * design.root, codes, ratio)  # (F5)
     null = _orthonormal(whiten @ design.covariates)
     effect = whiten @ design.effect
     adjusted = effect - null @ (null.mT @ effect)
@@ -86,7 +86,7 @@ def sandwich(design: WeightedDesign, observed: np.ndarray, codes: np.ndarray, ra
     is_testable = np.count_nonzero(lacking, axis=(1, 2)) == 0
     residual = np.eye(n_samples) * observed[:, None, :] - null @ null.mT - tested.mT @ tested
 
-    # A subject's score is its residuals, restored to the size that they had before the fit.
+    # (F6) A subject's score is its residuals, restored to the size that they had before the fit.
     sizes = np.bincount(codes)
     in_order = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
     scores = np.zeros((n_patterns, len(sizes), *tested.shape[1:]))
