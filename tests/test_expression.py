@@ -307,9 +307,10 @@ def test_sets_from_a_file_and_members_that_the_data_lacks(tmp_path):
         assert table["qvalue"].tolist() == [table["pvalue"]["one"], 1]
     with pytest.raises(ValueError, match="No member of any set"):
         hdlss.set_tests(FRAME, GROUPS, {"a": ["G1"]})
-    (tmp_path / "sets.gmt").write_text("one,about,g1,g2\n")
-    with pytest.raises(ValueError, match=r"Line 1 .* tabs"):
-        hdlss.set_tests(FRAME, GROUPS, tmp_path / "sets.gmt")
+    for content, message in (("one,about,g1,g2\n", r"Line 1 .* tabs"), ("", "holds no set")):
+        (tmp_path / "sets.gmt").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            hdlss.set_tests(FRAME, GROUPS, tmp_path / "sets.gmt")
 
 
 def test_a_feature_with_gaps_gets_the_test_of_its_subjects_that_are_left():
@@ -323,9 +324,7 @@ def test_a_feature_with_gaps_gets_the_test_of_its_subjects_that_are_left():
     assert found.n_observed[:3].tolist() == [18, 12, 24]
     assert np.isnan([found.effect[0, 1], found.pvalue[1]]).all()
     assert_close(found.degrees_of_freedom[2] - found.degrees_of_freedom[0], 2, 0.05)
-    assert_allclose(
-        found.statistic[2:], hdlss.feature_tests(X, GROUPS, subjects=MICE).statistic[2:], rtol=0.1
-    )
+    assert_close(found.effect[:, 2:], hdlss.feature_tests(X, GROUPS, subjects=MICE).effect[:, 2:])
 
 
 @pytest.mark.parametrize("effect", [GROUPS, ROWS % 3], ids=["between", "within"])

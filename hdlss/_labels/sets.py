@@ -153,6 +153,8 @@ def read_sets(sets: Any, features: Names, n_features: int) -> dict[Any, Chosen]:
     """Return each set's columns, and its members that are not among the features."""
     axis = Axis(features, n_features, "features")
     found = {name: _find(name, members, axis) for name, members in _as_dict(sets, axis).items()}
+    if not found and isinstance(sets, (str, os.PathLike)):
+        raise ValueError(f"{os.fspath(sets)} holds no set. It may be truncated.")
     if not found:
         raise TypeError(
             "sets must be a dict of features for each name, a long table, a table of zeros and ones, or the "

@@ -34,7 +34,8 @@ RESAMPLING = (
     RNG
     + """
     groups: One label for each sample, of any type and in any order. All problems of a stack share them.
-    method: `"permutation"`, or `"asymptotic"` for the paper's limit law, where it has one.
+    method: `"permutation"`, or `"asymptotic"` for the paper's limit law, where it has one. Permuting
+        tests that all groups have one distribution. For equal means under unequal noise, use `manova`.
     n_resamples: The number of permutations. If no more assignments exist, all are enumerated.
     strata: One label for each sample, such as a batch or pair. Labels are exchanged only within one.
 """
