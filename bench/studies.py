@@ -64,7 +64,6 @@ def gaps(quick: bool) -> None:
         "30 %": lambda rng, shape: np.full((*shape[:-1], 1), 0.3),
         "0 to 70 % by sample": lambda rng, shape: rng.uniform(0, 0.7, (*shape[:-1], 1)),
         "80 %": lambda rng, shape: np.full((*shape[:-1], 1), 0.8),
-        "50 % of the spike's features": lambda rng, shape: 0.5 * (np.arange(shape[-1]) < shape[-1] / 2),
     }
 
     def rows() -> Rows:
@@ -75,10 +74,11 @@ def gaps(quick: bool) -> None:
             X[rng.random(X.shape) < share(rng, X.shape)] = np.nan
             seen = ~np.isnan(X)
             X = X[(1.0 * seen @ seen.mT).min(axis=(1, 2)) > 0]
+            options = {"missing": "pairwise", "assume": "harmless_gaps"}  # Some of these would be refused.
             results = [
-                (hdlss.eigenvalue_interval(X, missing="pairwise"), value),
-                (hdlss.eigenvalue_interval(X, missing="pairwise", method="cross_data"), value),
-                (hdlss.contribution_ratio_interval(X, missing="pairwise"), value / (value + d - 1)),
+                (hdlss.eigenvalue_interval(X, **options), value),
+                (hdlss.eigenvalue_interval(X, method="cross_data", **options), value),
+                (hdlss.contribution_ratio_interval(X, **options), value / (value + d - 1)),
             ]
             yield [
                 n,

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 import hdlss
 import interpreted
 import stubbed_cupy
+from hdlss_backends import backend_of
 from support import LIBRARIES, ON_STUBBED_CUPY, libraries_on
 
 if ON_STUBBED_CUPY:
@@ -114,6 +115,14 @@ def library(request):
 
             stack.enter_context(jax.enable_x64())
         yield request.param
+
+
+@pytest.fixture
+def computing(library):
+    """For tests of inner functions, which expect the device and the precision that a public one has set."""
+    like = library(np.zeros(1))
+    with backend_of(like).computing(like, ()):
+        yield
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ def test_faults_that_only_large_data_meets_are_each_reported(accelerator, monkey
         return cutoff(xp, values, mass * (0.9 if values.shape[-1] >= 2**16 else 1), dtype)
 
     def wrong_slab(self, staged, like):
-        return sent(self, staged * 1.01 if staged.shape[-1] > 10**5 else staged, like)
+        return sent(self, staged * 1.01 if staged.size > 10**6 else staged, like)
 
     def wrong_eigenvalues(self, matrix, count):
         return largest(self, matrix * (1.01 if matrix.shape[-1] >= 990 else 1), count)

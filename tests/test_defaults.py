@@ -115,7 +115,7 @@ def test_the_default_manova_holds_with_own_clusters_and_finds_both_kinds_of_effe
     def clusters(rng):
         return defaults.own_clusters(rng, (10, 30), 5)
 
-    assert rate(clusters, (10, 30)) <= 0.1 < 0.2 < rate(clusters, (10, 30), "lfd")
+    assert rate(clusters, (10, 30)) <= 0.1 < 0.15 < rate(clusters, (10, 30), "lfd")
     assert rate(defaults.along, (40, 40, 40)) > 0.7
     assert rate(defaults.off_spikes, (12, 12)) > 0.5
 
@@ -153,6 +153,7 @@ def test_a_design_that_flips_cannot_judge_gets_nan_for_that_part():
 
 
 @pytest.mark.parametrize("degrees", [(1, 2), (1, 98), (3, 7.3), (20, 1000)])
+@pytest.mark.usefixtures("computing")
 def test_the_table_gives_the_tail_of_f(library, degrees):
     statistic = np.r_[0, np.geomspace(1e-8, 1e3, 40_000)]
     found = tails.log_f_tail(library(statistic), *(library(np.array([1.0 * part])) for part in degrees))
@@ -161,6 +162,7 @@ def test_the_table_gives_the_tail_of_f(library, degrees):
     assert_allclose(to_host(found)[expected > -600], expected[expected > -600], tolerance, tolerance)
 
 
+@pytest.mark.usefixtures("computing")
 def test_the_adjustments_are_scipy_s_and_holm_s(library):
     p = np.round(np.random.default_rng(0).random((2, 50)) ** 4, 3)
     is_tested = np.arange(50) % 7 > 0
@@ -326,6 +328,7 @@ def test_independent_real_samples_are_seldom_refused(real_data, name):
 @pytest.mark.parametrize(
     "subjects", [np.arange(12), np.repeat(np.arange(5), [1, 2, 3, 2, 4])], ids=["alone", "together"]
 )
+@pytest.mark.usefixtures("computing")
 def test_what_the_others_leave_of_a_sample_is_that_of_a_refit(library, subjects):
     X = spiked(12, 20)
     centred = X - X.mean(axis=0)

@@ -151,6 +151,7 @@ def test_the_triton_forms_equal_the_plain_bodies(with_kernels, name):
 
 
 @pytest.mark.parametrize("n", [5, 37, 150])
+@pytest.mark.usefixtures("computing")
 def test_the_triton_forms_decode_two_bit_codes(with_kernels, n):
     counts = np.random.default_rng(n).integers(-1, 3, (n + 20, 90)).astype(np.int8)
     people = np.random.default_rng(0).permutation(n + 20)[:n]
@@ -163,6 +164,7 @@ def test_the_triton_forms_decode_two_bit_codes(with_kernels, n):
 
 
 @pytest.mark.parametrize(("n", "n_tested", "n_nuisance"), [(16, 1, 0), (37, 1, 1), (7, 3, 0), (20, 2, 3)])
+@pytest.mark.usefixtures("computing")
 def test_the_largest_ratio_of_each_pattern_is_its_formula(with_kernels, n, n_tested, n_nuisance):
     patterns = RNG.integers(-1, 2, (150, n)).astype(np.float32)
     tested, nuisance = 1e5 * normal(n_tested, n, 201), 0.1 * normal(n_nuisance, n, 201) / np.float32(n**0.5)

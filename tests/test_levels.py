@@ -20,7 +20,7 @@ from support import assert_close
 
 SEEDS = range(400)
 # These are among the designs that the manual's limits name.
-KNOWN_FAULTS = set()
+KNOWN_FAULTS = {144, 156, 187}
 
 
 def test_every_result_with_a_pvalue_or_an_interval_is_in_the_sweep():

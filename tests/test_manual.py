@@ -126,5 +126,6 @@ def test_a_benchmark_prints_its_table(monkeypatch, capsys, module, part, row):
     if module in ("embeddings", "replicates") and "HDLSS_DATA" not in os.environ:
         pytest.skip("set HDLSS_DATA to the folder of real data")
     monkeypatch.setattr(sys, "argv", ["bench", "--quick", "--only", part])
+    monkeypatch.delitem(sys.modules, f"bench.{module}", raising=False)  # Other tests import some.
     runpy.run_module(f"bench.{module}", run_name="__main__")
     assert re.search(rf"^\|.*{row}.*\| [\d.]+", capsys.readouterr().out, re.MULTILINE)

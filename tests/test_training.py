@@ -263,6 +263,7 @@ def test_micro_batches_compile_as_one_graph():
 
 
 def test_a_monitor_gives_its_p_value_after_loading_and_under_vmap():
+    needs("torch")
     X = np.float32(hdlss.datasets.make_block_spikes(60, 300, rng=0).X)
     law, new = hdlss.covariance(X[:40]), X[40:]
     module = hdlss.nn.Density(300)

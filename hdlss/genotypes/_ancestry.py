@@ -170,9 +170,10 @@ def _scores_of_everybody(
     is_relative = ~to_host(family.unrelated)
     if is_relative.any():
         shrinkage = to_host(fit.shrinkage)
-        kin = to_host(backend_of(family.matrix).take_columns(family.matrix, np.flatnonzero(is_relative))).T[
-            :, is_fitted
-        ]
+        backend = backend_of(family.matrix)
+        with backend.on_device(family.matrix):
+            of_relatives = backend.take_columns(family.matrix, np.flatnonzero(is_relative))
+        kin = to_host(of_relatives).T[:, is_fitted]
         closeness = np.minimum(1, 2 * np.sum(kin, axis=1, keepdims=True, where=kin > family.cutoff))
         plain = to_host(fit.transform(panel.select(is_relative), adjust=False, like=like))
         scores[is_relative] = plain / (shrinkage + (1 - shrinkage) * closeness)

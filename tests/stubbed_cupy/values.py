@@ -72,6 +72,8 @@ def _run(on_device, on_host, *arguments, **keywords):
     def filled(result, values):
         if isinstance(result, tuple):
             return tuple(map(filled, result, values))
+        if on_host is array_api_compat.numpy.nonzero:  # The length comes from a kernel, which has not run.
+            result = cupy.empty(values.shape, result.dtype)
         if not isinstance(result, cupy.ndarray):
             return values
         assert result.shape == np.shape(values), (on_host, result.shape, np.shape(values))
@@ -135,7 +137,20 @@ class Namespace:
 
 
 def install():
-    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "rshift"):
+    for name in (
+        "add",
+        "sub",
+        "mul",
+        "truediv",
+        "floordiv",
+        "mod",
+        "pow",
+        "matmul",
+        "and",
+        "or",
+        "rshift",
+        "lshift",
+    ):
         for prefix in ("", "i"):
             setattr(Twin, f"__{prefix}{name}__", _method(getattr(operator, f"__{prefix}{name}__")))
         setattr(Twin, f"__r{name}__", _method(getattr(operator, f"__{name}__"), reflected=True))
@@ -144,5 +159,5 @@ def install():
     Twin.view = _method(lambda array, dtype: array.view(dtype))
     for kind in (bool, int, float):
         setattr(Twin, f"__{kind.__name__}__", _method(kind))
-    _cupy.cupy = Namespace(cupy, np, only=("asarray", "asnumpy", "bincount"))
+    _cupy.cupy = Namespace(cupy, np, only=("asarray", "asnumpy", "bincount", "empty"))
     _cupy.CUPY.xp = Namespace(_cupy.CUPY.xp, array_api_compat.numpy)
