@@ -27,7 +27,11 @@ def _indicators(codes: np.ndarray) -> np.ndarray:
 
 
 def _log_noise(gram: np.ndarray, codes: np.ndarray, is_wide: bool) -> np.ndarray:
-    """Of what its own group's mean and the other samples cannot predict of each sample."""
+    """Return the log of what its group's mean and the other samples cannot predict of each sample.
+
+    With R the projector that removes the groups' means, that is R_ii / P_ii, for P = R (R K R + c I)^-1 R.
+    With few features it is the sample's own variance, (R K R)_ii / R_ii.
+    """
     groups = _orthonormal(_indicators(codes))
     explained = groups @ groups.T
     remove = np.eye(len(codes)) - explained

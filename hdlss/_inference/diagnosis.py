@@ -107,6 +107,7 @@ def _distances_on_common_features(data: CentredMatrix) -> Array:
 
 
 def _diagnose(space: SampleSpace, distances: Array | None) -> Diagnosis:
+    """An outlier has a high noise level, whose logarithm is also many robust deviations above the median."""
     xp = space.xp
     levels = noise_levels(space)
     logs = xp.log(xp.clip(space.backend.stop_gradient(levels), epsilon(levels), None))

@@ -41,6 +41,10 @@ def _orthonormal(rows: Array, basis: Array) -> Array:
 
 
 def _advance(state: _State, times: Callable[[Array], Array], count: int, capacity: int) -> _State:
+    """Add the newest block to the basis V, and find the eigenpairs of V A V', where A is the operator.
+
+    The part of the block's images that lies outside the basis becomes the next block.
+    """
     backend = backend_of(state.block)
     xp = backend.xp
     size = state.block.shape[-2]

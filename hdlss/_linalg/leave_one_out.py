@@ -108,6 +108,15 @@ def left_out_squares(values: Array, vectors: Array, freedom: Array, own: Array, 
 
 
 def _squares(values: Array, vectors: Array, freedom: Array, own: Array, pooled: Array) -> Array:
+    """Return each sample's squared score on the component `own` of a fit without it, up to its freedom.
+
+    With the eigenvalues l, the sample's entries u in their vectors, and its freedom r, that fit's eigenvalue
+    is the root mu, next below `own`, of
+
+        sum(l u^2 / (l - mu)) = r
+
+    The result is 1 / sum(l u^2 / (l - mu)^2). All is computed in units of `own`.
+    """
     backend = backend_of(values)
     xp = backend.xp
     fixed = backend.stop_gradient

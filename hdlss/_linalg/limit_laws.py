@@ -25,7 +25,11 @@ def _hermite(x: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pfaffian_part(start: float, size: int) -> np.ndarray:
-    """What the line above `start` adds to de Bruijn's matrix, whose Pfaffian is the distribution function."""
+    """What the line above `start` adds to de Bruijn's matrix, whose Pfaffian is the distribution function.
+
+    With the Hermite functions f, and their integrals F from minus infinity, entry (i, j) is the integral of
+    F_i f_j - F_j f_i over that line. An odd size adds a border, with the integrals of the f.
+    """
     edge = 2 * math.sqrt(size)
     half_length = (max(start, edge) + _BEYOND_THE_EDGE - start) / 2
     nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES + 4 * size)

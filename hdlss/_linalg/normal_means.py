@@ -50,6 +50,10 @@ def _posterior_tables(counts: Array) -> tuple[Array, Array]:
 
 
 def _shrink(block: Block, *, noise: Array, middle: Array, shift: Array, variance: Array) -> Partial:
+    """Return the posterior means, noise (z + shift(z)), and the sum of noise^2 variance(z).
+
+    z is an observation over its noise. The tables are read linearly, and a z off their grid stays as it is.
+    """
     scaled = block.stored
     backend = backend_of(scaled)
     xp = backend.xp

@@ -169,7 +169,8 @@ def population_spikes(rescaled: Array, aspect: Array) -> tuple[Array, Array]:
 def rescale_to_unit_noise(values: Array, degrees: int, n_features: Array, most: int | None = None) -> Array:
     """The eigenvalues in units of the noise variance, by Section 2.4 of Lee, Zou and Wright.
 
-    All but the first `most` count as noise.
+    They are scaled to the total T that the population has, with unit noise in d features and the spikes that
+    `population_spikes` finds at that scale: T = d + sum(spike - 1). All but the first `most` count as noise.
     """
     backend = backend_of(values)
     xp = backend.xp

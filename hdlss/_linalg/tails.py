@@ -31,6 +31,7 @@ def _on_the_grid(rows: np.ndarray, n_points: int) -> np.ndarray:
 
 
 def _from_a_table(statistic: Array, between: Array, within: Array) -> Array:
+    """Return ln Pr(F > statistic), by cubic interpolation in SciPy's values on an even grid of r."""
     xp = backend_of(statistic).xp
     # In r = sqrt(ln(1 + F between / within)), the log tail is nearly the parabola -within r^2 / 2.
     top = xp.sqrt(xp.clip(_DEEPEST / within, None, _DEEPEST / 2.1))

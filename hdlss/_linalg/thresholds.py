@@ -34,6 +34,7 @@ def soft(values: Array, level: Array) -> Array:
 
 
 def scad(values: Array, level: Array) -> Array:
+    """Fan and Li's rule: soft up to twice the level t, no change beyond a t, and a straight line between."""
     xp = namespace(values)
     size = xp.abs(values)
     between = ((_SCAD_SHAPE - 1) * values - xp.sign(values) * _SCAD_SHAPE * level) / (_SCAD_SHAPE - 2)

@@ -124,6 +124,7 @@ def diagonal_start(
     noise_variance: float | None,
     min_features: int,
 ) -> Start:
+    """Return the PCA of the features that `screen` selects, or if those are few, of the most variable."""
     xp = data.xp
     min_features = check_integer("min_features", min_features, 1)
     found = screen(data, alpha, noise_variance)

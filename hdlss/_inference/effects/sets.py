@@ -172,6 +172,7 @@ def _flip_each(
 
 
 def _by_rotation(data: CentredMatrix, effect: Effect) -> _Test:
+    """Return the test of `rotation.py`, with r squared = |H Y|^2 / |R Y|^2 for a set's weighted values Y."""
     coordinates = coordinates_for(data, effect)
     root = given_root(data)[:, None]
     null = np.linalg.qr(root * effect.null)[0]

@@ -126,6 +126,7 @@ def _inverse_gram(data: CentredMatrix) -> Array:
 
 
 def _smallest_eigenvalue(data: CentredMatrix, matrices: Array) -> Array:
+    """Of symmetric matrices. For 2 x 2 it is the determinant over the largest, which cancels least."""
     xp = data.xp
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0]

@@ -47,7 +47,10 @@ def _in_eigenvectors(means: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
 
 
 def _exceedance(signal: np.ndarray, alpha: float) -> float:
-    """The chance that the largest eigenvalue of the signal plus the limit law's matrix is significant."""
+    """Return Pr(the largest eigenvalue of signal + W > c), where W alone passes c with the chance alpha.
+
+    W is symmetric, with independent normal entries of variance 2 on its diagonal and 1 above it.
+    """
     from scipy import optimize, special, stats
 
     size = len(signal)
@@ -71,6 +74,7 @@ def _exceedance(signal: np.ndarray, alpha: float) -> float:
 def _simulated_power(
     means: np.ndarray, variances: np.ndarray, sizes: np.ndarray, alpha: float, n_simulations: int, rng: Seed
 ) -> float:
+    """Return the share of normal studies with these means and variances in which `lfd_test` rejects."""
     rng = generator(rng)
     groups = np.repeat(np.arange(len(sizes)), sizes)
     n_resamples = max(199, math.ceil(10 / alpha) - 1)

@@ -57,6 +57,11 @@ def _pair_forms(sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cai_xia(columns: Array, sizes: Sizes) -> Statistic:
+    """Return the largest, over the features, of (n - g) sum(weights z^2) / (1 - sum(z^2)), for g groups.
+
+    Each centred feature has length one, and z are its coordinates between the groups, from `_pair_forms`. So
+    the divisor is its sum of squares within the groups.
+    """
     backend = backend_of(columns)
     xp = backend.xp
     contrasts, weights = _pair_forms(sizes)
@@ -179,6 +184,10 @@ def _warn_if_limit_is_liberal(data: CentredMatrix) -> None:
 
 
 def _maximum_result(data: CentredMatrix, groups: Groups, plan: TestPlan) -> MeanTestResult:
+    """Test the largest statistic M of d features by permutation, or by its limit:
+
+    p = 1 - exp(-exp(-(M - 2 ln d + ln ln d) / 2) / sqrt(pi))
+    """
     xp = data.xp
     statistic = functools.partial(_evaluate, data, groups, _cai_xia, "maximum")
     if groups.count == 2:

@@ -46,6 +46,11 @@ def _levelled_gram(data: CentredMatrix) -> tuple[Array, Callable[[Array, Array],
 
 
 def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
+    """With the sums of squares H between the groups and E within them, on h and e degrees of freedom:
+
+    T = (tr H / h - tr E / e) / sqrt(2 a (n - 1) / (h e))
+    a = (tr E^2 - (tr E)^2 / e) / ((e + 2) (e - 1))
+    """
     xp = data.xp
     gram, studentized = _levelled_gram(data)
     between_degrees = groups.count - 1
@@ -69,6 +74,15 @@ def _schott(data: CentredMatrix, groups: Groups) -> Statistic:
 
 
 def _chen_qin(data: CentredMatrix, groups: Groups) -> Statistic:
+    """With the groups' means m, covariances S and sizes n:
+
+        T        = |m_1 - m_2|^2 - tr S_1 / n_1 - tr S_2 / n_2
+        variance = 4 tr(S_1 S_2) / (n_1 n_2) + the sum over the groups of 2 U / (n (n - 1))
+
+    U is the unbiased tr(Sigma^2). From a group's centred Gram matrix K it is
+
+        ((n - 1) (n - 2) tr K^2 - n (n - 1) sum(diag(K)^2) + (tr K)^2) / (n (n - 1) (n - 2) (n - 3))
+    """
     xp = data.xp
     gram, studentized = _levelled_gram(data)
     sizes = groups.sizes

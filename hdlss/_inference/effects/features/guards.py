@@ -87,6 +87,7 @@ def rests_on_few(effect: Effect) -> bool:
 
 
 def sample_of(data: DataMatrix, regressors: Regressors, has_gaps: bool) -> Sample:
+    """Return w (x - its weighted fit) for some features x, where w are the roots of the weights."""
     xp = data.xp
     rows, root = (data.backend.stop_gradient(part) for part in (regressors.rows, regressors.root))
     count = min(_MOST_FEATURES, _MOST_COORDINATES // (_PERMUTATIONS * rows.shape[-2] * math.prod(data.stack)))

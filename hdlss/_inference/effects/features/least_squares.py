@@ -87,6 +87,14 @@ def _with_gaps(fit: Regression, contrasts: Array) -> tuple[Array, Array, Array, 
 def _estimate(
     block: Block, *, n_null: int, center: bool, resolution: float, rows: Array, root: Array, contrasts: Array
 ) -> Partial:
+    """Regress each feature x on the orthonormal weighted `rows` Q, of which `n_null` are covariates.
+
+    With the roots w of the weights, the coordinates are c = Q (w x). Then
+
+        explained = |c after the first n_null| / sqrt(between)
+        spread    = |w x - Q' c| / sqrt(within)
+        effect    = contrasts c, whose standard error is `error` times the spread
+    """
     backend = backend_of(rows)
     xp = backend.xp
     n_rows, n_samples = rows.shape[-2:]

@@ -59,6 +59,7 @@ def require_plain_problem(data: DataMatrix, option: str) -> None:
 def _measure(
     block: Block, *, center: bool, sizes: tuple[int, ...], resolution: float, rows: Array
 ) -> Partial:
+    """Return A x, and |B x| for each later map B. `rows` holds the maps in turn, with these `sizes`."""
     backend = backend_of(rows)
     xp = backend.xp
     block = block._replace(stored=backend.stop_gradient(block.stored))
