@@ -16,6 +16,9 @@ from .report import run_parts, table
 
 N_FEATURES, LEVEL = 2000, 0.05
 EFFECT_SIZE = 4  # the planted effects' spread, in standard errors
+# The noise has lost its class means, and some studies ignore their subjects on purpose. Both would be
+# refused.
+ANYWAY = {"assume": "independent"}
 OURS = {
     "default": {},
     "`moderate=True`": {"moderate": True},
@@ -134,7 +137,10 @@ def power(quick):
             cells = [f"{size} against {size}", name]
             for data, moved in studies:
                 if name in OURS:
-                    found = [hdlss.feature_tests(X, groups, n_resamples=0, **OURS[name]).qvalue for X in data]
+                    found = [
+                        hdlss.feature_tests(X, groups, n_resamples=0, **ANYWAY, **OURS[name]).qvalue
+                        for X in data
+                    ]
                 else:
                     data, moved = (part[: 20 if "sva" in name else None] for part in (data, moved))
                     found = in_r(PEERS[name], data, groups)
@@ -184,7 +190,7 @@ def subjects(quick):
             )
         cells = [name]
         for given in (None, blocks):
-            options = {"covariates": others, "subjects": given}
+            options = {"covariates": others, "subjects": given, **ANYWAY}
             cells += rates(
                 [hdlss.feature_tests(X, effect, n_resamples=0, **options).qvalue for X in studies], False
             )
@@ -197,8 +203,8 @@ def subjects(quick):
 
     header = [
         "",
-        "features",
-        "`manova`",
+        "features, taken as independent",
+        "`manova`, so too",
         "features, `subjects=`",
         "`manova`, `subjects=`",
         "`duplicateCorrelation`",

@@ -427,3 +427,16 @@ def test_a_feature_that_stands_twice_leaves_loading_tests_to_no_chance_of_roundi
     X[:, 3] = X[:, 2]
     moved = X + 1e-7 * rng.normal(size=X.shape) * (np.arange(9) // 2 != 1)
     assert_allclose(hdlss.loading_tests(moved).statistic, hdlss.loading_tests(X).statistic, atol=0.01)
+
+
+@pytest.mark.parametrize("size", [120, 240])
+def test_many_independent_texts_are_no_replicates_but_their_copies_are(real_data, size):
+    X, y = real_data("clinc_gpt2last")
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        rows = rng.choice(len(X), size, replace=False)
+        assert hdlss.estimators.DiscriminantClassifier(screen=False).fit(X[rows], y[rows]).score(X, y) > 0.7
+    rows = np.repeat(rows[: size // 3], 3)
+    noisy = X[rows] + 0.3 * X.std(axis=0) * rng.normal(size=(size, X.shape[1]))
+    with pytest.raises(ValueError, match="close sibling"):
+        hdlss.estimators.DiscriminantClassifier(screen=False).fit(noisy, y[rows])

@@ -26,6 +26,7 @@ _DAMPING = 3  # times the mean eigenvalue: larger components are flattened befor
 # The least gap is the first over the root of n, and more by the second over n^2. Subsets of eleven real data
 # sets without replicates pass it in under 2 % of draws.
 _LEAST_GAP, _FOR_FEW_SAMPLES = 8.0, 700.0
+_GAP_OF_CLUSTERS = 1.0  # Among many samples the gap stops falling. Those of embedded texts reach 0.9.
 
 
 def _correlations(matrix: np.ndarray) -> np.ndarray:
@@ -67,7 +68,7 @@ def _neighbours_stand_apart(values: np.ndarray, vectors: np.ndarray) -> bool:
     first_stranger = steps.argmax(axis=1) + 1
     later_stranger = np.minimum(first_stranger + n_samples // 3, n_samples - 2)
     ranges = distances[rows, later_stranger] - distances[rows, first_stranger]
-    least = (_LEAST_GAP + _FOR_FEW_SAMPLES / n_samples**2) / np.sqrt(n_samples)
+    least = max((_LEAST_GAP + _FOR_FEW_SAMPLES / n_samples**2) / np.sqrt(n_samples), _GAP_OF_CLUSTERS)
     return bool(np.median(steps.max(axis=1) / np.maximum(ranges, 1e-9)) > least)
 
 
