@@ -26,7 +26,7 @@ _DAMPING = 3  # times the mean eigenvalue: larger components are flattened befor
 # The least gap is the first over the root of n, and more by the second over n^2. Subsets of eleven real data
 # sets without replicates pass it in under 2 % of draws.
 _LEAST_GAP, _FOR_FEW_SAMPLES = 8.0, 700.0
-_GAP_OF_CLUSTERS = 1.0  # Among many samples the gap stops falling. Those of embedded texts reach 0.9.
+_GAP_OF_CLUSTERS = 1.25  # Among many samples the gap stops falling. Those of embedded texts reach 1.1.
 
 
 def _correlations(matrix: np.ndarray) -> np.ndarray:
