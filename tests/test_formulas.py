@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import hdlss
 from hdlss.estimators import DiscriminantClassifier, NoiseReducedPCA
-from support import assert_close, assert_same, spiked
+from support import assert_close, assert_same, needs, spiked
 
 pytest.importorskip("formulaic")
 
@@ -121,6 +121,15 @@ def test_a_saved_fit_codes_new_samples_as_it_did_its_own(formula, tmp_path):
     for kept in (hdlss.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):
         assert_close(kept.transform(FRAME.iloc[few], sheet=SHEET), fit.scores[few])
         assert_close(kept.transform(X[few], covariates=SHEET.iloc[few]), fit.scores[few])
+
+
+def test_a_module_keeps_the_formula_and_reads_the_columns_that_it_names():
+    torch = needs("torch")
+    fit = hdlss.pca(X, covariates="log(age) * time", sheet=SHEET)
+    module = hdlss.nn.Projection(120, 2)
+    module.load_state_dict(hdlss.nn.Projection.from_fit(fit).state_dict())
+    for covariates in (SHEET, torch.tensor(SHEET[["age", "time"]].to_numpy())):
+        assert_close(module(torch.tensor(X), covariates), fit.scores, 1e-5)
 
 
 def test_a_label_that_the_formula_has_not_seen_is_refused():

@@ -12,7 +12,7 @@ import hdlss
 
 from . import spikes
 from .designs import Design, group_sizes, log_uniform, one_of, with_gaps
-from .rates import Rates, rates_of
+from .rates import LEVEL, Rates, rates_of
 from .studies import Study, as_panel, as_stored, noise_rows, simulate, spreads_of
 
 N_RESAMPLES = 199
@@ -111,10 +111,8 @@ def _pairs(design: Design, rng: Rng) -> Rates:
 def _vary_features(design: Design, rng: Rng) -> Design:
     variant = one_of(rng, "plain", "plain", "moderated", "moderated", "subjects", "hidden factors")
     options: dict[str, Any] = {"moderate": one_of(rng, True, True, "flat")} if variant == "moderated" else {}
-    if variant in ("subjects", "hidden factors"):  # these refuse gaps
-        design = replace(design, gaps=0.0)
-    if variant == "hidden factors":  # and this one few features
-        design = replace(design, n_features=log_uniform(rng, design.n_samples + 20, 2000))
+    if variant == "hidden factors":  # It refuses gaps, and few features.
+        design = replace(design, gaps=0.0, n_features=log_uniform(rng, design.n_samples + 20, 2000))
         options["hidden_factors"] = True
     design = replace(design, responding=one_of(rng, 0.0, 0.0, 0.05, 0.15))
     design = _vary_effect(design, rng, variant == "subjects", **options)
@@ -129,7 +127,12 @@ def _features(design: Design, rng: Rng) -> Rates:
     columns = np.arange(design.n_features)
     if design.counts:  # features with few reads have been dropped, and the others are named by their columns
         columns = np.array(result.feature_names or columns, int)
-    return rates_of(study.responds[columns], result.pvalue, result.qvalue, result.adjusted_pvalue)
+    responds = study.responds[columns]
+    rates = rates_of(responds, result.pvalue, result.qvalue, result.adjusted_pvalue)
+    if len(result.effect_names) > 1 and not responds.all():
+        of_each = result.feature_table().filter(like="pvalue[").to_numpy()
+        rates["each effect"] = float(np.mean(of_each[~responds] <= LEVEL))
+    return rates
 
 
 def _vary_sets(design: Design, rng: Rng) -> Design:

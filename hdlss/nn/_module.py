@@ -84,7 +84,7 @@ class FittedModule(torch.nn.Module):
     ) -> torch.Tensor:
         """Apply a function of rows and options to inputs (..., d). Each row's result has the shape `tail`."""
         if torch.is_tensor(covariates) and self._design is not None:
-            covariates = covariates.reshape(-1, len(self._design.terms))
+            covariates = covariates.reshape(-1, len(self._design.names))
         rows = inputs.reshape(-1, inputs.shape[-1])
         if rows.shape[0] == 0:
             return inputs.new_zeros((*inputs.shape[:-1], *tail))
