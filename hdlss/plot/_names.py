@@ -13,8 +13,8 @@ _FONT_SIZE, _LETTER_WIDTH, _LINE_HEIGHT, _GAP = 8, 5.0, 9.0, 4.0
 _PLACES = list(itertools.product((0.5, -0.5, 1.5, -1.5, 2.5, -2.5), (1, -1)))  # lines up, and the side
 
 
-def name_points(ax: Axes, labels: Sequence[Any], points: np.ndarray) -> None:
-    """Call it after the axes have their scales and data."""
+def name_points(ax: Axes, labels: Sequence[Any], points: np.ndarray, outward: bool = False) -> None:
+    """Call it after the axes have their scales and data. `outward` prefers the side away from zero."""
     ax.autoscale_view()
     to_points = 72 / ax.figure.dpi
     corner, far_corner = ax.bbox.get_points() * to_points
@@ -28,7 +28,9 @@ def name_points(ax: Axes, labels: Sequence[Any], points: np.ndarray) -> None:
         overlaps = np.all(
             (low[:, None] < taken[:, 1] - 0.1) & (high[:, None] > taken[:, 0] + 0.1), axis=-1
         ).sum(axis=1)
-        best = np.argmin(overlaps + np.any((low < corner) | (high > far_corner), axis=-1))
+        sticks_out = np.any((low < corner) | (high > far_corner), axis=-1)
+        is_inward = np.array([outward and side * point[0] < 0 for _, side in _PLACES])
+        best = np.argmin(overlaps + sticks_out + is_inward / 2)
         taken = np.r_[taken, [[low[best], high[best]]]]
         lines, side = _PLACES[best]
         leader = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "relpos": (side < 0, 0.5)}

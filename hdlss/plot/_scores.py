@@ -21,6 +21,7 @@ from ._shared import Axes, axes_or_new, check_fit, shorten_ticks
 
 _USUAL_LEVEL = 0.95
 _REACH_OF_ARROWS = 0.8  # of the scores' own
+_ROOM_FOR_NAMES = (1.8, 1.25)  # across and up, over an arrow's length
 
 
 def _level(ellipses: bool | float) -> float | None:
@@ -169,7 +170,8 @@ def biplot(
     entries = draw_samples(ax, [cloud], level)
     origins = np.zeros_like(tips)
     ax.quiver(*origins.T, *tips.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="0.25")
-    ax.update_datalim(tips / _REACH_OF_ARROWS)
+    ax.update_datalim(tips * _ROOM_FOR_NAMES)
     _finish(ax, fit, components, entries)
-    name_points(ax, [fit.feature_names[index] if fit.feature_names else index for index in longest], tips)
+    names = [fit.feature_names[index] if fit.feature_names else index for index in longest]
+    name_points(ax, names, tips, outward=True)
     return ax

@@ -21,7 +21,7 @@ def as_text(label: Any) -> str:
 
 def shorten_ticks(ax: Axes) -> None:
     """Matplotlib spaces the ticks for labels of three or four digits, so longer ones share a power of ten."""
-    ax.ticklabel_format(scilimits=(-2, 3), useMathText=True)
+    ax.ticklabel_format(axis="x", scilimits=(-2, 3), useMathText=True)
 
 
 def fitting_font_size(ax: Axes, room: float) -> float:
