@@ -21,4 +21,5 @@ for step in range(41):
     optimizer.zero_grad()
     if step % 40 == 0 and dist.get_rank() == 0:
         print(f"Step {step}: effective dimension {dimension:.1f}")
+dist.barrier()  # Gloo's threads must have let go of the last tensors before Python ends.
 dist.destroy_process_group()

@@ -110,4 +110,5 @@ if __name__ == "__main__":
     MESH = init_device_mesh("cpu", (2,))
     for check in (check_every_function, check_gradients, check_traffic, check_seeds_and_faults, check_fsdp):
         check()
+    dist.barrier()  # Gloo's threads must have let go of the last tensors before Python ends.
     dist.destroy_process_group()

@@ -68,20 +68,21 @@ def _run(on_device, on_host, *arguments, **keywords):
     host_keywords.pop("device", None)
     with np.errstate(all="ignore"):
         expected = on_host(*host_arguments, **host_keywords)
+    return _filled(found, expected, on_host, inputs)
 
-    def filled(result, values):
-        if isinstance(result, tuple):
-            return tuple(map(filled, result, values))
-        if on_host is array_api_compat.numpy.nonzero:  # The length comes from a kernel, which has not run.
-            result = cupy.empty(values.shape, result.dtype)
-        if not isinstance(result, cupy.ndarray):
-            return values
-        assert result.shape == np.shape(values), (on_host, result.shape, np.shape(values))
-        if not any(result.data.mem is array.data.mem for array in inputs):  # a view has its values already
-            _memory(result)[...] = values
-        return Twin(result)
 
-    return filled(found, expected)
+def _filled(result, values, on_host, inputs):
+    """It is no closure, since one that calls itself would keep the inputs until a garbage collection."""
+    if isinstance(result, tuple):
+        return tuple(_filled(*pair, on_host, inputs) for pair in zip(result, values, strict=True))
+    if on_host is array_api_compat.numpy.nonzero:  # The length comes from a kernel, which has not run.
+        result = cupy.empty(values.shape, result.dtype)
+    if not isinstance(result, cupy.ndarray):
+        return values
+    assert result.shape == np.shape(values), (on_host, result.shape, np.shape(values))
+    if not any(result.data.mem is array.data.mem for array in inputs):  # a view has its values already
+        _memory(result)[...] = values
+    return Twin(result)
 
 
 class Twin:
