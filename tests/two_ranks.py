@@ -1,6 +1,7 @@
 """What `test_ranks.py` runs on each of two gloo ranks: `python two_ranks.py RANK MEETING_FILE`."""
 
 import datetime
+import os
 import sys
 import warnings
 from unittest import mock
@@ -110,5 +111,5 @@ if __name__ == "__main__":
     MESH = init_device_mesh("cpu", (2,))
     for check in (check_every_function, check_gradients, check_traffic, check_seeds_and_faults, check_fsdp):
         check()
-    dist.barrier()  # Gloo's threads must have let go of the last tensors before Python ends.
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # The mesh keeps gloo's threads alive, and they can abort Python as it ends.
