@@ -21,7 +21,7 @@ import hdlss
 from hdlss import estimators
 from hdlss_backends import spans
 
-from .measure import Bench, gram, spiked_data
+from .measure import Bench, gram, spiked_data, with_gaps
 from .report import parser_with_parts, table
 
 BINOMIAL = {"standardize": "binomial", "missing": "mean"}
@@ -29,10 +29,6 @@ BINOMIAL = {"standardize": "binomial", "missing": "mean"}
 
 def groups_of(X, count=2):
     return np.arange(len(X)) % count
-
-
-def with_gaps(X, share):
-    return np.where(np.random.default_rng(0).random(X.shape, np.float32) < share, np.nan, X)
 
 
 def gram_and_eigh(X):

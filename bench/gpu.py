@@ -17,7 +17,7 @@ import hdlss
 from hdlss._check import by_hand
 from hdlss_backends import spans
 
-from .measure import Bench, add_device_flags, spiked_data
+from .measure import Bench, add_device_flags, spiked_data, with_gaps
 from .report import parser_with_parts, table
 
 _CHUNK_COLUMNS = 2**20
@@ -50,9 +50,7 @@ def on_device(bench, shape, type_name="float32", gaps=0.0):
     xp = bench.backend.xp
     n_samples, n_features = shape
     chunk = spiked_data((n_samples, min(n_features, _CHUNK_COLUMNS)))[0]
-    if gaps:
-        chunk[np.random.default_rng(0).random(chunk.shape, np.float32) < gaps] = np.nan
-    placed = bench.place(chunk)
+    placed = bench.place(with_gaps(chunk, gaps))
     dtype = getattr(xp, type_name, xp.float16)  # CuPy may lack bfloat16.
     starts = range(0, n_features, _CHUNK_COLUMNS)
     parts = [xp.astype(placed[:, : n_features - start] * (1 + start / 1e10), dtype) for start in starts]

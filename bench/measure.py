@@ -106,6 +106,10 @@ def gram(X: Array) -> Array:
     return X @ X.mT
 
 
+def with_gaps(X: np.ndarray, share: float) -> np.ndarray:
+    return np.where(np.random.default_rng(0).random(X.shape, np.float32) < share, np.nan, X)
+
+
 def allocated_bytes(call: Call) -> int:
     """The peak of what Python and NumPy allocate during a call, its result included."""
     tracemalloc.start()

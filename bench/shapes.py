@@ -10,7 +10,7 @@ from scipy.sparse.linalg import svds
 import hdlss
 
 from .data import real_data
-from .measure import Bench, allocated_bytes, gram, spiked_data
+from .measure import Bench, allocated_bytes, gram, spiked_data, with_gaps
 from .report import parser_with_parts, table
 
 Rows = Iterator[tuple[object, ...]]
@@ -24,10 +24,6 @@ def _over(bench: Bench, peer, calls: dict) -> Rows:
     )
 
 
-def _with_gaps(X: np.ndarray, share: float) -> np.ndarray:
-    return np.where(np.random.default_rng(0).random(X.shape, np.float32) < share, np.nan, X)
-
-
 def wide(bench: Bench) -> Rows:
     """100 x 1,000,000, float32, five components, in Gram products"""
     X = spiked_data((100, bench.features(1_000_000)))[0]
@@ -35,8 +31,8 @@ def wide(bench: Bench) -> Rows:
     calls = {
         "main fit": (partial(main_fit, X), 1.4),
         "standardised": (partial(main_fit, X, standardize=True), 1.8),
-        "1 % missing, mean": (partial(main_fit, _with_gaps(X, 0.01), missing="mean"), 2.1),
-        "10 % missing, pairwise": (partial(main_fit, _with_gaps(X, 0.1), missing="pairwise"), 3.5),
+        "1 % missing, mean": (partial(main_fit, with_gaps(X, 0.01), missing="mean"), 2.1),
+        "10 % missing, pairwise": (partial(main_fit, with_gaps(X, 0.1), missing="pairwise"), 3.5),
         "covariates and automatic weights": (partial(main_fit, X, covariates=groups, weights="auto"), ""),
         "`calibrate=True`": (partial(main_fit, X, calibrate=True), 6),
         "`pca`": (partial(hdlss.pca, X, 5), ""),
@@ -122,7 +118,7 @@ def impute(bench: Bench) -> Rows:
     X = spiked_data((320, bench.features(8000)), np.float64)[0]
     model = hdlss.covariance(X[:300])
     calls = {
-        f"{share:.0%} missing": (partial(model.impute, _with_gaps(X[300:], share)), 5) for share in (0.1, 0.5)
+        f"{share:.0%} missing": (partial(model.impute, with_gaps(X[300:], share)), 5) for share in (0.1, 0.5)
     }
     return _over(bench, lambda: [gram(model.components) for _ in range(20)], calls)
 

@@ -90,6 +90,11 @@ def terms_of(text: str) -> list[list[Factor]]:
     return [[_factor(factor) for factor in term.factors] for term in _parsed(text)]
 
 
+def names_read(terms: list[list[Factor]]) -> list[str]:
+    """Return each column that these terms read, once."""
+    return list(dict.fromkeys(name for term in terms for factor in term for name in factor.names))
+
+
 def _plain(value: Any) -> Any:
     """Return what a transform has learnt in a form whose `repr` can be read back as a literal."""
     if isinstance(value, dict):
@@ -157,15 +162,15 @@ class Formula(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The columns that it reads."""
-        factors = (factor for term in terms_of(self.text) for factor in term)
-        return list(dict.fromkeys(name for factor in factors for name in factor.names))
+        return names_read(terms_of(self.text))
 
     @property
     def label_names(self) -> list[str]:
         """Those of them that it reads as labels."""
         levels = ast.literal_eval(self.learnt)["levels"]
-        factors = (factor for term in terms_of(self.text) for factor in term if factor.text in levels)
-        return list(dict.fromkeys(name for factor in factors for name in factor.names))
+        return names_read(
+            [[factor for factor in term if factor.text in levels] for term in terms_of(self.text)]
+        )
 
     def coded(self, table: Table) -> dict[str, list[float]]:
         """Return the columns of the model, without the intercept."""

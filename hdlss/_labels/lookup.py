@@ -10,7 +10,7 @@ from .._names.names import Labels, Names, as_list, index_labels, listed, texts
 from .._sources.counts.source import Counts
 from .._types import Sheet
 from .columns import aligned, labels_of, number_labels, refuse_gaps
-from .formulas import terms_of
+from .formulas import names_read, terms_of
 from .sheets import Column, Part, read_parts, read_sheet, split_sheet
 
 
@@ -98,9 +98,8 @@ def _from_text(text: str, samples: Samples, subject: str) -> Chosen:
             f"{subject} is {text!r}, which is no column of the sheet, and no formula: {error} The sheet has "
             f"{listed(list(known), 20)}."
         ) from error
-    names = list(dict.fromkeys(name for term in terms for factor in term for name in factor.names))
     only_adds = all(len(term) == 1 and term[0].is_name for term in terms)
-    return Chosen(named_columns(names, samples, subject), None if only_adds else text)
+    return Chosen(named_columns(names_read(terms), samples, subject), None if only_adds else text)
 
 
 def choose(given: Sheet, samples: Samples, subject: str) -> Chosen:
